@@ -1,0 +1,1 @@
+"""The public functions: they check the request and choose a route."""

@@ -1,0 +1,66 @@
+"""All that a solver may ask of K = (P − Pᵀ)/2."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from ..runtime.types import Array, Matrix
+
+
+class Coefficients(ABC):
+    """The coefficients K₀, …, K_d, each m×m.
+
+    Products are with K/‖K‖, so that solvers are free of the input's scale. Entries, where a back end has
+    them, come unscaled, so that they need no copy. Several threads may multiply at once.
+    """
+
+    size: int
+    degree: int
+    dtype: np.dtype[Any]
+    """float64 or complex128."""
+    norm: float
+    """‖K‖."""
+    symmetric_norm: float
+    """‖P − K‖."""
+    entry_count: int
+    """Numbers that a pass over all coefficients reads; an estimate for an operator."""
+    has_entries: bool = True
+    """Whether `row_blocks` works."""
+
+    @property
+    def scale(self) -> float:
+        """What products multiply K by."""
+        return 1 / self.norm if self.norm else 1.0
+
+    def multiply(self, block: Array, spans: Sequence[slice] | None = None) -> Array:
+        """One pass: the products Kₖ @ block[:, spans[k]] / ‖K‖, side by side in a new C-ordered array.
+
+        Without `spans` each coefficient takes the whole block. A span may be empty.
+        """
+        block = np.ascontiguousarray(block, np.result_type(block, self.dtype))
+        if block.ndim != 2 or len(block) != self.size:
+            raise ValueError(f"a block of shape {block.shape} does not fit coefficients of size {self.size}")
+        bounds = [span.indices(block.shape[1])[:2] for span in spans or [slice(None)] * (self.degree + 1)]
+        sources = [slice(first, max(first, last)) for first, last in bounds]
+        edges = [0, *accumulate(span.stop - span.start for span in sources)]
+        out = np.empty((self.size, edges[-1]), block.dtype)
+        self._multiply(block, sources, out, list(map(slice, edges, edges[1:])))
+        return out
+
+    @abstractmethod
+    def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
+        """Set `out[:, targets[k]] = scale * Kₖ @ block[:, sources[k]]`; both are C-ordered, of one dtype."""
+
+    def matrices(self) -> list[Matrix] | None:
+        """The Kₖ as canonical CSR arrays or as dense arrays, if they are in memory. Not to be modified."""
+        return None
+
+    def row_blocks(self, power: int) -> Iterator[tuple[int, Matrix]]:
+        """Consecutive blocks of rows of one coefficient, CSR or dense, each with its first row's index."""
+        matrices = self.matrices()
+        if matrices is None:
+            raise NotImplementedError(f"{type(self).__name__} has no entries to give")
+        yield 0, matrices[power]

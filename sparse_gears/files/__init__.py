@@ -1,0 +1,1 @@
+"""Reading polynomials; writing and reading results, checkpoints and disk stores."""

@@ -1,0 +1,137 @@
+"""Rows of a CSR matrix times a tall block.
+
+The product waits on memory, since each entry fetches a random row of the block. So the rows are
+prefetched, and the sum stays in vector registers, which takes a kernel for each block width. Numba's
+own loop for this was no faster than SciPy's, hence the inner loop in LLVM IR.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from ..runtime.types import Array
+from .jit import jit, read_only
+
+_PANEL = 24  # doubles of a row that one kernel keeps in registers
+_LOOKAHEAD = 48  # entries between a prefetch and its use
+_DOUBLES_PER_LINE = 8
+
+
+def multiply_rows(
+    indptr: Array, indices: Array, data: Array, scale: float, block: Array, span: slice, out: Array, at: int
+) -> None:
+    """Set `out[:, at:at + width] = scale * A @ block[:, span]`, on one thread and without the GIL.
+
+    `indptr` (int64) has an entry more than `out` has rows, and may be a slice of a longer one. `indices`
+    (int32) are not checked. `block` and `out` are C-contiguous and of one dtype, complex if `data` is.
+    """
+    doubles = block.itemsize // 8
+    first, last = span.start * doubles, span.stop * doubles
+    if first == last or not len(out):
+        return
+    matrix = read_only(indptr), read_only(indices), read_only(data.view(np.float64))
+    source, target = read_only(block.view(np.float64)), out.view(np.float64)
+    for column in range(first, last, _PANEL):
+        kernel = panel_kernel(min(_PANEL, last - column), data.dtype.kind == "c")
+        kernel(*matrix, scale, source, column, target, at * doubles + column - first)
+
+
+@cache
+def panel_kernel(width: int, is_complex: bool) -> Callable[..., None]:
+    """The kernel for `width` doubles of each row; complex numbers come as pairs of doubles."""
+
+    def panel(
+        indptr: Array,
+        indices: Array,
+        data: Array,
+        scale: float,
+        block: Array,
+        column: int,
+        out: Array,
+        at: int,
+    ) -> None:
+        source, stride = block.ctypes.data + 8 * column, block.shape[1]
+        for row in range(out.shape[0]):
+            target = out.ctypes.data + 8 * (row * out.shape[1] + at)
+            begin, end = indptr[row], indptr[row + 1]
+            _row_product(width, is_complex, indices, data, begin, end, scale, source, stride, target)
+
+    # Numba names cache files and symbols after the function.
+    panel.__name__ = panel.__qualname__ = f"panel_{'complex' if is_complex else 'real'}_{width}"
+    return jit(panel)
+
+
+@intrinsic(prefer_literal=True)
+def _row_product(
+    _: Any, width: Any, is_complex: Any, indices: Any, data: Any, begin: Any, end: Any, scale: Any,
+    source: Any, stride: Any, target: Any,
+) -> Any:  # fmt: skip
+    if not (isinstance(width, types.IntegerLiteral) and isinstance(is_complex, types.BooleanLiteral)):
+        return None
+    lanes, parts = width.literal_value, 1 + is_complex.literal_value
+    i32, i64, double = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+    vector = ir.VectorType(double, lanes)
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        columns = context.make_array(indices)(context, builder, arguments[2])
+        values = context.make_array(data)(context, builder, arguments[3]).data
+        first, stop, factor, block, row_stride, out = arguments[4:]
+        block = builder.inttoptr(block, double.as_pointer())
+        last_entry = builder.sub(columns.nitems, i64(1))
+        byte_pointer = ir.IntType(8).as_pointer()
+        prefetch = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(ir.VoidType(), [byte_pointer, i32, i32, i32]), "llvm.prefetch.p0"
+        )
+
+        def shuffled(value: Any, order: list[int]) -> Any:
+            return builder.shuffle_vector(value, value, ir.VectorType(i32, lanes)(order))
+
+        def spread(scalar: Any) -> Any:
+            return shuffled(builder.insert_element(vector(None), scalar, i32(0)), [0] * lanes)
+
+        def block_row(entry: Any) -> Any:
+            column = builder.zext(builder.load(builder.gep(columns.data, [entry])), i64)
+            return builder.gep(block, [builder.mul(column, row_stride)])
+
+        sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(parts)]
+        with cgutils.for_range_slice(builder, first, stop, i64(1)) as (entry, _):
+            ahead = builder.add(entry, i64(_LOOKAHEAD))
+            ahead = block_row(builder.select(builder.icmp_signed("<", ahead, last_entry), ahead, last_entry))
+            for offset in sorted({*range(0, lanes, _DOUBLES_PER_LINE), lanes - 1}):
+                address = builder.bitcast(builder.gep(ahead, [i64(offset)]), byte_pointer)
+                builder.call(prefetch, [address, i32(0), i32(3), i32(1)])
+            row = builder.load(builder.bitcast(block_row(entry), vector.as_pointer()), align=8)
+            for part, total in enumerate(sums):
+                position = builder.add(builder.mul(entry, i64(parts)), i64(part))
+                term = builder.fmul(
+                    spread(builder.load(builder.gep(values, [position]))), row, flags=["contract"]
+                )
+                builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+        product = builder.load(sums[0])
+        if parts == 2:  # add i times the sum weighted by the imaginary parts
+            swapped = shuffled(builder.load(sums[1]), [lane ^ 1 for lane in range(lanes)])
+            product = builder.fadd(product, builder.fmul(swapped, vector([-1.0, 1.0] * (lanes // 2))))
+        builder.store(
+            builder.fmul(product, spread(factor)), builder.inttoptr(out, vector.as_pointer()), align=8
+        )
+
+    address = types.int64
+    signature = types.void(
+        width,
+        is_complex,
+        indices,
+        data,
+        types.int64,
+        types.int64,
+        types.float64,
+        address,
+        types.int64,
+        address,
+    )
+    return signature, emit

@@ -1,0 +1,79 @@
+"""Dense algebra on tall blocks, in row chunks that fit the cache and are shared among the threads.
+
+Chunks do not depend on the thread count, so neither does the rounding.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+
+from ..runtime.threads import thread_map
+from ..runtime.types import Array
+
+_CHUNK_ENTRIES = 1 << 17
+
+
+def row_chunks(rows: int, width: int) -> list[slice]:
+    height = max(_CHUNK_ENTRIES // max(width, 1), 4 * width)
+    return [slice(first, min(first + height, rows)) for first in range(0, rows, height)]
+
+
+def gram(left: Array, right: Array) -> Array:
+    """leftᴴ right."""
+    chunks = row_chunks(len(left), max(left.shape[1], right.shape[1]))
+    if len(chunks) <= 1:
+        return left.conj().T @ right
+    return np.sum(thread_map(lambda rows: left[rows].conj().T @ right[rows], chunks), axis=0)
+
+
+def combine(terms: Sequence[tuple[Array, Array]], out: Array | None = None) -> Array:
+    """Σ tall @ small over the pairs in `terms`. `out` may be the first tall block."""
+    (tall, small), *others = terms
+    if out is None:
+        out = np.empty(
+            (len(tall), small.shape[1]), np.result_type(*(part for term in terms for part in term))
+        )
+
+    def fill(rows: slice) -> None:
+        chunk = np.matmul(tall[rows], small, out=out[rows])
+        for other_tall, other_small in others:
+            chunk += other_tall[rows] @ other_small
+
+    thread_map(fill, row_chunks(len(tall), max(small.shape)))
+    return out
+
+
+def householder_qr(block: Array) -> tuple[Array, Array]:
+    """A thin QR factorization that is stable at any rank: Householder on each chunk, then on their R's."""
+
+    def factor(part: Array) -> tuple[Array, Array]:
+        return np.linalg.qr(part)
+
+    chunks = row_chunks(*block.shape)
+    if len(chunks) <= 2:
+        q, r = factor(block)
+        return np.ascontiguousarray(q), r
+    chunks[-2:] = [slice(chunks[-2].start, len(block))]  # every chunk must be tall
+    basis = np.empty(block.shape, block.dtype)
+
+    def factor_chunk(rows: slice) -> Array:
+        basis[rows], triangle = factor(block[rows])
+        return triangle
+
+    mixing, triangle = factor(np.vstack(thread_map(factor_chunk, chunks)))
+    pieces = list(zip(chunks, np.split(mixing, len(chunks)), strict=True))
+    thread_map(lambda piece: np.matmul(basis[piece[0]], piece[1], out=basis[piece[0]]), pieces)
+    return basis, triangle
+
+
+def frobenius_norm(values: Array) -> float:
+    """Free of the overflow and underflow that `numpy.linalg.norm` meets beyond 10^±154."""
+    flat = values.ravel(order="K")
+    with np.errstate(all="ignore"):
+        square = float(np.vdot(flat, flat).real)
+    if 1e-250 < square < 1e250 or not flat.size:
+        return square**0.5
+    step = 1 << 30  # BLAS counts in 32 bits
+    parts = [scipy.linalg.norm(flat[at : at + step], check_finite=False) for at in range(0, flat.size, step)]
+    return float(np.hypot.reduce(parts))

@@ -1,0 +1,1 @@
+"""Linear operators: M(W), and skew polynomials that take no m×m storage."""

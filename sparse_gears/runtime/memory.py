@@ -1,0 +1,86 @@
+"""How much memory may be allocated, and refusing work that needs more."""
+
+import re
+from numbers import Real
+from pathlib import Path
+from typing import TypeAlias
+
+import psutil
+
+from .errors import InputError, MemoryLimitError
+
+MemoryLimit: TypeAlias = int | float | str | None
+
+_SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\+?\d+)?|\.\d+)\s*(?:([kmgt])(i)?)?b?\s*", re.IGNORECASE)
+_CGROUPS = Path("/sys/fs/cgroup")
+
+
+def resolve_limit(limit: MemoryLimit) -> int:
+    """Bytes allowed by a number, a size such as "2GB" or "512 MiB", or None for what is free now."""
+    if limit is None:
+        return free_memory()
+    size = float("nan")
+    if isinstance(limit, str) and (match := _SIZE.fullmatch(limit)):
+        number, prefix, binary = match.groups()
+        size = float(number) * (1024 if binary else 1000) ** " kmgt".index((prefix or " ").lower())
+    elif isinstance(limit, Real) and not isinstance(limit, bool):
+        size = float(limit)
+    if not size >= 1:
+        raise InputError(f"memory_limit must be a number of bytes or a size such as '2GB', not {limit!r}")
+    return int(min(size, 2**62))
+
+
+def require_memory(needed: float, limit: int, purpose: str, advice: str = "") -> None:
+    """Refuse `purpose`, a phrase such as "reading A.mtx", if it needs more than `limit` bytes."""
+    if needed > limit:
+        raise MemoryLimitError(
+            f"{purpose} needs about {format_bytes(needed)} of memory, and the limit is {format_bytes(limit)}"
+            + (f"; {advice}" if advice else "")
+        )
+
+
+def format_bytes(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} PB"
+
+
+def free_memory() -> int:
+    """The least of what the machine, the container and the address-space limit leave free."""
+    return max(1, min([psutil.virtual_memory().available, *_cgroup_headroom(), *_address_space_headroom()]))
+
+
+def _address_space_headroom() -> list[int]:
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return []
+    process = psutil.Process()
+    limit = process.rlimit(psutil.RLIMIT_AS)[0]
+    return [] if limit == psutil.RLIM_INFINITY else [limit - process.memory_info().vms]
+
+
+def _cgroup_headroom(root: Path = _CGROUPS, membership: Path = Path("/proc/self/cgroup")) -> list[int]:
+    """Room under each control group above this process; psutil sees only the machine."""
+    try:
+        groups = [line.split(":", 2)[1:] for line in membership.read_text().splitlines()]
+    except OSError:
+        return []
+    headroom = []
+    for controllers, group in groups:
+        if not controllers:
+            top, names = root, ("memory.max", "memory.current", "inactive_file")
+        elif "memory" in controllers.split(","):
+            top = root / "memory"
+            names = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
+        else:
+            continue
+        own = Path(group.lstrip("/"))
+        for folder in (top / path for path in (own, *own.parents)):
+            try:
+                limit, used = (int((folder / name).read_text()) for name in names[:2])
+                statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+            except (OSError, ValueError):  # no such group here, or its limit is "max"
+                continue
+            headroom.append(limit - used + int(statistics.get(names[2], 0)))
+    return headroom

@@ -1,0 +1,1 @@
+"""Iterations and bounds. They reach K through `Coefficients` alone."""
