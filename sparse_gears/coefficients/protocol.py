@@ -64,3 +64,6 @@ class Coefficients(ABC):
         if matrices is None:
             raise NotImplementedError(f"{type(self).__name__} has no entries to give")
         yield 0, matrices[power]
+
+    def close(self) -> None:  # noqa: B027  (most back ends hold nothing)
+        """Release what is held outside this process."""

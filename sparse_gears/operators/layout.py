@@ -1,0 +1,91 @@
+"""How a factor's coefficients lie side by side in one tall block, and which of them meet in X∧W."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ..runtime.types import Array
+
+Degrees = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A polynomial matrix whose column j has degree `degrees[j]`, as a block [W₀ W₁ …].
+
+    Column c of the block is the coefficient of λ^`power[c]` in column `column[c]` of the polynomial.
+    """
+
+    degrees: Degrees
+    power: Array
+    column: Array
+
+    @property
+    def width(self) -> int:
+        return len(self.power)
+
+    def padded(self, block: Array) -> Array:
+        """The block as an array `(n, m, r)`, with zeros above each column's degree."""
+        grades, count = max(self.degrees) + 1, len(self.degrees)
+        if self.width == grades * count:
+            return np.ascontiguousarray(block.reshape(len(block), grades, count).transpose(1, 0, 2))
+        stack = np.zeros((grades, len(block), count), block.dtype)
+        stack[self.power, :, self.column] = block.T
+        return stack
+
+    def flat(self, stack: Array) -> Array:
+        """The inverse of `padded`."""
+        return np.ascontiguousarray(stack[self.power, :, self.column].T)
+
+    def stacked_gram(self, gram: Array) -> Array:
+        """Σ WᵢᴴWᵢ, from the Gram matrix of the block."""
+        select = np.eye(len(self.degrees))[self.column]
+        return select.T @ (gram * np.equal.outer(self.power, self.power)) @ select
+
+    def spread(self, mixing: Array) -> Array:
+        """What the block is multiplied by when W(λ) becomes W(λ) @ mixing."""
+        return mixing[np.ix_(self.column, self.column)] * np.equal.outer(self.power, self.power)
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """X(λ)W(λ)ᵀ term by term: its power `power[t]` gains X[:, `free_index[t]`] W[:, `fixed_index[t]`]ᵀ."""
+
+    free: Layout
+    fixed: Layout
+    degree: int
+    free_index: Array
+    fixed_index: Array
+    power: Array
+    spans: list[slice]
+    """For each power, the columns of W's block that take part in it."""
+    gather: Array
+    """Sums the products Kₖ conj(W[:, spans[k]]), side by side, into Gⱼ = Σ Kᵢ₊ⱼ conj(Wᵢ)."""
+
+    def toeplitz(self, fixed: Array) -> Array:
+        """The matrices Tₖ with (X(λ)W(λ)ᵀ)ₖ = X Tₖ, as an array `(d+1, X's width, W's rows)`."""
+        matrices = np.zeros((self.degree + 1, self.free.width, len(fixed)), fixed.dtype)
+        matrices[self.power, self.free_index] = fixed.T[self.fixed_index]
+        return matrices
+
+
+@lru_cache(maxsize=64)
+def layout(degrees: Degrees) -> Layout:
+    power, column = np.nonzero(np.arange(max(degrees) + 1)[:, None] <= np.array(degrees))
+    return Layout(degrees, power, column)
+
+
+@lru_cache(maxsize=16)
+def pairing(free_degrees: Degrees, fixed_degrees: Degrees) -> Pairing:
+    """For columns whose two degrees all have the same sum."""
+    free, fixed = layout(free_degrees), layout(fixed_degrees)
+    degree = free_degrees[0] + fixed_degrees[0]
+    free_index, fixed_index = np.nonzero(np.equal.outer(free.column, fixed.column))
+    power = free.power[free_index] + fixed.power[fixed_index]
+    used = [fixed_index[power == k] for k in range(degree + 1)]
+    spans = [slice(int(columns.min()), int(columns.max()) + 1) for columns in used]
+    starts, widths = np.array([(span.start, span.stop - span.start) for span in spans]).T
+    gather = np.zeros((widths.sum(), free.width))
+    gather[(np.cumsum(widths) - widths - starts)[power] + fixed_index, free_index] = 1
+    return Pairing(free, fixed, degree, free_index, fixed_index, power, spans, gather)
