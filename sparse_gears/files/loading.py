@@ -1,0 +1,184 @@
+"""Reading a matrix polynomial from the files that users have."""
+
+import os
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import scipy.sparse as sp
+
+from ..runtime.errors import InputError, InputTypeError, MemoryLimitError
+from ..runtime.memory import MemoryLimit, resolve_limit
+from ..runtime.types import FilePath, Matrix
+from .readers.budget import Budget
+from .readers.formats import Coefficient, has_variables, read_coefficients
+from .readers.input_file import InputFile, warn_caller
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """The coefficients in ascending powers, and for each a short text that says where it came from."""
+
+    coefficients: Sequence[Matrix]
+    sources: list[str]
+
+
+def load(
+    *paths: FilePath | Iterable[FilePath],
+    variables: str | Sequence[str] | None = None,
+    decimal: str | None = None,
+    memory_limit: MemoryLimit = None,
+) -> Sequence[Matrix]:
+    """Read the coefficients of a matrix polynomial, in ascending powers.
+
+    Matrix Market, MATLAB (v5 to v7.3), NumPy and SciPy files and text tables are told apart by their
+    content, and may be compressed.
+
+    Parameters
+    ----------
+    *paths
+        One file that holds all coefficients, one file for each (also as a list), or a folder that
+        `to_disk` wrote.
+    variables
+        The coefficients' names in a .mat or .npz file, in ascending powers, as a list or as
+        "K,C,M". "-B" is the negative of B, "0" a zero coefficient, and "Problem.A" and "coeffs{2}"
+        are members. Without it the file must hold one matrix, cell array or 3-D array, numbered
+        matrices A0, A1, …, or a pair A, B, which means A − λB.
+    decimal
+        "." or ",": the decimal mark of a text file whose numbers leave it open, as 1,500 does.
+    memory_limit
+        Bytes, or a size such as "2GB". The default is what is free.
+
+    Returns
+    -------
+    A list of CSR arrays and NumPy arrays, of float64 or complex128. A .npy file too large for the
+    limit is memory-mapped as it is stored, and a folder is opened without being read.
+
+    Raises
+    ------
+    InputError
+        A `ValueError` that names the file, the line and the cause, if a file is missing, damaged,
+        ambiguous or too large.
+    """
+    listed: Any = paths[0] if len(paths) == 1 else paths
+    return read_polynomial(
+        listed, variables=variables, decimal=decimal, memory_limit=memory_limit
+    ).coefficients
+
+
+def read_polynomial(
+    paths: FilePath | Iterable[FilePath],
+    *,
+    variables: str | Sequence[str] | None = None,
+    decimal: str | None = None,
+    memory_limit: MemoryLimit = None,
+) -> Loaded:
+    """`load`, together with what was read as which power."""
+    listed, names = _checked_paths(paths), _checked_names(variables)
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
+    budget = Budget(resolve_limit(memory_limit))
+    if folder := next((path for path in listed if os.path.isdir(os.path.expanduser(path))), None):
+        if len(listed) > 1 or names:
+            raise InputError(f"{folder} is a folder; a disk store must be the only path, without `variables`")
+        return _open_store(folder)
+
+    files = [InputFile(path) for path in listed]
+    if names and not any(map(has_variables, files)):
+        raise files[0].error("the `variables` option is for .mat and .npz files, and this is neither")
+    _warn_of_order(listed)
+    matrices, sources = [], []
+    for file in files:
+        coefficients = _read(file, budget, names, decimal)
+        if len(coefficients) > 1 and len(files) > 1:
+            raise file.error(
+                f"it holds {len(coefficients)} coefficients, but each of several files must hold one; "
+                "load it alone, or choose one with the `variables` option"
+            )
+        matrices += [matrix for matrix, _ in coefficients]
+        sources += [f"{file.name}: {label}" if label else file.name for _, label in coefficients]
+    return Loaded(_of_one_size(matrices, sources), sources)
+
+
+def _read(file: InputFile, budget: Budget, names: list[str] | None, decimal: str | None) -> list[Coefficient]:
+    try:
+        return read_coefficients(file, budget, names, decimal)
+    except MemoryLimitError:
+        raise
+    except MemoryError:
+        raise MemoryLimitError(f"{file.name}: the machine ran out of memory while reading it") from None
+
+
+def _open_store(folder: str) -> Loaded:
+    from .store import open_store
+
+    coefficients = open_store(os.path.expanduser(folder))
+    return Loaded(coefficients, [f"{folder}: coefficient {power}" for power in range(len(coefficients))])
+
+
+def _checked_paths(paths: Any) -> list[str]:
+    is_one = (
+        isinstance(paths, str | bytes | os.PathLike)
+        or not isinstance(paths, Iterable)
+        or hasattr(paths, "read")
+    )
+    if isinstance(paths, set | frozenset):
+        raise InputTypeError("the paths are a set, which has no order; give a list in ascending powers")
+    listed = [paths] if is_one else list(paths)
+    if not listed:
+        raise InputError("no file was given; load needs at least one path")
+    for path in listed:
+        if not isinstance(path, str | bytes | os.PathLike):
+            raise InputTypeError(f"load takes the paths of files, not {type(path).__name__}")
+    return [os.fsdecode(path) for path in listed]
+
+
+def _checked_names(variables: Any) -> list[str] | None:
+    if variables is None:
+        return None
+    names = variables.split(",") if isinstance(variables, str) else variables
+    if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
+        raise InputTypeError(f"variables must be names, such as 'K,C,M' or ['A', '-B'], not {variables!r}")
+    names = [name.strip() for name in names]
+    if not all(names) or set(names) <= {"0"}:
+        raise InputError(f"variables must name a matrix for each power, such as 'K,C,M', not {variables!r}")
+    return names
+
+
+def _warn_of_order(paths: list[str]) -> None:
+    """Warn if the paths differ only in one number, and that does not go up by one."""
+    pieces = [re.split(r"([0-9]{1,9})", path) for path in paths]
+    if len({len(parts) for parts in pieces}) > 1:
+        return
+    varying = [
+        (index, column) for index, column in enumerate(zip(*pieces, strict=True)) if len(set(column)) > 1
+    ]
+    if len(varying) != 1 or varying[0][0] % 2 == 0:
+        return
+    steps = [
+        (int(b) - int(a), *pair)
+        for (a, b), pair in zip(pairwise(varying[0][1]), pairwise(paths), strict=True)
+    ]
+    step, before, after = min(steps, key=lambda item: (item[0] >= 0, item[0] == 1))
+    if step < 0:
+        warn_caller(
+            f"{before} comes before {after}, and the files are ascending powers in the order given; "
+            "a shell glob sorts 10 before 2, so list them in order or pad the numbers with zeros"
+        )
+    elif step != 1:
+        warn_caller(f"{after} follows {before} and is read as the next power; is a file missing or repeated?")
+
+
+def _of_one_size(matrices: list[Matrix | None], sources: list[str]) -> list[Matrix]:
+    given = [
+        (matrix.shape, source) for matrix, source in zip(matrices, sources, strict=True) if matrix is not None
+    ]
+    shape, first_source = given[0]
+    for other, source in given:
+        if other != shape:
+            raise InputError(
+                f"sizes differ: {source} is {other[0]}×{other[1]}, and {first_source} is {shape[0]}×{shape[1]}"
+            )
+    return [sp.csr_array(shape) if matrix is None else matrix for matrix in matrices]

@@ -1,0 +1,171 @@
+"""A user's file: opening it through any compression, and naming it in messages."""
+
+import bz2
+import gzip
+import inspect
+import lzma
+import os
+import stat
+import tarfile
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from ...runtime.errors import InputError, InputWarning
+from ...runtime.types import FilePath
+
+ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
+_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
+}
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, UnicodeError)
+_HEAD_BYTES = 1 << 16
+_BEST_DEFLATE_RATIO = 1032
+_PACKAGE = __name__.partition(".")[0]
+
+
+class InputFile:
+    """A file, or the one that it holds packed. `head` is the start of the unpacked content."""
+
+    def __init__(self, path: FilePath) -> None:
+        self.path = Path(os.path.expanduser(path))
+        self.name = os.fspath(path)
+        self.is_packed = False
+        if "\0" in self.name:
+            raise self.error("no such file")
+        with self._explaining_failures():
+            status = self.path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise self.error("not a regular file; save what a pipe or device gives to a file first")
+        self.stored_bytes = status.st_size
+        with self._explaining_failures(), ExitStack() as stack:
+            self.head = self._layers(stack)[-1].read(_HEAD_BYTES)
+        if not self.head:
+            raise self.error("the file is empty")
+
+    @property
+    def suffixes(self) -> set[str]:
+        return {suffix.lower() for suffix in self.path.suffixes}
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """The unpacked content. Leaving without an error verifies the checksums of the packing."""
+        with self._explaining_failures(), ExitStack() as stack:
+            layers = self._layers(stack)
+            yield layers[-1]
+            for layer in reversed(layers[1:]):
+                self._read_to_end(layer)
+
+    def place(self, line: int | None = None) -> str:
+        return self.name if line is None else f"{self.name}, line {line}"
+
+    def error(self, cause: str, line: int | None = None) -> InputError:
+        return InputError(f"{self.place(line)}: {cause}")
+
+    def warn(self, doubt: str, line: int | None = None) -> None:
+        warn_caller(f"{self.place(line)}: {doubt}")
+
+    def open_zip(self, stream: IO[bytes]) -> zipfile.ZipFile:
+        try:
+            return zipfile.ZipFile(stream)
+        except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
+            raise self.error(f"the zip or .npz archive is damaged or cut short ({error})") from None
+
+    def open_member(self, archive: zipfile.ZipFile, name: str) -> IO[bytes]:
+        try:
+            return archive.open(name)
+        except (RuntimeError, ValueError) as error:  # a password, or an unknown compression
+            raise self.error(f"{name} cannot be unpacked ({error})") from None
+
+    def _layers(self, stack: ExitStack) -> list[IO[bytes]]:
+        """The file itself, then what it decompresses to, then the member of an archive."""
+        layers: list[IO[bytes]] = [stack.enter_context(self.path.open("rb"))]
+        start = _peek(layers[-1])
+        for magic, decompress in _DECOMPRESSORS.items():
+            if start.startswith(magic):
+                layers.append(stack.enter_context(decompress(layers[-1])))
+        start = _peek(layers[-1])
+        if start[257:263] in (b"ustar\0", b"ustar "):
+            layers.append(stack.enter_context(self._tar_member(layers[-1])))
+        elif start.startswith(ZIP_MAGIC):
+            archive = stack.enter_context(self.open_zip(layers[-1]))
+            names = [name for name in archive.namelist() if not name.endswith("/")]
+            if "[Content_Types].xml" in names or "mimetype" in names:
+                raise self.error("a spreadsheet or office document; save the sheet as CSV")
+            if any(name.endswith(".npy") for name in names):
+                layers[-1].seek(0)
+            else:
+                layers.append(stack.enter_context(self.open_member(archive, self._main_member(names))))
+        self.is_packed = len(layers) > 1
+        return layers
+
+    def _tar_member(self, stream: IO[bytes]) -> IO[bytes]:
+        members = {}
+        try:
+            archive = tarfile.TarFile(fileobj=stream)
+            for member in archive:
+                if member.size < 0:
+                    raise ValueError("a negative size")
+                if member.isfile():
+                    members[member.name] = member
+                    if _is_suitesparse_matrix(member.name):
+                        break
+        except (ValueError, OverflowError) as error:
+            raise self.error(f"the tar archive is damaged ({error})") from None
+        content = archive.extractfile(members[self._main_member(list(members))])
+        assert content is not None
+        return content
+
+    def _main_member(self, names: list[str]) -> str:
+        visible = [name for name in names if not PurePosixPath(name).name.startswith(".")]
+        main = [name for name in visible if _is_suitesparse_matrix(name)] or visible
+        if len(main) != 1:
+            raise self.error(
+                f"the archive holds {len(main)} files; unpack it and give the coefficients' files in order"
+            )
+        return main[0]
+
+    def _read_to_end(self, stream: IO[bytes]) -> None:
+        for _ in range(16 + _BEST_DEFLATE_RATIO * self.stored_bytes // 2**20):
+            if not stream.read(2**20):
+                return
+        raise self.error("the file goes on unpacking long after its data has ended")
+
+    @contextmanager
+    def _explaining_failures(self) -> Iterator[None]:
+        try:
+            yield
+        except FileNotFoundError:
+            raise self.error("no such file") from None
+        except (OSError, *_DAMAGE) as error:
+            if reason := getattr(error, "strerror", None):
+                raise self.error(f"cannot be read ({reason})") from None
+            raise self.error(
+                f"the packed data is damaged or cut short ({error or 'it ends early'})"
+            ) from None
+
+
+def warn_caller(message: str) -> None:
+    """Issue an `InputWarning` that points at the first caller outside the package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, InputWarning, stacklevel=level)
+
+
+def _peek(stream: IO[bytes]) -> bytes:
+    start = stream.read(512)
+    stream.seek(0)
+    return start
+
+
+def _is_suitesparse_matrix(name: str) -> bool:
+    """The collection's archives hold NAME/NAME.mtx beside right-hand sides and the like."""
+    path = PurePosixPath(name)
+    return path.name == f"{path.parent.name}.mtx"

@@ -1,0 +1,86 @@
+"""A whole Matrix Market file in memory."""
+
+from itertools import pairwise
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...runtime.types import Array, Matrix
+from .budget import Budget
+from .input_file import InputFile
+from .market_rules import EntryRules
+from .matrix_market import CHUNK_BYTES, MatrixMarketFile, array_column_starts
+
+
+def read_matrix_market(file: InputFile, budget: Budget, decimal: str | None) -> Matrix:
+    """A CSR array from the coordinate format, a dense one from the array format."""
+    source = MatrixMarketFile(file, min(CHUNK_BYTES, max(budget.left // 100, 1 << 12)), decimal)
+    impossible = source.impossible_count()
+    is_sparse = source.header.layout == "coordinate"
+    _require(
+        source, budget, _sparse_bytes(source, source.declared_entries) if is_sparse else _dense_bytes(source)
+    )
+    if impossible:
+        raise file.error(impossible, source.header.size_line)
+    return _read_sparse(source, source.declared_entries) if is_sparse else _read_dense(source, budget)
+
+
+def _require(source: MatrixMarketFile, budget: Budget, needed: int) -> None:
+    budget.require(
+        needed,
+        f"{source.file.place(source.header.size_line)}: reading the declared {source.size}×{source.size} "
+        f"matrix of {source.declared_entries} entries",
+        source.impossible_count() or "to_disk() or `sparse-gears convert` reads it in pieces",
+    )
+
+
+def _sparse_bytes(source: MatrixMarketFile, count: int) -> int:
+    width = source.dtype.itemsize
+    if source.symmetry == "general":
+        return count * (2 * width + 12) + 8 * source.size
+    return count * (6 * width + 32) + 32 * source.size
+
+
+def _dense_bytes(source: MatrixMarketFile) -> int:
+    return source.size**2 * source.dtype.itemsize * (1 if source.symmetry == "general" else 2)
+
+
+def _read_sparse(source: MatrixMarketFile, count: int) -> Matrix:
+    rules = EntryRules(source)
+    stored = rules.merge_duplicates(_stored_entries(source, count))
+    return stored if source.symmetry == "general" else rules.complete_rows(stored, stored.T.tocsr())
+
+
+def _stored_entries(source: MatrixMarketFile, count: int) -> Matrix:
+    rows, columns, values = (
+        np.empty(count, np.int32),
+        np.empty(count, np.int32),
+        np.empty(count, source.dtype),
+    )
+    done = 0
+    for chunk in source.chunks():
+        part = slice(done, done := done + len(chunk[0]))
+        rows[part], columns[part], values[part] = chunk
+    return sp.coo_array((values, (rows, columns)), shape=(source.size, source.size))
+
+
+def _read_dense(source: MatrixMarketFile, budget: Budget) -> Array:
+    size = source.size
+    values, count = np.empty(size**2, source.dtype), 0
+    for entries in source.entries():
+        values[count : (count := count + len(entries.values))] = entries.values
+    if source.symmetry == "general":
+        return values.reshape(size, size).T
+    if count == size**2:
+        del values
+        _require(source, budget, _sparse_bytes(source, count))
+        return _read_sparse(source, count).toarray()
+
+    rules = EntryRules(source)
+    matrix = np.zeros((size, size), source.dtype)
+    for index, (start, stop) in enumerate(pairwise(array_column_starts(size, count))):
+        rows = slice(size - (stop - start), size)
+        matrix[index, rows] = rules.mirror(values[start:stop])
+        matrix[rows, index] = values[start:stop]
+    np.fill_diagonal(matrix, rules.checked_diagonal(matrix.diagonal(), np.arange(size)))
+    return matrix
