@@ -1,165 +1,167 @@
-"""Checking what a user passes as P, and choosing its back end."""
+"""Choosing the back end for what a user passes as P."""
 
-import math
-import sys
-from collections.abc import Iterable, Mapping
-from os import PathLike
+import warnings
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..kernels.tall import row_chunks
-from ..runtime.errors import InputError, InputTypeError
+from ..kernels.csr_skew import is_skew
+from ..kernels.jit import read_only
+from ..runtime.errors import InputError, InputTypeError, InputWarning
 from ..runtime.memory import MemoryLimit, require_memory, resolve_limit
 from ..runtime.types import Matrix
+from .checks import check_entries, check_range, checked_matrices, is_dask_array, working_dtype
+from .composed import ComposedCoefficients, FormedPart, SkewPart
 from .csr import CsrCoefficients
 from .dense import DenseCoefficients
+from .disk import DiskCoefficients
+from .matrix_free import OperatorPart
 from .protocol import Coefficients
+from .stored import StoredMatrix
+from .streaming import memmap_behind
+from .supplied_norm import check_claim, confirmed_norms, parse_norm, total_norms
+from .tiled import TiledPart, least_tiled_bytes
 
-_LARGEST_SIZE = 2**31 - 1  # the kernels index columns in 32 bits
 _ALWAYS_DENSE = 64
 _DENSE_FILL = 0.25
+_POINTER_BYTES = 32  # for each row: its pointers, and the work on them
+_PURPOSE = "forming the skew part of P"
+_ADVICE = "to_disk() or `sparse-gears convert` streams it"
 
 
-def as_coefficients(polynomial: Any, *, memory_limit: MemoryLimit = None) -> Coefficients:
-    """The skew part of `polynomial`, in any of the forms that `nearest` takes."""
+def as_coefficients(
+    polynomial: Any, *, memory_limit: MemoryLimit = None, norm: Any = None, client: Any = None
+) -> Coefficients:
+    """The skew part of `polynomial`, in any of the forms that `nearest` takes. Call `close` when done.
+
+    `norm` is ‖K‖, which also declares P skew, or the pair (‖K‖, ‖P − K‖). It saves an operator m products.
+    With `client`, a `distributed.Client`, products are computed on its workers.
+    """
+    if client is not None:
+        _check_client(client)
+    claim = None if norm is None else parse_norm(norm)
     if isinstance(polynomial, Coefficients):
         return polynomial
     matrices = checked_matrices(polynomial)
-    coefficients = _in_memory(matrices, working_dtype(matrices), resolve_limit(memory_limit))
-    check_range(coefficients)
-    return coefficients
-
-
-def checked_matrices(polynomial: Any) -> list[Matrix]:
-    """The coefficients as a list of square numeric matrices of one size. Their entries are not read."""
-    matrices = [_as_matrix(item, power) for power, item in enumerate(_listed(polynomial))]
-    if not matrices:
-        raise InputError("P is empty: it needs at least one coefficient")
+    limit = resolve_limit(memory_limit)
     for power, matrix in enumerate(matrices):
-        rows, columns = matrix.shape
-        if rows != columns:
-            raise InputError(f"coefficient {power} is {rows}×{columns}, not square")
-        if matrix.shape != matrices[0].shape:
-            size = matrices[0].shape[0]
-            raise InputError(
-                f"shapes differ: coefficient {power} is {rows}×{rows}, coefficient 0 is {size}×{size}"
-            )
-        if not 0 < rows <= _LARGEST_SIZE:
-            raise InputError(
-                f"coefficient {power} is {rows}×{rows}; the size must be from 1 to {_LARGEST_SIZE}"
-            )
-    return matrices
+        if _is_in_memory(matrix):
+            check_entries(matrix, power)
+    coefficients = _of_one_kind(matrices, limit)
+    if coefficients is None:
+        parts = _parts(matrices, limit, client)
+        norms = total_norms(parts) if claim is None else confirmed_norms(parts, claim)
+        coefficients = ComposedCoefficients(parts, matrices[0].shape[0], norms)
+    elif claim is not None:
+        check_claim(claim, (coefficients.norm, coefficients.symmetric_norm))
+    check_range(coefficients.norm, coefficients.symmetric_norm)
+    return coefficients if client is None else _on_cluster(coefficients, matrices, client)
 
 
-def working_dtype(matrices: list[Matrix]) -> np.dtype:
-    return np.dtype(np.complex128 if any(matrix.dtype.kind == "c" for matrix in matrices) else np.float64)
+def _is_in_memory(matrix: Matrix) -> bool:
+    return sp.issparse(matrix) or (isinstance(matrix, np.ndarray) and memmap_behind(matrix) is None)
 
 
-def check_range(coefficients: Coefficients) -> None:
-    """Refuse norms that double precision cannot scale to 1."""
-    if not math.hypot(coefficients.norm, coefficients.symmetric_norm) < sys.float_info.max / 1e8:
-        raise InputError("the norm of P is too large for double precision (over 1e300); scale P down")
-    if 0 < coefficients.norm < 1e-300:
-        raise InputError(
-            "the norm of P's skew part is too small for double precision (under 1e-300); scale P up"
-        )
+def _of_one_kind(matrices: list[Matrix], limit: int) -> Coefficients | None:
+    """A back end that takes all the coefficients together, if there is one and it fits."""
+    if all(isinstance(matrix, StoredMatrix) for matrix in matrices):
+        return DiskCoefficients(matrices)
+    if all(map(_is_in_memory, matrices)):
+        back_end, needed = _forming(matrices, limit)
+        if needed <= limit:
+            return back_end(matrices, working_dtype(matrices))
+    return None
 
 
-def check_entries(matrix: Matrix, power: int) -> None:
-    """Refuse NaN, infinity, and sparse indices that a kernel would follow out of bounds."""
-    if not sp.issparse(matrix):
-        for rows in row_chunks(len(matrix), 64):
-            if not np.isfinite(matrix[rows]).all():
-                row, column = np.argwhere(~np.isfinite(matrix[rows]))[0]
-                _refuse_entry(power, rows.start + row, column, matrix[rows][row, column])
-        return
-    if matrix.format in ("csr", "csc"):
-        indices, indptr, size = matrix.indices, matrix.indptr, matrix.shape[0]
-        in_bounds = not indices.size or (indices.min() >= 0 and indices.max() < size)
-        if not in_bounds or np.any(indptr[1:] < indptr[:-1]) or indptr[-1] > len(indices):
-            raise InputError(f"coefficient {power} is a damaged sparse matrix: its indices are out of range")
-    elif matrix.format != "coo":
-        matrix = matrix.tocoo()
-    if not np.isfinite(matrix.data).all():
-        entries = matrix.tocoo()
-        first = np.argmin(np.isfinite(entries.data))
-        _refuse_entry(power, entries.row[first], entries.col[first], entries.data[first])
-
-
-def _refuse_entry(power: int, row: int, column: int, value: complex) -> None:
-    cause = "NaN" if np.isnan(value) else "infinity"
-    raise InputError(f"coefficient {power} has {cause} at [{row}, {column}]; all entries must be finite")
-
-
-def _listed(polynomial: Any) -> list[Any]:
-    if isinstance(polynomial, str | bytes | PathLike):
-        raise InputTypeError(f"P is a path, not coefficients; read it with load({str(polynomial)!r})")
-    if len(getattr(polynomial, "shape", ())) == 2 and getattr(polynomial, "dtype", None) != np.dtype(object):
-        return [polynomial]
-    if isinstance(polynomial, np.ndarray) and polynomial.dtype == object and 1 in polynomial.shape:
-        return list(polynomial.ravel())  # a MATLAB cell array
-    if (
-        isinstance(polynomial, Mapping | set)
-        or not isinstance(polynomial, Iterable)
-        or _is_scalar(polynomial)
-    ):
-        raise InputTypeError(f"P must be a matrix or a sequence of matrices, not {type(polynomial).__name__}")
-    items = list(polynomial)
-    is_one_nested_list = items and _is_row(items[0])
-    return [items] if is_one_nested_list else items
-
-
-def _is_scalar(item: Any) -> bool:
-    return np.isscalar(item) or getattr(item, "shape", None) == ()
-
-
-def _is_row(item: Any) -> bool:
-    if isinstance(item, list | tuple):
-        return bool(item) and _is_scalar(item[0])
-    return isinstance(item, np.ndarray) and item.ndim == 1
-
-
-def _as_matrix(item: Any, power: int) -> Matrix:
-    if np.ma.is_masked(item):
-        raise InputError(f"coefficient {power} has masked entries; fill them first")
-    if not (sp.issparse(item) or isinstance(item, LinearOperator | np.memmap) or hasattr(item, "dask")):
-        try:
-            item = np.asarray(item)
-        except ValueError:
-            raise InputError(f"coefficient {power} is not a matrix: its rows differ in length") from None
-        if item.dtype == object and item.ndim == 2:
-            item = _numbers_from_objects(item)
-    if item.dtype is None or item.dtype.kind not in "biufc":
-        raise InputTypeError(f"coefficient {power} must hold numbers, not {item.dtype}")
-    if len(item.shape) != 2:
-        raise InputError(f"coefficient {power} is not a matrix: its shape is {item.shape}")
-    return item
-
-
-def _numbers_from_objects(array: np.ndarray) -> np.ndarray:
-    """Fractions and very long integers as floats; anything else is left to be refused."""
-    if not all(hasattr(entry, "conjugate") and np.ndim(entry) == 0 for entry in array.flat):
-        return array
-    numbers = array.astype(complex)
-    return numbers if numbers.imag.any() else numbers.real
-
-
-def _in_memory(matrices: list[Matrix], dtype: np.dtype, limit: int) -> Coefficients:
-    for power, matrix in enumerate(matrices):
-        check_entries(matrix, power)
-    size = matrices[0].shape[0]
-    counts = [matrix.nnz if sp.issparse(matrix) else int(np.count_nonzero(matrix)) for matrix in matrices]
+def _forming(matrices: list[Matrix], limit: int) -> tuple[type[DenseCoefficients | CsrCoefficients], int]:
+    """The back end that would hold K in memory, and the bytes that it needs."""
+    size, dtype = matrices[0].shape[0], working_dtype(matrices)
     dense_bytes = (len(matrices) + 1) * size**2 * dtype.itemsize
-    sparse_bytes = (2 * sum(counts) + 2 * max(counts)) * (dtype.itemsize + 4) + 16 * size * len(matrices)
-    is_full = size <= _ALWAYS_DENSE or sum(counts) >= _DENSE_FILL * len(matrices) * size**2
-    if is_full and dense_bytes <= max(limit, sparse_bytes):
-        back_end, needed = DenseCoefficients, dense_bytes
-    else:
-        back_end, needed = CsrCoefficients, sparse_bytes
-    require_memory(
-        needed, limit, "forming the skew part of P", "to_disk() or `sparse-gears convert` streams it"
-    )
-    return back_end(matrices, dtype)
+    if size <= _ALWAYS_DENSE and dense_bytes <= limit:
+        return DenseCoefficients, dense_bytes
+    counts = [matrix.nnz if sp.issparse(matrix) else int(np.count_nonzero(matrix)) for matrix in matrices]
+    if sum(counts) >= _DENSE_FILL * len(matrices) * size**2 and dense_bytes <= limit:
+        return DenseCoefficients, dense_bytes
+
+    def csr_bytes(copied: list[int]) -> int:
+        entries = 2 * sum(copied) + 2 * max(copied, default=0)
+        return entries * (dtype.itemsize + 4) + _POINTER_BYTES * size * len(matrices)
+
+    if csr_bytes(counts) <= limit:
+        return CsrCoefficients, csr_bytes(counts)
+    shared = [_is_own_skew_part(matrix, dtype) for matrix in matrices]
+    narrowed = sum(m.nnz for m, own in zip(matrices, shared, strict=True) if own and m.indices.itemsize > 4)
+    copied = [count for count, own in zip(counts, shared, strict=True) if not own]
+    return CsrCoefficients, csr_bytes(copied) + 4 * narrowed
+
+
+def _is_own_skew_part(matrix: Matrix, dtype: np.dtype) -> bool:
+    """Whether the CSR back end would use the entries of `matrix` without a copy."""
+    if not (sp.issparse(matrix) and matrix.format == "csr" and matrix.dtype == dtype):
+        return False
+    if not (matrix.data.flags.c_contiguous and matrix.has_canonical_format):
+        return False
+    indptr = matrix.indptr.astype(np.int64, copy=False)
+    return is_skew(read_only(indptr), read_only(matrix.indices), read_only(matrix.data), indptr.copy())
+
+
+def _parts(matrices: list[Matrix], limit: int, client: Any) -> list[SkewPart]:
+    """Each coefficient by itself: formed while memory lasts, and otherwise left as it is."""
+    resident = {power: matrix for power, matrix in enumerate(matrices) if _is_in_memory(matrix)}
+    sliceable = [power for power, matrix in resident.items() if least_tiled_bytes(matrix) <= limit]
+    plans = {power: _forming([matrix], limit) for power, matrix in resident.items()}
+    reserve = max((least_tiled_bytes(resident[power]) for power in sliceable), default=0)
+    formed = [power for power in resident if power not in sliceable]
+    needed = sum(plans[power][1] for power in formed)
+    require_memory(needed + reserve, limit, _PURPOSE, _ADVICE)
+    for power in sliceable:
+        if needed + plans[power][1] + reserve <= limit:
+            formed.append(power)
+            needed += plans[power][1]
+    return [
+        FormedPart(plans[power][0]([matrix], working_dtype([matrix])))
+        if power in formed
+        else _unformed(matrix, power, limit - needed, client)
+        for power, matrix in enumerate(matrices)
+    ]
+
+
+def _unformed(matrix: Matrix, power: int, limit: int, client: Any) -> SkewPart:
+    if isinstance(matrix, StoredMatrix):
+        return FormedPart(DiskCoefficients([matrix]))
+    if isinstance(matrix, LinearOperator):
+        return OperatorPart(matrix, power, limit)
+    require_memory(least_tiled_bytes(matrix), limit, f"streaming coefficient {power}")
+    if is_dask_array(matrix):
+        from .dask_array import DaskArrayPart
+
+        return DaskArrayPart(matrix, power, limit, client)
+    return TiledPart(matrix, power, limit)
+
+
+def _check_client(client: Any) -> None:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('client needs dask.distributed: run pip install ".[dask]" in a clone') from None
+    if not isinstance(client, Client):
+        raise InputTypeError(f"client must be a distributed.Client, not {type(client).__name__}")
+    if client.asynchronous or client.status != "running":
+        raise InputError("client must be a running, synchronous distributed.Client")
+
+
+def _on_cluster(local: Coefficients, matrices: list[Matrix], client: Any) -> Coefficients:
+    if any(map(is_dask_array, matrices)):  # these compute on the client's workers as they are
+        return local
+    if not local.has_entries:
+        warnings.warn(
+            "an operator has no rows to give to the workers, so its products are computed in this process",
+            InputWarning,
+            stacklevel=4,
+        )
+        return local
+    from .cluster import ClusterCoefficients
+
+    return ClusterCoefficients(local, client)

@@ -1,0 +1,184 @@
+"""Checking what a user passes as P."""
+
+import math
+import sys
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from ..kernels.tall import row_chunks
+from ..runtime.errors import InputError, InputTypeError
+from ..runtime.types import Array, Matrix
+
+LARGEST_SIZE = 2**31 - 1  # the kernels index columns in 32 bits
+
+
+def checked_matrices(polynomial: Any) -> list[Matrix]:
+    """The coefficients as a list of square numeric matrices of one size. Their entries are not read."""
+    matrices = [_as_matrix(item, power) for power, item in enumerate(_listed(polynomial))]
+    if not matrices:
+        raise InputError("P is empty: it needs at least one coefficient")
+    for power, matrix in enumerate(matrices):
+        rows, columns = matrix.shape
+        if rows != columns:
+            raise InputError(f"coefficient {power} is {rows}×{columns}, not square")
+        if matrix.shape != matrices[0].shape:
+            size = matrices[0].shape[0]
+            raise InputError(
+                f"shapes differ: coefficient {power} is {rows}×{rows}, coefficient 0 is {size}×{size}"
+            )
+        if not 0 < rows <= LARGEST_SIZE:
+            raise InputError(
+                f"coefficient {power} is {rows}×{rows}; the size must be from 1 to {LARGEST_SIZE}"
+            )
+    return matrices
+
+
+def working_dtype(matrices: list[Matrix]) -> np.dtype:
+    return np.dtype(np.complex128 if any(matrix.dtype.kind == "c" for matrix in matrices) else np.float64)
+
+
+def is_dask_array(item: Any) -> bool:
+    """Without importing Dask: whoever holds such an array has done so."""
+    return hasattr(item, "dask") and isinstance(item, getattr(sys.modules.get("dask.array"), "Array", ()))
+
+
+def check_range(norm: float, symmetric_norm: float) -> None:
+    """Refuse norms that double precision cannot scale to 1."""
+    if not math.hypot(norm, symmetric_norm) < sys.float_info.max / 1e8:
+        raise InputError("the norm of P is too large for double precision (over 1e300); scale P down")
+    if 0 < norm < 1e-300:
+        raise InputError(
+            "the norm of P's skew part is too small for double precision (under 1e-300); scale P up"
+        )
+
+
+def check_entries(matrix: Matrix, power: int, corner: tuple[int, int] = (0, 0)) -> None:
+    """Refuse NaN, infinity, and sparse indices that a kernel would follow out of bounds.
+
+    `matrix` may be a piece of a coefficient, with its first entry at `corner`.
+    """
+    if not sp.issparse(matrix):
+        if not _has_finite_sum(matrix):
+            for rows in row_chunks(len(matrix), 64):
+                for row, column in np.argwhere(~np.isfinite(matrix[rows]))[:1]:
+                    position = corner[0] + rows.start + row, corner[1] + column
+                    _refuse_entry(power, position, matrix[rows][row, column])
+        return
+    if matrix.format not in ("csr", "csc", "coo"):
+        matrix = matrix.tocoo()
+    if not _has_sound_indices(matrix):
+        raise InputError(f"coefficient {power} is a damaged sparse matrix: its indices are out of range")
+    if not _has_finite_sum(matrix.data):
+        entries = matrix.tocoo()
+        for first in np.flatnonzero(~np.isfinite(entries.data))[:1]:
+            position = corner[0] + entries.row[first], corner[1] + entries.col[first]
+            _refuse_entry(power, position, entries.data[first])
+
+
+def _has_finite_sum(values: Array) -> bool:
+    """Then all values are finite. Unlike `isfinite`, this allocates nothing."""
+    with np.errstate(all="ignore"):
+        return values.dtype.kind not in "fc" or bool(np.isfinite(values.sum()))
+
+
+def _has_sound_indices(matrix: Matrix) -> bool:
+    def are_below(indices: Array, bound: int) -> bool:
+        fits_data = len(indices) == len(matrix.data)
+        return fits_data and (not indices.size or (indices.min() >= 0 and indices.max() < bound))
+
+    if matrix.format == "coo":
+        return all(map(are_below, matrix.coords, matrix.shape))
+    lines, length = matrix.shape if matrix.format == "csr" else matrix.shape[::-1]
+    indptr = matrix.indptr
+    return (
+        len(indptr) == lines + 1
+        and indptr[0] == 0
+        and indptr[-1] <= len(matrix.indices)
+        and not np.any(indptr[1:] < indptr[:-1])
+        and are_below(matrix.indices, length)
+    )
+
+
+def _refuse_entry(power: int, position: tuple[int, int], value: complex) -> None:
+    cause = "NaN" if np.isnan(value) else "infinity"
+    raise InputError(
+        f"coefficient {power} has {cause} at [{position[0]}, {position[1]}]; all entries must be finite"
+    )
+
+
+def _listed(polynomial: Any) -> list[Any]:
+    if isinstance(polynomial, str | bytes | PathLike):
+        raise InputTypeError(f"P is a path, not coefficients; read it with load({str(polynomial)!r})")
+    if len(getattr(polynomial, "shape", ())) == 2 and getattr(polynomial, "dtype", None) != np.dtype(object):
+        return [polynomial]
+    if isinstance(polynomial, np.ndarray) and polynomial.dtype == object and 1 in polynomial.shape:
+        return list(polynomial.ravel())  # a MATLAB cell array
+    if (
+        isinstance(polynomial, Mapping | set)
+        or not isinstance(polynomial, Iterable)
+        or _is_scalar(polynomial)
+    ):
+        raise InputTypeError(f"P must be a matrix or a sequence of matrices, not {type(polynomial).__name__}")
+    items = list(polynomial)
+    is_one_nested_list = items and _is_row(items[0])
+    return [items] if is_one_nested_list else items
+
+
+def _is_scalar(item: Any) -> bool:
+    return np.isscalar(item) or getattr(item, "shape", None) == ()
+
+
+def _is_row(item: Any) -> bool:
+    if isinstance(item, list | tuple):
+        return bool(item) and _is_scalar(item[0])
+    return isinstance(item, np.ndarray) and item.ndim == 1
+
+
+def _as_matrix(item: Any, power: int) -> Matrix:
+    if isinstance(item, str | bytes | PathLike):
+        raise InputTypeError(f"coefficient {power} is text or a path, not a matrix; load() reads files")
+    if np.ma.is_masked(item):
+        raise InputError(f"coefficient {power} has masked entries; fill them first")
+    if hasattr(item, "matvec") and hasattr(item, "shape"):
+        item = item if isinstance(item, LinearOperator) else aslinearoperator(item)
+    elif is_dask_array(item):
+        _check_chunks(item, power)
+    elif not sp.issparse(item):
+        try:
+            item = np.asarray(item)
+        except ValueError:
+            raise InputError(f"coefficient {power} is not a matrix: its rows differ in length") from None
+        if item.dtype == object and item.ndim == 2:
+            item = _numbers_from_objects(item, power)
+    if item.dtype is None or item.dtype.kind not in "biufc":
+        raise InputTypeError(f"coefficient {power} must hold numbers, not {item.dtype}")
+    if len(item.shape) != 2:
+        raise InputError(f"coefficient {power} is not a matrix: its shape is {item.shape}")
+    return item
+
+
+def _check_chunks(array: Any, power: int) -> None:
+    if any(map(math.isnan, array.shape)):
+        raise InputError(f"coefficient {power} is a Dask array of unknown shape; call compute_chunk_sizes()")
+    if type(array._meta) not in (np.ndarray, np.memmap):
+        raise InputTypeError(
+            f"coefficient {power} is a Dask array of {type(array._meta).__name__} chunks, not NumPy arrays"
+        )
+
+
+def _numbers_from_objects(array: Array, power: int) -> Array:
+    """Fractions and very long integers as floats; anything else is left to be refused."""
+    if not all(hasattr(entry, "conjugate") and np.ndim(entry) == 0 for entry in array.flat):
+        return array
+    try:
+        numbers = array.astype(complex)
+    except OverflowError:
+        raise InputError(f"coefficient {power} has an entry too large for double precision") from None
+    except TypeError:
+        return array
+    return numbers if numbers.imag.any() else numbers.real

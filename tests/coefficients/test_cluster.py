@@ -1,0 +1,95 @@
+import shutil
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import dask.array as da
+import numpy as np
+import pytest
+from scipy.sparse.linalg import aslinearoperator
+
+from sparse_gears.coefficients.intake import as_coefficients
+from sparse_gears.coefficients.stored import CsrFiles
+from sparse_gears.files import store_writer
+from sparse_gears.files.store import to_disk
+from sparse_gears.runtime.errors import InputError, InputTypeError, InputWarning
+from tests.coefficients.truth import assert_represents, random_polynomial, skew_part
+
+
+@pytest.fixture(autouse=True)
+def _small_blocks(monkeypatch):
+    monkeypatch.setattr(store_writer, "_BLOCK_WORK", 300)
+
+
+def held_by_workers(client):
+    return {key: worker for worker, keys in client.has_what().items() for key in keys if "Piece" in key}
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 30
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.02)
+    return condition()
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("kind", ["dense", "sparse", "store", "mapped", "dask"])
+def test_products_on_workers_match_dense(client, tmp_path, kind, dtype):
+    P = random_polynomial(70, 1, dtype, fill=1 if kind == "dense" else 0.1)
+    np.save(tmp_path / "P.npy", P)
+    given = {
+        "store": lambda: to_disk(P, tmp_path / "store"),
+        "mapped": lambda: np.load(tmp_path / "P.npy", mmap_mode="r"),
+        "dask": lambda: da.from_array(P),
+    }.get(kind, P.copy)()
+    coefficients = as_coefficients(given, client=client)
+    assert_represents(coefficients, P)
+    coefficients.close()
+
+
+def test_fewer_rows_than_workers(client):
+    assert_represents(as_coefficients([[3.0]], client=client), [[[3.0]]])
+
+
+def test_rows_are_sent_once_shared_by_threads_and_freed_by_close(client):
+    P = random_polynomial(70, fill=0.1)
+    assert wait_until(lambda: not held_by_workers(client))
+    coefficients = as_coefficients(P, client=client)
+    coefficients.multiply(np.ones((70, 1)))
+    held = held_by_workers(client)
+    assert len(set(held.values())) == 2
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(lambda _: assert_represents(coefficients, P), range(3)))
+    assert held_by_workers(client) == held
+    coefficients.close()
+    assert wait_until(lambda: not held_by_workers(client))
+
+
+def test_the_client_reads_no_rows_of_a_store(client, tmp_path, monkeypatch):
+    P = random_polynomial(70, 0, fill=0.1)
+    store, K = to_disk(P, tmp_path), skew_part(P[0])
+    monkeypatch.delattr(CsrFiles, "_read")
+    product = as_coefficients(store, client=client).multiply(np.ones((70, 1)))
+    np.testing.assert_allclose(product[:, 0], K.sum(axis=1) / np.linalg.norm(K), atol=1e-14)
+
+
+def test_a_worker_reports_a_store_that_is_damaged_or_out_of_sight(client, tmp_path):
+    coefficients = as_coefficients(to_disk(random_polynomial(70, 0), tmp_path / "store"), client=client)
+    [data] = tmp_path.glob("store/*/K0.data")
+    data.write_bytes(data.read_bytes()[::-1])
+    with pytest.raises(InputError, match="checksum"):
+        coefficients.multiply(np.ones((70, 1)))
+    shutil.rmtree(tmp_path / "store")
+    with pytest.raises(InputError, match="a worker cannot see"):
+        coefficients.multiply(np.ones((70, 1)))
+    coefficients.close()
+
+
+def test_an_operator_stays_here_and_says_so(client):
+    P = random_polynomial(9, 0)
+    with pytest.warns(InputWarning, match="computed in this process"):
+        assert_represents(as_coefficients(aslinearoperator(P[0]), client=client), P)
+
+
+def test_something_else_than_a_client_is_refused():
+    with pytest.raises(InputTypeError, match="not int"):
+        as_coefficients(np.eye(2), client=2)
