@@ -1,0 +1,98 @@
+"""The least or largest singular vectors of an operator F, by LOBPCG on FᴴF.
+
+SciPy's `lobpcg` cannot be paused, warns through the global filters when it is cut off, and sees only
+FᴴF, where a singular value under 10⁻⁸ of the largest is rounding. This one is a generator and keeps the
+images under F. Its basis stays orthonormal, as in Hetmaniuk and Lehoucq's variant.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from ...kernels.tall import combine, gram, householder_qr
+from ...runtime.types import Array
+
+BlockMap: TypeAlias = Callable[[Array], Array]
+
+NEGLIGIBLE = 1e-32  # a squared singular value that is rounding, for ‖F‖ ≤ 1
+_DEPENDENT = 1e-13
+
+
+class RitzPairs(NamedTuple):
+    """Valid until the next step, which overwrites the arrays."""
+
+    values: Array
+    """Squared singular values, the most extreme first."""
+    vectors: Array
+    residuals: Array
+    """FᴴF x − θ x for each pair."""
+
+
+def lobpcg(
+    forward: BlockMap, adjoint: BlockMap, precondition: BlockMap, start: Array, *, largest: bool = False
+) -> Iterator[RitzPairs]:
+    """Ever better pairs, as many as `start` has columns. It ends only if no direction is left to try."""
+    count = start.shape[1]
+    fresh = householder_qr(start)[0]
+    image = forward(fresh)
+    # Columns: the Ritz vectors, the last step, the preconditioned residuals.
+    basis = np.empty((len(fresh), 3 * count), image.dtype, order="F")
+    images = np.empty((len(image), 3 * count), image.dtype, order="F")
+    kept = 0
+    while fresh.shape[1]:
+        used = kept + fresh.shape[1]
+        basis[:, kept:used] = fresh
+        images[:, kept:used] = forward(fresh) if kept else image
+        projected = gram(images[:, :used], images[:, :used])
+        rotation = _ritz_rotation(-projected if largest else projected, count)
+        kept = rotation.shape[1]
+        for block in basis, images:
+            combine([(block[:, :used], rotation)], out=block[:, :kept])
+        vectors, image = basis[:, :count], images[:, :count]
+        values = _squared_norms(image)
+        residuals = adjoint(image) - vectors * values
+        yield RitzPairs(values, vectors, residuals)
+        fresh = _orthonormal_outside(precondition(residuals), basis[:, :kept])
+
+
+def has_settled(history: Sequence[float], tol: float) -> bool:
+    """Whether a falling sequence is within `tol` of its limit, relatively.
+
+    The window grows with the run, since the slower the convergence, the less a single step says.
+    """
+    window = 2 + len(history) // 8
+    if history[-1] <= NEGLIGIBLE:
+        return True
+    return len(history) > window and history[-1 - window] - history[-1] <= tol * history[-1]
+
+
+def _ritz_rotation(projected: Array, count: int) -> Array:
+    """Coordinates of the new Ritz vectors, then of what the old ones add to their span."""
+    rotation = np.linalg.eigh(projected)[1]
+    wanted, others = rotation[:, :count], rotation[:, count:]
+    if others.shape[1] <= count:
+        return rotation
+    return np.hstack([wanted, others @ np.linalg.qr(others[:count].conj().T)[0]])
+
+
+def _squared_norms(block: Array) -> Array:
+    return np.array([np.vdot(column, column).real for column in block.T])
+
+
+def _orthonormal_outside(block: Array, basis: Array) -> Array:
+    """An orthonormal basis of what `block` adds to the span of the orthonormal `basis`."""
+    for _ in range(3):
+        overlap = gram(basis, block)
+        block -= combine([(basis, overlap)])
+        products = gram(block, block)
+        squares = products.diagonal().real
+        before = squares + np.sum(abs(overlap) ** 2, axis=0)
+        weights = np.where(squares > _DEPENDENT**2 * before, 1 / np.sqrt(np.maximum(squares, 1e-300)), 0)
+        values, vectors = np.linalg.eigh(weights[:, None] * products * weights)
+        independent = values > _DEPENDENT
+        mixing = weights[:, None] * vectors[:, independent] / np.sqrt(values[independent])
+        block = block * mixing if mixing.shape == (1, 1) else combine([(block, mixing)])
+        if not independent.any() or (values[0] > 1e-3 and np.all(squares > 1e-4 * before)):
+            break  # too little cancelled to need a second round
+    return block

@@ -1,0 +1,99 @@
+"""Smoothed aggregation from PyAMG's parts.
+
+PyAMG's own driver builds every level whatever it costs, and draws from NumPy's global generator. Here
+each product is counted before it is formed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from pyamg.aggregation import fit_candidates, standard_aggregation
+from pyamg.relaxation.relaxation import gauss_seidel
+from pyamg.strength import symmetric_strength_of_connection
+
+from ...runtime.types import Array, Matrix
+from .normal_matrix import UnsuitableError
+
+_COARSEST = 400
+_STRENGTH = 0.04
+_MOST_PRODUCTS = 40  # for one coarse matrix, per entry of the finest
+_MOST_ENTRIES = 4  # on all levels, per entry of the finest
+
+
+class _Level(NamedTuple):
+    matrix: Matrix
+    prolongation: Matrix
+    restriction: Matrix
+
+
+class Multigrid:
+    """An approximate inverse of a positive definite CSR matrix, itself positive definite."""
+
+    def __init__(self, matrix: Matrix, memory_limit: int) -> None:
+        self.entry_count = matrix.nnz
+        self._levels: list[_Level] = []
+        most_products = min(
+            _MOST_PRODUCTS * matrix.nnz, memory_limit / (matrix.dtype.itemsize + 4), 2**31 - 1
+        )
+        most_entries = _MOST_ENTRIES * matrix.nnz
+        candidate = np.ones(matrix.shape[0], matrix.dtype)
+        while matrix.shape[0] > _COARSEST:
+            prolongation, candidate = _prolongation(matrix, candidate, _STRENGTH / 2 ** len(self._levels))
+            restriction = prolongation.T.conj(copy=False).tocsr()
+            self._levels.append(_Level(matrix, prolongation, restriction))
+            matrix = _product(restriction, _product(matrix, prolongation, most_products), most_products)
+            self.entry_count += matrix.nnz
+            if self.entry_count > most_entries:
+                raise UnsuitableError("the coarse levels fill in")
+        self._coarse_inverse = _inverse(matrix.toarray())
+
+    @property
+    def level_count(self) -> int:
+        return len(self._levels) + 1
+
+    def solve(self, block: Array) -> Array:
+        out = np.empty(block.shape, block.dtype, order="F")
+        for source, target in zip(block.T, out.T, strict=True):
+            target[:] = self._cycle(0, np.ascontiguousarray(source))
+        return out
+
+    def _cycle(self, depth: int, right: Array) -> Array:
+        if depth == len(self._levels):
+            return self._coarse_inverse @ right
+        matrix, prolongation, restriction = self._levels[depth]
+        solution = np.zeros_like(right)
+        # A W-cycle, wherever the level is small enough for a second visit to be cheap.
+        is_small = depth > 0 and matrix.nnz < 0.4 * self._levels[depth - 1].matrix.nnz
+        for _ in range(1 + is_small):
+            gauss_seidel(matrix, solution, right, sweep="forward")
+            solution += prolongation @ self._cycle(depth + 1, restriction @ (right - matrix @ solution))
+            gauss_seidel(matrix, solution, right, sweep="backward")
+        return solution
+
+
+def _prolongation(matrix: Matrix, candidate: Array, threshold: float) -> tuple[Matrix, Array]:
+    """Aggregates that carry `candidate`, after a Jacobi step, and the candidate on the next level."""
+    aggregates = standard_aggregation(symmetric_strength_of_connection(matrix, threshold))[0]
+    if not aggregates.nnz:  # only weak connections: the smoother does it all
+        return sp.csr_array((matrix.shape[0], 1), dtype=matrix.dtype), candidate[:1]
+    tentative, coarse_candidate = fit_candidates(aggregates, candidate[:, None])
+    tentative = sp.csr_array(tentative)
+    step = matrix @ tentative
+    step.data *= np.repeat((4 / 3) / abs(matrix).sum(axis=1), np.diff(step.indptr))
+    return tentative - step, coarse_candidate.ravel()
+
+
+def _product(left: Matrix, right: Matrix, most_products: float) -> Matrix:
+    if np.diff(right.indptr)[left.indices].sum(dtype=np.int64) > most_products:
+        raise UnsuitableError("the coarse levels would fill in")
+    return left @ right
+
+
+def _inverse(matrix: Array) -> Array:
+    """Definite even where rounding made `matrix` singular, as its null vectors are what is sought."""
+    weights = 1 / np.sqrt(np.where(matrix.diagonal().real > 0, matrix.diagonal().real, np.inf))
+    values, vectors = scipy.linalg.eigh(weights[:, None] * matrix * weights, driver="evd")
+    vectors *= weights[:, None]
+    return (vectors / np.maximum(values, 1e-14)) @ vectors.conj().T
