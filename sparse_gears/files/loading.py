@@ -164,7 +164,7 @@ def _warn_of_order(paths: list[str]) -> None:
     step, before, after = min(steps, key=lambda item: (item[0] >= 0, item[0] == 1))
     if step < 0:
         warn_caller(
-            f"{before} comes before {after}, and the files are ascending powers in the order given; "
+            f"{before} comes before {after}, and files are ascending powers in the order given; "
             "a shell glob sorts 10 before 2, so list them in order or pad the numbers with zeros"
         )
     elif step != 1:
@@ -179,6 +179,7 @@ def _of_one_size(matrices: list[Matrix | None], sources: list[str]) -> list[Matr
     for other, source in given:
         if other != shape:
             raise InputError(
-                f"sizes differ: {source} is {other[0]}×{other[1]}, and {first_source} is {shape[0]}×{shape[1]}"
+                f"sizes differ: {source} is {other[0]}×{other[1]}, "
+                f"and {first_source} is {shape[0]}×{shape[1]}"
             )
     return [sp.csr_array(shape) if matrix is None else matrix for matrix in matrices]

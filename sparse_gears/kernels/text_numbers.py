@@ -20,7 +20,8 @@ _ZERO, _ONE, _TEN = _u(0), _u(1), _u(10)
 _UNDECIDED = _u(2**64 - 1)
 _NINETEEN_DIGITS = _u(10**18)
 _LOWEST_POWER, _HIGHEST_POWER = -342, 308
-_TAB, _LINE_FEED, _SPACE, _PERCENT, _PLUS, _MINUS, _DIGIT_ZERO, _LOWER_D, _LOWER_E = b"\t\n %+-0de"
+_TAB, _LINE_FEED, _SPACE, _PERCENT, _PLUS, _MINUS, _LOWER_D, _LOWER_E = b"\t\n %+-de"
+_DIGIT_ZERO = _u(ord("0"))
 _LOWER_CASE = 0x20
 
 
@@ -79,6 +80,12 @@ def _nearest_double(digits: Any, power: int, five_high: Any, five_low: Any) -> A
 
 
 @jit
+def _digit(byte: Any) -> Any:
+    """A digit's value; ten or more for any other byte."""
+    return _u(byte) - _DIGIT_ZERO
+
+
+@jit
 def parse_lines(text: Array, mark: int, size: int, fives: Array, indices: Array, bits: Array) -> int:
     """Fill `indices[:, n]` (made zero-based) and `bits[n]` (of doubles) from the n-th data line.
 
@@ -102,49 +109,51 @@ def parse_lines(text: Array, mark: int, size: int, fives: Array, indices: Array,
 
         start, digits = at, _ZERO
         if field < index_count:
-            while (digit := _u(text[at] - _DIGIT_ZERO)) < _TEN:
-                digits, at = _TEN * digits + digit, at + _ONE
+            while _digit(text[at]) < _TEN:
+                digits, at = _TEN * digits + _digit(text[at]), at + _ONE
             if at - start > _u(18) or not _ZERO < digits <= _u(size):
                 return -1
             indices[_u(field), _u(count)] = digits - _ONE
         elif field < field_count:
             sign = _u(byte == _MINUS)
-            start = at = at + (sign | _u(byte == _PLUS))
+            at += sign | _u(byte == _PLUS)
+            start = at
             power, dropped = 0, _ZERO
-            while (digit := _u(text[at] - _DIGIT_ZERO)) < _TEN:
+            while _digit(text[at]) < _TEN:
                 if digits < _NINETEEN_DIGITS:
-                    digits = _TEN * digits + digit
+                    digits = _TEN * digits + _digit(text[at])
                 else:
-                    power, dropped = power + 1, dropped | digit
+                    power, dropped = power + 1, dropped | _digit(text[at])
                 at += _ONE
             if text[at] == mark:
                 start, at = start + _ONE, at + _ONE
-                while (digit := _u(text[at] - _DIGIT_ZERO)) < _TEN:
+                while _digit(text[at]) < _TEN:
                     if digits < _NINETEEN_DIGITS:
-                        digits, power = _TEN * digits + digit, power - 1
+                        digits, power = _TEN * digits + _digit(text[at]), power - 1
                     else:
-                        dropped |= digit
+                        dropped |= _digit(text[at])
                     at += _ONE
             if at == start:
                 return -1
             if _LOWER_D <= text[at] | _LOWER_CASE <= _LOWER_E:
                 byte = text[at + _ONE]
-                start = at = at + _ONE + _u((byte == _MINUS) | (byte == _PLUS))
+                at += _ONE + _u((byte == _MINUS) | (byte == _PLUS))
+                start = at
                 exponent: Any = 0
-                while _u(text[at] - _DIGIT_ZERO) < _TEN:
-                    exponent, at = 10 * exponent + (text[at] - _DIGIT_ZERO), at + _ONE
+                while _digit(text[at]) < _TEN:
+                    exponent, at = 10 * exponent + np.int64(_digit(text[at])), at + _ONE
                 if not _ZERO < at - start < _TEN:
                     return -1
                 power += -exponent if byte == _MINUS else exponent
             value = _ZERO
-            if digits:
+            if digits != _ZERO:
                 if not _LOWEST_POWER <= power <= _HIGHEST_POWER:
                     return -1
                 high, low = fives[_u(power - _LOWEST_POWER), 0], fives[_u(power - _LOWEST_POWER), 1]
                 value = _nearest_double(digits, power, high, low)
                 # Digits past the nineteenth do not matter if rounding them up gives the same double.
                 if value == _UNDECIDED or (
-                    dropped and value != _nearest_double(digits + _ONE, power, high, low)
+                    dropped != _ZERO and value != _nearest_double(digits + _ONE, power, high, low)
                 ):
                     return -1
             bits[_u(count), _u(field - index_count)] = value | sign << _u(63)

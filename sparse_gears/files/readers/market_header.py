@@ -11,8 +11,9 @@ from .text import Block, quoted, refuse_endless_filler
 BANNER = re.compile(r"^[ \t\xa0\"']*%+[ \t]*matrix[ _]?market(?=[\s,;]+(?:matrix|vector)\b)", re.I | re.M)
 LARGEST_SIZE = 2**31 - 1
 
-_COMMENT = re.compile(r"[%#!]")
-_SEPARATORS = {".": str.maketrans(',;()"|', "      "), ",": str.maketrans(';()"|', "     ")}
+_COMMENT = re.compile(r'(?:^"?|\s)[%#!]')  # not the # of 1.#INF
+_FORTRAN_COMPLEX = re.compile(r"\(([^(),;]+[,;][^()]+)\)")
+_SEPARATORS = {".": str.maketrans(',;"|', "    "), ",": str.maketrans(';"|', "   ")}
 _LAYOUTS = {"coordinate": "coordinate", "array": "array"}
 _FIELDS = {"real": "real", "double": "real", "complex": "complex", "integer": "integer", "pattern": "pattern"}
 _FIELDS["unsignedinteger"] = "integer"
@@ -40,14 +41,17 @@ class Header:
 
 def split_fields(line: str, mark: str) -> list[str]:
     """What a line holds before any comment. Commas separate unless they are the decimal mark."""
-    return _COMMENT.split(line, 1)[0].translate(_SEPARATORS[mark]).split()
+    line = _COMMENT.split(line, 1)[0]
+    if "(" in line:
+        line = _FORTRAN_COMPLEX.sub(r" \1 ", line)
+    return line.translate(_SEPARATORS[mark]).split()
 
 
-def whole_number(text: str) -> int | None:
+def whole_number(text: str, mark: str = ".") -> int | None:
     """Also 2.0 and 2.000e+00, as programs write indices that they hold as floats."""
     if len(text) < 30 and text.isascii() and text.isdigit():
         return int(text)
-    value = parse_number(text, ",") if "," in text else parse_number(text, ".")
+    value = parse_number(text, mark)
     return int(value) if isinstance(value, float) and value.is_integer() else None
 
 

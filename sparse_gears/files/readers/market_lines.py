@@ -64,7 +64,7 @@ def parse_carefully(file: InputFile, header: Header, block: Block, mark: str) ->
         if len(fields) != field_count:
             raise file.error(_wrong_field_count(header, fields), line)
         for text in fields[:index_count]:
-            index = whole_number(text)
+            index = whole_number(text, mark)
             if index is None or not 0 < index <= header.size:
                 raise file.error(_wrong_index(header, text, index), line)
             indices.append(index - 1)

@@ -36,12 +36,7 @@ def choose_named(file: InputFile, variables: Sequence[Variable], names: Sequence
 def choose(file: InputFile, variables: Sequence[Variable]) -> list[Choice]:
     if any(variable.name == RESULT_MARKER for variable in variables):
         raise file.error("this is a saved result, not a polynomial; read it with load_result()")
-    # Masks and scalars lie beside the coefficients in many files, so they count only as a last resort.
-    candidates = (
-        [variable for variable in variables if _holds_matrices(variable)]
-        or [variable for variable in variables if _holds_matrices(variable, ("logical",))]
-        or [variable for variable in variables if _holds_matrices(variable, ("numeric", "logical"), 1)]
-    )
+    candidates = _candidates(variables)
     if not candidates:
         if len(variables) == 1:
             return [Choice(part) for part in _parts(file, variables[0])]
@@ -74,18 +69,29 @@ def choose(file: InputFile, variables: Sequence[Variable]) -> list[Choice]:
     return choose(file, variable.members())
 
 
-def is_square(shape: Sequence[int], smallest: int = 1) -> bool:
+def _is_square(shape: Sequence[int], smallest: int = 1) -> bool:
     """A square matrix, or a stack of them along the first or last axis."""
     if len(shape) not in (2, 3) or 0 in shape:
         return False
     return shape[1] >= smallest and (shape[0] == shape[1] or (len(shape) == 3 and shape[1] == shape[2]))
 
 
+def _candidates(variables: Sequence[Variable]) -> list[Variable]:
+    """Masks and scalars lie beside the coefficients in many files, so they count only on their own."""
+    found = [variable for variable in variables if _holds_matrices(variable)]
+    if found or any(variable.kind == "numeric" and not _is_square(variable.shape) for variable in variables):
+        return found
+    masks = [variable for variable in variables if _holds_matrices(variable, ("logical",))]
+    return masks or [
+        variable for variable in variables if _holds_matrices(variable, ("numeric", "logical"), 1)
+    ]
+
+
 def _holds_matrices(
     variable: Variable, kinds: tuple[str, ...] = ("numeric",), smallest: int = 2, depth: int = 0
 ) -> bool:
     if variable.is_array:
-        return variable.kind in kinds and is_square(variable.shape, smallest)
+        return variable.kind in kinds and _is_square(variable.shape, smallest)
     return depth < _DEEPEST_STRUCT and any(
         _holds_matrices(member, kinds, smallest, depth + 1) for member in variable.members()
     )
@@ -104,7 +110,7 @@ def _parts(file: InputFile, variable: Variable) -> Sequence[Variable]:
         name = part.name or "the content"
         if not part.is_array:
             raise file.error(f"{name} is a {part.describe()}, not a numeric matrix")
-        if not is_square(part.shape) or (part is not variable and len(part.shape) != 2):
+        if not _is_square(part.shape) or (part is not variable and len(part.shape) != 2):
             raise file.error(f"{name} is a {part.describe()}, not a square matrix")
     return parts
 
@@ -129,11 +135,12 @@ def _numbered_family(
     if len(set(numbers)) < len(numbers) or numbers[-1] > 2 * _MOST_LISTED:
         raise _ambiguous(file, family)
     names = {number: variable.name for number, variable in zip(numbers, family, strict=True)}
+    with_zeros = ",".join(names.get(power, "0") for power in range(numbers[-1] + 1))
     missing = min(set(range(numbers[-1])) - set(numbers))
     raise file.error(
         f"it holds {', '.join(names.values())} but no number {missing}, so their powers are unclear; set "
-        f"the `variables` option to '{','.join(names.values())}' if they are the powers 0, 1, …, or to "
-        f"'{','.join(names.get(power, '0') for power in range(numbers[-1] + 1))}' if the missing ones are zero"
+        f"the `variables` option to '{','.join(names.values())}' if they are powers 0, 1, …, or to "
+        f"'{with_zeros}' if the missing ones are zero"
     )
 
 

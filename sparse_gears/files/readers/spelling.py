@@ -17,8 +17,8 @@ class _Grammar:
 
     def __init__(self, mark: str, other: str) -> None:
         grouping = f"{other}'\u2019 \xa0\u202f\u2009"
-        digits = rf"(?:[1-9]\d{{0,2}}(?:[{grouping}]\d{{3}})+|\d+)"
-        unsigned = rf"(?:{digits}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[edq][-+]?\d+)?"
+        grouped = rf"[1-9]\d{{0,2}}(?:[{grouping}]\d{{3}})+(?:[{mark}]\d*)?"
+        unsigned = rf"(?:(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[edq][-+]?\d+)?|{grouped})"
         self.to_python = str.maketrans(f"{mark}dq", ".ee", grouping)
         self.real = re.compile(rf"[-+]?{unsigned}", re.ASCII)
         # Fortran drops the letter from an exponent of three digits.

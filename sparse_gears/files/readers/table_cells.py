@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from .spelling import is_number
 
 BLANKS = " "
-_SEPARATORS = (",", ";", "\t", "|", BLANKS)
+_SEPARATORS = (",", ";", "|", BLANKS, "\t")
 _SAMPLE_CHARACTERS = 400
-_COMMENT = re.compile(r"^[\s\"]*(?:[#%!]|//)|\s[#%]\s")
+# A spreadsheet's #DIV/0! and #N/A are damaged cells, not comments.
+_COMMENT = re.compile(r"^[\s\"]*(?!#[A-Z/0]+[!?]|#N/A)(?:[#%!]|//)|\s[#%]\s")
 # Between blanks, a cell may still hold some: in quotes, in parentheses, or as in MATLAB's 1 + 2i.
-_BLANK_SEPARATED_CELL = re.compile(r'"([^"]*)"|(\([^()]*\)(?!\S)|\S+ +[-+] +\S+[ijIJ](?!\S)|\S+)')
+_BLANK_SEPARATED_CELL = re.compile(r'"([^"]*)"|(\([^()]*\)(?!\S)|\S+ +[-+] +\S+(?:[ijIJ]|im)(?!\S)|\S+)')
 _PARENTHESISED_PAIR = re.compile(r"(\([^()\"]*\))")
 
 
@@ -43,11 +44,18 @@ def find_separator(lines: Sequence[str]) -> str:
         numbers = ["".join(cell.split()) for cell in cells if is_number(cell)]
         return sum(len(number) + 1 for number in numbers), len(numbers)
 
-    return max(_SEPARATORS, key=score)
+    best = max(_SEPARATORS, key=score)
+    return "\t" if best == BLANKS and _is_tab_separated(lines) else best
+
+
+def _is_tab_separated(lines: Sequence[str]) -> bool:
+    """Whether single tabs divide most lines into numbers, after a label that may hold blanks."""
+    rows = [split_cells(line, "\t")[1:8] for line in lines if "\t" in line]
+    return 2 * sum(bool(cells) and all(map(is_number, cells)) for cells in rows) > len(rows) > 1
 
 
 def _without_brackets(line: str) -> str:
-    """A row as MATLAB and Python print it: A = [1 2; or [[1, 2],"""
+    """The bare numbers of a row as MATLAB and Python print it, such as `A = [1 2;` or `[[1, 2],`."""
     return re.sub(r"^\s*(?:\w+\s*=\s*)?\[[\[\s]*", "", line).rstrip().rstrip(",;").rstrip("] ")
 
 

@@ -42,43 +42,29 @@ class _Row(NamedTuple):
 
 
 class _Text(NamedTuple):
-    """Any other line. `flaw` says why it is no row, if it looks meant as one."""
+    """Any other line, after `indent` empty cells. `flaw` says why it is no row, if it looks meant as one."""
 
     line: int
+    indent: int
     cell_count: int
-    flaw: str
+    flaw: str = ""
 
 
 def read_table(file: InputFile, budget: Budget, decimal: str | None) -> Array:
     rows, texts = _Scanner(file, budget, decimal).scan()
-    if not rows:
-        flawed = next((text for text in texts if text.flaw), None)
-        if flawed:
+    # A lone number among other text is more likely a remnant than a 1×1 matrix.
+    if not rows or (texts and max(len(row.values) for row in rows) == len(rows) == 1):
+        if flawed := next((text for text in texts if text.flaw), None):
             raise file.error(flawed.flaw, flawed.line)
-        raise file.error("no rows of numbers found; it is not a table, Matrix Market, MATLAB or NumPy file")
+        raise file.error("no table of numbers found, and it is no Matrix Market, MATLAB or NumPy file")
     body, header = _split_body(file, rows, texts)
-    matrix = np.array([row.values for row in body])
-    first_line = body[0].line
-    height, width = matrix.shape
-
-    has_corner = header is not None and header.indent > body[0].indent
-    has_header = header is not None or any(
-        text.line < first_line and text.cell_count >= height for text in texts
-    )
-    if width == height + 1 > 2 and has_header and _counts_up(matrix[:, 0]):
-        if not has_corner:
-            file.warn("the first column counts the rows, so it is taken as their labels", first_line)
-        return matrix[:, 1:].copy()
-    if height == width + 1 > 2 and _counts_up(matrix[0]):
-        if body[0].label or not body[1].label:
-            file.warn("the first row counts the columns, so it is taken as their labels", first_line)
-        return matrix[1:]
-    if height != width:
+    body = _without_numeric_labels(file, body, [text for text in texts if text.line < body[0].line] + header)
+    if len(body) != len(body[0].values):
         raise _not_square(file, body, texts)
     for row in body:
         if _TOTAL.match(row.label):
             raise file.error(f"the row labelled {quoted(row.label)} looks like totals; remove them", row.line)
-    return matrix
+    return np.array([row.values for row in body])
 
 
 class _Scanner:
@@ -110,7 +96,7 @@ class _Scanner:
                     "is not square; a list of entries needs a Matrix Market banner and size line",
                     number,
                 )
-            if not (cells := split_cells(line, self._separator)):
+            if not any(cells := split_cells(line, self._separator)):
                 continue
             item = self._classify(number, cells)
             if isinstance(item, _Text):
@@ -136,12 +122,12 @@ class _Scanner:
         return cells if len(cells) > 1 and all(map(is_number, cells[-2:])) else []
 
     def _settle_mark(self, cells: Iterable[tuple[int, str]]) -> None:
-        # Spreadsheets separate with semicolons where the comma is the decimal mark.
-        presumed = None if self._separator == ";" else "."
+        # Spreadsheets write these separators where 1.500 may be fifteen hundred.
+        presumed = None if self._separator in ";\t" else "."
         self._mark = self._mark or decimal_mark(self._file, cells, presumed)
 
     def _classify(self, line: int, cells: list[str]) -> _Row | _Text:
-        indent = next(index for index, cell in enumerate([*cells, "end"]) if cell)
+        empty = indent = next(index for index, cell in enumerate(cells) if cell)
         label = ""
         if indent < len(cells) - 1 and not is_number(cells[indent]):
             label, indent = cells[indent], indent + 1
@@ -152,7 +138,7 @@ class _Scanner:
         if entries and not wrong:
             # A title such as "Version 2.1" must not settle or contradict the decimal mark.
             if label and len(entries) == 1:
-                return _Text(line, len(cells), "")
+                return _Text(line, empty, len(cells))
             self._settle_mark((line, cell) for cell in entries)
             numbers = [finite_number(self._file, line, cell, self._mark or ".") for cell in entries]
             return _Row(line, indent, label, np.array(numbers))
@@ -164,7 +150,7 @@ class _Scanner:
                 if cell
                 else f"column {column} is empty; write 0 for a zero"
             )
-        return _Text(line, len(cells), flaw)
+        return _Text(line, empty, len(cells), flaw)
 
     def _plain_values(self, cells: list[str]) -> Array | None:
         """The quick way for a row of ordinary real numbers."""
@@ -180,7 +166,7 @@ class _Scanner:
         return values if np.isfinite(values).all() else None
 
 
-def _split_body(file: InputFile, rows: list[_Row], texts: list[_Text]) -> tuple[list[_Row], _Row | None]:
+def _split_body(file: InputFile, rows: list[_Row], texts: list[_Text]) -> tuple[list[_Row], list[_Text]]:
     """The rows of the commonest form, and a header above them that counts the columns."""
     weights: Counter[tuple[int, int]] = Counter()
     for row in rows:
@@ -193,13 +179,13 @@ def _split_body(file: InputFile, rows: list[_Row], texts: list[_Text]) -> tuple[
             raise file.error(text.flaw, text.line)
     if any(row.label for row in body[1:]) and not all(row.label for row in body[1:]):
         raise _stray_label(file, next(row for row in body if row.label))
-    header = None
+    header = []
     for row in rows:
         if row.form == form:
             continue
         is_above = row.line < first.line
         if is_above and len(row.values) >= max(2, len(body)) and _counts_up(row.values):
-            header = row
+            header = [_Text(row.line, row.indent - bool(row.label), sum(row.form))]
         elif row.label:
             if sum(row.form) == sum(form) and len(body) < form[1]:
                 raise _stray_label(file, row)
@@ -210,6 +196,26 @@ def _split_body(file: InputFile, rows: list[_Row], texts: list[_Text]) -> tuple[
                 row.line,
             )
     return body, header
+
+
+def _without_numeric_labels(file: InputFile, body: list[_Row], above: list[_Text]) -> list[_Row]:
+    """Drop a first column or row that only counts, as pandas and R write them.
+
+    An empty corner above the column proves it to be labels; otherwise only the shape suggests so.
+    """
+    first, (indent, width) = body[0], body[0].form
+    if width > 2 and _counts_up(np.array([row.values[0] for row in body])):
+        has_corner = any(text.indent == indent + 1 and text.cell_count == indent + width for text in above)
+        has_header = any(text.cell_count >= len(body) for text in above)
+        if has_corner or (has_header and width == len(body) + 1):
+            if not has_corner:
+                file.warn("the first column counts the rows, so it is taken as their labels", first.line)
+            return [row._replace(values=row.values[1:]) for row in body]
+    if len(body) == width + 1 > 2 and _counts_up(first.values):
+        if first.label or not body[1].label:
+            file.warn("the first row counts the columns, so it is taken as their labels", first.line)
+        return body[1:]
+    return body
 
 
 def _stray_label(file: InputFile, row: _Row) -> Exception:
