@@ -1,6 +1,7 @@
 """Matrices that lie in files as CSR arrays, and are read a block of rows at a time."""
 
 import os
+import threading
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -26,6 +27,8 @@ POINTER, INDEX = np.dtype("<i8"), np.dtype("<i4")
 # A sip this small is still in the core's cache when the kernel takes it, and the copy costs next to
 # nothing. Mapping the files was no faster, and turns a failing disk into a crash.
 _SIP_BYTES = 3 << 18
+_SCAN_BYTES = 1 << 16
+_BUFFER_BYTES = 1 << 20
 
 
 class Block(NamedTuple):
@@ -41,6 +44,16 @@ class Block(NamedTuple):
     @property
     def rows(self) -> slice:
         return slice(self.first_row, self.last_row)
+
+
+class _Buffers(threading.local):
+    """Kept, since Dask's workers give freed memory back at once, and faulting it in outweighs the read."""
+
+    def __init__(self) -> None:
+        self.arrays = [np.empty(_BUFFER_BYTES, np.uint8) for _ in ARRAYS]
+
+
+_buffers = _Buffers()
 
 
 def array_paths(stem: Path) -> list[Path]:
@@ -78,12 +91,12 @@ class CsrFiles:
     def multiply(self, block: Block, scale: float, tall: Array, span: slice, out: Array, at: int) -> None:
         """`multiply_rows` for one block; `out` has the block's rows."""
         with self._open_checked(block) as files:
-            indptr = self._read(files, 0, block.first_row, block.last_row + 1)
+            indptr = self._sip(files, 0, block.first_row, block.last_row + 1)
             step = _SIP_BYTES // (INDEX.itemsize + self.dtype.itemsize)
             cuts = indptr.searchsorted(np.arange(block.first_entry + step, block.last_entry, step))
             for first, last in pairwise(sorted({0, *cuts.tolist(), len(out)})):
                 begin, end = int(indptr[first]), int(indptr[last])
-                indices, data = self._read(files, 1, begin, end), self._read(files, 2, begin, end)
+                indices, data = self._sip(files, 1, begin, end), self._sip(files, 2, begin, end)
                 multiply_rows(
                     indptr[first : last + 1] - begin, indices, data, scale, tall, span, out[first:last], at
                 )
@@ -145,22 +158,29 @@ class CsrFiles:
             yield files
 
     def _scan(self, files: list[FileIO], block: Block) -> int:
-        indptr = self._read(files, 0, block.first_row, block.last_row + 1)
-        if (indptr[0], indptr[-1]) != (block.first_entry, block.last_entry) or np.any(
-            indptr[1:] < indptr[:-1]
-        ):
-            raise self._damage(f"{self._name(block)} have row pointers out of order")
-        checksum = zlib.crc32(indptr.data)
-        for array, first, last in _extents(block)[1:]:
-            for sip in slices(last - first, _SIP_BYTES // 16):
+        checksum, pointer = 0, block.first_entry
+        for array, first, last in _extents(block):
+            for sip in slices(last - first, _SCAN_BYTES // self._dtypes[array].itemsize):
                 values = self._read(files, array, first + sip.start, first + sip.stop)
-                if ARRAYS[array] == "indices" and values.view(np.uint32).max() >= self.size:
+                if ARRAYS[array] == "indptr":
+                    is_sound = pointer <= values[0] and not np.any(values[1:] < values[:-1])
+                    pointer = values[-1]
+                    if not is_sound or pointer > block.last_entry:
+                        raise self._damage(f"{self._name(block)} have row pointers out of order")
+                elif ARRAYS[array] == "indices" and values.view(np.uint32).max() >= self.size:
                     raise self._damage(f"{self._name(block)} have column indices out of range")
                 checksum = zlib.crc32(values.data, checksum)
         return checksum
 
-    def _read(self, files: list[FileIO], array: int, first: int, last: int) -> Array:
-        file, values = files[array], np.empty(last - first, self._dtypes[array])
+    def _sip(self, files: list[FileIO], array: int, first: int, last: int) -> Array:
+        """`_read`, valid until this thread's next sip of that array."""
+        fits = (last - first) * self._dtypes[array].itemsize <= _BUFFER_BYTES
+        return self._read(files, array, first, last, _buffers.arrays[array] if fits else None)
+
+    def _read(
+        self, files: list[FileIO], array: int, first: int, last: int, buffer: Array | None = None
+    ) -> Array:
+        file, values = files[array], np.ndarray(last - first, self._dtypes[array], buffer)
         file.seek(first * values.itemsize)
         unread = values.data.cast("B")
         while unread:

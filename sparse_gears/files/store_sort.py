@@ -1,29 +1,31 @@
-"""Putting entries and their mirror images in row order, in bounded memory.
+"""Putting a matrix and its transpose in row order, in bounded memory.
 
 Entry (i, j) becomes two records, keyed (i, j, 0) and (j, i, 1), so that sorting also transposes. Records are
 dealt into scratch files by the leading bits of their keys, and a file that is still too large is dealt again
-by the next bits. So a hub, even one row that exceeds memory, costs one more pass over its own entries.
-Equal keys keep their order: duplicates are summed alike on both sides of the diagonal.
+by the next bits. So a hub, even one row that exceeds memory, costs further passes over its own entries only.
+Equal keys keep their order, so that duplicates are summed alike on both sides of the diagonal.
 """
 
 import tempfile
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from itertools import chain, pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..coefficients.streaming import in_waves, slices
 from ..kernels.jit import jit
-from ..kernels.tall import frobenius_norm
 from ..runtime.threads import thread_count
 from ..runtime.types import Array
+
+Outcome = TypeVar("Outcome")
 
 _COPIES = 10  # of a record, while it is sorted, summed and written
 _LARGEST_BATCH = 1 << 20  # larger ones fall out of the cache, and sort slower
 _RECORDS_PER_WRITE = 512
-_MOST_FILES = 512
+_MOST_FILE_BITS = 9
+_DIGIT_BITS = 11
 
 
 class Entries(NamedTuple):
@@ -31,32 +33,38 @@ class Entries(NamedTuple):
     columns: Array
     values: Array
 
+    @classmethod
+    def empty(cls, count: int, dtype: np.dtype) -> "Entries":
+        return cls(np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count, dtype))
 
-class Stretch(NamedTuple):
-    """The nonzero entries of P and of K in one range of positions, in row order."""
-
-    given: Entries
-    skew: Entries
-    skew_norm: float
-    symmetric_norm: float
+    def part(self, first: int, last: int) -> "Entries":
+        return Entries(self.rows[first:last], self.columns[first:last], self.values[first:last])
 
 
-def sorted_stretches(
-    chunks: Iterable[Entries], size: int, dtype: np.dtype, limit: int, scratch: Path
-) -> Generator[Stretch, None, None]:
-    """Consecutive stretches of the matrix that is the sum of `chunks`, using about `limit` bytes."""
+def map_in_row_order(
+    work: Callable[[Entries, Entries], Outcome],
+    chunks: Iterable[Entries],
+    size: int,
+    dtype: np.dtype,
+    limit: int,
+    scratch: Path,
+) -> Generator[Outcome, None, None]:
+    """`work` on the sorted entries of the matrix and of its transpose, one range of positions after another.
+
+    A range may begin or end inside a row. Zeros and duplicates are kept. Uses about `limit` bytes.
+    """
     record = np.dtype([("key", np.int64), ("value", dtype)])
     capacity = min(_LARGEST_BATCH, max(64, limit // (_COPIES * record.itemsize * thread_count())))
     column_bits = (size - 1).bit_length()
     batches = _keyed_batches(chunks, record, column_bits, capacity)
     head = [batch for _, batch in zip(range(2), batches, strict=False)]
     if len(head) < 2:
-        yield from (_sum_up(batch, column_bits) for batch in head)
+        yield from (work(*_sorted_entries(batch, column_bits)) for batch in head)
         return
     with tempfile.TemporaryDirectory(prefix="scratch-", dir=scratch) as folder:
-        sorter = _Dealer(Path(folder), record, capacity)
-        ranges = sorter.ranges(chain(_drained(head), batches), 0, size << (column_bits + 1))
-        yield from in_waves(lambda paths: _sum_up(sorter.take(paths), column_bits), ranges)
+        dealer = _Dealer(Path(folder), record, capacity)
+        ranges = dealer.ranges(chain(_drained(head), batches), 0, size << (column_bits + 1))
+        yield from in_waves(lambda paths: work(*_sorted_entries(dealer.take(paths), column_bits)), ranges)
 
 
 def _drained(batches: list[Array]) -> Iterator[Array]:
@@ -68,17 +76,14 @@ def _keyed_batches(
     chunks: Iterable[Entries], record: np.dtype, column_bits: int, capacity: int
 ) -> Iterator[Array]:
     batch, filled = np.empty(capacity - capacity % 2, record), 0
-    for rows, columns, values in chunks:
-        while len(rows):
-            count = min(len(rows), (len(batch) - filled) // 2)
-            _fill_records(
-                np.array(rows[:count], np.int64),
-                np.array(columns[:count], np.int64),
-                np.array(values[:count], record["value"]),
-                column_bits,
-                batch[filled:],
-            )
-            rows, columns, values, filled = rows[count:], columns[count:], values[count:], filled + 2 * count
+    for chunk in chunks:
+        done = 0
+        while count := min(len(chunk.rows) - done, (len(batch) - filled) // 2):
+            # Copies of one type and layout, so that the kernel is compiled once.
+            rows, columns, values = chunk.part(done, done + count)
+            part = Entries(rows.astype(np.int32), columns.astype(np.int32), values.astype(record["value"]))
+            _fill_records(part, column_bits, batch[filled:])
+            done, filled = done + count, filled + 2 * count
             if filled == len(batch):
                 yield batch
                 batch, filled = np.empty_like(batch), 0
@@ -89,13 +94,13 @@ def _keyed_batches(
 class _Dealer:
     def __init__(self, folder: Path, record: np.dtype, capacity: int) -> None:
         self._folder, self._record, self._capacity = folder, record, capacity
-        self._fan_out = min(_MOST_FILES, max(16, capacity // _RECORDS_PER_WRITE))
+        self._file_bits = min(_MOST_FILE_BITS, max(4, (capacity // _RECORDS_PER_WRITE).bit_length()))
         self._deals = 0
 
     def ranges(self, batches: Iterable[Array], low: int, high: int) -> Iterator[list[Path]]:
         """Groups of files that fit memory, in the order of their keys, which lie in [low, high)."""
         # A shift of at least 1 keeps an entry and its mirror image together.
-        shift = max(1, ((high - low - 1) // self._fan_out).bit_length())
+        shift = max(1, (high - low - 1).bit_length() - self._file_bits)
         group: list[Path] = []
         grouped = 0
         for index, (path, count) in enumerate(self._deal(batches, low, shift)):
@@ -105,7 +110,8 @@ class _Dealer:
                 yield group
                 group, grouped = [], 0
             if count > self._capacity:
-                yield from self.ranges(self._read(path), low + (index << shift), low + (index + 1 << shift))
+                first = low + (index << shift)
+                yield from self.ranges(self._read(path), first, first + (1 << shift))
             elif count:
                 group.append(path)
                 grouped += count
@@ -114,19 +120,18 @@ class _Dealer:
 
     def take(self, paths: list[Path]) -> Array:
         """The records in these files, which are deleted."""
-        batches = [batch for path in paths for batch in self._read(path)]
-        return (
-            batches[0]
-            if len(batches) == 1
-            else np.concatenate([b.view(np.int64) for b in batches]).view(self._record)
-        )
+        words = [batch.view(np.int64) for path in paths for batch in self._read(path)]
+        return (words[0] if len(words) == 1 else np.concatenate(words)).view(self._record)
 
     def _deal(self, batches: Iterable[Array], low: int, shift: int) -> list[tuple[Path, int]]:
+        def dealt_out(batch: Array) -> tuple[Array, Array]:
+            dealt = np.empty_like(batch)
+            return dealt, _deal_records(batch, low, shift, self._file_bits, dealt)
+
         self._deals += 1
-        paths = [self._folder / f"{self._deals}-{index}" for index in range(self._fan_out)]
-        counts = np.zeros(self._fan_out, np.int64)
-        for batch in batches:
-            dealt, edges = _deal_records(batch, low, shift, self._fan_out)
+        paths = [self._folder / f"{self._deals}-{index}" for index in range(1 << self._file_bits)]
+        counts = np.zeros(len(paths), np.int64)
+        for dealt, edges in in_waves(dealt_out, batches):
             counts += np.diff(edges)
             for path, (first, last) in zip(paths, pairwise(edges.tolist()), strict=True):
                 if last > first:
@@ -144,93 +149,71 @@ class _Dealer:
         path.unlink()
 
     def _sum_duplicates(self, path: Path) -> int:
-        """Shrink a file that is all one position to two records."""
-        totals = np.zeros(2, self._record)
+        """Shrink a file that is all one position. A zero after a sum shows that there were duplicates."""
+        totals, counts = np.zeros(2, self._record["value"]), np.zeros(2, np.int64)
         for batch in self._read(path):
-            totals["key"] = batch["key"][0] & ~1, batch["key"][0] | 1
+            position = batch["key"][0] & ~1
+            counts += np.bincount(batch["key"] & 1, minlength=2)
             with np.errstate(all="ignore"):
-                np.add.at(totals["value"], batch["key"] & 1, batch["value"])
-        path.write_bytes(totals.tobytes())
-        return len(totals)
+                np.add.at(totals, batch["key"] & 1, batch["value"])
+        kept = [(position | side, value) for side in (0, 1) for value in (totals[side], 0)[: counts[side]]]
+        path.write_bytes(np.array(kept, self._record).tobytes())
+        return len(kept)
 
 
-def _sum_up(records: Array, column_bits: int) -> Stretch:
-    count, dtype = len(records), records.dtype["value"]
-    given, skew = (
-        Entries(*(np.empty(count, kind) for kind in (np.int32, np.int32, dtype))) for _ in range(2)
-    )
-    symmetric = np.empty(count, dtype)
-    counts = _fold_records(records, _stable_order(records["key"]), column_bits, *given, *skew, symmetric)
-    given, skew = (
-        Entries(*(array[:n] for array in entries)) for entries, n in zip((given, skew), counts, strict=False)
-    )
-    return Stretch(given, skew, frobenius_norm(skew.values), frobenius_norm(symmetric[: counts[2]]))
-
-
-def _stable_order(keys: Array) -> Array:
-    """A stable argsort. Sorting key and index packed in one word is several times faster, where they fit."""
-    packed = keys - keys.min()
-    index_bits = len(keys).bit_length()
-    if int(packed.max()).bit_length() + index_bits > 63:
-        return np.argsort(packed, kind="stable")
-    packed <<= index_bits
-    packed |= np.arange(len(keys))
-    packed.sort()
-    packed &= (1 << index_bits) - 1
-    return packed
+def _sorted_entries(records: Array, column_bits: int) -> tuple[Entries, Entries]:
+    """A radix sort, which uses up `records`. NumPy's sorts of such keys took twice as long."""
+    low, spare = int(records["key"].min()) & ~1, np.empty_like(records)
+    bits = ((int(records["key"].max()) - low) >> 1).bit_length()
+    passes = -(-bits // _DIGIT_BITS)
+    for done in range(passes):
+        digit_bits = -(-bits // passes)
+        _deal_records(records, low, 1 + done * digit_bits, digit_bits, spare)
+        records, spare = spare, records
+    both = Entries.empty(len(records), records.dtype["value"])
+    count = _separate(records, column_bits, both)
+    return both.part(0, count), both.part(count, len(records))
 
 
 @jit
-def _fill_records(rows: Array, columns: Array, values: Array, column_bits: int, records: Array) -> None:
-    for entry in range(len(rows)):
+def _fill_records(entries: Entries, column_bits: int, records: Array) -> None:
+    for entry in range(len(entries.rows)):
+        row, column = np.int64(entries.rows[entry]), np.int64(entries.columns[entry])
         given, mirrored = records[2 * entry], records[2 * entry + 1]
-        given["key"] = (rows[entry] << column_bits | columns[entry]) << 1
-        mirrored["key"] = (columns[entry] << column_bits | rows[entry]) << 1 | 1
-        given["value"] = mirrored["value"] = values[entry]
+        given["key"] = (row << column_bits | column) << 1
+        mirrored["key"] = (column << column_bits | row) << 1 | 1
+        given["value"] = mirrored["value"] = entries.values[entry]
 
 
 @jit
-def _deal_records(records: Array, low: int, shift: int, fan_out: int) -> tuple[Array, Array]:
-    """A counting sort by file, and where each file's records begin."""
-    edges = np.zeros(fan_out + 1, np.int64)
+def _deal_records(records: Array, low: int, shift: int, digit_bits: int, dealt: Array) -> Array:
+    """A stable counting sort by one digit of key − low. Returns where each digit's records begin."""
+    mask = (1 << digit_bits) - 1
+    edges = np.zeros(mask + 2, np.int64)
     for record in records:
-        edges[((record["key"] - low) >> shift) + 1] += 1
-    for file in range(fan_out):
-        edges[file + 1] += edges[file]
-    cursors, dealt = edges.copy(), np.empty_like(records)
+        edges[((record["key"] - low) >> shift & mask) + 1] += 1
+    for digit in range(mask + 1):
+        edges[digit + 1] += edges[digit]
+    cursors = edges.copy()
     for record in records:
-        file = (record["key"] - low) >> shift
-        dealt[cursors[file]] = record
-        cursors[file] += 1
-    return dealt, edges
+        digit = (record["key"] - low) >> shift & mask
+        dealt[cursors[digit]] = record
+        cursors[digit] += 1
+    return edges
 
 
 @jit
-def _fold_records(
-    records: Array, order: Array, column_bits: int,
-    rows: Array, columns: Array, values: Array,
-    skew_rows: Array, skew_columns: Array, skew_values: Array, symmetric: Array,
-) -> tuple[int, int, int]:  # fmt: skip
-    """Sum each position's records into the nonzero entries of P, K and P − K, and count those."""
-    given_count = skew_count = symmetric_count = at = 0
-    zero = np.zeros(1, values.dtype)[0]
-    while at < len(order):
-        position = records[order[at]]["key"] >> 1
-        value = mirror = zero
-        while at < len(order) and records[order[at]]["key"] >> 1 == position:
-            record = records[order[at]]
-            is_mirror = record["key"] & 1
-            value += zero if is_mirror else record["value"]
-            mirror += record["value"] if is_mirror else zero
-            at += 1
-        row, column = position >> column_bits, position & ((1 << column_bits) - 1)
-        # Halve first, against overflow; but halving would round a subnormal entry of a skew P.
-        skew = value if value == -mirror else 0.5 * value - 0.5 * mirror
-        # Each entry is written, and kept by counting it: these branches could not be predicted.
-        rows[given_count], columns[given_count], values[given_count] = row, column, value
-        given_count += value != 0
-        skew_rows[skew_count], skew_columns[skew_count], skew_values[skew_count] = row, column, skew
-        skew_count += skew != 0
-        symmetric[symmetric_count] = value - skew
-        symmetric_count += value != skew
-    return given_count, skew_count, symmetric_count
+def _separate(records: Array, column_bits: int, out: Entries) -> int:
+    """The given entries, then the mirrored ones. Returns how many were given."""
+    given = mirrored = 0
+    for record in records:
+        mirrored += 1 - (record["key"] & 1)
+    for record in records:
+        key = record["key"]
+        is_mirrored = key & 1
+        at = mirrored if is_mirrored else given
+        out.rows[at], out.columns[at] = key >> (column_bits + 1), (key >> 1) & ((1 << column_bits) - 1)
+        out.values[at] = record["value"]
+        mirrored += is_mirrored
+        given += 1 - is_mirrored
+    return given

@@ -1,6 +1,6 @@
 """The entries of a coefficient, a chunk at a time, wherever it is."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -23,8 +23,12 @@ _LARGEST_CHUNK = 1 << 19
 class Source(NamedTuple):
     size: int
     dtype: np.dtype
+    entry_count: int
+    """An estimate, for showing progress."""
     chunks: Iterable[Entries]
     """Finite values at indices below `size`, in any order; duplicates add up."""
+    complete: Callable[[Entries, Entries], tuple[Entries, Entries]] | None = None
+    """Where the chunks leave entries implied: what a stretch of them and of their transpose stands for."""
 
 
 def matrix_source(matrix: Matrix, power: int, limit: int) -> Source:
@@ -42,7 +46,7 @@ def matrix_source(matrix: Matrix, power: int, limit: int) -> Source:
         chunks = _dask_chunks(matrix, power, dtype, step)
     else:
         chunks = _dense_chunks(matrix, power, dtype, step)
-    return Source(matrix.shape[0], dtype, chunks)
+    return Source(matrix.shape[0], dtype, getattr(matrix, "nnz", matrix.shape[0] ** 2), chunks)
 
 
 def _sparse_chunks(matrix: Matrix, power: int, step: int, limit: int) -> Iterator[Entries]:

@@ -8,21 +8,11 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
-from sparse_gears.coefficients import stored
 from sparse_gears.coefficients.intake import as_coefficients
-from sparse_gears.files import store_sort, store_writer
+from sparse_gears.files import store_sort
 from sparse_gears.files.store import open_store, to_disk
 from sparse_gears.runtime.errors import InputError, MemoryLimitError
 from tests.coefficients.truth import assert_represents, peak_allocation, random_polynomial, skew_part
-
-
-@pytest.fixture
-def _tiny_units(monkeypatch):
-    """Small inputs then take the paths of huge ones."""
-    monkeypatch.setattr(store_sort, "_LARGEST_BATCH", 100)
-    monkeypatch.setattr(store_writer, "_BLOCK_WORK", 150)
-    monkeypatch.setattr(store_writer, "_POINTERS_PER_WRITE", 7)
-    monkeypatch.setattr(stored, "_SIP_BYTES", 400)
 
 
 def assert_stores(store, P):
@@ -76,9 +66,16 @@ def test_entries_far_apart_in_size_are_kept_exactly(tmp_path):
     np.testing.assert_array_equal([matrix.toarray() for matrix in to_disk(P, tmp_path)], P)
 
 
-def test_keys_too_wide_to_pack_are_sorted_stably():
-    keys = np.array([2**62, 0, 2**62, 7, 0])
-    assert store_sort._stable_order(keys).tolist() == [1, 4, 3, 0, 2]
+def test_the_sort_holds_at_the_largest_size(tmp_path):
+    size, rng = 2**31 - 1, np.random.default_rng(0)
+    rows, columns = rng.choice([0, 1, 2**30, size - 2, size - 1], (2, 200))
+    entries = store_sort.Entries(rows, columns, np.arange(200.0))
+    parts = list(store_sort.map_in_row_order(lambda *sides: sides, [entries], size, float, 1, tmp_path))
+    for side, (major, minor) in enumerate([(rows, columns), (columns, rows)]):
+        found = np.hstack([part[side] for part in parts])
+        np.testing.assert_array_equal(
+            found, np.array([major, minor, entries.values])[:, np.lexsort((minor, major))]
+        )
 
 
 def test_items_may_be_reordered_and_mixed(tmp_path):
@@ -96,8 +93,8 @@ def test_a_store_outlives_a_change_of_directory(tmp_path, monkeypatch):
     assert_stores(store, [np.eye(2)])
 
 
-def test_conversion_and_products_stay_within_the_limit_despite_a_hub(tmp_path):
-    size, limit = 200_000, 2 * 10**6
+def test_conversion_stays_within_the_limit_despite_a_hub(tmp_path):
+    size, limit = 120_000, 10**6
     rng = np.random.default_rng(0)
     rows = np.r_[np.zeros(size, int), rng.integers(size, size=size)]
     A = sp.coo_array((rng.random(2 * size), (rows, np.tile(rng.permutation(size), 2))))

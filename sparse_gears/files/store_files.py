@@ -1,0 +1,59 @@
+"""Files as the sources of a store: Matrix Market is streamed, and other formats are loaded one at a time."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+
+from ..coefficients.checks import checked_matrices
+from ..runtime.errors import InputError
+from ..runtime.types import FilePath
+from .loading import _checked_paths, _warn_of_order, load
+from .readers.formats import has_variables
+from .readers.input_file import InputFile
+from .store_market import is_matrix_market, market_source
+from .store_sources import Source, matrix_source
+
+
+def file_sources(
+    paths: FilePath | Iterable[FilePath],
+    variables: str | Sequence[str] | None,
+    decimal: str | None,
+    limit: int,
+) -> Iterator[Source]:
+    """The coefficients that `load` would give, each read within `limit` bytes as it is asked for."""
+
+    def loaded(chosen: list[str], names: str | Sequence[str] | None) -> list[Source]:
+        polynomial = load(chosen, variables=names, decimal=decimal, memory_limit=limit)
+        return [matrix_source(matrix, k, limit // 8) for k, matrix in enumerate(checked_matrices(polynomial))]
+
+    listed = _checked_paths(paths)
+    has_folder = any(os.path.isdir(os.path.expanduser(path)) for path in listed)
+    files = [] if has_folder else [InputFile(path) for path in listed]
+    if has_folder or decimal not in (None, ".", ",") or (variables and not any(map(has_variables, files))):
+        yield from loaded(listed, variables)  # a store, or a request that `load` refuses before reading
+        return
+    _warn_of_order(listed)
+    streamed = {
+        power: market_source(file.name, limit, decimal)
+        for power, file in enumerate(files)
+        if is_matrix_market(file)
+    }
+    # Headers are compared now, and not after an hour's work on the first file.
+    sizes = {files[power].name: source.size for power, source in streamed.items()}
+    _require_one_size(sizes)
+    for power, file in enumerate(files):
+        if power in streamed:
+            yield streamed[power]
+            continue
+        sources = loaded([file.name], variables if has_variables(file) else None)
+        if len(sources) > 1 and len(files) > 1:
+            raise file.error(f"it holds {len(sources)} coefficients, but each of several files must hold one")
+        sizes[file.name] = sources[0].size
+        _require_one_size(sizes)
+        yield from sources
+
+
+def _require_one_size(sizes: dict[str, int]) -> None:
+    for name, size in sizes.items():
+        first, expected = next(iter(sizes.items()))
+        if size != expected:
+            raise InputError(f"sizes differ: {name} is {size}×{size}, and {first} is {expected}×{expected}")

@@ -1,0 +1,80 @@
+"""A Matrix Market file as the source of one coefficient of a store."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..runtime.types import Matrix
+from .readers.input_file import InputFile
+from .readers.market_header import BANNER
+from .readers.market_rules import EntryRules
+from .readers.matrix_market import CHUNK_BYTES, MatrixMarketFile, open_matrix_market
+from .readers.text import head_text
+from .store_sort import Entries
+from .store_sources import Source
+
+_BYTES_PER_CHARACTER = 16  # while a chunk of text is parsed
+_LEAST_WINDOW = 1 << 12
+
+
+def is_matrix_market(file: InputFile) -> bool:
+    return bool(BANNER.search(head_text(file)))
+
+
+def market_source(path: str, limit: int, decimal: str | None) -> Source:
+    """Reads the header. The entries are read as the source is used, with the rules that `load` follows."""
+    chunk_bytes = min(CHUNK_BYTES, limit // _BYTES_PER_CHARACTER)
+    with open_matrix_market(path, chunk_bytes=chunk_bytes, decimal=decimal) as file:
+        chunks = (Entries(*chunk) for chunk in file.chunks())
+        return Source(file.size, file.dtype, file.declared_entries, chunks, _Completion(file))
+
+
+class _Completion:
+    """`EntryRules` for sorted entries: from what is stored to what is meant."""
+
+    def __init__(self, file: MatrixMarketFile) -> None:
+        self._size, self._is_general, self._rules = file.size, file.symmetry == "general", EntryRules(file)
+
+    def __call__(self, stored: Entries, transposed: Entries) -> tuple[Entries, Entries]:
+        if self._is_general and not (_has_duplicates(stored) or _has_duplicates(transposed)):
+            return stored, transposed
+        windows = [self._complete(*window) for window in _windows(stored, transposed)]
+        return _joined([whole for whole, _ in windows]), _joined([mirrored for _, mirrored in windows])
+
+    def _complete(self, rows: range, stored: Entries, transposed: Entries) -> tuple[Entries, Entries]:
+        own = self._rules.merge_duplicates(self._block(stored, rows), rows.start)
+        other = self._rules.merge_duplicates(self._block(transposed, rows), rows.start, transposed=True)
+        whole = _entries(self._rules.complete_rows(own, other, rows.start), rows.start)
+        if self._is_general:
+            return whole, _entries(other, rows.start)
+        return whole, whole._replace(values=self._rules.mirror(whole.values))
+
+    def _block(self, entries: Entries, rows: range) -> Matrix:
+        coordinates = entries.rows - rows.start, entries.columns
+        return sp.coo_array((entries.values, coordinates), shape=(len(rows), self._size))
+
+
+def _has_duplicates(entries: Entries) -> bool:
+    rows, columns, _ = entries
+    return bool(np.any((columns[1:] == columns[:-1]) & (rows[1:] == rows[:-1])))
+
+
+def _windows(*sides: Entries) -> Iterator[tuple[range, Entries, Entries]]:
+    """Ranges of rows with their entries. A CSR block costs memory for each row, even an empty one."""
+    height = max(_LEAST_WINDOW, sum(len(side.rows) for side in sides))
+    while filled := [side.rows for side in sides if len(side.rows)]:
+        first = min(int(rows[0]) for rows in filled)
+        last = min(first + height - 1, max(int(rows[-1]) for rows in filled))
+        ends = [int(side.rows.searchsorted(np.int32(last), "right")) for side in sides]
+        yield range(first, last + 1), sides[0].part(0, ends[0]), sides[1].part(0, ends[1])
+        sides = tuple(side.part(end, len(side.rows)) for side, end in zip(sides, ends, strict=True))
+
+
+def _entries(block: Matrix, first_row: int) -> Entries:
+    rows = np.repeat(np.arange(first_row, first_row + block.shape[0], dtype=np.int32), np.diff(block.indptr))
+    return Entries(rows, block.indices.astype(np.int32, copy=False), block.data)
+
+
+def _joined(parts: list[Entries]) -> Entries:
+    return parts[0] if len(parts) == 1 else Entries(*map(np.concatenate, zip(*parts, strict=True)))
