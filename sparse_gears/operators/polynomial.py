@@ -83,10 +83,17 @@ class WedgePolynomial(SkewPolynomial):
                 out += tall @ piece
         return out
 
+    def terms(self, power: int) -> tuple[Array, Array]:
+        """Tall blocks A and B with Sₖ = ABᵀ − BAᵀ, for k = `power`."""
+        lows = range(max(0, power - len(self.V) + 1), min(power + 1, len(self.U)))
+        empty = np.zeros((self.size, 0), self.dtype)
+        return np.hstack([empty, *(self.U[i] for i in lows)]), np.hstack(
+            [empty, *(self.V[power - i] for i in lows)]
+        )
+
     def _dense(self, power: int) -> Array:
-        half = np.zeros((self.size, self.size), self.dtype)
-        for low in range(max(0, power - len(self.V) + 1), min(power + 1, len(self.U))):
-            half += self.U[low] @ self.V[power - low].T
+        first, second = self.terms(power)
+        half = first @ second.T
         return half - half.T
 
 

@@ -1,0 +1,1 @@
+"""GEARS: alternating least squares on S = U∧V, and what speeds it up."""

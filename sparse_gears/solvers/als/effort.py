@@ -1,0 +1,44 @@
+"""A rough model of time and memory. Choices rest on it, not on a clock, so that `rng` fixes the answer."""
+
+import numpy as np
+
+from ...coefficients.protocol import Coefficients
+from .problem import Problem
+from .quasi_newton import MEMORY
+
+_FLOPS = 2.5e10
+_SMALL_SIZE = 300
+_START_BUDGET, _SECOND_START_BUDGET = 0.5, 3.0  # seconds
+_MOST_STARTS = {"f": 24, "c": 12}  # real problems have more local minima
+
+
+def is_nearly_square(K: Coefficients, count: int) -> bool:
+    """Whether quasi-Newton steps on a dense K beat sweeps with momentum."""
+    return K.size <= max(_SMALL_SIZE, 3 * (K.degree + 2) * count)
+
+
+def step_seconds(problem: Problem, count: int) -> float:
+    K, weight = problem.K, 4 if problem.dtype.kind == "c" else 1
+    width = (K.degree + 2) * count
+    if problem.is_square:
+        return 1e-5 + weight * K.size * width * (1.5 * K.size * (K.degree + 2) + 2 * width) / _FLOPS
+    return 1e-3 + weight * (20 * K.entry_count * count + 30 * K.size * width**2) / _FLOPS
+
+
+def affords_another_start(problem: Problem, starts: int, seconds: float) -> bool:
+    if problem.K.degree == 0:  # a matrix has no local minima
+        return False
+    budget = _SECOND_START_BUDGET if starts == 1 else _START_BUDGET
+    return starts < _MOST_STARTS[problem.dtype.kind] and seconds < budget
+
+
+def als_memory(K: Coefficients, count: int, dtype: np.dtype, *, is_square: bool, splits: int) -> int:
+    """Peak bytes beyond K itself, with `splits` runs in the race."""
+    width, grades = (K.degree + 2) * count, K.degree + 1
+    core = min(K.size, width)
+    numbers = K.size * width * (2 + 1.4 * splits + 2 * (splits > 1)) + 12 * grades * core * max(core, width)
+    if is_square:
+        pairs = (K.degree // 2 + 1) * (grades // 2 + 1)
+        each = K.size * (width * (2 * MEMORY + 6) + pairs * K.size) + width**2
+        numbers += 3 * grades * K.size**2 + (splits + 1) * each
+    return int(numbers * dtype.itemsize)

@@ -1,0 +1,54 @@
+"""K as the iterations see it: of norm 1, over a chosen field, with its passes counted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...coefficients.protocol import Coefficients
+from ...runtime.types import Array
+from ..misfit import Misfit, accurate_misfit
+from .factors import Factors
+
+_TRUSTED_ERROR = 1e-8
+
+
+@dataclass
+class Problem:
+    K: Coefficients
+    dtype: np.dtype
+    dense: Array | None
+    """K/‖K‖ as an array `(d+1, m, m)`, where m is small or the factors are about as large anyway."""
+    passes: int = 0
+
+    def with_own_count(self) -> "Problem":
+        """A copy for one run, which may work beside others."""
+        return replace(self, passes=0)
+
+    def multiply(self, block: Array, spans: Sequence[slice] | None = None) -> Array:
+        self.passes += 1
+        return self.K.multiply(block, spans)
+
+    @property
+    def is_square(self) -> bool:
+        return self.dense is not None
+
+    def refined(self, factors: Factors, estimate: Misfit, trusted_error: float = _TRUSTED_ERROR) -> Misfit:
+        """The estimate, or the misfit recomputed if cancellation has cost it too many digits."""
+        if estimate.error <= trusted_error * estimate.value or estimate.error < 1e-24:
+            return estimate
+        self.passes += 1
+        recomputed = accurate_misfit(self.K, factors.polynomial())
+        return recomputed if recomputed.error < estimate.error else estimate
+
+    def random(self, rng: np.random.Generator, *shape: int) -> Array:
+        if self.dtype.kind == "c":
+            return rng.standard_normal((*shape, 2)).view(self.dtype)[..., 0]
+        return rng.standard_normal(shape)
+
+
+def pose(K: Coefficients, dtype: np.dtype, is_square: bool) -> Problem:
+    if not is_square:
+        return Problem(K, dtype, None)
+    columns = K.multiply(np.eye(K.size))
+    return Problem(K, dtype, np.array(np.split(columns, K.degree + 1, axis=1), dtype))

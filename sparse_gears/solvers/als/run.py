@@ -1,0 +1,128 @@
+"""One descent from one start: ALS opens and closes it, and acceleration carries it in between."""
+
+import numpy as np
+
+from ..misfit import EPSILON, Misfit
+from ..monitor import Monitor, Step
+from .factors import Factors
+from .problem import Problem
+from .quasi_newton import QuasiNewton
+from .settings import Settings
+from .stopping import EXACT
+from .sweeps import Sweeper
+
+_SWEEP_WINDOW, _QUASI_NEWTON_WINDOW = 3, 8
+_FAST = 0.1  # a sweep that leaves less of the misfit than this needs no help
+
+
+class Run:
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        start: Factors,
+        rng: np.random.Generator,
+        number: int,
+        history: list[Step],
+    ) -> None:
+        """`history` is that of `start`, if the run is resumed."""
+        self.problem, self.settings, self.number = problem.with_own_count(), settings, number
+        self.split = start.split
+        self.history = history
+        self.misfits = [(step.skew_distance / problem.K.norm) ** 2 for step in history]
+        self.stop_reason = ""
+        self.converged = False
+        self.goal = 0
+        """The length of history at which `advance` returns."""
+        self.inspected_at = 0
+        self.lowered_to: list[list[int]] = []
+        self._last_step = len(history) + settings.max_iter
+        self._sweeper = Sweeper(self.problem, settings.core_solver, settings.method != "gears", rng)
+        self._quasi_newton: QuasiNewton | None = None
+        # One attribute for both, so that Ctrl-C cannot part a misfit from its factors.
+        self._iterate = start, Misfit(self.misfit, np.inf)
+
+    @property
+    def is_cut_off(self) -> bool:
+        return bool(self.stop_reason) and not self.converged
+
+    @property
+    def misfit(self) -> float:
+        return self.misfits[-1] if self.misfits else np.inf
+
+    def iterate(self) -> tuple[Factors, Misfit]:
+        if (newton := self._quasi_newton) is None:
+            return self._iterate
+        return newton.factors, Misfit(newton.misfit, EPSILON)
+
+    def advance(self, monitor: Monitor) -> None:
+        while not self.stop_reason and len(self.history) < self.goal:
+            passes = self.problem.passes
+            if (newton := self._quasi_newton) is None:
+                self._sweep(monitor)
+            elif newton.step():
+                self._record(monitor, newton.misfit, 0, passes, "quasi-newton", _QUASI_NEWTON_WINDOW)
+            else:
+                self._settle()
+
+    def close(self, monitor: Monitor) -> None:
+        """End a converged quasi-Newton run on a sweep, so that it is a fixed point of ALS too."""
+        if self.history[-1].kind == "quasi-newton" and self.converged and len(self.history) < self._last_step:
+            self._sweep(monitor)
+
+    def release(self) -> None:
+        """Keep the iterate, and free what only further steps would need."""
+        self._iterate, self._quasi_newton = self.iterate(), None
+        self._sweeper.restart()
+
+    def _sweep(self, monitor: Monitor) -> None:
+        passes, accelerate = self.problem.passes, self.settings.accelerate
+        if accelerate and self.problem.is_square and self._is_slow() and not self.stop_reason:
+            self._quasi_newton = QuasiNewton(self.problem, self._iterate[0])
+            return
+        sweep = self._sweeper.sweep(
+            self._iterate[0], momentum=accelerate, exactly=accelerate and self._is_opening()
+        )
+        wasted = 0
+        if not sweep.misfit.value < self.misfit and self._sweeper.streak:
+            wasted = sweep.inner_iterations
+            del sweep
+            self._sweeper.restart()
+            sweep = self._sweeper.sweep(self._iterate[0], momentum=accelerate)
+        if not sweep.misfit.value < self.misfit:
+            self._settle()
+            return
+        self._iterate = sweep.factors, sweep.misfit
+        kind = "momentum" if self._sweeper.streak else "als"
+        self._record(
+            monitor, sweep.misfit.value, wasted + sweep.inner_iterations, passes, kind, _SWEEP_WINDOW
+        )
+
+    def _is_opening(self) -> bool:
+        """An inexact first half-step would spoil a start that is exact."""
+        return self.number == 0 and not self.history
+
+    def _is_slow(self) -> bool:
+        return bool(self.misfits) and self.misfits[-1] > _FAST * [1.0, *self.misfits[-2:-1]][-1]
+
+    def _settle(self) -> None:
+        self.converged = True
+        self.stop_reason = self.stop_reason or "no step lowers the distance beyond rounding error"
+
+    def _record(
+        self, monitor: Monitor, misfit: float, inner: int, passes: int, kind: str, window: int
+    ) -> None:
+        count = len(self.history) + 1
+        step = monitor.step(count, misfit, inner, self.problem.passes - passes, kind, self.number)
+        self.history.append(step)
+        self.misfits.append(misfit)
+        verdict = (
+            "S equals K to rounding error"
+            if misfit <= EXACT
+            else self.settings.rule.verdict(self.misfits, window)
+        )
+        if verdict:
+            self.converged, self.stop_reason = True, self.stop_reason or verdict
+        elif count >= self._last_step and not self.stop_reason:
+            self.stop_reason = f"reached max_iter = {self.settings.max_iter}"
+        monitor.report(step)

@@ -1,0 +1,52 @@
+"""When a run has converged, and when it cannot win. Misfits are ‖K − S‖²/‖K‖², one for each step."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+EXACT = 1e-29
+"""A misfit that is all rounding error."""
+_OPTIMISM = 4
+
+
+@dataclass(frozen=True)
+class WindowRule:
+    """Progress over the last tenth of the run, against the smaller of what is captured and what is left.
+
+    So it is free of the scale, of the symmetric part and of how little a low rank captures. A window that
+    grows with the run is not fooled by slow convergence.
+    """
+
+    tol: float
+
+    def verdict(self, misfits: Sequence[float], least_window: int) -> str:
+        window = max(least_window, len(misfits) // 10)
+        if len(misfits) <= window:
+            return ""
+        last = misfits[-1]
+        if misfits[-1 - window] - last >= self.tol * min(last, 1 - last):
+            return ""
+        return f"the last {window} steps gained less than tol = {self.tol:g}"
+
+
+@dataclass(frozen=True)
+class PaperRule:
+    """The paper's: the distance changed by less than tol·‖P‖ in one step."""
+
+    tol: float
+    symmetric_share: float
+    """‖P − K‖/‖K‖."""
+
+    def verdict(self, misfits: Sequence[float], least_window: int) -> str:
+        if len(misfits) < 2:
+            return ""
+        before, after = (math.hypot(max(misfit, 0) ** 0.5, self.symmetric_share) for misfit in misfits[-2:])
+        if before - after >= self.tol * math.hypot(1, self.symmetric_share):
+            return ""
+        return f"the distance changed by less than {self.tol:g}·‖P‖ (the paper's rule)"
+
+
+def is_hopeless(misfits: Sequence[float], best: float) -> bool:
+    """Whether the run would still trail `best` after gaining a few times what its second half gained."""
+    last, halfway = misfits[-1], misfits[(len(misfits) - 1) // 2]
+    return last - _OPTIMISM * (halfway - last) >= best

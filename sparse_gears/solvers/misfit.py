@@ -1,0 +1,121 @@
+"""‖K − S‖²/‖K‖² for S = U∧V, accurate also when it is tiny, and without m×m storage.
+
+‖K‖² − 2⟨K, S⟩ + ‖S‖² loses half the digits of a small distance. So the residual is formed in row
+blocks where that is cheap. For a large sparse K it is summed over K's entries, and the rest, ‖S‖² less
+the squares of S on those entries, is a difference taken in double-double arithmetic.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..coefficients.protocol import Coefficients
+from ..kernels.double_double import add_gram, compare_entries, inner_product
+from ..kernels.tall import row_chunks
+from ..operators.polynomial import WedgePolynomial
+from ..runtime.threads import thread_map
+from ..runtime.types import Array, Matrix
+
+EPSILON = float(np.finfo(float).eps)
+_DOUBLE_DOUBLE_COST = 60  # of a product, against one in BLAS
+_IDENTITY_LIMIT = 2048  # up to this size an operator is applied to every unit vector
+_PROBE_BLOCKS, _PROBE_WIDTH = 8, 8
+
+
+class Misfit(NamedTuple):
+    value: float
+    error: float
+    """An estimate of the absolute error in `value`."""
+
+
+def accurate_misfit(K: Coefficients, S: WedgePolynomial) -> Misfit:
+    """For an S that approximates K/‖K‖. Random probes estimate it where K is a large operator."""
+    if not K.has_entries:
+        return _from_products(K, S)
+    value = 0.0
+    for power in range(K.degree + 1):
+        first, second = S.terms(power)
+        left, right = np.hstack([first, -second]), np.hstack([second, first])
+        is_sparse = K.size**2 > _DOUBLE_DOUBLE_COST * (
+            K.entry_count / (K.degree + 1) + K.size * left.shape[1]
+        )
+        value += (_on_entries if is_sparse and K.size > 4096 else _in_row_blocks)(K, power, left, right)
+    return _rounded(value)
+
+
+def _rounded(value: float) -> Misfit:
+    """Each entry of the residual carries a rounding error of its own."""
+    return Misfit(value, 4 * EPSILON * (math.sqrt(value) + EPSILON))
+
+
+def _in_row_blocks(K: Coefficients, power: int, left: Array, right: Array) -> float:
+    total = 0.0
+    height = max(16, (1 << 19) // K.size)
+    for first, block in K.row_blocks(power):
+
+        def square(top: int, first: int = first, block: Matrix = block) -> float:
+            rows = block[top : top + height] if block.shape[0] > height else block
+            residual = left[first + top : first + top + rows.shape[0]] @ right.T
+            residual -= (rows.toarray() if sp.issparse(rows) else rows) * K.scale
+            return float(np.vdot(residual, residual).real)
+
+        total += sum(thread_map(square, range(0, block.shape[0], height)))
+    return total
+
+
+def _on_entries(K: Coefficients, power: int, left: Array, right: Array) -> float:
+    if left.dtype.kind == "c":  # Re(a·b) and Im(a·b) are real inner products of pairs
+        right = right.view(np.float64)
+        parts = [(np.real, left.conj().view(np.float64)), (np.imag, (1j * left.conj()).view(np.float64))]
+    else:
+        parts = [(np.real, left)]
+    right_gram = _gram(right)
+    terms: list[float] = []
+    for part, real_left in parts:
+        terms += inner_product(*_gram(real_left), *right_gram)
+        for first, block in K.row_blocks(power):
+            block = sp.csr_array(block)
+
+            def compare(rows: slice, first: int = first, block: Matrix = block) -> tuple[float, float, float]:
+                piece = block[rows]
+                entries = (
+                    piece.indptr.astype(np.int64),
+                    piece.indices.astype(np.int64),
+                    part(piece.data) * K.scale,
+                )  # noqa: B023
+                return compare_entries(*entries, real_left[first + rows.start : first + rows.stop], right)  # noqa: B023
+
+            for misfit, high, low in thread_map(compare, row_chunks(block.shape[0], 16)):
+                terms += misfit, -high, -low
+    return max(math.fsum(terms), 0.0)
+
+
+def _gram(block: Array) -> tuple[Array, Array]:
+    high, low = np.zeros((2, block.shape[1], block.shape[1]))
+    add_gram(block, high, low)
+    return high.ravel(), low.ravel()
+
+
+def _from_products(K: Coefficients, S: WedgePolynomial) -> Misfit:
+    def squares(blocks: Iterator[Array]) -> Array:
+        weights = np.eye(K.degree + 1)
+        norms = []
+        for block in blocks:
+            products = np.split(K.multiply(block), K.degree + 1, axis=1)
+            norms.append(
+                sum(
+                    np.sum(abs(y - S.apply(w, block)) ** 2, 0) for y, w in zip(products, weights, strict=True)
+                )
+            )
+        return np.concatenate(norms)
+
+    if K.size <= _IDENTITY_LIMIT:
+        units = (np.eye(K.size, min(128, K.size - first), -first) for first in range(0, K.size, 128))
+        return _rounded(float(squares(units).sum()))
+    rng = np.random.default_rng(0)  # the same probes each time, so that iterates can be compared
+    samples = squares(rng.standard_normal((K.size, _PROBE_WIDTH)) for _ in range(_PROBE_BLOCKS))
+    value = float(samples.mean())
+    return Misfit(value, 3 * float(samples.std(ddof=1)) / math.sqrt(len(samples)) + _rounded(value).error)

@@ -1,0 +1,70 @@
+"""Watching a solve: the record of each step, the user's callback and the clock."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+
+class Step(NamedTuple):
+    """One entry of `Result.history`, and what `callback` receives."""
+
+    iteration: int
+    """Counted from 1 within its run."""
+    distance: float
+    skew_distance: float
+    seconds: float
+    """Since the call began."""
+    inner_iterations: int
+    """Of LSMR, LSQR or the user's solver, or of LOBPCG on the kernel route."""
+    passes: int
+    """Over K, in this step."""
+    kind: str
+    """"als", "momentum", "quasi-newton" or "kernel"."""
+    run: int
+    """Each start and degree split that is tried is a run of its own, counted from 0."""
+
+
+class CutOff(Exception):
+    """Ends the whole solve early; the message is the reason."""
+
+
+@dataclass
+class Monitor:
+    norm: float
+    symmetric_norm: float
+    began: float = field(default_factory=time.perf_counter)
+    time_limit: float = math.inf
+    observers: list[Callable[[Step], Any]] = field(default_factory=list)
+    """Each sees every step, and stops the solve by returning True or raising StopIteration."""
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+    _reason: str = ""
+
+    def step(
+        self, iteration: int, misfit: float, inner_iterations: int, passes: int, kind: str, run: int
+    ) -> Step:
+        skew_distance = self.norm * math.sqrt(max(misfit, 0.0))
+        distance = math.hypot(skew_distance, self.symmetric_norm)
+        seconds = time.perf_counter() - self.began
+        return Step(iteration, distance, skew_distance, seconds, inner_iterations, passes, kind, run)
+
+    def report(self, step: Step) -> None:
+        """Show the step to the observers, one thread at a time. Raises CutOff if the solve must end."""
+        with self._lock:
+            for observer in self.observers:
+                try:
+                    wants_stop = not self._reason and observer(step)
+                except StopIteration:
+                    wants_stop = True
+                if wants_stop:
+                    self.stop("stopped by the callback")
+        if step.seconds >= self.time_limit:
+            self.stop(f"reached the time limit of {self.time_limit:g} s")
+        if self._reason:
+            raise CutOff(self._reason)
+
+    def stop(self, reason: str) -> None:
+        """Make every run end at its next step."""
+        self._reason = self._reason or reason
