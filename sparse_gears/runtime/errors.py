@@ -1,5 +1,10 @@
 """The errors and warnings that the package raises on purpose."""
 
+import sys
+import warnings
+
+_PACKAGE = __name__.partition(".")[0]
+
 
 class InputError(ValueError):
     """A coefficient, file or option that cannot be used. The message names it and the cause."""
@@ -19,3 +24,11 @@ class InputWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """A run was cut off. Its result is valid, but a nearer polynomial may exist."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line of the user's code that called into the package."""
+    level, frame = 2, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (_PACKAGE, "contextlib"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

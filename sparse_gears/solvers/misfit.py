@@ -6,7 +6,7 @@ the squares of S on those entries, is a difference taken in double-double arithm
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +34,7 @@ class Misfit(NamedTuple):
 def accurate_misfit(K: Coefficients, S: WedgePolynomial) -> Misfit:
     """For an S that approximates K/‖K‖. Random probes estimate it where K is a large operator."""
     if not K.has_entries:
-        return _from_products(K, S)
+        return misfit_from_products(K, S.apply)
     value = 0.0
     for power in range(K.degree + 1):
         first, second = S.terms(power)
@@ -43,10 +43,10 @@ def accurate_misfit(K: Coefficients, S: WedgePolynomial) -> Misfit:
             K.entry_count / (K.degree + 1) + K.size * left.shape[1]
         )
         value += (_on_entries if is_sparse and K.size > 4096 else _in_row_blocks)(K, power, left, right)
-    return _rounded(value)
+    return rounded(value)
 
 
-def _rounded(value: float) -> Misfit:
+def rounded(value: float) -> Misfit:
     """Each entry of the residual carries a rounding error of its own."""
     return Misfit(value, 4 * EPSILON * (math.sqrt(value) + EPSILON))
 
@@ -99,23 +99,23 @@ def _gram(block: Array) -> tuple[Array, Array]:
     return high.ravel(), low.ravel()
 
 
-def _from_products(K: Coefficients, S: WedgePolynomial) -> Misfit:
+def misfit_from_products(K: Coefficients, apply: Callable[[Array, Array], Array]) -> Misfit:
+    """For any S, given as `SkewPolynomial.apply`."""
+
     def squares(blocks: Iterator[Array]) -> Array:
         weights = np.eye(K.degree + 1)
         norms = []
         for block in blocks:
             products = np.split(K.multiply(block), K.degree + 1, axis=1)
             norms.append(
-                sum(
-                    np.sum(abs(y - S.apply(w, block)) ** 2, 0) for y, w in zip(products, weights, strict=True)
-                )
+                sum(np.sum(abs(y - apply(w, block)) ** 2, 0) for y, w in zip(products, weights, strict=True))
             )
         return np.concatenate(norms)
 
     if K.size <= _IDENTITY_LIMIT:
         units = (np.eye(K.size, min(128, K.size - first), -first) for first in range(0, K.size, 128))
-        return _rounded(float(squares(units).sum()))
+        return rounded(float(squares(units).sum()))
     rng = np.random.default_rng(0)  # the same probes each time, so that iterates can be compared
     samples = squares(rng.standard_normal((K.size, _PROBE_WIDTH)) for _ in range(_PROBE_BLOCKS))
     value = float(samples.mean())
-    return Misfit(value, 3 * float(samples.std(ddof=1)) / math.sqrt(len(samples)) + _rounded(value).error)
+    return Misfit(value, 3 * float(samples.std(ddof=1)) / math.sqrt(len(samples)) + rounded(value).error)

@@ -3,9 +3,11 @@
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+
+CALLBACK_STOP = "stopped by the callback"
 
 
 class Step(NamedTuple):
@@ -16,7 +18,7 @@ class Step(NamedTuple):
     distance: float
     skew_distance: float
     seconds: float
-    """Since the call began."""
+    """Since the call began, plus the time before it was resumed."""
     inner_iterations: int
     """Of LSMR, LSQR or the user's solver, or of LOBPCG on the kernel route."""
     passes: int
@@ -41,6 +43,12 @@ class Monitor:
     """Each sees every step, and stops the solve by returning True or raising StopIteration."""
     _lock: threading.Lock = field(default_factory=threading.Lock)
     _reason: str = ""
+    _earlier_seconds: float = 0.0
+
+    def continue_after(self, history: Sequence[Step]) -> None:
+        """Let the clock in new steps go on from a resumed history. The time limit starts anew."""
+        self._earlier_seconds = max((step.seconds for step in history), default=0.0)
+        self.began -= self._earlier_seconds
 
     def step(
         self, iteration: int, misfit: float, inner_iterations: int, passes: int, kind: str, run: int
@@ -59,11 +67,15 @@ class Monitor:
                 except StopIteration:
                     wants_stop = True
                 if wants_stop:
-                    self.stop("stopped by the callback")
-        if step.seconds >= self.time_limit:
+                    self.stop(CALLBACK_STOP)
+        if step.seconds - self._earlier_seconds >= self.time_limit:
             self.stop(f"reached the time limit of {self.time_limit:g} s")
         if self._reason:
             raise CutOff(self._reason)
+
+    def clock(self) -> tuple[float, float]:
+        """Seconds on the steps' clock: now, and at the time limit."""
+        return time.perf_counter() - self.began, self._earlier_seconds + self.time_limit
 
     def stop(self, reason: str) -> None:
         """Make every run end at its next step."""

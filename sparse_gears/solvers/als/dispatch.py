@@ -45,7 +45,7 @@ class OnWorkers(InTurn):
     def advance(self, runs: list[Run], monitor: Monitor) -> None:
         if len(runs) == 1:
             return super().advance(runs, monitor)
-        clock = monitor.norm, monitor.symmetric_norm, time.perf_counter() - monitor.began, monitor.time_limit
+        clock = monitor.norm, monitor.symmetric_norm, *monitor.clock()
         futures = [self.client.submit(_advance_remotely, run, *clock, pure=False) for run in runs]
         advanced = self.client.gather(futures)
         unseen = [

@@ -8,6 +8,7 @@ from .quasi_newton import MEMORY
 
 _FLOPS = 2.5e10
 _SMALL_SIZE = 300
+_STEPS_PER_ROW = 25
 _START_BUDGET, _SECOND_START_BUDGET = 0.5, 3.0  # seconds
 _MOST_STARTS = {"f": 24, "c": 12}  # real problems have more local minima
 
@@ -17,10 +18,20 @@ def is_nearly_square(K: Coefficients, count: int) -> bool:
     return K.size <= max(_SMALL_SIZE, 3 * (K.degree + 2) * count)
 
 
-def step_seconds(problem: Problem, count: int) -> float:
-    K, weight = problem.K, 4 if problem.dtype.kind == "c" else 1
+def gains_from_blas_threads(K: Coefficients, count: int, dtype: np.dtype) -> bool:
+    """On smaller square problems the threads cost more than they give."""
+    return step_seconds(K, count, dtype, is_square=True) > 1.5e-3
+
+
+def square_solve_seconds(K: Coefficients, count: int, dtype: np.dtype) -> float:
+    """At ranks near m, where the number of steps grows about like m."""
+    return _STEPS_PER_ROW * K.size * step_seconds(K, count, dtype, is_square=True)
+
+
+def step_seconds(K: Coefficients, count: int, dtype: np.dtype, is_square: bool) -> float:
+    weight = 4 if dtype.kind == "c" else 1
     width = (K.degree + 2) * count
-    if problem.is_square:
+    if is_square:
         return 1e-5 + weight * K.size * width * (1.5 * K.size * (K.degree + 2) + 2 * width) / _FLOPS
     return 1e-3 + weight * (20 * K.entry_count * count + 30 * K.size * width**2) / _FLOPS
 

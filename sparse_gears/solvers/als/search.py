@@ -14,9 +14,8 @@ from .resplit import lowered, raised
 from .run import Run
 from .settings import Settings
 from .starts import leading_pairs, random_start, spectral_start
-from .stopping import is_hopeless
+from .stopping import SOLVED, is_hopeless
 
-_SOLVED = 1e-24  # a misfit that no other start could usefully improve
 _FIRST_LEG = {True: 24, False: 4}  # steps before runs are first compared, by `Problem.is_square`
 _LONGEST_CHAIN = 4  # of moves to a more even split
 
@@ -56,15 +55,16 @@ class Search:
             default=None,
         )
 
-    def solve(self, start: Factors | Snapshot | str) -> None:
+    def enter_first(self, start: Factors | Snapshot | str) -> None:
         """`start` is "spectral", "random", factors with at most `count` columns, or a search to resume."""
         if isinstance(start, Snapshot):
             self.seed, self.starts, self._runs, self._seconds = start[:4]
             for factors, history in start.contenders:
                 self._enter(factors, history)
         else:
-            self._enter_first(start)
-        del start
+            self._enter_fresh(start)
+
+    def solve(self) -> None:
         best = self._race()
         while (batch := self._next_batch(best)) > 0:
             for _ in range(batch):
@@ -94,7 +94,7 @@ class Search:
         )
         self._runs += not history
 
-    def _enter_first(self, start: Factors | str) -> None:
+    def _enter_fresh(self, start: Factors | str) -> None:
         rng, degrees = self._rng(0, 0), self._degrees()
         known = start if isinstance(start, Factors) else None
         missing = self.count - (len(known.split) if known else 0)
@@ -112,7 +112,7 @@ class Search:
         self.starts = 1
 
     def _next_batch(self, best: Run) -> int:
-        if best.misfit <= _SOLVED:
+        if best.misfit <= SOLVED:
             return 0
         if self.settings.n_starts is not None:
             return min(self.dispatch.width, self.settings.n_starts - self.starts)
@@ -128,7 +128,7 @@ class Search:
                 best is earlier
                 or self.settings.method != "auto"
                 or not best.converged
-                or best.misfit <= _SOLVED
+                or best.misfit <= SOLVED
             ):
                 break
             least_gain = 10 * self.settings.rule.tol * min(best.misfit, 1 - best.misfit)
@@ -147,7 +147,9 @@ class Search:
                 run.goal = len(run.history) + max(leg, len(run.history) // 4)
             self.dispatch.advance(self._racing, self.monitor)
             taken = sum(len(run.history) for run in self._racing) - taken
-            self._seconds += taken * step_seconds(self.problem, self.count)
+            self._seconds += taken * step_seconds(
+                self.problem.K, self.count, self.problem.dtype, self.problem.is_square
+            )
             for run in list(self._racing):
                 if run.stop_reason or self._is_beaten(run) or self._is_succeeded(run, leg):
                     self._retire(run)
@@ -159,7 +161,7 @@ class Search:
         best = self.best
         if best is None or run is best:
             return False
-        return best.misfit <= _SOLVED or is_hopeless(run.misfits, best.misfit)
+        return best.misfit <= SOLVED or is_hopeless(run.misfits, best.misfit)
 
     def _is_succeeded(self, run: Run, leg: int) -> bool:
         """Enter the lower split that a slow run heads for. Whether a run in that split is already ahead."""

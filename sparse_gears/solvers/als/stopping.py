@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 EXACT = 1e-29
 """A misfit that is all rounding error."""
+SOLVED = 1e-24
+"""A misfit that no other start could usefully improve."""
 _OPTIMISM = 4
 
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from ...kernels.tall import combine
 from ..misfit import Misfit
+from .balance import orthogonalizing_rotation
 from .core import CoreSolver
-from .factors import Factor, Factors, orthogonalizing_rotation
+from .factors import Factor, Factors
 from .half_step import half_step
 from .problem import Problem
 

@@ -1,0 +1,42 @@
+"""`distance_curve`."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from ..runtime.errors import InputError, InputTypeError
+from ..solvers.monitor import CALLBACK_STOP
+from .checks import even_rank
+from .nearest import nearest, opened
+from .result import Result
+from .supervision import INTERRUPTED
+
+
+def distance_curve(P: Any, ranks: Iterable[int], **options: Any) -> list[Result]:
+    """`nearest` at each distinct even rank, ascending, each started from the result before it.
+
+    So the distances do not increase. The keywords are those of `nearest` and hold for each rank; Ctrl-C or
+    the callback ends the curve with the results so far.
+
+    >>> from sparse_gears.gallery import random_skew
+    >>> [result.rank for result in distance_curve(random_skew(8, 1), range(1, 7))]
+    [0, 2, 4, 6]
+    """
+    if not isinstance(ranks, Iterable) or isinstance(ranks, str):
+        raise InputTypeError(f"ranks must be a sequence of whole numbers, not {ranks!r}")
+    if not (wanted := sorted({even_rank(rank) for rank in ranks})):
+        raise InputError("ranks is empty")
+    if options.get("checkpoint") is not None:
+        raise InputError("a checkpoint belongs to one rank, so a curve cannot have one")
+    results: list[Result] = []
+    with opened(P, **options) as K:
+        for rank in sorted({min(rank, K.size // 2 * 2) for rank in wanted}):
+            try:
+                results.append(nearest(K, rank, **options))
+            except KeyboardInterrupt:
+                if not results:
+                    raise
+                break
+            if results[-1].stop_reason.startswith((INTERRUPTED, CALLBACK_STOP)):
+                break
+            options["start"] = results[-1]
+    return results

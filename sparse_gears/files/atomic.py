@@ -1,0 +1,67 @@
+"""Writing a file so that it is either whole or as it was before."""
+
+import glob
+import os
+import secrets
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from ..runtime.errors import InputError, InputTypeError
+from ..runtime.types import FilePath
+
+
+class WriteError(InputError, OSError):
+    """A file could not be written. What was there before is unchanged."""
+
+
+def output_path(path: FilePath) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputTypeError(f"expected the path of a file, not {path!r}")
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
+@contextmanager
+def atomic_write(path: FilePath) -> Iterator[IO[bytes]]:
+    with _draft(path) as (draft, target):
+        with open(draft, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        with suppress(OSError):
+            draft.chmod(stat.S_IMODE(target.stat().st_mode))
+        os.replace(draft, target)
+
+
+def check_writable(path: FilePath) -> None:
+    """Fail now, rather than after the work."""
+    with _draft(path) as (draft, _):
+        draft.touch(exist_ok=False)
+
+
+def remove_drafts(path: FilePath) -> None:
+    """Remove what a killed writer of `path` left."""
+    target = output_path(path)
+    for draft in target.parent.glob(f".{glob.escape(target.name[:200])}.????????.partial"):
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _draft(path: FilePath) -> Iterator[tuple[Path, Path]]:
+    target = output_path(path)
+    draft = target.parent / f".{target.name[:200]}.{secrets.token_hex(4)}.partial"
+    try:
+        if not target.parent.is_dir():
+            raise OSError(f"the folder {target.parent} does not exist")
+        if target.exists() and not target.is_file():
+            raise OSError("it is a folder" if target.is_dir() else "it is not a regular file")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise OSError("it is read-only")
+        yield draft, target
+    except OSError as error:
+        raise WriteError(f"cannot write {os.fspath(path)}: {error.strerror or error}") from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()

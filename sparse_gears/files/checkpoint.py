@@ -1,0 +1,77 @@
+"""Checkpoints: the state of a solve, and what ties it to its input."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..coefficients.protocol import Coefficients
+from ..runtime.errors import InputError, InputWarning, warn
+from ..runtime.types import FilePath
+from .atomic import WriteError, check_writable, output_path, remove_drafts
+from .records import Record, read_record, write_record
+
+
+class Checkpoint:
+    def __init__(self, path: FilePath, interval: float, K: Coefficients, request: dict[str, Any]) -> None:
+        """`request` is what else must agree for a solve to resume: the rank, the field and the route."""
+        check_writable(path)
+        self._path, self._interval = path, interval
+        self._identity = {"size": K.size, "degree": K.degree, **request}
+        self._norms, self._sketch = [K.norm, K.symmetric_norm], _sketch(K)
+        self._written = time.monotonic()
+
+    def read(self, decode: Callable[[Record], Any]) -> Any:
+        """The decoded state, or None if there is no file yet."""
+        if not output_path(self._path).exists():
+            return None
+        with read_record(self._path, "checkpoint") as record:
+            for name, value in self._identity.items():
+                if record.fields[name] != value:
+                    raise self._refusal(f"its {name} is {record.fields[name]}, not {value}")
+            # Back ends round differently, so a hash would not do.
+            same_norms = np.allclose(
+                record.fields["norms"], self._norms, rtol=0, atol=1e-11 * sum(self._norms)
+            )
+            if not (same_norms and np.allclose(record.arrays["sketch"], self._sketch, rtol=0, atol=1e-10)):
+                raise self._refusal("it was made for another input")
+            return decode(record)
+
+    @contextmanager
+    def keeping(self, encode: Callable[[], Record | None]) -> Iterator[Callable[[Any], None]]:
+        """An observer that writes at intervals. The state is written once more on leaving, for any reason."""
+
+        def write_if_due(_: Any) -> None:
+            if time.monotonic() - self._written >= self._interval:
+                self._write(encode())
+
+        remove_drafts(self._path)
+        try:
+            yield write_if_due
+        finally:
+            self._write(encode())
+
+    def _write(self, state: Record | None) -> None:
+        if state is None:
+            return
+        fields = {**self._identity, "norms": self._norms, **state.fields}
+        try:
+            write_record(self._path, "checkpoint", Record(fields, {"sketch": self._sketch, **state.arrays}))
+        except WriteError as error:  # the solve is worth more than its checkpoint
+            warn(f"{error}; an earlier checkpoint there is unchanged", InputWarning)
+        self._written = time.monotonic()
+
+    def _refusal(self, cause: str) -> InputError:
+        return InputError(
+            f"checkpoint {os.fspath(self._path)} is from another solve: {cause}; use a new path"
+        )
+
+
+def _sketch(K: Coefficients) -> np.ndarray:
+    """xᵀKₖy/‖K‖ for fixed random x and y, each about 1 in size. RandomState is the same in every NumPy."""
+    stream = np.random.RandomState(0)
+    right, left = (stream.standard_normal((K.size, 2)) for _ in range(2))
+    return left.T @ K.multiply(right)

@@ -1,0 +1,116 @@
+"""The container of results and checkpoints: versioned, in a .npz or .mat file, with nothing pickled.
+
+`sparse_gears_format` holds the version, and `metadata` a JSON object as UTF-8 bytes. In a .mat file the
+power is the last axis, and the plain fields stand once more as variables of their own, for MATLAB users.
+"""
+
+import json
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+from ..runtime.errors import InputError
+from ..runtime.memory import MemoryLimit, resolve_limit
+from ..runtime.types import FilePath, Matrix
+from .atomic import atomic_write, output_path
+from .readers.budget import Budget
+from .readers.input_file import ZIP_MAGIC, InputFile
+from .readers.matlab5 import open_matlab5
+from .readers.numpy_files import open_npz
+from .readers.variables import check_compressed_indices
+
+VERSIONS = {"result": 1, "checkpoint": 1}
+_MATLAB_BYTES = 2**31 - 1024  # for each variable of a v5 file
+_CSR_PARTS = "data", "indices", "indptr"
+
+
+class Record(NamedTuple):
+    fields: dict[str, Any]
+    """Whatever JSON can hold."""
+    arrays: dict[str, Matrix]
+
+
+def is_matlab_path(path: FilePath) -> bool:
+    """Tell .mat from .npz, and refuse any other ending."""
+    output_path(path)
+    suffix = os.path.splitext(path)[1].lower()
+    if suffix not in (".npz", ".mat"):
+        raise InputError(f"cannot write {os.fspath(path)}: the name of a result must end in .npz or .mat")
+    return suffix == ".mat"
+
+
+def write_record(path: FilePath, kind: str, record: Record, *, matlab: bool = False) -> None:
+    shapes = {name: array.shape for name, array in record.arrays.items()}
+    metadata = json.dumps({"kind": kind, "fields": record.fields, "shapes": shapes}).encode()
+    contents: dict[str, Any] = {
+        "sparse_gears_format": VERSIONS[kind],
+        "metadata": np.frombuffer(metadata, np.uint8),
+    }
+    for name, value in record.fields.items():
+        if isinstance(value, str | bool | int | float):
+            contents[name] = float(value) if matlab and type(value) is int else value
+    for name, array in record.arrays.items():
+        if matlab:
+            if (array.data.nbytes + 4 * array.nnz if sp.issparse(array) else array.nbytes) > _MATLAB_BYTES:
+                raise InputError(
+                    f"cannot write {os.fspath(path)}: {name} exceeds the 2 GB of a .mat file; use .npz"
+                )
+            contents[name] = np.moveaxis(array, 0, -1) if array.ndim == 3 else array
+        elif sp.issparse(array):
+            contents |= {f"{name}_{part}": getattr(array, part) for part in _CSR_PARTS}
+        else:
+            contents[name] = array
+    with atomic_write(path) as file:
+        if matlab:
+            scipy.io.savemat(file, contents)
+        else:
+            np.savez(file, **contents)
+
+
+@contextmanager
+def read_record(path: FilePath, kind: str, memory_limit: MemoryLimit = None) -> Iterator[Record]:
+    """The record, inside a block in which a missing or ill-formed part is reported as damage."""
+    output_path(path)
+    file, budget = InputFile(path), Budget(resolve_limit(memory_limit))
+    is_matlab = file.head[126:128] in (b"IM", b"MI") and not file.head.startswith(ZIP_MAGIC)
+    foreign = file.error(f"it is not a {kind} that sparse_gears saved")
+    if not (is_matlab or file.head.startswith(ZIP_MAGIC)):
+        raise foreign
+    try:
+        with (open_matlab5 if is_matlab else open_npz)(file, budget) as listed:
+            variables = {variable.name: variable for variable in listed}
+            if not {"sparse_gears_format", "metadata"} <= variables.keys():
+                raise foreign
+
+            def read(name: str, shape: list[int]) -> Matrix:
+                if name not in variables:
+                    data, *indexing = (variables[f"{name}_{part}"].read() for part in _CSR_PARTS)
+                    indices, indptr = (part.astype(np.int64) for part in indexing)
+                    check_compressed_indices(file, name, indptr, indices, shape[1])
+                    return sp.csr_array((data, indices, indptr), shape=tuple(shape))
+                array = variables[name].read() if math.prod(shape) else np.zeros(shape)
+                if is_matlab and len(shape) == 3:
+                    array = np.moveaxis(array.reshape(*shape[1:], shape[0]), -1, 0)
+                return (array if sp.issparse(array) else np.ascontiguousarray(array)).reshape(shape)
+
+            if (version := variables["sparse_gears_format"].read().item()) > VERSIONS[kind]:
+                raise file.error(f"its format version {version:g} is newer than this release reads; upgrade")
+            metadata = json.loads(variables["metadata"].read().astype(np.uint8).tobytes())
+            if metadata["kind"] != kind:
+                raise file.error(f"it is a {metadata['kind']}, not a {kind}")
+            arrays = {name: budget.hold(read(name, shape)) for name, shape in metadata["shapes"].items()}
+        if not all(
+            np.isfinite(array.data if sp.issparse(array) else array).all() for array in arrays.values()
+        ):
+            raise ValueError("it holds NaN or infinity")
+        yield Record(metadata["fields"], arrays)
+    except InputError:
+        raise
+    except (LookupError, ValueError, TypeError, AttributeError) as error:
+        raise file.error(f"the {kind} is damaged ({type(error).__name__}: {error})") from None
