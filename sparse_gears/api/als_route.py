@@ -1,6 +1,7 @@
 """The route through GEARS and GEARS-SVD."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -61,8 +62,8 @@ def solve_by_als(supervisor: Supervisor, plan: AlsPlan) -> Outcome | None:
     return Outcome(method, polynomial, misfit, converged, reason, best.history, search.starts)
 
 
-def _on_cluster(problem: Problem, client: object) -> InTurn:
-    workers = sum(client.nthreads().values())  # type: ignore[attr-defined]
+def _on_cluster(problem: Problem, client: Any) -> InTurn:
+    workers = sum(client.nthreads().values())
     if problem.dense is None:
         return OnThreads(min(max(workers, 1), _SIDE_BY_SIDE))
     problem.K = DenseCoefficients(list(problem.dense * problem.K.norm), problem.dtype)
@@ -90,7 +91,8 @@ def _embedded(factors: Factors, rows: Array | None, size: int) -> Factors:
 def _encode(search: Search, rows: Array | None, size: int) -> Record | None:
     if search.best is None:
         return None
-    fields, arrays = search.snapshot()._asdict(), {}
+    fields = search.snapshot()._asdict()
+    arrays: dict[str, Array] = {}
     contenders, fields["splits"] = fields.pop("contenders"), []
     for index, (factors, history) in enumerate(contenders):
         factors = _embedded(factors, rows, size)

@@ -21,6 +21,7 @@ from .user_start import kernel_start
 def solve_by_kernel(supervisor: Supervisor) -> Outcome | None:
     """None if it was interrupted before its first step."""
     K, options, monitor = supervisor.K, supervisor.options, supervisor.monitor
+    history: list[Step]
     resumed = supervisor.resume(
         "kernel", lambda record: (record.arrays["kernel"], history_from(record.arrays["history"]))
     )
@@ -29,7 +30,9 @@ def solve_by_kernel(supervisor: Supervisor) -> Outcome | None:
     last: KernelIterate | None = None
 
     def encode() -> Record | None:
-        return last and Record({}, {"kernel": last.kernel, "history": history_table(history)})
+        return (
+            None if last is None else Record({}, {"kernel": last.kernel, "history": history_table(history)})
+        )
 
     with blas_threads(1), supervisor.watching(encode):
         for taken, last in enumerate(_iterates(supervisor, options.max_kernel_degree, start), 1):
@@ -37,7 +40,7 @@ def solve_by_kernel(supervisor: Supervisor) -> Outcome | None:
             monitor.report(history[-1])
             if taken == options.max_iter and not last.converged:
                 raise CutOff(f"reached max_iter = {taken}")
-    return last and _outcome(supervisor, last, history, supervisor.cut_off)
+    return None if last is None else _outcome(supervisor, last, history, supervisor.cut_off)
 
 
 def constant_kernel(supervisor: Supervisor) -> Outcome:

@@ -179,14 +179,15 @@ def _iterate(supervisor: Supervisor) -> Outcome:
     outcome = solve_by_kernel(supervisor) if als is None else solve_by_als(supervisor, als)
     if outcome is None:
         raise KeyboardInterrupt
-    if candidate and supervisor.cut_off != CALLBACK_STOP:
-        if max(candidate.misfit.value, SOLVED) < (1 - _KERNEL_MARGIN) * outcome.misfit.value:
-            return (
-                candidate
-                if outcome.converged
-                else replace(candidate, converged=False, stop_reason=outcome.stop_reason)
-            )
-    return outcome
+    if candidate is None or supervisor.cut_off == CALLBACK_STOP:
+        return outcome
+    if max(candidate.misfit.value, SOLVED) >= (1 - _KERNEL_MARGIN) * outcome.misfit.value:
+        return outcome
+    return (
+        candidate
+        if outcome.converged
+        else replace(candidate, converged=False, stop_reason=outcome.stop_reason)
+    )
 
 
 def _result(K: Coefficients, rank: int, outcome: Outcome, seconds: float) -> Result:

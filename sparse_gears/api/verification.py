@@ -28,7 +28,7 @@ class Verification:
     skew_defect: float
     """About ‖S + Sᵀ‖, from random probes."""
     rank_defect: float
-    """The largest singular value past the promised rank, or about that, at random points of the unit circle."""
+    """About the first singular value past the promised rank, at random points of the unit circle."""
     distance: float
     """‖P − S‖, recomputed."""
     skew_distance: float
@@ -66,9 +66,7 @@ def verify(
     It does not show that S is nearest; see `lower_bound`.
     """
     if not isinstance(result, Result):
-        raise InputTypeError(
-            f"result must be a Result, such as load_result gives, not {type(result).__name__}"
-        )
+        raise InputTypeError(f"result must be a Result, not {type(result).__name__}")
     S, generator = result.polynomial, random_generator(rng)
     with opened(P, memory_limit=memory_limit, norm=norm) as K:
         if (K.size, K.degree) != (S.size, S.degree):

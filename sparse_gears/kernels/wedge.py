@@ -26,7 +26,7 @@ def wedge_forward(toeplitz: Array, unknown: Array, out: Array) -> None:
 
 @jit
 def wedge_adjoint(toeplitz: Array, residual: Array, skew: Array, term: Array, out: Array) -> None:
-    """out = (Σ (Rₖ − Rₖᵀ) Tₖᴴ)ᵀ, where `residual[k]` is Rₖᵀ and `out` is zero. `skew` and `term` are scratch."""
+    """out = (Σ (Rₖ − Rₖᵀ) Tₖᴴ)ᵀ, where `residual[k]` is Rₖᵀ and `out` is zero; the rest is scratch."""
     size = len(skew)
     for power in range(len(toeplitz)):
         for row in range(size):

@@ -18,6 +18,15 @@ class MemoryLimitError(InputError, MemoryError):
     """The work would need more memory than `memory_limit` allows. Nothing was allocated for it."""
 
 
+class MissingExtraError(InputError, ImportError):
+    """An optional dependency is not installed."""
+
+    def __init__(self, purpose: str, package: str, extra: str) -> None:
+        super().__init__(
+            f'{purpose} needs {package}: run pip install ".[{extra}]" in a clone of sparse_gears'
+        )
+
+
 class InputWarning(UserWarning):
     """The input was used, but may not be what was meant."""
 

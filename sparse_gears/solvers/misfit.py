@@ -7,6 +7,8 @@ the squares of S on those entries, is a difference taken in double-double arithm
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -52,44 +54,36 @@ def rounded(value: float) -> Misfit:
 
 
 def _in_row_blocks(K: Coefficients, power: int, left: Array, right: Array) -> float:
-    total = 0.0
-    height = max(16, (1 << 19) // K.size)
+    def square(first: int, block: Matrix, rows: slice) -> float:
+        data = block[rows] if block.shape[0] > height else block
+        residual = left[first:][rows][: data.shape[0]] @ right.T
+        residual -= (data.toarray() if sp.issparse(data) else data) * K.scale
+        return float(np.vdot(residual, residual).real)
+
+    height, total = max(16, (1 << 19) // K.size), 0.0
     for first, block in K.row_blocks(power):
-
-        def square(top: int, first: int = first, block: Matrix = block) -> float:
-            rows = block[top : top + height] if block.shape[0] > height else block
-            residual = left[first + top : first + top + rows.shape[0]] @ right.T
-            residual -= (rows.toarray() if sp.issparse(rows) else rows) * K.scale
-            return float(np.vdot(residual, residual).real)
-
-        total += sum(thread_map(square, range(0, block.shape[0], height)))
+        chunks = [slice(top, top + height) for top in range(0, block.shape[0], height)]
+        total += sum(thread_map(partial(square, first, block), chunks))
     return total
 
 
 def _on_entries(K: Coefficients, power: int, left: Array, right: Array) -> float:
+    def compare(part: Callable[[Array], Array], left: Array, block: Matrix, rows: slice) -> list[float]:
+        piece = block[rows]
+        entries = piece.indptr.astype(np.int64), piece.indices.astype(np.int64), part(piece.data) * K.scale
+        misfit, high, low = compare_entries(*entries, left[rows], right)
+        return [misfit, -high, -low]
+
+    parts: list[tuple[Callable[[Array], Array], Array]] = [(np.real, left)]
     if left.dtype.kind == "c":  # Re(a·b) and Im(a·b) are real inner products of pairs
         right = right.view(np.float64)
         parts = [(np.real, left.conj().view(np.float64)), (np.imag, (1j * left.conj()).view(np.float64))]
-    else:
-        parts = [(np.real, left)]
-    right_gram = _gram(right)
-    terms: list[float] = []
-    for part, real_left in parts:
-        terms += inner_product(*_gram(real_left), *right_gram)
-        for first, block in K.row_blocks(power):
-            block = sp.csr_array(block)
-
-            def compare(rows: slice, first: int = first, block: Matrix = block) -> tuple[float, float, float]:
-                piece = block[rows]
-                entries = (
-                    piece.indptr.astype(np.int64),
-                    piece.indices.astype(np.int64),
-                    part(piece.data) * K.scale,
-                )  # noqa: B023
-                return compare_entries(*entries, real_left[first + rows.start : first + rows.stop], right)  # noqa: B023
-
-            for misfit, high, low in thread_map(compare, row_chunks(block.shape[0], 16)):
-                terms += misfit, -high, -low
+    right_gram, *left_grams = thread_map(_gram, [right, *(real_left for _, real_left in parts)])
+    terms = [term for left_gram in left_grams for term in inner_product(*left_gram, *right_gram)]
+    for first, block in K.row_blocks(power):
+        for part, real_left in parts:
+            work = partial(compare, part, real_left[first:], sp.csr_array(block))
+            terms += chain(*thread_map(work, row_chunks(block.shape[0], 16)))
     return max(math.fsum(terms), 0.0)
 
 

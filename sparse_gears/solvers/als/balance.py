@@ -50,7 +50,7 @@ def _sheared(factor: Factor, partner: Factor) -> Factor:
         overlap = np.zeros(room.shape, factor.block.dtype)
         np.add.at(overlap, where, gram(partner.block, factor.block) * meets)
         weights = np.add.outer(squares, squares) + np.finfo(float).tiny
-        symmetric = (overlap + overlap.T) / weights * ((room >= shift) & (room.T >= shift))
+        symmetric = (overlap + overlap.T) / weights * ((room >= shift) & (shift <= room.T))
         if np.sum(abs(symmetric) ** 2 * weights) > _WORTHWHILE_SHEAR * squares.sum():
             terms = [(factor.block, np.eye(factor.layout.width)), (partner.block, -symmetric[where] * meets)]
             factor = Factor(combine(terms), factor.degrees)

@@ -1,0 +1,5 @@
+"""The `sparse-gears` command."""
+
+from .main import main
+
+__all__ = ["main"]

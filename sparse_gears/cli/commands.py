@@ -1,0 +1,202 @@
+"""What each command does."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import scipy.sparse as sp
+
+from .. import gallery, plots
+from ..api.bounds import Bound, bound_details
+from ..api.curve import distance_curve
+from ..api.nearest import distance_to_singularity, nearest, opened
+from ..api.result import Result, load_result
+from ..api.supervision import INTERRUPTED
+from ..api.verification import verify
+from ..coefficients.protocol import Coefficients
+from ..files.loading import Loaded, read_polynomial
+from ..runtime.errors import InputError, MissingExtraError
+from ..runtime.memory import require_memory, resolve_limit
+from . import exit_codes
+from .outputs import check_outputs, save_plot
+from .parser import solver_keywords
+
+_DEMO_BYTES_PER_ROW = 700
+_CONNECT_SECONDS = 10
+
+
+@dataclass
+class Report:
+    text: str
+    fields: dict[str, Any]
+    status: int = exit_codes.DONE
+    deliveries: list[Callable[[], None]] = field(default_factory=list)
+    """Files to write once the figures are printed, so that a full disk does not lose those too."""
+
+
+def _solve(arguments: Namespace) -> Report:
+    with _problem(arguments) as (K, keywords, report):
+        if arguments.start in ("spectral", "random"):
+            keywords["start"] = arguments.start
+        elif arguments.start is not None:
+            keywords["start"] = load_result(arguments.start, memory_limit=arguments.memory_limit)
+        is_singular = arguments.command == "singular"
+        result = (
+            distance_to_singularity(K, **keywords) if is_singular else nearest(K, arguments.rank, **keywords)
+        )
+        report.text += str(result)
+        report.fields |= result.to_dict()
+        for bound in _bounds(arguments, K, [result]):
+            bracket = _bracket(result, bound)
+            report.fields |= bracket
+            trust = "rigorous" if bound.rigorous else "rests on an iterative estimate"
+            report.text += (
+                f"\nbracket        {bound.distance:.6g} <= least distance <= {result.distance:.6g}"
+                f"  (gap {100 * bracket['gap']:.2g}%)\nlower bound    {bound.method} ({trust})"
+            )
+    if arguments.output is not None:
+        report.deliveries.append(partial(result.save, arguments.output))
+    if arguments.plot is not None:
+        report.deliveries.append(partial(save_plot, arguments.plot, partial(plots.convergence, result)))
+    report.status = exit_codes.DONE if result.converged else exit_codes.CUT_OFF
+    return report
+
+
+def _curve(arguments: Namespace) -> Report:
+    with _problem(arguments) as (K, keywords, report):
+        results = distance_curve(K, arguments.ranks, **keywords)
+        bounds = _bounds(arguments, K, results)
+    rows = report.fields["results"] = [result.to_dict() for result in results]
+    for row, result, bound in zip(rows, results, bounds, strict=False):
+        row |= _bracket(result, bound)
+    names = [
+        "rank",
+        "distance",
+        "skew_distance",
+        *(["lower_bound", "gap"] if bounds else []),
+        "method",
+        "converged",
+    ]
+    table = [
+        names,
+        *([f"{row[n]:.6g}" if isinstance(row[n], float) else row[n] for n in names] for row in rows),
+    ]
+    report.text += "\n".join("".join(f"{cell!s:<15}" for cell in line).rstrip() for line in table)
+    if arguments.plot is not None:
+        draw = partial(plots.distance_curve, results, [bound.distance for bound in bounds] or None)
+        report.deliveries.append(partial(save_plot, arguments.plot, draw))
+    report.status = exit_codes.DONE if all(result.converged for result in results) else exit_codes.CUT_OFF
+    return report
+
+
+def _verify(arguments: Namespace) -> Report:
+    path = arguments.result or arguments.files.pop()
+    if not arguments.files:
+        raise InputError("verify needs the input and then the result: sparse-gears verify FILE... RESULT")
+    loaded, limit = _read(arguments), arguments.memory_limit
+    with opened(loaded.coefficients, memory_limit=limit) as K:
+        outcome = verify(K, load_result(path, K, memory_limit=limit))
+    status = exit_codes.DONE if outcome else exit_codes.NOT_VERIFIED
+    return Report(_sources(loaded) + str(outcome), outcome.to_dict(), status)
+
+
+def _convert(arguments: Namespace) -> Report:
+    from ..files.store import convert
+
+    names = "variables", "decimal", "memory_limit", "overwrite"
+    store = convert(arguments.files, arguments.output, **{name: getattr(arguments, name) for name in names})
+    size, degree = store[0].shape[0], len(store) - 1
+    text = f"wrote {arguments.output}: {size}x{size}, degree {degree}"
+    return Report(text, {"store": arguments.output, "size": size, "degree": degree})
+
+
+@contextmanager
+def _problem(arguments: Namespace) -> Iterator[tuple[Coefficients, dict[str, Any], Report]]:
+    """K, the keywords to solve with, and a report that says what was read."""
+    check_outputs(arguments)
+    keywords = {
+        "progress": sys.stderr.isatty(),
+        "memory_limit": arguments.memory_limit,
+        **solver_keywords(arguments),
+    }
+    loaded = _demo_problem(arguments) if arguments.command == "demo" else _read(arguments)
+    report = Report(_sources(loaded), {"sources": loaded.sources})
+    with ExitStack() as stack:
+        if arguments.scheduler is not None:
+            keywords["client"] = stack.enter_context(_connect(arguments.scheduler))
+        K = stack.enter_context(opened(loaded.coefficients, **keywords))
+        del loaded
+        yield K, keywords, report
+
+
+def _read(arguments: Namespace) -> Loaded:
+    return read_polynomial(
+        arguments.files,
+        variables=arguments.variables,
+        decimal=arguments.decimal,
+        memory_limit=arguments.memory_limit,
+    )
+
+
+def _demo_problem(arguments: Namespace) -> Loaded:
+    size = arguments.size
+    if not size:
+        raise InputError("--size must be at least 1")
+    require_memory(
+        size * _DEMO_BYTES_PER_ROW, resolve_limit(arguments.memory_limit), f"a demo of size {size}"
+    )
+    return Loaded(
+        gallery.hub_graph(size, 1), [f"gallery.hub_graph({size}, 1)[{power}]" for power in range(2)]
+    )
+
+
+def _sources(loaded: Loaded) -> str:
+    lines = []
+    for power, (matrix, source) in enumerate(zip(loaded.coefficients, loaded.sources, strict=True)):
+        entries = f", {matrix.nnz:,} entries" if sp.issparse(matrix) else ""
+        lines.append(f"{f'power {power}':<15}{source}{entries}\n")
+    return "".join(lines)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise MissingExtraError("--scheduler", "dask.distributed", "dask") from None
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+
+
+def _bounds(arguments: Namespace, K: Coefficients, results: Sequence[Result]) -> list[Bound]:
+    """None once the user has asked to stop: the results must still come out."""
+    if not arguments.bound or results[-1].stop_reason.startswith(INTERRUPTED):
+        return []
+    try:
+        return [bound_details(K, result.rank, memory_limit=arguments.memory_limit) for result in results]
+    except KeyboardInterrupt:
+        return []
+
+
+def _bracket(result: Result, bound: Bound) -> dict[str, Any]:
+    return {
+        "lower_bound": bound.distance,
+        "skew_lower_bound": bound.skew_distance,
+        "lower_bound_rigorous": bound.rigorous,
+        "gap": max(0.0, 1 - bound.distance / result.distance) if result.distance else 0.0,
+    }
+
+
+COMMANDS: dict[str, Callable[[Namespace], Report]] = {
+    "nearest": _solve,
+    "singular": _solve,
+    "demo": _solve,
+    "curve": _curve,
+    "verify": _verify,
+    "convert": _convert,
+}

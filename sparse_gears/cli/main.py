@@ -1,0 +1,69 @@
+"""Running a command: messages instead of tracebacks, signals, and the exit status."""
+
+import json
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+from ..runtime.errors import InputError
+from . import exit_codes
+from .parser import build_parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in sys.stdout, sys.stderr:
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # not every terminal can show ‖ and λ
+    arguments = build_parser().parse_args(argv)
+    with _noting_signals() as received, warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
+        try:
+            from .commands import COMMANDS
+
+            with redirect_stdout(sys.stderr):  # whatever a library prints must not mix with the JSON
+                report = COMMANDS[arguments.command](arguments)
+            _show(json.dumps(report.fields) if arguments.json else report.text)
+            for deliver in report.deliveries:
+                deliver()
+            status = report.status
+        except (InputError, OSError, MemoryError) as error:
+            _tell(f"error: {str(error) or 'out of memory'}")
+            return exit_codes.BAD_INPUT
+        except KeyboardInterrupt:
+            _tell("interrupted")
+            status = exit_codes.SIGNALLED + signal.SIGINT
+    return exit_codes.SIGNALLED + received[0] if received else status
+
+
+def _show(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:  # the reader has left, but the files are still wanted
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _tell(message: str) -> None:
+    print(f"sparse-gears: {message}", file=sys.stderr)
+
+
+@contextmanager
+def _noting_signals() -> Iterator[list[int]]:
+    """Treat SIGTERM as Ctrl-C, so that both keep the best answer."""
+    received: list[int] = []
+
+    def interrupt(number: int, _: Any) -> None:
+        received.append(number)
+        raise KeyboardInterrupt
+
+    numbers = [signal.SIGINT, signal.SIGTERM] if threading.current_thread() is threading.main_thread() else []
+    earlier = {number: signal.signal(number, interrupt) for number in numbers}
+    try:
+        yield received
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
