@@ -9,16 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from distributed import KilledWorker
+from distributed import KilledWorker, LocalCluster
 
 from ..kernels.csr_product import multiply_rows
 from ..runtime.errors import InputError
-from ..runtime.threads import use_threads
+from ..runtime.threads import thread_map, use_threads
 from ..runtime.types import Array, Matrix
 from .disk import DiskCoefficients
 from .protocol import Coefficients
 from .stored import CsrFiles
 
+_SMALL_BLOCK_BYTES = 1 << 17
 _ATTEMPTS = 8
 _POLL_SECONDS = 1.0
 _WORKER_WAIT_SECONDS = 120.0
@@ -76,6 +77,9 @@ class ClusterCoefficients(Coefficients):
         self.size, self.degree, self.dtype = local.size, local.degree, local.dtype
         self.norm, self.symmetric_norm, self.entry_count = local.norm, local.symmetric_norm, local.entry_count
         self._local, self._client = local, client
+        # Dask sends data by way of the scheduler unless told that the client can reach the workers.
+        is_local = isinstance(client.cluster, LocalCluster)
+        self._direct = is_local if client.direct_to_workers is None else client.direct_to_workers
         self._placement: _Placement | None = None
         self._lock = threading.Lock()
 
@@ -91,8 +95,11 @@ class ClusterCoefficients(Coefficients):
             self._placement = None  # Dask frees data when its last future goes
 
     def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
-        for power, rows, product in self._surviving_pass(block, sources):
+        def place(piece: tuple[int, slice, Array]) -> None:
+            power, rows, product = piece
             out[rows, targets[power]] = product
+
+        thread_map(place, self._surviving_pass(block, sources))
 
     def _surviving_pass(self, block: Array, sources: list[slice]) -> list[tuple[int, slice, Array]]:
         for attempt in range(_ATTEMPTS):
@@ -115,8 +122,8 @@ class ClusterCoefficients(Coefficients):
         self, placement: _Placement, block: Array, sources: list[slice]
     ) -> list[tuple[int, slice, Array]]:
         client = self._client
-        # The other workers fetch it from this one.
-        [sent] = client.scatter([block], workers=[placement.shares[0][0]], hash=False)
+        # A small block rides in the tasks. A large one goes to one worker, and the others fetch it there.
+        sent = block if block.nbytes <= _SMALL_BLOCK_BYTES else self._send(block, placement.shares[0][0])
         tasks = [
             client.submit(_multiply_share, pieces, sent, sources, self.scale, workers=[worker], pure=False)
             for worker, pieces in placement.shares
@@ -127,7 +134,10 @@ class ClusterCoefficients(Coefficients):
             except TimeoutError:  # a task that is bound to a worker would wait for ever for its return
                 if not placement.workers.keys() <= client.nthreads().keys():
                     raise ConnectionError("a worker has left") from None
-        return [product for share in client.gather(tasks) for product in share]
+        return [product for share in client.gather(tasks, direct=self._direct) for product in share]
+
+    def _send(self, data: Any, worker: str) -> Any:
+        return self._client.scatter([data], workers=[worker], direct=self._direct, hash=False)[0]
 
     def _workers(self) -> dict[str, int]:
         deadline = time.monotonic() + _WORKER_WAIT_SECONDS
@@ -147,7 +157,7 @@ class ClusterCoefficients(Coefficients):
                 for power in range(self.degree + 1):
                     for share, piece in _deal(self._local, power, len(shares)):
                         worker, pieces = shares[(share + power) % len(shares)]
-                        pieces += self._client.scatter([piece], workers=[worker], hash=False)
+                        pieces.append(self._send(piece, worker))
                 self._placement = _Placement(workers, [share for share in shares if share[1]])
             return self._placement
 

@@ -1,6 +1,5 @@
 """Choosing the back end for what a user passes as P."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..kernels.csr_skew import is_skew
 from ..kernels.jit import read_only
-from ..runtime.errors import InputError, InputTypeError, InputWarning
+from ..runtime.errors import InputError, InputTypeError, InputWarning, warn
 from ..runtime.memory import MemoryLimit, require_memory, resolve_limit
 from ..runtime.types import Matrix
 from .checks import check_entries, check_range, checked_matrices, is_dask_array, working_dtype
@@ -156,10 +155,9 @@ def _on_cluster(local: Coefficients, matrices: list[Matrix], client: Any) -> Coe
     if any(map(is_dask_array, matrices)):  # these compute on the client's workers as they are
         return local
     if not local.has_entries:
-        warnings.warn(
+        warn(
             "an operator has no rows to give to the workers, so its products are computed in this process",
             InputWarning,
-            stacklevel=4,
         )
         return local
     from .cluster import ClusterCoefficients

@@ -3,14 +3,13 @@
 import math
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from ..kernels.tall import frobenius_norm
-from ..runtime.errors import InputError, InputWarning
+from ..runtime.errors import InputError, InputWarning, warn
 from ..runtime.types import Array, Matrix
 from .checks import working_dtype
 from .composed import SkewPart
@@ -90,11 +89,10 @@ class OperatorPart(SkewPart):
             identity = np.eye(self.size, columns.stop - columns.start, -columns.start, self.dtype)
             total = np.hypot(total, [frobenius_norm(half) for half in self.halves(identity)])
             if done == 3 and (seconds := (time.monotonic() - began) * len(blocks) / done) > _PATIENCE_SECONDS:
-                warnings.warn(
+                warn(
                     f"the norm of coefficient {self._power} takes {self.size} products with it, about "
                     f"{seconds / 60:.0f} min; pass norm= to skip them",
                     InputWarning,
-                    stacklevel=2,
                 )
         return float(total[0]), float(total[1])
 

@@ -7,9 +7,9 @@ from ..coefficients.checks import checked_matrices
 from ..runtime.errors import InputError
 from ..runtime.types import FilePath
 from .loading import _checked_paths, _warn_of_order, load
-from .readers.formats import has_variables
+from .readers.formats import has_variables, is_matrix_market
 from .readers.input_file import InputFile
-from .store_market import is_matrix_market, market_source
+from .store_market import market_source
 from .store_sources import Source, matrix_source
 
 

@@ -6,20 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..runtime.types import Matrix
-from .readers.input_file import InputFile
-from .readers.market_header import BANNER
 from .readers.market_rules import EntryRules
 from .readers.matrix_market import CHUNK_BYTES, MatrixMarketFile, open_matrix_market
-from .readers.text import head_text
 from .store_sort import Entries
 from .store_sources import Source
 
 _BYTES_PER_CHARACTER = 16  # while a chunk of text is parsed
 _LEAST_WINDOW = 1 << 12
-
-
-def is_matrix_market(file: InputFile) -> bool:
-    return bool(BANNER.search(head_text(file)))
 
 
 def market_source(path: str, limit: int, decimal: str | None) -> Source:

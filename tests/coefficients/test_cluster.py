@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import aslinearoperator
 
+from sparse_gears.coefficients import cluster
 from sparse_gears.coefficients.intake import as_coefficients
 from sparse_gears.coefficients.stored import CsrFiles
 from sparse_gears.files import store_writer
@@ -33,7 +34,8 @@ def wait_until(condition):
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("kind", ["dense", "sparse", "store", "mapped", "dask"])
-def test_products_on_workers_match_dense(client, tmp_path, kind, dtype):
+def test_products_on_workers_match_dense(client, tmp_path, monkeypatch, kind, dtype):
+    monkeypatch.setattr(cluster, "_SMALL_BLOCK_BYTES", 2000)  # real blocks are smaller, complex ones larger
     P = random_polynomial(70, 1, dtype, fill=1 if kind == "dense" else 0.1)
     np.save(tmp_path / "P.npy", P)
     given = {
