@@ -9,11 +9,11 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from ..runtime.errors import InputError, InputTypeError, MemoryLimitError
+from ..runtime.errors import InputError, InputTypeError
 from ..runtime.memory import MemoryLimit, resolve_limit
 from ..runtime.types import FilePath, Matrix
 from .readers.budget import Budget
-from .readers.formats import Coefficient, has_variables, read_coefficients
+from .readers.formats import has_variables, read_coefficients
 from .readers.input_file import InputFile, warn_caller
 
 
@@ -91,7 +91,8 @@ def read_polynomial(
     _warn_of_order(listed)
     matrices, sources = [], []
     for file in files:
-        coefficients = _read(file, budget, names, decimal)
+        with file.explaining_failures():
+            coefficients = read_coefficients(file, budget, names, decimal)
         if len(coefficients) > 1 and len(files) > 1:
             raise file.error(
                 f"it holds {len(coefficients)} coefficients, but each of several files must hold one; "
@@ -100,15 +101,6 @@ def read_polynomial(
         matrices += [matrix for matrix, _ in coefficients]
         sources += [f"{file.name}: {label}" if label else file.name for _, label in coefficients]
     return Loaded(_of_one_size(matrices, sources), sources)
-
-
-def _read(file: InputFile, budget: Budget, names: list[str] | None, decimal: str | None) -> list[Coefficient]:
-    try:
-        return read_coefficients(file, budget, names, decimal)
-    except MemoryLimitError:
-        raise
-    except MemoryError:
-        raise MemoryLimitError(f"{file.name}: the machine ran out of memory while reading it") from None
 
 
 def _open_store(folder: str) -> Loaded:

@@ -30,7 +30,7 @@ _OPENERS_BY_MATLAB_VERSION: dict[bytes, _Opener] = {
 }
 _SAVE_AS_V7 = "save it again with save('-v7', ...)"
 _UNREAD_FORMATS = {
-    rb"(# Created by .*\s+)?# name: .*\s+# type: ": f"Octave's text format is not read; {_SAVE_AS_V7}",
+    rb"(# Created by .*\n+)?# name: .*\n# type: ": f"Octave's text format is not read; {_SAVE_AS_V7}",
     rb"Octave-1-[LB]": f"Octave's binary format is not read; {_SAVE_AS_V7}",
     rb"MATLAB \d\.\d MAT-file": "the MAT-file's header is damaged or cut short",
     rb"\x89HDF": "an HDF5 file, but not a MATLAB v7.3 one; save the matrices as .mat or .npz",
@@ -44,7 +44,7 @@ _UNREAD_FORMATS = {
         "Harwell-Boeing and Rutherford-Boeing files are not read; use the Matrix Market or MATLAB version"
     ),
 }
-_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0e-\x19]")
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
 class Coefficient(NamedTuple):
@@ -56,6 +56,10 @@ class Coefficient(NamedTuple):
 
 def has_variables(file: InputFile) -> bool:
     return _opener(file) not in (None, open_npy)
+
+
+def is_matrix_market(file: InputFile) -> bool:
+    return _opener(file) is None and bool(BANNER.search(head_text(file)))
 
 
 def read_coefficients(
@@ -88,8 +92,8 @@ def _read_text(file: InputFile, budget: Budget, decimal: str | None) -> Matrix:
     for pattern, cause in _UNREAD_FORMATS.items():
         if re.match(pattern, file.head) or re.match(pattern, text.encode()):
             raise file.error(cause)
-    # Without this care for the name, three coordinate lines that lost their banner would pass as a table.
-    if BANNER.search(text) or file.suffixes & {".mtx", ".mm"} or re.match(r"\s*%%\s*matrixm", text, re.I):
+    # Without a look at the name, three coordinate lines that lost their banner would pass as a table.
+    if is_matrix_market(file) or file.suffixes & {".mtx", ".mm"} or re.match(r"(?i)\s*%%\s*matrixm", text):
         return read_matrix_market(file, budget, decimal)
     if control := _CONTROL_CHARACTERS.search(text):
         if ".mat" in file.suffixes:

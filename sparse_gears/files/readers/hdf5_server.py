@@ -48,7 +48,7 @@ class Server:
         else:
             is_whole = dataset.id.get_storage_size() >= dataset.nbytes
         if not is_whole:
-            raise ValueError("part of an array is missing")
+            raise ValueError("part of an array is missing; if matfile() wrote it in parts, save it whole")
         _give_up_after(dataset.nbytes / _SLOWEST_BYTES_PER_SECOND)
         values = np.asarray(dataset[()])
         if values.dtype.names is None:

@@ -15,7 +15,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from ...runtime.errors import InputError, InputWarning
+from ...runtime.errors import InputError, InputWarning, MemoryLimitError
 from ...runtime.types import FilePath
 
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
@@ -39,12 +39,12 @@ class InputFile:
         self.is_packed = False
         if "\0" in self.name:
             raise self.error("no such file")
-        with self._explaining_failures():
+        with self.explaining_failures():
             status = self.path.stat()
         if not stat.S_ISREG(status.st_mode):
             raise self.error("not a regular file; save what a pipe or device gives to a file first")
         self.stored_bytes = status.st_size
-        with self._explaining_failures(), ExitStack() as stack:
+        with self.explaining_failures(), ExitStack() as stack:
             self.head = self._layers(stack)[-1].read(_HEAD_BYTES)
         if not self.head:
             raise self.error("the file is empty")
@@ -56,7 +56,7 @@ class InputFile:
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         """The unpacked content. Leaving without an error verifies the checksums of the packing."""
-        with self._explaining_failures(), ExitStack() as stack:
+        with self.explaining_failures(), ExitStack() as stack:
             layers = self._layers(stack)
             yield layers[-1]
             for layer in reversed(layers[1:]):
@@ -138,17 +138,20 @@ class InputFile:
         raise self.error("the file goes on unpacking long after its data has ended")
 
     @contextmanager
-    def _explaining_failures(self) -> Iterator[None]:
+    def explaining_failures(self) -> Iterator[None]:
+        """Turn failures of the system and of the decompressors into errors that name the file."""
         try:
             yield
+        except InputError:
+            raise
+        except MemoryError:
+            raise MemoryLimitError(f"{self.name}: memory ran out while reading it") from None
         except FileNotFoundError:
             raise self.error("no such file") from None
         except (OSError, *_DAMAGE) as error:
             if reason := getattr(error, "strerror", None):
                 raise self.error(f"cannot be read ({reason})") from None
-            raise self.error(
-                f"the packed data is damaged or cut short ({error or 'it ends early'})"
-            ) from None
+            raise self.error(f"the packed data is damaged or cut short ({error})") from None
 
 
 def warn_caller(message: str) -> None:

@@ -47,6 +47,11 @@ def split_fields(line: str, mark: str) -> list[str]:
     return line.translate(_SEPARATORS[mark]).split()
 
 
+def is_caption(fields: list[str]) -> bool:
+    """Words without a digit, such as column titles. Skipping them is safe, as the entries are counted."""
+    return fields[0][0].isalpha() and not any(character.isdigit() for field in fields for character in field)
+
+
 def whole_number(text: str, mark: str = ".") -> int | None:
     """Also 2.0 and 2.000e+00, as programs write indices that they hold as floats."""
     if len(text) < 30 and text.isascii() and text.isdigit():
@@ -62,7 +67,7 @@ def read_header(file: InputFile, blocks: Iterable[Block]) -> Header:
             fields = split_fields(line, ".")
             if banner is None and (match := BANNER.match(line)):
                 banner = _read_banner(file, number, line[match.end() :])
-            elif fields and banner:
+            elif fields and banner and not is_caption(fields):
                 return _read_size_line(file, number, fields, *banner)
             elif fields and all(whole_number(field) is not None for field in fields[:2]):
                 raise _no_banner(file, number)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...runtime.types import Array
 from .input_file import InputFile
-from .market_header import Header, split_fields, whole_number
+from .market_header import Header, is_caption, split_fields, whole_number
 from .spelling import decimal_mark, finite_number
 from .text import Block, quoted
 
@@ -25,9 +25,10 @@ class Entries(NamedTuple):
     values: Array
 
 
-def data_lines(block: Block, mark: str) -> Iterator[tuple[int, list[str]]]:
+def data_lines(header: Header, block: Block, mark: str) -> Iterator[tuple[int, list[str]]]:
     for number, line in block.lines():
-        if fields := split_fields(line, mark):
+        # In the array format, a word may be a value such as NaN.
+        if (fields := split_fields(line, mark)) and not (header.index_count and is_caption(fields)):
             yield number, fields
 
 
@@ -37,7 +38,7 @@ def guess_mark(file: InputFile, header: Header, block: Block) -> str:
         return "."
     cells = (
         (number, field)
-        for number, fields in data_lines(block, ",")
+        for number, fields in data_lines(header, block, ",")
         if len(fields) == header.index_count + header.value_count
         for field in fields[header.index_count :]
         if not field.endswith(",")
@@ -60,7 +61,7 @@ def parse_quickly(header: Header, block: Block, mark: str) -> Entries | None:
 def parse_carefully(file: InputFile, header: Header, block: Block, mark: str) -> Entries:
     indices, numbers, count = array("i"), array("d"), 0
     index_count, field_count = header.index_count, header.index_count + header.value_count
-    for line, fields in data_lines(block, mark):
+    for line, fields in data_lines(header, block, mark):
         if len(fields) != field_count:
             raise file.error(_wrong_field_count(header, fields), line)
         for text in fields[:index_count]:

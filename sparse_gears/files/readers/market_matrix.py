@@ -11,6 +11,8 @@ from .input_file import InputFile
 from .market_rules import EntryRules
 from .matrix_market import CHUNK_BYTES, MatrixMarketFile, array_column_starts
 
+_BUFFERS_PER_CHUNK = 6
+
 
 def read_matrix_market(file: InputFile, budget: Budget, decimal: str | None) -> Matrix:
     """A CSR array from the coordinate format, a dense one from the array format."""
@@ -27,7 +29,7 @@ def read_matrix_market(file: InputFile, budget: Budget, decimal: str | None) -> 
 
 def _require(source: MatrixMarketFile, budget: Budget, needed: int) -> None:
     budget.require(
-        needed,
+        needed + _BUFFERS_PER_CHUNK * min(source.chunk_bytes, needed),
         f"{source.file.place(source.header.size_line)}: reading the declared {source.size}×{source.size} "
         f"matrix of {source.declared_entries} entries",
         source.impossible_count() or "to_disk() or `sparse-gears convert` reads it in pieces",

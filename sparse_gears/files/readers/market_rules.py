@@ -133,8 +133,10 @@ class EntryRules:
 
 
 def _differ(first: Array, second: Array) -> Array:
-    first, second = first / 4, second / 4  # so that nothing overflows
-    return np.abs(first - second) > _AGREEMENT * np.abs(first)
+    differs = first != second
+    first, second = first[differs] / 4, second[differs] / 4  # so that nothing overflows
+    differs[differs.nonzero()] = np.abs(first - second) > _AGREEMENT * np.abs(first)
+    return differs
 
 
 def _diagonal_offsets(block: Matrix, first_row: int) -> Array:
@@ -145,8 +147,8 @@ def _diagonal_offsets(block: Matrix, first_row: int) -> Array:
 
 def _positions_shared_with(block: Matrix, other: Matrix) -> Array:
     """The positions in `block.data` of the entries that `other` stores too."""
-    numbered = _with_data(block, np.arange(1, block.nnz + 1))
-    return numbered.multiply(_with_data(other, np.ones(other.nnz, np.int64))).data - 1
+    numbered = _with_data(block, np.arange(1, block.nnz + 1, dtype=block.indptr.dtype))
+    return numbered.multiply(_with_data(other, np.ones(other.nnz, np.int8))).data - 1
 
 
 def _with_data(block: Matrix, data: Array) -> Matrix:

@@ -40,7 +40,7 @@ class MatrixMarketFile:
         self.symmetry = self.header.symmetry
         self.declared_entries = self.header.entries
         self.dtype = np.dtype(np.complex128 if self.header.field == "complex" else np.float64)
-        self._chunk_bytes = chunk_bytes
+        self.chunk_bytes = chunk_bytes
         self._decimal = decimal
 
     def chunks(self) -> Iterator[tuple[Array, Array, Array]]:
@@ -139,15 +139,15 @@ class MatrixMarketFile:
     def _parsed_blocks(self) -> Iterator[Entries]:
         header, mark = self.header, self._mark
         is_large = self.declared_entries >= _COMPILED_FROM
-        shares = max(1, min(4 * thread_count(), self._chunk_bytes // _SMALLEST_SHARE))
-        blocks = self._data_blocks(self._chunk_bytes // shares)
+        shares = max(1, min(4 * thread_count(), self.chunk_bytes // _SMALLEST_SHARE))
+        blocks = self._data_blocks(self.chunk_bytes // shares)
         while batch := list(islice(blocks, shares)):
             parsed = thread_map(lambda block: parse_quickly(header, block, mark) if is_large else None, batch)
             for block, entries in zip(batch, parsed, strict=True):
                 yield entries or parse_carefully(self.file, header, block, mark)
 
     def _line_in(self, block: Block, ordinal: int) -> int:
-        return next(islice(data_lines(block, self._mark), ordinal, None))[0]
+        return next(islice(data_lines(self.header, block, self._mark), ordinal, None))[0]
 
 
 def array_column_starts(size: int, count: int) -> Array:

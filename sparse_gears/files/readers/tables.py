@@ -23,7 +23,7 @@ _BLOCK_BYTES = 1 << 16
 _LONGEST_LINE = 1 << 24
 _SAMPLE_LINES = 60
 _MOST_SURPLUS_LINES = 10_000
-_PLAIN_CHARACTERS = {mark: re.compile(rf"[-+0-9eE{mark}]*") for mark in ".,"}
+_PLAIN_CHARACTERS = {mark: re.compile(rf"[-+0-9eEij(){mark}]*") for mark in ".,"}
 _SCALE_FACTOR = re.compile(r"\s*(?:\d\.0+e[-+]\d+\s*\*|Columns? \d+ (?:through|and) \d+:?)\s*")
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average)\b", re.IGNORECASE)
 
@@ -153,17 +153,24 @@ class _Scanner:
         return _Text(line, empty, len(cells), flaw)
 
     def _plain_values(self, cells: list[str]) -> Array | None:
-        """The quick way for a row of ordinary real numbers."""
+        """The quick way for a row of numbers that Python itself reads."""
         joined = "".join(cells)
         if not cells or not _PLAIN_CHARACTERS[self._mark or "."].fullmatch(joined):
             return None
         if self._mark is None and "." in joined:
             return None
         try:
-            values = np.array([float(cell.replace(",", ".")) for cell in cells])
+            convert = _plain_complex if "i" in joined or "j" in joined else float
+            values = np.array([convert(cell.replace(",", ".")) for cell in cells])
         except ValueError:
             return None
         return values if np.isfinite(values).all() else None
+
+
+def _plain_complex(cell: str) -> complex:
+    # Python alone would take the title j, and an accountant's negative (1500), for complex numbers.
+    is_imaginary = len(cell) > 1 and ("i" in cell or "j" in cell)
+    return complex(cell.replace("i", "j")) if is_imaginary else float(cell)
 
 
 def _split_body(file: InputFile, rows: list[_Row], texts: list[_Text]) -> tuple[list[_Row], list[_Text]]:

@@ -191,3 +191,8 @@ def test_loading_from_several_threads(write, load_dense):
     paths = [write(content, form) for form, content in CONTENTS.items()] * 4
     with ThreadPoolExecutor(4) as pool:
         assert_array_equal(list(pool.map(load_dense, paths)), [[A]] * len(paths))
+
+
+def test_a_folder_is_a_disk_store(tmp_path):
+    with pytest.raises(InputError, match="store"):
+        load(tmp_path)

@@ -95,6 +95,7 @@ FORMS = {
     "last line ends in a space": CLEAN[:-1] + " ",
     "comments": SKEW + "% größe\n3 3 3 % size\n2 1 1200.5 ! a\n# 1 1 1\n3 1 -0.75\n%\n3 2 4\n% end",
     "title": "\nExported matrix\n" + CLEAN,
+    "captions": SKEW + "rows cols entries\n3 3 3\ni j value\n2 1 1200.5\n3 1 -0.75\n3 2 4\nEND\n",
     "upper case": CLEAN.upper(),
     "loose banner": CLEAN.replace("%%MatrixMarket", "% matrix market").replace("w-s", "w s"),
     "DOS end of file": CLEAN + "\x1a",

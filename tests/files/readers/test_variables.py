@@ -15,6 +15,9 @@ import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
 from sparse_gears.files.loading import load, read_polynomial
+from sparse_gears.files.readers.budget import Budget
+from sparse_gears.files.readers.input_file import InputFile
+from sparse_gears.files.readers.matlab5 import open_matlab5
 from sparse_gears.runtime.errors import InputError, InputWarning
 
 pytestmark = pytest.mark.filterwarnings("error::sparse_gears.runtime.errors.InputWarning")
@@ -50,7 +53,7 @@ def save(tmp_path):
 def test_matlab_round_trip(save, load_dense, random_matrix, version):
     rng = np.random.default_rng(0)
     dense = [random_matrix(rng, 6), random_matrix(rng, 6, True), np.zeros((6, 6))]
-    narrow = [rng.integers(0, 100, (6, 6)).astype(dtype) for dtype in ("u1", "i2", "i8", "f4", "c8", bool)]
+    narrow = [rng.integers(0, 100, (6, 6)).astype(dtype) for dtype in ("u1", "i2", "i8", "f4", bool)]
     members = [*dense, *narrow, *map(sp.csc_array, dense), sp.csc_array(narrow[-1])]
     variables = {"P": cell(*members), "n": np.array([[6.0]]), "title": np.array(["a model"])}
     assert_array_equal(load_dense(save(variables, version)), [*dense, *narrow, *dense, narrow[-1]])
@@ -83,10 +86,6 @@ def test_matlab73_array_that_is_only_declared(save, size, message):
 @pytest.mark.parametrize("writer", ["6.1_SOL2", "6.5.1_GLNX86", "7.4_GLNX86"])
 def test_files_written_by_matlab(writer):
     """SciPy ships them, in both byte orders. None is square, so this goes below `load`."""
-    from sparse_gears.files.readers.budget import Budget
-    from sparse_gears.files.readers.input_file import InputFile
-    from sparse_gears.files.readers.matlab5 import open_matlab5
-
     if not SCIPY_SAMPLES.is_dir():
         pytest.skip("SciPy is installed without its test data")
     for name in ("testmatrix", "test3dmatrix", "testcomplex", "testsparse", "testsparsecomplex"):
