@@ -1,5 +1,8 @@
 """Bounds for low ranks: ‖K‖² less the leading squared singular values, which must be overestimated."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -9,11 +12,12 @@ from ...runtime.types import Array
 from ..kernel.effort import MeteredCoefficients
 from ..kernel.least_vectors import random_block
 from ..kernel.lobpcg import RitzPairs, lobpcg
-from .bound import PARSEVAL, UNFOLDING, MisfitBound, circle_points, highest, unfolding_count
-from .point_value import PointValue
+from .bound import PARSEVAL, UNFOLDING, MisfitBound, highest, unfolding_count
+from .combinations import circle_values, common_matrix
 
 _GUARDS = 4  # vectors beyond those wanted
-_SLACK = 4e-4  # the margin to aim for, relative to the squared singular values that remain
+_PROBES = 4
+_SLACK = 8e-4  # the margin to aim for, relative to the squared singular values that remain
 _ROUNDING = 1e-13
 _WORK = 40  # in the units of `MeteredCoefficients`, for all points
 _BLOCK_WORK = 2e9  # m·width², which a step takes a few seconds for
@@ -35,67 +39,73 @@ def leading_bound(
     K: Coefficients, rank: int, rng: np.random.Generator, memory_limit: int
 ) -> tuple[MisfitBound, bool]:
     """The better of the two bounds, and whether it is as high as exact singular values would make it."""
-    points = circle_points(K.degree, 0, K.dtype.kind != "c")
-    captured = beyond = 0.0
+    captured = rest = 0.0
     is_sharp = True
-    for point, weight in points:
-        at_most, at_least_beyond, sharp = _leading_sum(
-            PointValue(K, point), rank, rng, memory_limit, _WORK * weight
-        )
-        captured += weight * at_most
-        beyond += weight * at_least_beyond
-        is_sharp &= sharp
-    bounds = [
+    common = common_matrix(K, rng)
+    for value in [common] if common else circle_values(K, 0):
+        *_, last = _leading_sums(value, rank, rng, memory_limit, _WORK * value.weight)
+        captured += value.weight * last.at_most
+        rest += value.weight * last.rest_at_least
+        is_sharp &= last.is_sharp
+    best = highest(
         MisfitBound(1 - captured - _ROUNDING, False, f"{PARSEVAL}, the largest estimated by iteration"),
-        MisfitBound(max(0, beyond**0.5 - _ROUNDING) ** 2, True, f"{PARSEVAL}, bounded by Ritz values"),
-    ]
-    if K.degree:
-        captured = _leading_sum(K, unfolding_count(K.degree, rank), rng, memory_limit, _WORK / 2)[0]
-        bounds.append(
-            MisfitBound(1 - 2 * captured - _ROUNDING, False, f"{UNFOLDING}, estimated by iteration")
-        )
-    return highest(*bounds), is_sharp and bounds[0].misfit > _ROUNDING / _SLACK
-
-
-def _leading_sum(
-    K: Coefficients, count: int, rng: np.random.Generator, memory_limit: int, work: float
-) -> tuple[float, float, bool]:
-    """For Σ KₖᴴKₖ: at most the sum of `count` leading eigenvalues, at least that of the rest, and whether
-    the first is sharp."""
-    column_bytes = (5 * K.degree + 14) * K.size * 16
-    width = int(
-        min(count + _GUARDS + count // 8, memory_limit // column_bytes, (_BLOCK_WORK / K.size) ** 0.5)
+        MisfitBound(max(0, rest**0.5 - _ROUNDING) ** 2, True, f"{PARSEVAL}, bounded by Ritz values"),
     )
-    if width < 1:
-        return np.inf, 0.0, False
+    if not common:
+        for last in _leading_sums(K, unfolding_count(K.degree, rank), rng, memory_limit, _WORK / 2):
+            if 1 - 2 * last.at_least <= (1 + _SLACK) * best.misfit:
+                break  # this bound cannot come out much higher
+        method = f"{UNFOLDING}, estimated by iteration"
+        best = highest(best, MisfitBound(1 - 2 * last.at_most - _ROUNDING, False, method))
+    return best, is_sharp and 1 - captured > 4 * _ROUNDING / _SLACK
+
+
+class _LeadingSum(NamedTuple):
+    at_least: float
+    at_most: float
+    rest_at_least: float
+    is_sharp: bool
+
+
+def _leading_sums(
+    K: Coefficients, count: int, rng: np.random.Generator, memory_limit: int, work: float
+) -> Iterator[_LeadingSum]:
+    """Ever closer brackets on the sum of the `count` leading eigenvalues of Σ KₖᴴKₖ."""
+    yield _LeadingSum(0.0, np.inf, 0.0, False)
+    widest = min(memory_limit // ((5 * K.degree + 14) * K.size * 16), int((_BLOCK_WORK / K.size) ** 0.5))
+    width = min(count + _GUARDS + count // 8, widest, K.size)
+    if not width:
+        return
     products = MeteredCoefficients(K)
-
-    def forward(block: Array) -> Array:
-        return products.convolve(block, block.shape[1]).reshape(-1, block.shape[1])
-
-    def adjoint(image: Array) -> Array:
-        return products.correlate(image.reshape(K.size, -1), image.shape[1])
-
-    start, probe = (random_block(rng, (K.size, columns), K.dtype) for columns in (width, 1))
+    start = random_block(rng, (K.size, width), K.dtype)
     wanted = np.minimum(np.arange(count), width - 1)  # past the block, its last value stands for the others
-    for step, pairs in enumerate(lobpcg(forward, adjoint, lambda block: block, start, largest=True), 1):
-        at_most = float(_overestimates(pairs, step)[wanted].sum())
-        beyond = float(pairs.values[count:].sum())
-        outside = probe - combine([(pairs.vectors, gram(pairs.vectors, probe))])
-        remaining = beyond + frobenius_norm(forward(outside)) ** 2 * 8 / K.dtype.itemsize  # only roughly
-        is_sharp = at_most - pairs.values[wanted].sum() <= max(_SLACK * remaining, _ROUNDING)
-        if is_sharp or (products.work > work and step >= _LEAST_STEPS):
-            break
-    return at_most, beyond, bool(is_sharp and width >= count)
+    steps = lobpcg(products.forward, products.adjoint, lambda block: block, start, largest=True)
+    remaining = 1.0
+    for step, pairs in enumerate(steps, 1):
+        at_most, rest = float(_overestimates(pairs, step)[wanted].sum()), float(pairs.values[count:].sum())
+        margin = at_most - pairs.values[wanted].sum()
+        if margin <= _SLACK * remaining:  # else the probe is not worth its pass
+            remaining = rest + _outside(products, pairs, rng)
+        is_close = bool(margin <= max(_SLACK * remaining, _ROUNDING))
+        yield _LeadingSum(float(pairs.values[:count].sum()), at_most, rest, is_close and width >= count)
+        if is_close or (products.work > work and step >= _LEAST_STEPS):
+            return
+
+
+def _outside(K: MeteredCoefficients, pairs: RitzPairs, rng: np.random.Generator) -> float:
+    """Roughly the trace outside the Ritz vectors, from a random probe. It only decides when to stop."""
+    probe = random_block(rng, (K.size, _PROBES), pairs.vectors.dtype)
+    probe -= combine([(pairs.vectors, gram(pairs.vectors, probe))])
+    return frobenius_norm(K.forward(probe)) ** 2 / (_PROBES * probe.itemsize / 8)
 
 
 def _overestimates(pairs: RitzPairs, steps: int) -> Array:
     """Ritz values lie below the eigenvalues. Add the residuals, and allow for values not yet seen.
 
-    The start has about 1/√m of any eigenvector. A Chebyshev polynomial of the degree reached would have
-    lifted one above `unseen` into view, with a factor of 100 to spare.
+    The start has about √(width/m) of any eigenvector. A Chebyshev polynomial of the degree reached would
+    have lifted one above `unseen` into view, with a factor of 100 to spare.
     """
     size, width = pairs.vectors.shape
-    unseen = pairs.values[-1] * np.cosh(np.log(200 * (size / width) ** 0.5) / max(1, 2 * steps - 3)) ** 2
+    unseen = pairs.values[-1] * np.cosh(np.log(200 * (size / width) ** 0.5) / max(1, 2 * steps - 2)) ** 2
     residuals = np.sqrt(gram(pairs.residuals, pairs.residuals).diagonal().real)
     return np.maximum(pairs.values + residuals, unseen)

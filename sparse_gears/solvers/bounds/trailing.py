@@ -5,19 +5,18 @@ import numpy as np
 from ...coefficients.protocol import Coefficients
 from ...kernels.tall import frobenius_norm
 from ..kernel.effort import MeteredCoefficients
-from ..kernel.least_vectors import least_constants, random_block
-from ..kernel.lobpcg import has_settled
+from ..kernel.least_vectors import ROUNDING, least_constants, random_block
+from ..kernel.lobpcg import RitzPairs, has_settled
 from ..kernel.preconditioner import Preconditioner
 from ..kernel.workspace import stage_memory
-from .bound import PARSEVAL, MisfitBound, circle_points, highest
-from .point_value import PointValue
+from .bound import PARSEVAL, MisfitBound, highest
+from .combinations import circle_values, common_matrix
 
 _SETTLED = 1e-8
 _MARGIN = 1e-3  # Ritz values lie above the eigenvalues; this is 10⁵ times what they still moved
-_RESIDUAL = 0.25  # of the values, so that a stalled iteration does not pass for a converged one
-_ROUNDING = 1e-26
 _WORK = 30  # in the units of `MeteredCoefficients`, for all points
-_STEPS = 80, 5000  # taken whatever they cost, and at most
+_LEAST_STEPS = 80  # allowed whatever they cost
+_MOST_STEPS = 5000
 _BLOCK_ENTRIES = 2_000_000
 
 
@@ -25,14 +24,14 @@ def trailing_bound(
     K: Coefficients, rank: int, rng: np.random.Generator, memory_limit: int
 ) -> tuple[MisfitBound, bool]:
     """The bound, and whether it is as high as exact singular values would make it."""
+    common = common_matrix(K, rng)
     # Keep off the real axis, where a real K has singular values down to zero whatever its distance.
-    points = circle_points(K.degree, 0.5, K.dtype.kind != "c")
+    values = [common] if common else circle_values(K, 0.5)
     misfit, is_sharp = 0.0, True
-    for point, weight in points:
-        at_least, sharp = _trailing_sum(
-            PointValue(K, point), K.size - rank, rng, memory_limit, _WORK * weight
-        )
-        misfit += weight * at_least
+    while values:
+        value = values.pop()  # each may come to hold a matrix
+        at_least, sharp = _trailing_sum(value, K.size - rank, rng, memory_limit, _WORK * value.weight)
+        misfit += value.weight * at_least
         is_sharp &= sharp
     return highest(MisfitBound(misfit, False, f"{PARSEVAL}, the least estimated by iteration")), is_sharp
 
@@ -53,14 +52,21 @@ def _trailing_sum(
     products = MeteredCoefficients(K)
     preconditioner = Preconditioner(products, spare)
     start = preconditioner(random_block(rng, (K.size, width), K.dtype))
-    history = []
-    for pairs in least_constants(products, start, preconditioner):
-        history.append(float(pairs.values.sum()))
-        if history[-1] < _ROUNDING:
-            return 0.0, True
-        if has_settled(history, _SETTLED) and frobenius_norm(pairs.residuals) <= _RESIDUAL * history[-1]:
-            total = history[-1] + (count - width) * float(pairs.values[-1])
-            return (1 - _MARGIN) * total, width == count - 1
-        if len(history) >= _STEPS[products.work < work]:
-            break
-    return 0.0, False
+    for step, pairs in enumerate(least_constants(products, start, preconditioner, rng, _has_converged)):
+        if pairs.values.sum() < ROUNDING:
+            return 0.0, width == count - 1
+        if step >= (_MOST_STEPS if products.work < work else _LEAST_STEPS):
+            return 0.0, False
+    total = float(pairs.values.sum() + (count - width) * pairs.values[-1])
+    if not _is_resolved(pairs):
+        return 0.0, False
+    return max(0, ((1 - _MARGIN) * total) ** 0.5 - ROUNDING**0.5) ** 2, width == count - 1
+
+
+def _has_converged(history: list[float], pairs: RitzPairs) -> bool:
+    return has_settled(history, 0) or (has_settled(history, _SETTLED) and _is_resolved(pairs))
+
+
+def _is_resolved(pairs: RitzPairs) -> bool:
+    """Whether the residuals are well below the values. If not, the iteration may only have stalled."""
+    return bool(frobenius_norm(pairs.residuals) <= pairs.values.sum() / 4)

@@ -52,3 +52,10 @@ class MeteredCoefficients:
         for power in range(1, self.degree + 1):
             total -= product[:, power * width :][:, :width]
         return total.conj()
+
+    def forward(self, block: Array) -> Array:
+        """`convolve` as a matrix: each column of `block` holds all coefficients of one vector."""
+        return self.convolve(block.reshape(self.size, -1), block.shape[1]).reshape(-1, block.shape[1])
+
+    def adjoint(self, block: Array) -> Array:
+        return self.correlate(block.reshape(self.size, -1), block.shape[1]).reshape(-1, block.shape[1])

@@ -3,56 +3,126 @@
 For constant x they are the lowest eigenvectors of A = Σ KₖᴴKₖ.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
+from typing import TypeAlias
 
 import numpy as np
+import scipy.linalg
 
+from ...kernels.tall import combine, frobenius_norm, gram
 from ...runtime.types import Array
 from .effort import MeteredCoefficients
 from .lobpcg import BlockMap, RitzPairs, lobpcg
 from .preconditioner import Preconditioner
 
-_SLOW = 50  # iterations, by which multigrid that suits has converged
-_RESOLVED = 1e-8  # of A's largest eigenvalue; below it, forming A loses too much
+Convergence: TypeAlias = Callable[[list[float], RitzPairs], bool]
+
+ROUNDING = 1e-27  # a squared singular value, or a misfit, that no further work can improve
+_SLOW = 50  # steps, by which multigrid that suits has converged
+_RESOLVED = 1e-8  # of the trace; an eigenvalue below it is spoilt by forming the normal matrix
+_CLEARLY_LOWER = 0.999
+_VANISHED = 0.01  # of a standard normal number, which is smaller once in a hundred times
 
 
 def least_polynomials(
-    K: MeteredCoefficients, start: Array, columns: int, precondition: BlockMap
+    K: MeteredCoefficients,
+    start: Array,
+    precondition: BlockMap,
+    rng: np.random.Generator,
+    has_converged: Convergence,
+    history: list[float] | None = None,
 ) -> Iterator[RitzPairs]:
-    """LOBPCG from `start`, whose coefficients stand side by side. Reshape the vectors to that layout."""
+    """LOBPCG, until `has_converged` accepts the `history` of the values' sum and no lower vector is found.
 
-    def stacked(apply: BlockMap) -> BlockMap:
-        return lambda block: apply(block.reshape(K.size, -1)).reshape(-1, block.shape[1])
+    Each column of `start` holds all coefficients of one vector, as for `K.forward`.
+    """
+    history = [] if history is None else history
 
-    def forward(block: Array) -> Array:
-        return stacked(lambda vectors: K.convolve(vectors, block.shape[1]))(block)
+    def precondition_each_power(block: Array) -> Array:
+        return precondition(block.reshape(K.size, -1)).reshape(block.shape)
 
-    adjoint = stacked(lambda image: K.correlate(image, columns))
-    for pairs in lobpcg(forward, adjoint, stacked(precondition), start.reshape(-1, columns)):
-        K.iterations += 1
-        yield pairs
+    while True:
+        for pairs in lobpcg(K.forward, K.adjoint, precondition_each_power, start):
+            K.iterations += 1
+            yield pairs
+            history.append(float(pairs.values.sum()))
+            if has_converged(history, pairs):
+                break
+        hidden = yield from _hidden_vector(K, pairs, precondition_each_power, rng)
+        if hidden is None:
+            return
+        start = np.hstack([pairs.vectors[:, :-1], hidden])
+        history.clear()
 
 
 def least_constants(
-    K: MeteredCoefficients, start: Array, preconditioner: Preconditioner
+    K: MeteredCoefficients,
+    start: Array,
+    preconditioner: Preconditioner,
+    rng: np.random.Generator,
+    has_converged: Convergence,
 ) -> Iterator[RitzPairs]:
-    """LOBPCG on A. If it is slow, A is factorized as soon as that costs no more than the steps so far."""
+    """The same for degree 0. If it is slow, A is factorized once that costs no more than the steps so far."""
     began = K.work
-    for step, pairs in enumerate(least_polynomials(K, start, start.shape[1], preconditioner)):
+    history: list[float] = []
+    for step, pairs in enumerate(least_polynomials(K, start, preconditioner, rng, has_converged, history)):
         yield pairs
-        if step >= _SLOW:
-            preconditioner.strengthen(K.work - began)
+        if step >= _SLOW and preconditioner.strengthen(K.work - began):
+            history.clear()  # it tells of a pace that no longer holds
 
 
-def dense_least_constants(K: MeteredCoefficients, count: int) -> tuple[Array, BlockMap]:
-    """The vectors by a dense decomposition, and the inverse of A as a preconditioner."""
-    stacked = K.multiply(np.eye(K.size)).reshape(-1, K.size)  # the rows of all coefficients
-    values, vectors = np.linalg.eigh(stacked.conj().T @ stacked)
-    if values[0] < _RESOLVED * values[-1]:
-        _, singular_values, rows = np.linalg.svd(stacked, full_matrices=False)
-        values, vectors = singular_values[::-1] ** 2, np.ascontiguousarray(rows[::-1].conj().T)
-    inverses = 1 / np.maximum(values, max(values[count - 1], 1e-24))[:, None]
-    return vectors[:, :count].copy(), lambda block: vectors @ (inverses * (vectors.conj().T @ block))
+def _hidden_vector(
+    K: MeteredCoefficients, pairs: RitzPairs, precondition: BlockMap, rng: np.random.Generator
+) -> Generator[RitzPairs, None, Array | None]:
+    """A lower vector, if LOBPCG converged past one. Yields `pairs` at every step.
+
+    That happens to a vector that the preconditioner does not favour, such as a local null vector among
+    smooth ones. Conjugate gradients on Az = 0 remove all else from a random z, and so expose it.
+    """
+    to_beat = _CLEARLY_LOWER * pairs.values[-1]
+    if to_beat <= ROUNDING or not K.coefficients.has_entries:  # without a preconditioner nothing is favoured
+        return None
+
+    def deflated(block: Array) -> Array:
+        block -= combine([(pairs.vectors, gram(pairs.vectors, block))])
+        return block
+
+    vector = deflated(random_block(rng, (len(pairs.vectors), 1), pairs.vectors.dtype))
+    gradient = deflated(K.adjoint(K.forward(vector)))
+    direction, change, curvature = np.zeros_like(vector), gradient, 1.0
+    while (length := frobenius_norm(vector)) > _VANISHED:
+        seems_lower = np.vdot(vector, gradient).real < to_beat * length**2
+        if seems_lower and frobenius_norm(K.forward(vector)) ** 2 < to_beat * length**2:
+            return vector
+        fresh = deflated(precondition(gradient))
+        direction = fresh - np.vdot(change, fresh) / curvature * direction
+        change = deflated(K.adjoint(K.forward(direction)))
+        if not (curvature := np.vdot(direction, change).real) > 0:
+            break
+        step = np.vdot(direction, gradient) / curvature
+        vector -= step * direction
+        gradient = gradient - step * change
+        K.iterations += 1
+        yield pairs
+    return None
+
+
+def dense_least_polynomials(K: MeteredCoefficients, degree: int, columns: int) -> tuple[Array, float]:
+    """What `least_polynomials` converges to, with the sum of the values, by a dense decomposition."""
+    rows = K.multiply(np.eye(K.size)).reshape(K.size, K.degree + 1, K.size)
+    toeplitz = np.zeros((K.size, K.degree + degree + 1, K.size, degree + 1), rows.dtype)
+    for power in range(degree + 1):
+        toeplitz[:, power : power + K.degree + 1, :, power] = rows
+    toeplitz = toeplitz.reshape(-1, K.size * (degree + 1))
+    work = 2e-11 * toeplitz.nbytes / 8 * sum(toeplitz.shape)
+    values, vectors = scipy.linalg.eigh(
+        toeplitz.conj().T @ toeplitz, subset_by_index=(0, columns - 1), overwrite_a=True, check_finite=False
+    )
+    if values[0] < _RESOLVED:
+        _, singular_values, right = np.linalg.svd(toeplitz, full_matrices=False)
+        values, vectors, work = singular_values[-columns:] ** 2, right[-columns:].conj().T, 8 * work
+    K.work += work
+    return vectors.reshape(K.size, -1), float(values.sum())
 
 
 def random_block(rng: np.random.Generator, shape: tuple[int, ...], dtype: np.dtype) -> Array:

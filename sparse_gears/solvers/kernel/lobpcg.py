@@ -15,7 +15,7 @@ from ...runtime.types import Array
 
 BlockMap: TypeAlias = Callable[[Array], Array]
 
-NEGLIGIBLE = 1e-32  # a squared singular value that is rounding, for ‖F‖ ≤ 1
+_NEGLIGIBLE = 1e-32  # a squared singular value that is rounding, for ‖F‖ ≤ 1
 _DEPENDENT = 1e-13
 
 
@@ -62,7 +62,7 @@ def has_settled(history: Sequence[float], tol: float) -> bool:
     The window grows with the run, since the slower the convergence, the less a single step says.
     """
     window = 2 + len(history) // 8
-    if history[-1] <= NEGLIGIBLE:
+    if history[-1] <= _NEGLIGIBLE:
         return True
     return len(history) > window and history[-1 - window] - history[-1] <= tol * history[-1]
 

@@ -16,8 +16,9 @@ from pyamg.strength import symmetric_strength_of_connection
 from ...runtime.types import Array, Matrix
 from .normal_matrix import UnsuitableError
 
-_COARSEST = 400
+_COARSEST = 250
 _STRENGTH = 0.04
+_SMOOTH = 0.25  # the Rayleigh quotient, relative to the diagonal, up to which constants count as smooth
 _MOST_PRODUCTS = 40  # for one coarse matrix, per entry of the finest
 _MOST_ENTRIES = 4  # on all levels, per entry of the finest
 
@@ -39,8 +40,11 @@ class Multigrid:
         )
         most_entries = _MOST_ENTRIES * matrix.nnz
         candidate = np.ones(matrix.shape[0], matrix.dtype)
+        follow_signs = np.vdot(candidate, matrix @ candidate).real > _SMOOTH * matrix.trace().real
         while matrix.shape[0] > _COARSEST:
-            prolongation, candidate = _prolongation(matrix, candidate, _STRENGTH / 2 ** len(self._levels))
+            prolongation, candidate = _prolongation(
+                matrix, candidate, _STRENGTH / 2 ** len(self._levels), follow_signs
+            )
             restriction = prolongation.T.conj(copy=False).tocsr()
             self._levels.append(_Level(matrix, prolongation, restriction))
             matrix = _product(restriction, _product(matrix, prolongation, most_products), most_products)
@@ -73,16 +77,32 @@ class Multigrid:
         return solution
 
 
-def _prolongation(matrix: Matrix, candidate: Array, threshold: float) -> tuple[Matrix, Array]:
+def _prolongation(
+    matrix: Matrix, candidate: Array, threshold: float, follow_signs: bool
+) -> tuple[Matrix, Array]:
     """Aggregates that carry `candidate`, after a Jacobi step, and the candidate on the next level."""
-    aggregates = standard_aggregation(symmetric_strength_of_connection(matrix, threshold))[0]
+    aggregates, roots = standard_aggregation(symmetric_strength_of_connection(matrix, threshold))
     if not aggregates.nnz:  # only weak connections: the smoother does it all
         return sp.csr_array((matrix.shape[0], 1), dtype=matrix.dtype), candidate[:1]
+    if follow_signs:
+        candidate = abs(candidate) * _smooth_signs(matrix, aggregates, roots)
     tentative, coarse_candidate = fit_candidates(aggregates, candidate[:, None])
     tentative = sp.csr_array(tentative)
     step = matrix @ tentative
     step.data *= np.repeat((4 / 3) / abs(matrix).sum(axis=1), np.diff(step.indptr))
     return tentative - step, coarse_candidate.ravel()
+
+
+def _smooth_signs(matrix: Matrix, aggregates: Matrix, roots: Array) -> Array:
+    """Signs, or phases, that lower the energy: spread from each root within its aggregate."""
+    label = aggregates @ np.arange(1.0, aggregates.shape[1] + 1)
+    inside = matrix.copy()
+    inside.data[np.repeat(label, np.diff(matrix.indptr)) != label[matrix.indices]] = 0
+    signs = np.zeros(matrix.shape[0], matrix.dtype)
+    signs[roots] = 1
+    for _ in range(2):  # an aggregate's radius
+        signs = np.where(signs, signs, np.sign(-(inside @ signs)))
+    return np.where(signs, signs, 1)
 
 
 def _product(left: Matrix, right: Matrix, most_products: float) -> Matrix:

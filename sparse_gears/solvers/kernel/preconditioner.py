@@ -1,6 +1,8 @@
 """Approximate inverses of A = Σ KₖᴴKₖ: multigrid where it suits, and what to fall back on."""
 
-from functools import cached_property
+import operator
+from collections.abc import Iterable
+from functools import cached_property, reduce
 
 import numpy as np
 import scipy.linalg
@@ -19,6 +21,14 @@ _FACTOR_ENTRY = 1e-9
 _FLOP = 3e-11
 
 _LARGEST_SCATTERED_BAND = 10_000  # rows; scattered entries leave a band about as wide as the matrix
+
+
+def dense_inverse(row_blocks: Iterable[Array], shift: float) -> BlockMap:
+    """(A + `shift`)⁻¹ by Cholesky, from the rows of all coefficients of K/‖K‖."""
+    normal = reduce(operator.iadd, (rows.conj().T @ rows for rows in row_blocks))
+    normal[np.diag_indices(len(normal))] += shift + SHIFT * normal.diagonal().real.max()
+    factor = scipy.linalg.cho_factor(normal, overwrite_a=True, check_finite=False)
+    return lambda block: scipy.linalg.cho_solve(factor, block, check_finite=False)
 
 
 class Preconditioner:
@@ -48,10 +58,11 @@ class Preconditioner:
             return np.ascontiguousarray(parts).view(block.dtype)
         return self._solve(block)
 
-    def strengthen(self, affordable_work: float) -> None:
-        """Factorize A, once that costs less than `affordable_work`, if the factors are small enough."""
+    def strengthen(self, affordable_work: float) -> bool:
+        """Factorize A if that costs less than `affordable_work` and fits in memory. Return whether it did."""
         if not self._may_factorize:
-            return
+            return False
+        previous = self._solve
         try:
             if self._normal is None:
                 self._use_dense_factors(affordable_work)
@@ -59,6 +70,7 @@ class Preconditioner:
                 self._use_banded_factors(affordable_work)
         except (UnsuitableError, np.linalg.LinAlgError):
             self._may_factorize = False
+        return self._solve is not previous
 
     def _use(self, solve: BlockMap, column_work: float, name: str) -> None:
         self._solve, self._column_work, self.name = solve, column_work, name
@@ -96,17 +108,8 @@ class Preconditioner:
         assert self._matrices is not None
         size, scale = self._K.size, self._K.coefficients.scale
         if self._commit(size**2, (len(self._matrices) + 1) * size**3, affordable_work):
-            normal = np.zeros_like(self._matrices[0])
-            for matrix in self._matrices:
-                scaled = matrix * scale
-                normal += scaled.conj().T @ scaled
-            normal[np.diag_indices(size)] += SHIFT * normal.diagonal().real.max()
-            factor = scipy.linalg.cho_factor(normal, overwrite_a=True, check_finite=False)
-            self._use(
-                lambda block: scipy.linalg.cho_solve(factor, block, check_finite=False),
-                _FACTOR_ENTRY * size**2 / 2,
-                f"Cholesky, after slow progress with: {self.name}",
-            )
+            solve = dense_inverse((matrix * scale for matrix in self._matrices), 0)
+            self._use(solve, _FACTOR_ENTRY * size**2 / 2, f"Cholesky, after slow progress with: {self.name}")
 
     def _commit(self, entries: int, flops: float, affordable_work: float) -> bool:
         """Whether to factorize now; if so the work is booked."""

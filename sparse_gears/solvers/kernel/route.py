@@ -10,8 +10,8 @@ from ...coefficients.protocol import Coefficients
 from ...runtime.errors import InputError
 from ...runtime.types import Array
 from .iterate import KernelIterate
-from .lobpcg import NEGLIGIBLE
-from .search import ROUNDING, KernelSearch, Stage
+from .least_vectors import ROUNDING
+from .search import KernelSearch, Stage
 from .workspace import kernel_columns
 
 # In the work units of `MeteredCoefficients`.
@@ -100,12 +100,12 @@ def _raise_degree(
             return f"the budget ran out at degree {degree}, and a higher one may still pay", False
         higher = min(degree + max(1, may_skip * degree // 4), generic, requested or math.inf)
         if not search.fits(int(higher)):
-            return f"a kernel of degree {higher} would not fit in memory", False
+            return f"a kernel of degree {higher} would not fit in memory", True
         yield search.report()
         before, stage_began = search.best.misfit, K.work
         lifted = search.perturbed(_lifted(vectors, search.columns, int(higher) - degree))
         linear, value = yield from search.least_polynomial(lifted, _STAGE_WORK / 2)
-        if value <= 1e6 * NEGLIGIBLE and higher > degree + 1:
+        if value <= ROUNDING and higher > degree + 1:
             may_skip = False  # K is singular, and only a kernel of the least degree is found accurately
             continue
         degree = int(higher)

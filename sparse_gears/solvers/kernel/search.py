@@ -1,6 +1,7 @@
 """The search among kernels of one degree, and the best answer so far."""
 
 from collections.abc import Callable, Generator, Iterator
+from functools import cached_property
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -10,22 +11,23 @@ from ...runtime.types import Array
 from .descent import descend
 from .effort import MeteredCoefficients
 from .iterate import KernelIterate
-from .least_vectors import dense_least_constants, least_constants, least_polynomials, random_block
+from .least_vectors import ROUNDING, dense_least_polynomials, least_constants, least_polynomials, random_block
 from .lobpcg import BlockMap, has_settled
-from .preconditioner import Preconditioner
+from .preconditioner import Preconditioner, dense_inverse
 from .projection import Projection
-from .workspace import affordable_history, is_dense_problem, stage_memory
+from .workspace import affordable_history, is_dense_polynomial_problem, is_dense_problem, stage_memory
 
 Outcome = TypeVar("Outcome")
 Stage: TypeAlias = Generator[KernelIterate, None, Outcome]
 """Yields the best answer from time to time, and returns its outcome."""
 
-ROUNDING = 1e-27  # a misfit that no further work can improve
 _REPORT_WORK = 1.5
 _CONSTANT_WORK = 40
-_CONSTANT_STEPS = 200, 20_000  # taken whatever they cost, and at most
+_LEAST_STEPS = 200  # allowed whatever they cost
+_MOST_STEPS = 20_000
 _ROUGH = 1e-3  # for eigenvectors that only start a descent
 _ROUGH_POLYNOMIAL = 0.05
+_NEARLY_NULL = 1e-3
 _NOISE = 0.3
 
 
@@ -37,12 +39,8 @@ class KernelSearch:
         self._rng, self._memory_limit = rng, memory_limit
         self._best: Projection | None = None
         self._reported_work = 0.0
-        self._precondition: BlockMap
-        self._dense_vectors: Array | None = None
-        if is_dense_problem(K, columns):
-            self._dense_vectors, self._precondition = dense_least_constants(self.K, columns)
-        else:
-            self._precondition = Preconditioner(self.K, memory_limit - stage_memory(K, columns, dtype))
+        spare_memory = memory_limit - stage_memory(K, columns, dtype)
+        self._preconditioner = None if is_dense_problem(K, columns) else Preconditioner(self.K, spare_memory)
 
     @property
     def best(self) -> Projection:
@@ -69,7 +67,9 @@ class KernelSearch:
             kernel_degree=best.degree,
             inner_iterations=K.iterations,
             passes=K.passes,
-            preconditioner=getattr(self._precondition, "name", "none needed: a dense decomposition"),
+            preconditioner=self._preconditioner.name
+            if self._preconditioner
+            else "none, since a dense decomposition is cheap",
             converged=converged,
             note=note,
             _projection=best,
@@ -79,36 +79,47 @@ class KernelSearch:
 
     def least_constant(self, tol: float) -> Stage[bool]:
         """Offer the lowest eigenvectors of A, and return whether they converged."""
-        if self._dense_vectors is not None:
-            self.offer(self._dense_vectors)
+        if self._preconditioner is None:
+            self.offer(dense_least_polynomials(self.K, 0, self.columns)[0])
             return True
-        assert isinstance(self._precondition, Preconditioner)
-        field = self.K.coefficients.dtype  # A is real if K is
-        if self._best is None:
-            start = self._precondition(random_block(self._rng, (self.K.size, self.columns), field))
+        if self._best is None:  # A is real if K is
+            shape = self.K.size, self.columns
+            start = self._preconditioner(random_block(self._rng, shape, self.K.coefficients.dtype))
         else:
             start = self._best.basis
-        history, settled = [], True
-        for pairs in least_constants(self.K, start, self._precondition):
-            history.append(pairs.values.sum())
-            if has_settled(history, tol if self.columns == 1 else max(tol, _ROUGH)):
-                break
-            if len(history) >= _CONSTANT_STEPS[self.K.work < _CONSTANT_WORK]:
-                settled = False
+        tol, converged = tol if self.columns == 1 else max(tol, _ROUGH), True
+        steps = least_constants(
+            self.K, start, self._preconditioner, self._rng, lambda history, _: has_settled(history, tol)
+        )
+        for step, pairs in enumerate(steps):
+            if step >= (_MOST_STEPS if self.K.work < _CONSTANT_WORK else _LEAST_STEPS):
+                converged = False
                 break
             yield from self._report_if_due(pairs.vectors)
         self.offer(pairs.vectors)
-        return settled
+        return converged
 
     def least_polynomial(self, start: Array, work: float) -> Stage[tuple[Array, float]]:
         """Roughly the x(λ) with least ‖Kx‖², and that value. It is the kernel if K has one of this degree."""
-        history, deadline = [], self.K.work + work
-        for pairs in least_polynomials(self.K, start, self.columns, self._precondition):
-            history.append(pairs.values.sum())
-            if has_settled(history, _ROUGH_POLYNOMIAL) or self.K.work > deadline:
+        degree = start.shape[1] // self.columns - 1
+        if is_dense_polynomial_problem(self.K.coefficients, degree, self._memory_limit):
+            return dense_least_polynomials(self.K, degree, self.columns)
+        deadline = self.K.work + work
+        steps = least_polynomials(
+            self.K,
+            start.reshape(-1, self.columns),
+            self._precondition,
+            self._rng,
+            lambda history, _: has_settled(history, _ROUGH_POLYNOMIAL),
+        )
+        for step, pairs in enumerate(steps):
+            if pairs.values.sum() < _NEARLY_NULL * self.best.misfit:  # worth following down to rounding
+                if step >= _MOST_STEPS or self.K.work > deadline + _CONSTANT_WORK:
+                    break
+            elif step >= _LEAST_STEPS or self.K.work > deadline:
                 break
             yield from self._report_if_due()
-        return pairs.vectors.reshape(self.K.size, -1).copy(), history[-1]
+        return pairs.vectors.reshape(self.K.size, -1).copy(), float(pairs.values.sum())
 
     def minimize(
         self, start: Array, tol: float, give_up: Callable[[list[float]], bool]
@@ -132,6 +143,13 @@ class KernelSearch:
         """`vectors` off any saddle point, by noise in the directions that K shrinks."""
         noise = self._precondition(random_block(self._rng, vectors.shape, self.dtype))
         return vectors + size * np.linalg.norm(vectors) / np.linalg.norm(noise) * noise
+
+    @cached_property
+    def _precondition(self) -> BlockMap:
+        if self._preconditioner:
+            return self._preconditioner
+        rows = self.K.multiply(np.eye(self.K.size)).reshape(-1, self.K.size)
+        return dense_inverse([rows], self.best.misfit / (8 * self.columns))
 
     def _report_if_due(self, vectors: Array | None = None) -> Iterator[KernelIterate]:
         if self._best is None or self.K.work > self._reported_work + _REPORT_WORK:
