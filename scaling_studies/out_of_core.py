@@ -34,7 +34,7 @@ ROUNDS, SWEEPS = 2, 4
 
 def convert(study: Study) -> None:
     """Write the text, convert it in a fresh process, and check the store by a product."""
-    size, edges = (2000, 40_000) if study.quick else (10**6, 70 * 10**6)
+    size, edges = (2000, 40_000) if study.quick else (10**6, 63 * 10**6)
     folder, probe = _store_folder(study), np.random.default_rng(0).standard_normal(size)
     paths = [folder.with_name(f"A{power}.mtx") for power in range(2)]
     try:
@@ -115,7 +115,7 @@ def _compare(matrices: list[Any], store: Any) -> Iterator[Row]:
 
 
 def _write_graph(path: Path, edges: int, seed: int, probe: np.ndarray) -> np.ndarray:
-    """A directed graph with hubs, as in `gallery.hub_graph`, in no order. Returns its product with `probe`."""
+    """A directed graph with hubs, as in `gallery.hub_graph`, unsorted. Returns its product with `probe`."""
     rng, size, image = np.random.default_rng(seed), len(probe), np.zeros_like(probe)
     with open(path, "wb") as file:
         file.write(f"%%MatrixMarket matrix coordinate real general\n{size} {size} {edges}\n".encode())

@@ -17,6 +17,7 @@ from .streaming import slices
 
 _COPIES = 8  # of a tile, while its two halves are formed
 _BAND_ENTRIES = 1 << 22
+_CHUNK_SIDE = 2048
 
 
 class DaskArrayPart(SkewPart):
@@ -63,6 +64,8 @@ class DaskArrayPart(SkewPart):
     def _halves(self, rows: slice, columns: slice) -> tuple[Any, Any]:
         """A tile of K and of P − K."""
         upper, lower = 0.5 * self._array[rows, columns], 0.5 * self._array[columns, rows].T
+        if upper.chunks != lower.chunks:  # Dask would cut both at every edge of either, and warn of it
+            upper, lower = (half.rechunk(_CHUNK_SIDE, method="tasks") for half in (upper, lower))
         return upper - lower, upper + lower
 
     def _measure(self, rows: slice, columns: slice, power: int) -> Array:

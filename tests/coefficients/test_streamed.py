@@ -83,6 +83,12 @@ def test_a_nan_is_found_and_placed(tmp_path, kind, order):
         as_coefficients([np.eye(40), given], memory_limit="60kB")
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_dask_array_in_bands_of_rows():
+    P = random_polynomial(24, 0)
+    assert_represents(as_coefficients(da.from_array(P[0], chunks=(2, 24))), P)
+
+
 def test_unusable_dask_arrays_are_refused():
     array = da.ones((4, 4), chunks=2)
     with pytest.raises(InputError, match="unknown shape"):
