@@ -8,10 +8,12 @@ import scipy.sparse as sp
 
 from ...coefficients.protocol import Coefficients
 from ...kernels.tall import combine, frobenius_norm, gram, row_chunks
+from ...operators.polynomial import WedgePolynomial
 from ...runtime.types import Array
 from ..kernel.effort import MeteredCoefficients
 from ..kernel.least_vectors import random_block
 from ..kernel.lobpcg import RitzPairs, lobpcg
+from ..misfit import accurate_misfit
 from .bound import PARSEVAL, UNFOLDING, MisfitBound, highest, unfolding_count
 from .combinations import circle_values, common_matrix
 
@@ -19,6 +21,7 @@ _GUARDS = 4  # vectors beyond those wanted
 _PROBES = 4
 _SLACK = 8e-4  # the margin to aim for, relative to the squared singular values that remain
 _ROUNDING = 1e-13
+_CANCELLING = 1e-9  # a rest below this is not found well by subtracting from ‖K‖²
 _WORK = 40  # in the units of `MeteredCoefficients`, for all points
 _BLOCK_WORK = 2e9  # m·width², which a step takes a few seconds for
 _LEAST_STEPS = 8
@@ -57,7 +60,7 @@ def leading_bound(
                 break  # this bound cannot come out much higher
         method = f"{UNFOLDING}, estimated by iteration"
         best = highest(best, MisfitBound(1 - 2 * last.at_most - _ROUNDING, False, method))
-    return best, is_sharp and 1 - captured > 4 * _ROUNDING / _SLACK
+    return best, is_sharp
 
 
 class _LeadingSum(NamedTuple):
@@ -84,12 +87,31 @@ def _leading_sums(
     for step, pairs in enumerate(steps, 1):
         at_most, rest = float(_overestimates(pairs, step)[wanted].sum()), float(pairs.values[count:].sum())
         margin = at_most - pairs.values[wanted].sum()
-        if margin <= _SLACK * remaining:  # else the probe is not worth its pass
+        if margin <= max(_SLACK * remaining, _ROUNDING):  # else the probe is not worth its pass
             remaining = rest + _outside(products, pairs, rng)
         is_close = bool(margin <= max(_SLACK * remaining, _ROUNDING))
-        yield _LeadingSum(float(pairs.values[:count].sum()), at_most, rest, is_close and width >= count)
+        is_sharp = is_close and width >= count
+        if is_sharp and remaining < _CANCELLING:
+            tiny, is_sharp = _tiny_rest(K, pairs, count) if K.has_entries and not K.degree else (0.0, False)
+            rest = max(rest, tiny)
+        yield _LeadingSum(float(pairs.values[:count].sum()), at_most, rest, is_sharp)
         if is_close or (products.work > work and step >= _LEAST_STEPS):
             return
+
+
+def _tiny_rest(K: Coefficients, pairs: RitzPairs, count: int) -> tuple[float, bool]:
+    """At least the squared singular values of one matrix past the first `count`, and whether that is sharp.
+
+    With Π the projector off the Ritz vectors X, the residual E of KX ∧ conj(X)/2 has ‖E‖² ≤ ‖KΠ‖² ≤ 2‖E‖².
+    The second inequality gives a gap below the Ritz values, so they err by at most ‖residuals‖²/gap.
+    """
+    vectors = np.ascontiguousarray(pairs.vectors[:, :count])
+    misfit = accurate_misfit(K, WedgePolynomial(K.multiply(vectors)[None] / 2, vectors.conj()[None], 0))
+    gap = pairs.values[count - 1] - 2 * (misfit.value + misfit.error)
+    if gap <= 0:
+        return 0.0, False
+    margin = misfit.error + frobenius_norm(pairs.residuals[:, :count]) ** 2 / float(gap)
+    return misfit.value - margin, margin <= max(_SLACK * misfit.value, _ROUNDING**2)
 
 
 def _outside(K: MeteredCoefficients, pairs: RitzPairs, rng: np.random.Generator) -> float:

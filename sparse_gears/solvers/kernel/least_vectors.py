@@ -97,7 +97,7 @@ def _hidden_vector(
         fresh = deflated(precondition(gradient))
         direction = fresh - np.vdot(change, fresh) / curvature * direction
         change = deflated(K.adjoint(K.forward(direction)))
-        if not (curvature := np.vdot(direction, change).real) > 0:
+        if not (curvature := float(np.vdot(direction, change).real)) > 0:
             break
         step = np.vdot(direction, gradient) / curvature
         vector -= step * direction
@@ -110,10 +110,10 @@ def _hidden_vector(
 def dense_least_polynomials(K: MeteredCoefficients, degree: int, columns: int) -> tuple[Array, float]:
     """What `least_polynomials` converges to, with the sum of the values, by a dense decomposition."""
     rows = K.multiply(np.eye(K.size)).reshape(K.size, K.degree + 1, K.size)
-    toeplitz = np.zeros((K.size, K.degree + degree + 1, K.size, degree + 1), rows.dtype)
+    blocks = np.zeros((K.size, K.degree + degree + 1, K.size, degree + 1), rows.dtype)
     for power in range(degree + 1):
-        toeplitz[:, power : power + K.degree + 1, :, power] = rows
-    toeplitz = toeplitz.reshape(-1, K.size * (degree + 1))
+        blocks[:, power : power + K.degree + 1, :, power] = rows
+    toeplitz = blocks.reshape(-1, K.size * (degree + 1))
     work = 2e-11 * toeplitz.nbytes / 8 * sum(toeplitz.shape)
     values, vectors = scipy.linalg.eigh(
         toeplitz.conj().T @ toeplitz, subset_by_index=(0, columns - 1), overwrite_a=True, check_finite=False

@@ -147,11 +147,18 @@ def test_a_local_null_vector_among_smooth_ones_is_not_missed():
     assert lower_bound([outside @ matrix @ outside for matrix in convection(100)], 9998) < 1e-12
 
 
-def test_a_tail_too_small_for_the_iteration_gets_a_dense_decomposition(monkeypatch):
-    monkeypatch.setattr(best, "_QUICK_DENSE", 0)
-    P, distance = multiple_and_distance([1, 2], np.r_[1, 1, np.full(100, 1e-9)], 4)
+@pytest.mark.parametrize("scalars", [[1, 2], [1j]])
+def test_a_tiny_tail_does_not_cancel(iterative, scalars):
+    P, distance = multiple_and_distance(scalars, np.r_[1, 0.1, np.full(100, 1e-9)], 4)
 
     assert 0.999 * distance <= lower_bound(P, 4) <= distance
+
+
+def test_a_tiny_tail_without_a_gap_gets_a_dense_decomposition(monkeypatch):
+    monkeypatch.setattr(best, "_QUICK_DENSE", 0)
+    P, distance = multiple_and_distance([1, 2], np.r_[1, 1, np.full(100, 1e-9)], 6)
+
+    assert 0.999 * distance <= lower_bound(P, 6) <= distance
 
 
 def test_a_low_rank_of_a_large_mesh_needs_only_row_sums():
