@@ -10,6 +10,7 @@ from ..runtime.types import Array
 from .jit import jit, jit_reordered
 
 _TILE = 16
+_LINE_SEARCH_STEPS = 20
 
 
 @jit_reordered
@@ -61,15 +62,30 @@ def _dot(a: Array, b: Array) -> float:
 
 
 @jit_reordered
-def _add(out: Array, a: Array, weight: float, b: Array) -> None:
+def _update_and_dot(out: Array, scale: float, weight: float, term: Array, other: Array) -> float:
+    """out = scale·out + weight·term; returns out·other. One pass, since these loops wait on the cache."""
+    total = 0.0
     for i in range(len(out)):
-        out[i] = a[i] + weight * b[i]
+        value = scale * out[i] + weight * term[i]
+        out[i] = value
+        total += value * other[i]
+    return total
 
 
 @jit_reordered
-def _accumulate(out: Array, weight: float, b: Array) -> None:
-    for i in range(len(out)):
-        out[i] += weight * b[i]
+def _accept(vectors: Array, pair: Array, is_complex: bool) -> float:
+    """Move to the trial point, and put the step and the change of descent in `pair`; returns their product."""
+    point, descent, trial, trial_descent = vectors[0], vectors[1], vectors[2], vectors[3]
+    steps, changes, curvature = pair[0], pair[1], 0.0
+    if is_complex:
+        for i in range(1, len(point), 2):
+            trial_descent[i] = -trial_descent[i]
+    for i in range(len(point)):
+        steps[i], point[i] = trial[i] - point[i], trial[i]
+    for i in range(len(point)):
+        changes[i], descent[i] = descent[i] - trial_descent[i], trial_descent[i]
+        curvature += np.float64(steps[i]) * changes[i]
+    return curvature
 
 
 @jit
@@ -83,49 +99,46 @@ def lbfgs_step(
     pairs: Array,
     weights: Array,
     stored: int,
+    gain: float,
     misfit: float,
-) -> tuple[float, int, int]:
-    """Step from `matrices[0]`. Returns the misfit, the pairs stored so far, and the evaluations made.
+) -> tuple[int, float, float, int]:
+    """Step from `matrices[0]`. Returns the last three arguments as they now are, and the evaluations made.
 
-    `matrices` holds the point, its descent direction (conjugated) and four of scratch; `vectors` is the
-    same memory as doubles. `pairs` is a ring of steps and changes of descent. If no step is found the
-    point stays, and the misfit returned is the one given.
+    `matrices` holds the point, its descent direction and four of scratch; `vectors` is the same memory as
+    doubles. `pairs` is a ring of steps and changes of descent, unused where `weights[:, 0]` is 0. `gain` scales
+    the preconditioner; it follows the best step lengths, which saves the product of the usual scaling.
     """
-    point, descent, trial, trial_descent = vectors[0], vectors[1], vectors[2], vectors[3]
+    point, descent, trial = vectors[0], vectors[1], vectors[2]
     reduced, direction = vectors[4], vectors[5]
-    memory, oldest = len(pairs), max(0, stored - len(pairs))
-    _add(reduced, descent, 0.0, descent)
-    for age in range(stored - 1, oldest - 1, -1):
-        slot = age % memory
-        weights[slot, 1] = weights[slot, 0] * _dot(pairs[slot, 0], reduced)
-        _accumulate(reduced, -weights[slot, 1], pairs[slot, 1])
+    memory, oldest = len(pairs), stored % len(pairs)
+    for i in range(len(point)):
+        reduced[i] = descent[i]
+    overlap = _dot(pairs[oldest - 1, 0], reduced)
+    for age in range(1, memory + 1):
+        slot = (oldest - age) % memory
+        weights[slot, 1] = weights[slot, 0] * overlap
+        overlap = _update_and_dot(reduced, 1.0, -weights[slot, 1], pairs[slot, 1], pairs[slot - 1, 0])
     np.dot(preconditioner, matrices[4], matrices[5])
-    for age in range(oldest, stored):
-        slot = age % memory
-        _accumulate(
-            direction, weights[slot, 1] - weights[slot, 0] * _dot(pairs[slot, 1], direction), pairs[slot, 0]
-        )
+    overlap, scale = gain * _dot(pairs[oldest, 1], direction), gain
+    for age in range(memory):
+        slot = (oldest + age) % memory
+        weight = weights[slot, 1] - weights[slot, 0] * overlap
+        overlap = _update_and_dot(direction, scale, weight, pairs[slot, 0], pairs[(slot + 1) % memory, 1])
+        scale = 1.0
 
-    slope, length = 4 * _dot(descent, direction), 1.0
-    for evaluations in range(1, 21):
-        if not slope > 0:
-            break
-        _add(trial, point, length, direction)
+    slope, length, evaluations = 4 * _dot(descent, direction), 1.0, 0
+    while slope > 0 and evaluations < _LINE_SEARCH_STEPS:
+        for i in range(len(point)):
+            trial[i] = point[i] + length * direction[i]
         value = misfit_and_gradient(K, matrices[2], count, hankel, matrices[3])
+        evaluations += 1
         if value < misfit - 1e-4 * length * slope:
-            if len(point) > matrices[0].size:
-                for i in range(1, len(point), 2):
-                    trial_descent[i] = -trial_descent[i]
-            curvature = length * (slope / 4 - _dot(trial_descent, direction))
-            if curvature > 0:
-                slot = stored % memory
-                _add(pairs[slot, 0], trial, -1.0, point)
-                _add(pairs[slot, 1], descent, -1.0, trial_descent)
-                weights[slot, 0] = 1 / curvature
-                stored += 1
-            _add(point, trial, 0.0, trial)
-            _add(descent, trial_descent, 0.0, trial_descent)
-            return value, stored, evaluations
+            curvature = _accept(vectors, pairs[oldest], len(point) > matrices[0].size)
+            weights[oldest, 0] = 0.0
+            if curvature > 1e-100:
+                weights[oldest, 0] = 1 / curvature
+                gain = min(max(gain * (length**2 * slope / (4 * curvature)) ** 0.3, 0.25), 16.0)
+            return stored + 1, gain, value, evaluations
         parabola = 0.5 * length * slope / (value - misfit + length * slope)
         length *= min(0.5, parabola) if parabola > 0.1 else 0.1
-    return misfit, stored, evaluations
+    return stored, gain, misfit, evaluations

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -71,7 +72,9 @@ def thread_map(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[O
 def blas_threads(count: int) -> Iterator[None]:
     """Hold BLAS to `count` threads, or to fewer while another caller asks for fewer.
 
-    The setting belongs to the process, so the last caller to leave restores it.
+    Where NumPy brings a BLAS of its own, that one gets a single thread: the kernels call SciPy's, and two
+    pools that wait by spinning slow each other down. The setting belongs to the process, so the last
+    caller to leave restores it.
     """
     shared = _shared
     with shared.lock:
@@ -103,7 +106,9 @@ class _ProcessState:
 
     def apply_blas_requests(self) -> None:
         for library, original in zip(_blas_libraries(), self.blas_original, strict=True):
-            library.set_num_threads(min([original, *self.blas_requests]))
+            is_numpys_own = "numpy" in Path(library.filepath).parent.name
+            count = 1 if is_numpys_own and self.blas_requests else min([original, *self.blas_requests])
+            library.set_num_threads(count)
 
 
 def _renew_after_fork() -> None:

@@ -10,7 +10,8 @@ from .problem import Problem
 
 MEMORY = 6
 _REGULARIZATION = 1e-10
-_REFRESH = 30
+_REFRESH = 60
+_CACHED_LENGTH = 10_000  # longer vectors leave the cache, so the memory keeps them in single precision
 
 
 class QuasiNewton:
@@ -35,9 +36,11 @@ class QuasiNewton:
         point[self._rows[0]], point[self._rows[1]] = factors.U.block.T, factors.V.block.T
         self.misfit = misfit_and_gradient(self._K, point, self._count, self._hankel, descent)
         np.conjugate(descent, out=descent)
-        self._pairs = np.empty((MEMORY, 2, self._vectors.shape[1]))
-        self._weights = np.empty((MEMORY, 2))
+        length = self._vectors.shape[1]
+        self._pairs = np.zeros((MEMORY, 2, length), np.float32 if length > _CACHED_LENGTH else np.float64)
+        self._weights = np.zeros((MEMORY, 2))
         self._stored = self._steps = self._next_refresh = 0
+        self._gain = 1.0
         self._preconditioner = np.zeros((len(point), len(point)), problem.dtype)
 
     @property
@@ -57,10 +60,10 @@ class QuasiNewton:
         """Whether the misfit fell."""
         if self._steps >= self._next_refresh:
             self._refresh_preconditioner()
-            self._next_refresh = self._steps + min(_REFRESH, 2 + self._steps // 2)
+            self._next_refresh = self._steps + min(_REFRESH, 2 + self._steps // 3)
         before, was_plain = self.misfit, self._stored == 0
-        state = self._matrices, self._vectors, self._pairs, self._weights, self._stored, before
-        self.misfit, self._stored, evaluations = lbfgs_step(
+        state = self._matrices, self._vectors, self._pairs, self._weights, self._stored, self._gain, before
+        self._stored, self._gain, self.misfit, evaluations = lbfgs_step(
             self._K, self._count, self._hankel, self._preconditioner, *state
         )
         self._problem.passes += evaluations
@@ -68,6 +71,7 @@ class QuasiNewton:
         if self.misfit < before or was_plain:
             return self.misfit < before
         self._stored = self._next_refresh = 0
+        self._weights[:], self._pairs[:], self._gain = 0, 0, 1.0
         return self.step()
 
     def _refresh_preconditioner(self) -> None:

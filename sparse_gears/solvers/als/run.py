@@ -4,9 +4,9 @@ import numpy as np
 
 from ..misfit import EPSILON, Misfit
 from ..monitor import Monitor, Step
+from .descent import Descent
 from .factors import Factors
 from .problem import Problem
-from .quasi_newton import QuasiNewton
 from .settings import Settings
 from .stopping import EXACT
 from .sweeps import Sweeper
@@ -29,7 +29,8 @@ class Run:
         self.problem, self.settings, self.number = problem.with_own_count(), settings, number
         self.split = start.split
         self.history = history
-        self.misfits = [(step.skew_distance / problem.K.norm) ** 2 for step in history]
+        self.misfits = list(dict.fromkeys((step.skew_distance / problem.K.norm) ** 2 for step in history))
+        """One for each step, but for those of a trial."""
         self.stop_reason = ""
         self.converged = False
         self.goal = 0
@@ -38,9 +39,14 @@ class Run:
         self.lowered_to: list[list[int]] = []
         self._last_step = len(history) + settings.max_iter
         self._sweeper = Sweeper(self.problem, settings.core_solver, settings.method != "gears", rng)
-        self._quasi_newton: QuasiNewton | None = None
+        self._descent: Descent | None = None
         # One attribute for both, so that Ctrl-C cannot part a misfit from its factors.
         self._iterate = start, Misfit(self.misfit, np.inf)
+
+    @property
+    def is_on_trial(self) -> bool:
+        """Whether the misfit stands still only because a jump is being tried."""
+        return self._descent is not None and self._descent.is_on_trial
 
     @property
     def is_cut_off(self) -> bool:
@@ -51,17 +57,17 @@ class Run:
         return self.misfits[-1] if self.misfits else np.inf
 
     def iterate(self) -> tuple[Factors, Misfit]:
-        if (newton := self._quasi_newton) is None:
+        if (descent := self._descent) is None:
             return self._iterate
-        return newton.factors, Misfit(newton.misfit, EPSILON)
+        return descent.best.factors, Misfit(descent.best.misfit, EPSILON)
 
     def advance(self, monitor: Monitor) -> None:
         while not self.stop_reason and len(self.history) < self.goal:
             passes = self.problem.passes
-            if (newton := self._quasi_newton) is None:
+            if (descent := self._descent) is None:
                 self._sweep(monitor)
-            elif newton.step():
-                self._record(monitor, newton.misfit, 0, passes, "quasi-newton", _QUASI_NEWTON_WINDOW)
+            elif descent.step():
+                self._record(monitor, descent.best.misfit, 0, passes, "quasi-newton", _QUASI_NEWTON_WINDOW)
             else:
                 self._settle()
 
@@ -72,13 +78,13 @@ class Run:
 
     def release(self) -> None:
         """Keep the iterate, and free what only further steps would need."""
-        self._iterate, self._quasi_newton = self.iterate(), None
+        self._iterate, self._descent = self.iterate(), None
         self._sweeper.restart()
 
     def _sweep(self, monitor: Monitor) -> None:
         passes, accelerate = self.problem.passes, self.settings.accelerate
         if accelerate and self.problem.is_square and self._is_slow() and not self.stop_reason:
-            self._quasi_newton = QuasiNewton(self.problem, self._iterate[0])
+            self._descent = Descent(self.problem, self._iterate[0])
             return
         sweep = self._sweeper.sweep(
             self._iterate[0], momentum=accelerate, exactly=accelerate and self._is_opening()
@@ -115,12 +121,14 @@ class Run:
         count = len(self.history) + 1
         step = monitor.step(count, misfit, inner, self.problem.passes - passes, kind, self.number)
         self.history.append(step)
-        self.misfits.append(misfit)
-        verdict = (
-            "S equals K to rounding error"
-            if misfit <= EXACT
-            else self.settings.rule.verdict(self.misfits, window)
-        )
+        verdict = ""
+        if not self.is_on_trial:
+            self.misfits.append(misfit)
+            verdict = self.settings.rule.verdict(self.misfits, window)
+        if misfit <= EXACT:
+            verdict = "S equals K to rounding error"
+        elif verdict and self._descent and self._descent.jumps_before_ending():
+            verdict = ""
         if verdict:
             self.converged, self.stop_reason = True, self.stop_reason or verdict
         elif count >= self._last_step and not self.stop_reason:

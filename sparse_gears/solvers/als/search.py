@@ -161,7 +161,7 @@ class Search:
         best = self.best
         if best is None or run is best:
             return False
-        return best.misfit <= SOLVED or is_hopeless(run.misfits, best.misfit)
+        return best.misfit <= SOLVED or (not run.is_on_trial and is_hopeless(run.misfits, best.misfit))
 
     def _is_succeeded(self, run: Run, leg: int) -> bool:
         """Enter the lower split that a slow run heads for. Whether a run in that split is already ahead."""

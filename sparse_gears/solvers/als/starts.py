@@ -5,11 +5,12 @@ import numpy as np
 from ...kernels.tall import combine, gram, householder_qr
 from ...operators.layout import Degrees, layout
 from ...runtime.types import Array
+from .effort import power_steps
 from .factors import Factor, Factors, factors_from
 from .problem import Problem
 
 _OVERSAMPLING = 4
-_POWER_STEPS = 3
+_DIRECT_SIZE = 128
 _SHAKE = 0.3
 
 
@@ -19,9 +20,7 @@ def random_start(problem: Problem, split: Degrees, rng: np.random.Generator) -> 
     return Factors(Factor(U, split), Factor(np.zeros((len(U), layout(other).width), U.dtype), other))
 
 
-def leading_pairs(
-    problem: Problem, count: int, rng: np.random.Generator, known: Factors | None = None
-) -> Array:
+def leading_pairs(problem: Problem, count: int, rng: np.random.Generator, known: Factors | None) -> Array:
     """Roughly the top singular pairs of the dominant combination Σ cₖKₖ, as an array `(2, m, count)`.
 
     With `known`, they are those of the residual. A few block iterations do: ARPACK would cost as much as
@@ -45,11 +44,11 @@ def leading_pairs(
     del probe, samples
 
     width = 2 * count + _OVERSAMPLING
-    if size <= 2 * width:
+    if size <= max(_DIRECT_SIZE, 3 * width):
         basis = np.eye(size, dtype=problem.dtype)
     else:
         basis = problem.random(rng, size, width)
-        for _ in range(_POWER_STEPS):
+        for _ in range(power_steps(problem, width)):
             basis = householder_qr(apply(basis.conj(), weights))[0]
     pairs = _youla_pairs(gram(basis, apply(basis.conj(), weights)), count)
     return np.array([combine([(basis, vectors)]) for vectors in pairs])

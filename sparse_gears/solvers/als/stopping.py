@@ -8,21 +8,21 @@ EXACT = 1e-29
 """A misfit that is all rounding error."""
 SOLVED = 1e-24
 """A misfit that no other start could usefully improve."""
-_OPTIMISM = 4
+_LONGEST_WINDOW = 100
 
 
 @dataclass(frozen=True)
 class WindowRule:
     """Progress over the last tenth of the run, against the smaller of what is captured and what is left.
 
-    So it is free of the scale, of the symmetric part and of how little a low rank captures. A window that
-    grows with the run is not fooled by slow convergence.
+    So it is free of the scale, of the symmetric part and of how little a low rank captures. The window
+    grows with the run, up to 100 steps, so that slow convergence is not taken for the end.
     """
 
     tol: float
 
     def verdict(self, misfits: Sequence[float], least_window: int) -> str:
-        window = max(least_window, len(misfits) // 10)
+        window = min(max(least_window, len(misfits) // 10), _LONGEST_WINDOW)
         if len(misfits) <= window:
             return ""
         last = misfits[-1]
@@ -48,7 +48,7 @@ class PaperRule:
         return f"the distance changed by less than {self.tol:g}·‖P‖ (the paper's rule)"
 
 
-def is_hopeless(misfits: Sequence[float], best: float) -> bool:
-    """Whether the run would still trail `best` after gaining a few times what its second half gained."""
+def is_hopeless(misfits: Sequence[float], best: float, optimism: float = 4) -> bool:
+    """Whether the run would still trail `best` after gaining `optimism` times what its second half gained."""
     last, halfway = misfits[-1], misfits[(len(misfits) - 1) // 2]
-    return last - _OPTIMISM * (halfway - last) >= best
+    return last - optimism * (halfway - last) >= best
