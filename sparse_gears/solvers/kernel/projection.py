@@ -18,6 +18,13 @@ _INDEPENDENT = 1e-4
 _SAMPLE_POINT = np.exp(1j)
 
 
+def has_independent_columns(vectors: Array, columns: int) -> bool:
+    """Whether x(λ) has full rank by a safe margin, without which it does not bound the rank of K − Δ."""
+    blocks = vectors.reshape(len(vectors), -1, columns)
+    value = np.tensordot(blocks, _SAMPLE_POINT ** np.arange(blocks.shape[1]), axes=(1, 0))
+    return bool(np.linalg.norm(value, -2) > _INDEPENDENT * np.linalg.norm(blocks.reshape(-1, columns), 2))
+
+
 class Projection:
     """Δ for the kernel `vectors`, whose coefficients of `columns` columns each stand side by side.
 
@@ -29,7 +36,7 @@ class Projection:
     ) -> None:
         self._K, self.columns = K, columns
         self.degree = vectors.shape[1] // columns - 1
-        self.basis, self._coordinates = householder_qr(vectors)
+        self.basis, self.coordinates = householder_qr(vectors)
         self.vectors = vectors
         self._range, self._inverse = self._toeplitz_factors()
 
@@ -40,16 +47,6 @@ class Projection:
         self._inside, self._inside_multiplier, steps = _least_core(core, self._range, tolerance)
         K.work += 3e-4 + steps * (2e-5 + 1e-11 * core.nbytes * self._range.shape[1])
         self.misfit = 2 * frobenius_norm(self._outside) ** 2 + frobenius_norm(self._inside) ** 2
-
-    def has_independent_columns(self) -> bool:
-        """Whether x(λ) has rank c by a safe margin, without which it does not bound the rank of K − Δ."""
-        if not self.degree:
-            return True  # Q is the kernel
-        blocks = self._coordinates.reshape(-1, self.degree + 1, self.columns)
-        value = np.tensordot(blocks, _SAMPLE_POINT ** np.arange(self.degree + 1), axes=(1, 0))
-        return bool(
-            np.linalg.norm(value, -2) > _INDEPENDENT * np.linalg.norm(blocks.reshape(-1, self.columns), 2)
-        )
 
     def correction(self) -> WedgePolynomial:
         """Δ in the scale of the input, as U(λ) ∧ conj(Q)."""
@@ -90,12 +87,12 @@ class Projection:
         if not self.degree:  # T(w) is block diagonal
             blocks = np.eye(self._K.degree + 1)
             return np.eye(len(blocks) * self.columns), np.kron(
-                blocks, np.linalg.inv(self._coordinates).conj().T
+                blocks, np.linalg.inv(self.coordinates).conj().T
             )
         windows = self._windows()
-        toeplitz = np.zeros((len(windows), len(self._coordinates), windows[-1].stop), self._coordinates.dtype)
+        toeplitz = np.zeros((len(windows), len(self.coordinates), windows[-1].stop), self.coordinates.dtype)
         for block, window in zip(toeplitz, windows, strict=True):
-            block[:, window] = self._coordinates
+            block[:, window] = self.coordinates
         left, values, right = np.linalg.svd(toeplitz.reshape(-1, windows[-1].stop), full_matrices=False)
         kept = values > _EXACT * values[0]
         return left[:, kept], right[kept] / values[kept, None]

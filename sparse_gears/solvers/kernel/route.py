@@ -1,6 +1,5 @@
 """The order of the stages, their budgets, and when to stop raising the degree."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,6 +10,7 @@ from ...runtime.errors import InputError
 from ...runtime.types import Array
 from .iterate import KernelIterate
 from .least_vectors import ROUNDING
+from .projection import has_independent_columns
 from .search import KernelSearch, Stage
 from .workspace import kernel_columns
 
@@ -22,6 +22,7 @@ _CHEAP_WORK = 0.5  # a degree that costs less is tried from a second start
 _PAYS = 1e-3  # of the misfit
 _ROUGH = 1e-4
 _STEPS_PER_DEGREE = 400
+_POLISH_STEPS = 30  # allowed whatever they cost
 
 
 def kernel_iterates(
@@ -77,9 +78,12 @@ def _polish(search: KernelSearch, start: Array, tol: float) -> Stage[bool]:
     if search.best.misfit <= ROUNDING:
         return True
     deadline = search.K.work + _STAGE_WORK
-    return (
-        yield from search.minimize(start, tol, lambda steps: len(steps) > 30 and search.K.work > deadline)
-    )[2]
+
+    def give_up(history: list[float]) -> bool:
+        return len(history) > _POLISH_STEPS and search.K.work > deadline
+
+    _, _, settled = yield from search.minimize(start, tol, give_up)
+    return settled
 
 
 def _raise_degree(
@@ -98,17 +102,18 @@ def _raise_degree(
             return f"raising the kernel's degree to {degree} did not pay", True
         if requested is None and K.work - began > _RAISING_WORK:
             return f"the budget ran out at degree {degree}, and a higher one may still pay", False
-        higher = min(degree + max(1, may_skip * degree // 4), generic, requested or math.inf)
-        if not search.fits(int(higher)):
+        stride = max(1, degree // 4) if may_skip else 1
+        higher = min(degree + stride, generic, requested or generic)
+        if not search.fits(higher):
             return f"a kernel of degree {higher} would not fit in memory", True
         yield search.report()
         before, stage_began = search.best.misfit, K.work
-        lifted = search.perturbed(_lifted(vectors, search.columns, int(higher) - degree))
+        lifted = search.perturbed(_lifted(vectors, search.columns, higher - degree))
         linear, value = yield from search.least_polynomial(lifted, _STAGE_WORK / 2)
         if value <= ROUNDING and higher > degree + 1:
             may_skip = False  # K is singular, and only a kernel of the least degree is found accurately
             continue
-        degree = int(higher)
+        degree = higher
         vectors, misfit = yield from _try_start(search, linear, tol)
         if K.work - stage_began < _CHEAP_WORK and misfit > ROUNDING:
             other, other_misfit = yield from _try_start(search, lifted, tol)
@@ -147,11 +152,6 @@ def _checked_start(start: Array, size: int, columns: int, dtype: np.dtype) -> Ar
         )
     if not np.can_cast(start.dtype, dtype):
         raise InputError("start is complex, but the answer is to be real; pass field='complex'")
-    value = start.reshape(size, -1, columns).transpose(0, 2, 1) @ np.exp(
-        1j * np.arange(start.shape[1] // columns)
-    )
-    if not np.isfinite(start).all() or not np.linalg.norm(value, -2) > 1e-4 * np.linalg.norm(
-        start.reshape(-1, columns), 2
-    ):
+    if not (np.isfinite(start).all() and has_independent_columns(start, columns)):
         raise InputError("the columns of the kernel in start must be finite and linearly independent")
     return start

@@ -14,7 +14,7 @@ from .iterate import KernelIterate
 from .least_vectors import ROUNDING, dense_least_polynomials, least_constants, least_polynomials, random_block
 from .lobpcg import BlockMap, has_settled
 from .preconditioner import Preconditioner, dense_inverse
-from .projection import Projection
+from .projection import Projection, has_independent_columns
 from .workspace import affordable_history, is_dense_polynomial_problem, is_dense_problem, stage_memory
 
 Outcome = TypeVar("Outcome")
@@ -54,9 +54,8 @@ class KernelSearch:
     def offer(self, vectors: Array) -> None:
         """Keep these kernel vectors if they are the best so far."""
         candidate = Projection(self.K, vectors.astype(self.dtype, order="C"), self.columns)
-        if (
-            self._best is None or candidate.misfit < self._best.misfit
-        ) and candidate.has_independent_columns():
+        is_valid = not candidate.degree or has_independent_columns(candidate.coordinates, self.columns)
+        if self._best is None or (is_valid and candidate.misfit < self._best.misfit):
             self._best = candidate
 
     def report(self, note: str = "the search was still going on", converged: bool = False) -> KernelIterate:

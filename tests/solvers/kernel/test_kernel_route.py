@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 
 from sparse_gears.coefficients.intake import as_coefficients
@@ -125,6 +126,20 @@ def test_input_of_low_rank_is_found_to_have_it(size, count, degrees, kernel_degr
     assert last.misfit**0.5 < 1e-13
     assert (last.kernel_degree, last.converged) == (kernel_degree, True)
     check_densely(K, rank, last)
+
+
+def test_steps_back_to_a_minimal_index_that_its_stride_skipped():
+    def singular_pencil(index):
+        upper = np.zeros((2, 2 * index + 1, 2 * index + 1))
+        upper[:, :index, index:] = [np.eye(index, index + 1, shift) for shift in (0, 1)]
+        return upper - upper.transpose(0, 2, 1)
+
+    K = [scipy.linalg.block_diag(*pair) for pair in zip(singular_pencil(9), singular_pencil(12), strict=True)]
+
+    last = iterates(K, 42, start=np.random.default_rng(0).standard_normal((44, 9)))[-1]  # from degree 8 to 10
+
+    assert last.kernel_degree == 9
+    assert last.misfit**0.5 < 1e-13
 
 
 def test_a_tiny_distance_keeps_its_digits():

@@ -9,7 +9,7 @@ from sparse_gears.coefficients.intake import as_coefficients
 from sparse_gears.gallery import random_skew
 from sparse_gears.solvers.kernel.effort import MeteredCoefficients
 from sparse_gears.solvers.kernel.least_vectors import random_block
-from sparse_gears.solvers.kernel.projection import Projection
+from sparse_gears.solvers.kernel.projection import Projection, has_independent_columns
 
 shapes = pytest.mark.parametrize(
     ("size", "degree", "kernel_degree", "columns"),
@@ -79,10 +79,7 @@ def test_forward_multiplies_polynomials_and_adjoint_is_its_adjoint(
 
 
 def test_columns_that_are_dependent_as_polynomials_are_noticed():
-    _, metered, (u, v) = *problem(9, 1, 1, 2, "real")[:2], np.eye(9)[:2]
+    u, v = np.eye(9)[:2]
 
-    dependent = np.column_stack([u, 0 * u, 0 * u, u])  # [u, λu]
-    independent = np.column_stack([u, 0 * u, 0 * u, v])
-
-    assert not Projection(metered, dependent, 2).has_independent_columns()
-    assert Projection(metered, independent, 2).has_independent_columns()
+    assert not has_independent_columns(np.column_stack([u, 0 * u, 0 * u, u]), 2)  # [u, λu]
+    assert has_independent_columns(np.column_stack([u, 0 * u, 0 * u, v]), 2)
