@@ -4,13 +4,15 @@ import argparse
 import csv
 import multiprocessing
 import resource
+import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -25,12 +27,13 @@ class Study:
     """Tiny sizes, to check that the study runs and that its answers are right."""
     output: Path
 
-    def write(self, name: str, rows: Iterable[Row]) -> None:
+    def write(self, name: str, rows: Iterable[Row], quiet: bool = False) -> None:
         """Print the rows as they come, and save them as `name`.csv."""
         table = []
         for row in rows:
             table.append({key: f"{x:.8g}" if isinstance(x, float) else x for key, x in row.items()})
-            print(name, *(f"{key}={value}" for key, value in table[-1].items()), flush=True)
+            if not quiet:
+                print(name, *(f"{key}={value}" for key, value in table[-1].items()), flush=True)
         with open(self.output / f"{name}.csv", "w", newline="", encoding="utf-8") as file:
             columns = list(dict.fromkeys(key for row in table for key in row))
             writer = csv.DictWriter(file, columns, lineterminator="\n")
@@ -83,6 +86,11 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         value = work()
         times.append(time.perf_counter() - began)
     return min(times), value
+
+
+def sweep_seconds(history: Sequence[Any]) -> float:
+    """The median time from one step to the next, over those that took no extra pass."""
+    return statistics.median(b.seconds - a.seconds for a, b in pairwise(history) if b.passes <= 2)
 
 
 def in_fresh_process(work: Callable[..., Any], *arguments: Any) -> tuple[Any, int]:

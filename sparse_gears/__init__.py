@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from .api.verification import verify as verify
     from .api.wedge import wedge_operator as wedge_operator
     from .files.loading import load as load
-    from .files.store import convert as convert
-    from .files.store import to_disk as to_disk
+    from .files.store.building import convert as convert
+    from .files.store.building import to_disk as to_disk
     from .runtime.errors import ConvergenceWarning as ConvergenceWarning
     from .runtime.errors import InputError as InputError
     from .runtime.errors import InputWarning as InputWarning
@@ -42,7 +42,7 @@ _NAMES = {
     "api.verification": ["verify"],
     "api.wedge": ["wedge_operator"],
     "files.loading": ["load"],
-    "files.store": ["convert", "to_disk"],
+    "files.store.building": ["convert", "to_disk"],
     "runtime.errors": ["ConvergenceWarning", "InputError", "InputWarning", "MemoryLimitError"],
     "solvers.monitor": ["Step"],
 }

@@ -21,11 +21,11 @@ from .user_start import kernel_start
 def solve_by_kernel(supervisor: Supervisor) -> Outcome | None:
     """None if it was interrupted before its first step."""
     K, options, monitor = supervisor.K, supervisor.options, supervisor.monitor
-    history: list[Step]
     resumed = supervisor.resume(
         "kernel", lambda record: (record.arrays["kernel"], history_from(record.arrays["history"]))
     )
-    start, history = resumed or (kernel_start(options.start, K, supervisor.rank, options.dtype(K)), [])
+    start = resumed[0] if resumed else kernel_start(options.start, K, supervisor.rank, options.dtype(K))
+    history: list[Step] = resumed[1] if resumed else []
     monitor.continue_after(history)
     last: KernelIterate | None = None
 

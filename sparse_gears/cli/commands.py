@@ -105,7 +105,7 @@ def _verify(arguments: Namespace) -> Report:
 
 
 def _convert(arguments: Namespace) -> Report:
-    from ..files.store import convert
+    from ..files.store.building import convert
 
     names = "variables", "decimal", "memory_limit", "overwrite"
     store = convert(arguments.files, arguments.output, **{name: getattr(arguments, name) for name in names})
@@ -168,7 +168,7 @@ def _connect(address: str) -> Any:
     except ImportError:
         raise MissingExtraError("--scheduler", "dask.distributed", "dask") from None
     try:
-        return Client(address, timeout=_CONNECT_SECONDS)
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
 

@@ -73,6 +73,8 @@ class ClusterCoefficients(Coefficients):
     one place and in one order, so that the answer does not depend on where.
     """
 
+    latency = 0.035
+
     def __init__(self, local: Coefficients, client: Any) -> None:
         self.size, self.degree, self.dtype = local.size, local.degree, local.dtype
         self.norm, self.symmetric_norm, self.entry_count = local.norm, local.symmetric_norm, local.entry_count

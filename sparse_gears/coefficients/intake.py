@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..kernels.csr_skew import is_skew
 from ..kernels.jit import read_only
-from ..runtime.errors import InputError, InputTypeError, InputWarning, warn
+from ..runtime.errors import InputError, InputTypeError, MissingExtraError, warn
 from ..runtime.memory import MemoryLimit, require_memory, resolve_limit
 from ..runtime.types import Matrix
 from .checks import check_entries, check_range, checked_matrices, is_dask_array, working_dtype
@@ -144,7 +144,7 @@ def _check_client(client: Any) -> None:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError('client needs dask.distributed: run pip install ".[dask]" in a clone') from None
+        raise MissingExtraError("client", "dask.distributed", "dask") from None
     if not isinstance(client, Client):
         raise InputTypeError(f"client must be a distributed.Client, not {type(client).__name__}")
     if client.asynchronous or client.status != "running":
@@ -155,10 +155,7 @@ def _on_cluster(local: Coefficients, matrices: list[Matrix], client: Any) -> Coe
     if any(map(is_dask_array, matrices)):  # these compute on the client's workers as they are
         return local
     if not local.has_entries:
-        warn(
-            "an operator has no rows to give to the workers, so its products are computed in this process",
-            InputWarning,
-        )
+        warn("an operator has no rows to give to the workers, so its products are computed in this process")
         return local
     from .cluster import ClusterCoefficients
 

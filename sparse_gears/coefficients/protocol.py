@@ -27,6 +27,8 @@ class Coefficients(ABC):
     """‖P − K‖."""
     entry_count: int
     """Numbers that a pass over all coefficients reads; an estimate for an operator."""
+    latency: float = 0.0
+    """Roughly the seconds that a pass takes however little it computes."""
     has_entries: bool = True
     """Whether `row_blocks` works."""
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..coefficients.protocol import Coefficients
-from ..runtime.errors import InputError, InputWarning, warn
+from ..runtime.errors import InputError, warn
 from ..runtime.types import FilePath
 from .atomic import WriteError, check_writable, output_path, remove_drafts
 from .records import Record, read_record, write_record
@@ -61,7 +61,7 @@ class Checkpoint:
         try:
             write_record(self._path, "checkpoint", Record(fields, {"sketch": self._sketch, **state.arrays}))
         except WriteError as error:  # the solve is worth more than its checkpoint
-            warn(f"{error}; an earlier checkpoint there is unchanged", InputWarning)
+            warn(f"{error}; an earlier checkpoint there is unchanged")
         self._written = time.monotonic()
 
     def _refusal(self, cause: str) -> InputError:

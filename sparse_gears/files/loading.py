@@ -9,12 +9,13 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from ..runtime.errors import InputError, InputTypeError
+from ..runtime.errors import InputError, InputTypeError, warn
 from ..runtime.memory import MemoryLimit, resolve_limit
 from ..runtime.types import FilePath, Matrix
 from .readers.budget import Budget
 from .readers.formats import has_variables, read_coefficients
-from .readers.input_file import InputFile, warn_caller
+from .readers.input_file import InputFile
+from .store.opening import open_store
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ def read_polynomial(
     memory_limit: MemoryLimit = None,
 ) -> Loaded:
     """`load`, together with what was read as which power."""
-    listed, names = _checked_paths(paths), _checked_names(variables)
+    listed, names = checked_paths(paths), _checked_names(variables)
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
     budget = Budget(resolve_limit(memory_limit))
@@ -88,7 +89,7 @@ def read_polynomial(
     files = [InputFile(path) for path in listed]
     if names and not any(map(has_variables, files)):
         raise files[0].error("the `variables` option is for .mat and .npz files, and this is neither")
-    _warn_of_order(listed)
+    warn_of_order(listed)
     matrices, sources = [], []
     for file in files:
         with file.explaining_failures():
@@ -104,13 +105,11 @@ def read_polynomial(
 
 
 def _open_store(folder: str) -> Loaded:
-    from .store import open_store
-
     coefficients = open_store(os.path.expanduser(folder))
     return Loaded(coefficients, [f"{folder}: coefficient {power}" for power in range(len(coefficients))])
 
 
-def _checked_paths(paths: Any) -> list[str]:
+def checked_paths(paths: Any) -> list[str]:
     is_one = (
         isinstance(paths, str | bytes | os.PathLike)
         or not isinstance(paths, Iterable)
@@ -139,7 +138,7 @@ def _checked_names(variables: Any) -> list[str] | None:
     return names
 
 
-def _warn_of_order(paths: list[str]) -> None:
+def warn_of_order(paths: list[str]) -> None:
     """Warn if the paths differ only in one number, and that does not go up by one."""
     pieces = [re.split(r"([0-9]{1,9})", path) for path in paths]
     if len({len(parts) for parts in pieces}) > 1:
@@ -155,12 +154,12 @@ def _warn_of_order(paths: list[str]) -> None:
     ]
     step, before, after = min(steps, key=lambda item: (item[0] >= 0, item[0] == 1))
     if step < 0:
-        warn_caller(
+        warn(
             f"{before} comes before {after}, and files are ascending powers in the order given; "
             "a shell glob sorts 10 before 2, so list them in order or pad the numbers with zeros"
         )
     elif step != 1:
-        warn_caller(f"{after} follows {before} and is read as the next power; is a file missing or repeated?")
+        warn(f"{after} follows {before} and is read as the next power; is a file missing or repeated?")
 
 
 def _of_one_size(matrices: list[Matrix | None], sources: list[str]) -> list[Matrix]:

@@ -46,8 +46,8 @@ def is_matlab_path(path: FilePath) -> bool:
 
 
 def write_record(path: FilePath, kind: str, record: Record, *, matlab: bool = False) -> None:
-    shapes = {name: array.shape for name, array in record.arrays.items()}
-    metadata = json.dumps({"kind": kind, "fields": record.fields, "shapes": shapes}).encode()
+    layouts = {name: (array.shape, array.dtype.kind == "c") for name, array in record.arrays.items()}
+    metadata = json.dumps({"kind": kind, "fields": record.fields, "arrays": layouts}).encode()
     contents: dict[str, Any] = {
         "sparse_gears_format": VERSIONS[kind],
         "metadata": np.frombuffer(metadata, np.uint8),
@@ -88,13 +88,14 @@ def read_record(path: FilePath, kind: str, memory_limit: MemoryLimit = None) -> 
             if not {"sparse_gears_format", "metadata"} <= variables.keys():
                 raise foreign
 
-            def read(name: str, shape: list[int]) -> Matrix:
+            def read(name: str, shape: list[int], is_complex: bool) -> Matrix:
                 if name not in variables:
                     data, *indexing = (variables[f"{name}_{part}"].read() for part in _CSR_PARTS)
                     indices, indptr = (part.astype(np.int64) for part in indexing)
                     check_compressed_indices(file, name, indptr, indices, shape[1])
                     return sp.csr_array((data, indices, indptr), shape=tuple(shape))
                 array = variables[name].read() if math.prod(shape) else np.zeros(shape)
+                array = array.astype(complex, copy=False) if is_complex else array
                 if is_matlab and len(shape) == 3:
                     array = np.moveaxis(array.reshape(*shape[1:], shape[0]), -1, 0)
                 return (array if sp.issparse(array) else np.ascontiguousarray(array)).reshape(shape)
@@ -104,7 +105,7 @@ def read_record(path: FilePath, kind: str, memory_limit: MemoryLimit = None) -> 
             metadata = json.loads(variables["metadata"].read().astype(np.uint8).tobytes())
             if metadata["kind"] != kind:
                 raise file.error(f"it is a {metadata['kind']}, not a {kind}")
-            arrays = {name: budget.hold(read(name, shape)) for name, shape in metadata["shapes"].items()}
+            arrays = {name: budget.hold(read(name, *layout)) for name, layout in metadata["arrays"].items()}
         if not all(
             np.isfinite(array.data if sp.issparse(array) else array).all() for array in arrays.values()
         ):

@@ -21,19 +21,20 @@ def row_chunks(rows: int, width: int) -> list[slice]:
 
 def gram(left: Array, right: Array) -> Array:
     """leftᴴ right."""
+
+    def part(rows: slice) -> Array:  # `@` would keep the GIL for so small a result
+        return np.dot(left[rows].conj().T, right[rows])
+
     chunks = row_chunks(len(left), max(left.shape[1], right.shape[1]))
-    if len(chunks) <= 1:
-        return left.conj().T @ right
-    return np.sum(thread_map(lambda rows: left[rows].conj().T @ right[rows], chunks), axis=0)
+    return np.sum(thread_map(part, chunks), axis=0) if len(chunks) > 1 else part(slice(None))
 
 
 def combine(terms: Sequence[tuple[Array, Array]], out: Array | None = None) -> Array:
     """Σ tall @ small over the pairs in `terms`. `out` may be the first tall block."""
     (tall, small), *others = terms
     if out is None:
-        out = np.empty(
-            (len(tall), small.shape[1]), np.result_type(*(part for term in terms for part in term))
-        )
+        dtype = np.result_type(*(part for term in terms for part in term))
+        out = np.empty((len(tall), small.shape[1]), dtype)
 
     def fill(rows: slice) -> None:
         chunk = np.matmul(tall[rows], small, out=out[rows])

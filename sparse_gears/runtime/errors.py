@@ -35,7 +35,7 @@ class ConvergenceWarning(UserWarning):
     """A run was cut off. Its result is valid, but a nearer polynomial may exist."""
 
 
-def warn(message: str, category: type[Warning]) -> None:
+def warn(message: str, category: type[Warning] = InputWarning) -> None:
     """Warn at the line of the user's code that called into the package."""
     level, frame = 2, sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (_PACKAGE, "contextlib"):

@@ -40,7 +40,8 @@ def accurate_misfit(K: Coefficients, S: WedgePolynomial) -> Misfit:
     value = 0.0
     for power in range(K.degree + 1):
         first, second = S.terms(power)
-        left, right = np.hstack([first, -second]), np.hstack([second, first])
+        dtype = np.result_type(S.dtype, K.dtype)
+        left, right = np.hstack([first, -second], dtype=dtype), np.hstack([second, first], dtype=dtype)
         is_sparse = K.size**2 > _DOUBLE_DOUBLE_COST * (
             K.entry_count / (K.degree + 1) + K.size * left.shape[1]
         )

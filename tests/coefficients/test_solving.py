@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 import sparse_gears as sg
 from sparse_gears.coefficients import cluster
 from sparse_gears.coefficients.intake import as_coefficients
-from sparse_gears.files import store_writer
+from sparse_gears.files.store import writer
 from tests.coefficients.truth import norm, random_polynomial, skew_part
 
 OPTIONS = {"rng": 0, "method": "gears", "n_starts": 1}
@@ -19,7 +19,7 @@ OPTIONS = {"rng": 0, "method": "gears", "n_starts": 1}
 
 @pytest.fixture(autouse=True)
 def _small_blocks(monkeypatch):
-    monkeypatch.setattr(store_writer, "_BLOCK_WORK", 300)
+    monkeypatch.setattr(writer, "_BLOCK_WORK", 300)
 
 
 def pencil_with_a_hub(dtype):

@@ -2,12 +2,10 @@
 
 import bz2
 import gzip
-import inspect
 import lzma
 import os
 import stat
 import tarfile
-import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -15,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from ...runtime.errors import InputError, InputWarning, MemoryLimitError
+from ...runtime.errors import InputError, MemoryLimitError, warn
 from ...runtime.types import FilePath
 
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
@@ -27,7 +25,6 @@ _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, UnicodeError)
 _HEAD_BYTES = 1 << 16
 _BEST_DEFLATE_RATIO = 1032
-_PACKAGE = __name__.partition(".")[0]
 
 
 class InputFile:
@@ -69,7 +66,7 @@ class InputFile:
         return InputError(f"{self.place(line)}: {cause}")
 
     def warn(self, doubt: str, line: int | None = None) -> None:
-        warn_caller(f"{self.place(line)}: {doubt}")
+        warn(f"{self.place(line)}: {doubt}")
 
     def open_zip(self, stream: IO[bytes]) -> zipfile.ZipFile:
         try:
@@ -152,14 +149,6 @@ class InputFile:
             if reason := getattr(error, "strerror", None):
                 raise self.error(f"cannot be read ({reason})") from None
             raise self.error(f"the packed data is damaged or cut short ({error})") from None
-
-
-def warn_caller(message: str) -> None:
-    """Issue an `InputWarning` that points at the first caller outside the package."""
-    level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, InputWarning, stacklevel=level)
 
 
 def _peek(stream: IO[bytes]) -> bytes:

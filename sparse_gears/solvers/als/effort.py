@@ -10,7 +10,7 @@ _FLOPS = 2.5e10
 _SMALL_SIZE = 300
 _STEPS_PER_ROW = 25
 _START_BUDGET, _SECOND_START_BUDGET = 0.3, 1.5  # seconds
-_POWER_BUDGET = 0.15
+_POWER_BUDGET = 0.3
 _MOST_STARTS = {"f": 16, "c": 8}  # real problems have more local minima
 
 
@@ -34,14 +34,15 @@ def step_seconds(K: Coefficients, count: int, dtype: np.dtype, is_square: bool) 
     width = (K.degree + 2) * count
     if is_square:
         return 1e-5 + weight * K.size * width * (1.5 * K.size * (K.degree + 2) + 2 * width) / _FLOPS
-    return 1e-3 + weight * (20 * K.entry_count * count + 30 * K.size * width**2) / _FLOPS
+    return 1e-3 + 2 * K.latency + weight * (20 * K.entry_count * count + 30 * K.size * width**2) / _FLOPS
 
 
 def power_steps(problem: Problem, width: int) -> int:
     """Block iterations for the spectral start. Being oversampled they gain more than sweeps, but cost more."""
     weight = 4 if problem.dtype.kind == "c" else 1
-    seconds = 2e-4 + weight * width * (5 * problem.K.entry_count + 20 * problem.K.size * width) / _FLOPS
-    return min(max(int(_POWER_BUDGET / seconds), 1), 40)
+    K = problem.K
+    seconds = 2e-4 + K.latency + weight * width * (5 * K.entry_count + 20 * K.size * width) / _FLOPS
+    return min(int(_POWER_BUDGET / seconds), 40)
 
 
 def affords_another_start(problem: Problem, starts: int, seconds: float) -> bool:

@@ -46,10 +46,16 @@ def leading_pairs(problem: Problem, count: int, rng: np.random.Generator, known:
     width = 2 * count + _OVERSAMPLING
     if size <= max(_DIRECT_SIZE, 3 * width):
         basis = np.eye(size, dtype=problem.dtype)
-    else:
+    elif (steps := power_steps(problem, width)) >= 2:
         basis = problem.random(rng, size, width)
-        for _ in range(power_steps(problem, width)):
+        for _ in range(steps):
             basis = householder_qr(apply(basis.conj(), weights))[0]
+    else:  # random vectors have independent parts in each pair, so they too hold one vector of each
+        partners = apply(problem.random(rng, size, count), weights)
+        pairs = np.array([apply(partners.conj(), weights), partners])
+        return (
+            pairs / np.maximum(np.sqrt([gram(half, half).diagonal().real for half in pairs]), 1e-150)[:, None]
+        )
     pairs = _youla_pairs(gram(basis, apply(basis.conj(), weights)), count)
     return np.array([combine([(basis, vectors)]) for vectors in pairs])
 

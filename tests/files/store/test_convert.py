@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from sparse_gears.coefficients.intake import as_coefficients
 from sparse_gears.files.loading import load
-from sparse_gears.files.store import convert
+from sparse_gears.files.store.building import convert
 from sparse_gears.runtime.errors import InputError, InputWarning
 from tests.coefficients.truth import assert_represents, peak_allocation, random_polynomial
 

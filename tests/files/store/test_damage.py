@@ -11,7 +11,8 @@ import pytest
 
 from sparse_gears.coefficients.intake import as_coefficients
 from sparse_gears.coefficients.stored import CsrFiles
-from sparse_gears.files.store import open_store, to_disk
+from sparse_gears.files.store.building import to_disk
+from sparse_gears.files.store.opening import open_store
 from sparse_gears.runtime.errors import InputError
 from tests.coefficients.truth import assert_represents
 
@@ -109,7 +110,7 @@ def test_other_folders_are_not_stores(tmp_path):
 def test_a_killed_conversion_is_recognised_and_can_be_repeated(tmp_path):
     script = """
 import os, sys
-from sparse_gears.files import store
+from sparse_gears.files.store import building as store
 store.check_range = lambda *norms: os._exit(9)
 store.to_disk([[0, 1], [2, 3]], sys.argv[1])
 """

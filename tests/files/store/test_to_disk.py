@@ -9,8 +9,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from sparse_gears.coefficients.intake import as_coefficients
-from sparse_gears.files import store_sort
-from sparse_gears.files.store import open_store, to_disk
+from sparse_gears.files.store import sort
+from sparse_gears.files.store.building import to_disk
+from sparse_gears.files.store.opening import open_store
 from sparse_gears.runtime.errors import InputError, MemoryLimitError
 from tests.coefficients.truth import assert_represents, peak_allocation, random_polynomial, skew_part
 
@@ -69,8 +70,8 @@ def test_entries_far_apart_in_size_are_kept_exactly(tmp_path):
 def test_the_sort_holds_at_the_largest_size(tmp_path):
     size, rng = 2**31 - 1, np.random.default_rng(0)
     rows, columns = rng.choice([0, 1, 2**30, size - 2, size - 1], (2, 200))
-    entries = store_sort.Entries(rows, columns, np.arange(200.0))
-    parts = list(store_sort.map_in_row_order(lambda *sides: sides, [entries], size, float, 1, tmp_path))
+    entries = sort.Entries(rows, columns, np.arange(200.0))
+    parts = list(sort.map_in_row_order(lambda *sides: sides, [entries], size, float, 1, tmp_path))
     for side, (major, minor) in enumerate([(rows, columns), (columns, rows)]):
         found = np.hstack([part[side] for part in parts])
         np.testing.assert_array_equal(

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.types import Matrix
-from .readers.market_rules import EntryRules
-from .readers.matrix_market import CHUNK_BYTES, MatrixMarketFile, open_matrix_market
-from .store_sort import Entries
-from .store_sources import Source
+from ...runtime.types import Matrix
+from ..readers.market_rules import EntryRules
+from ..readers.matrix_market import CHUNK_BYTES, MatrixMarketFile, open_matrix_market
+from .sort import Entries
+from .sources import Source
 
 _BYTES_PER_CHARACTER = 16  # while a chunk of text is parsed
 _LEAST_WINDOW = 1 << 12

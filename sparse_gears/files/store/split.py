@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.jit import jit
-from ..kernels.tall import frobenius_norm
-from ..runtime.types import Array
-from .store_sort import Entries
+from ...kernels.jit import jit
+from ...kernels.tall import frobenius_norm
+from ...runtime.types import Array
+from .sort import Entries
 
 _PAST_THE_END = 1 << 62
 

@@ -3,14 +3,14 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 
-from ..coefficients.checks import checked_matrices
-from ..runtime.errors import InputError
-from ..runtime.types import FilePath
-from .loading import _checked_paths, _warn_of_order, load
-from .readers.formats import has_variables, is_matrix_market
-from .readers.input_file import InputFile
-from .store_market import market_source
-from .store_sources import Source, matrix_source
+from ...coefficients.checks import checked_matrices
+from ...runtime.errors import InputError
+from ...runtime.types import FilePath
+from ..loading import checked_paths, load, warn_of_order
+from ..readers.formats import has_variables, is_matrix_market
+from ..readers.input_file import InputFile
+from .market import market_source
+from .sources import Source, matrix_source
 
 
 def file_sources(
@@ -25,13 +25,13 @@ def file_sources(
         polynomial = load(chosen, variables=names, decimal=decimal, memory_limit=limit)
         return [matrix_source(matrix, k, limit // 8) for k, matrix in enumerate(checked_matrices(polynomial))]
 
-    listed = _checked_paths(paths)
+    listed = checked_paths(paths)
     has_folder = any(os.path.isdir(os.path.expanduser(path)) for path in listed)
     files = [] if has_folder else [InputFile(path) for path in listed]
     if has_folder or decimal not in (None, ".", ",") or (variables and not any(map(has_variables, files))):
         yield from loaded(listed, variables)  # a store, or a request that `load` refuses before reading
         return
-    _warn_of_order(listed)
+    warn_of_order(listed)
     streamed = {
         power: market_source(file.name, limit, decimal)
         for power, file in enumerate(files)

@@ -1,55 +1,27 @@
-"""The disk store: a polynomial as blocks of rows, for inputs that exceed memory."""
+"""Writing a store from matrices or from files."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
-from os import PathLike
 from pathlib import Path
-from typing import Any, overload
+from typing import Any
 
 from tqdm import tqdm
 
-from ..coefficients.checks import check_range, checked_matrices
-from ..coefficients.disk import DiskCoefficients
-from ..coefficients.stored import StoredMatrix
-from ..runtime.errors import InputTypeError
-from ..runtime.memory import MemoryLimit, require_memory, resolve_limit
-from ..runtime.threads import thread_count, use_threads
-from ..runtime.types import FilePath
-from .store_files import file_sources
-from .store_manifest import new_store, read_manifest, stems
-from .store_sort import Entries, map_in_row_order
-from .store_sources import Source, matrix_source
-from .store_split import Stretch, split
-from .store_writer import write_matrix
+from ...coefficients.checks import check_range, checked_matrices
+from ...coefficients.disk import DiskCoefficients
+from ...coefficients.stored import StoredMatrix
+from ...runtime.memory import MemoryLimit, require_memory, resolve_limit
+from ...runtime.threads import thread_count, use_threads
+from ...runtime.types import FilePath
+from .file_sources import file_sources
+from .manifest import new_store, stems
+from .opening import Store, folder_path, open_store
+from .sort import Entries, map_in_row_order
+from .sources import Source, matrix_source
+from .split import Stretch, split
+from .writer import write_matrix
 
 _BYTES_PER_THREAD = 500_000
-
-
-class Store(Sequence[StoredMatrix]):
-    """The coefficients P₀, …, P_d in a folder, each a `LinearOperator` with `tocsr()` and `toarray()`."""
-
-    def __init__(self, folder: Path, matrices: Sequence[StoredMatrix]) -> None:
-        self.folder, self._matrices = folder, list(matrices)
-
-    def __len__(self) -> int:
-        return len(self._matrices)
-
-    @overload
-    def __getitem__(self, index: int) -> StoredMatrix: ...
-    @overload
-    def __getitem__(self, index: slice) -> list[StoredMatrix]: ...
-    def __getitem__(self, index: int | slice) -> StoredMatrix | list[StoredMatrix]:
-        return self._matrices[index]
-
-    def __repr__(self) -> str:
-        size, grade, entries = self[0].shape[0], len(self) - 1, sum(matrix.nnz for matrix in self)
-        return f"<{size}×{size} polynomial of grade {grade} with {entries} entries, in {self.folder}>"
-
-
-def open_store(folder: FilePath) -> Store:
-    """Open a store without reading it in. Its blocks are checked against their checksums when first used."""
-    path = _folder_path(folder)
-    return Store(path, read_manifest(path))
 
 
 def to_disk(P: Any, folder: FilePath, *, memory_limit: MemoryLimit = None, overwrite: bool = False) -> Store:
@@ -98,7 +70,7 @@ def _write_store(
     sources: Iterable[Source], folder: FilePath, limit: int, overwrite: bool, progress: bool | None
 ) -> Store:
     threads = min(thread_count(), limit // _BYTES_PER_THREAD)
-    with new_store(_folder_path(folder), overwrite) as (data, matrices), use_threads(threads):
+    with new_store(folder_path(folder), overwrite) as (data, matrices), use_threads(threads):
         for power, source in enumerate(sources):
             matrices.append(_write_coefficient(source, power, data, limit, progress))
         written = DiskCoefficients(matrices)
@@ -136,10 +108,3 @@ def _half_limit(memory_limit: MemoryLimit) -> int:
     limit = resolve_limit(memory_limit)
     require_memory(2 * _BYTES_PER_THREAD, limit, "writing a store")
     return limit // 2
-
-
-def _folder_path(folder: FilePath) -> Path:
-    """Absolute, so that it still holds after a change of directory and on a worker."""
-    if not isinstance(folder, str | PathLike):
-        raise InputTypeError(f"folder must be a path, not {type(folder).__name__}")
-    return Path(folder).expanduser().absolute()

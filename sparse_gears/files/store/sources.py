@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..coefficients.checks import check_entries, is_dask_array, working_dtype
-from ..coefficients.stored import StoredMatrix
-from ..coefficients.streaming import read_tile, slices
-from ..runtime.errors import InputTypeError
-from ..runtime.memory import require_memory
-from ..runtime.types import Array, Matrix
-from .store_sort import Entries
+from ...coefficients.checks import check_entries, is_dask_array, working_dtype
+from ...coefficients.stored import StoredMatrix
+from ...coefficients.streaming import read_tile, slices
+from ...runtime.errors import InputTypeError
+from ...runtime.memory import require_memory
+from ...runtime.types import Array, Matrix
+from .sort import Entries
 
 _BYTES_PER_ENTRY = 128  # of a chunk on its way to the sort
 _LARGEST_CHUNK = 1 << 19

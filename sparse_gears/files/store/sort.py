@@ -14,10 +14,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..coefficients.streaming import in_waves, slices
-from ..kernels.jit import jit
-from ..runtime.threads import thread_count
-from ..runtime.types import Array
+from ...coefficients.streaming import in_waves, slices
+from ...kernels.jit import jit
+from ...runtime.threads import thread_count
+from ...runtime.types import Array
 
 Outcome = TypeVar("Outcome")
 

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from ..coefficients.checks import LARGEST_SIZE
-from ..coefficients.stored import Block, CsrFiles, StoredMatrix
-from ..runtime.errors import InputError
+from ...coefficients.checks import LARGEST_SIZE
+from ...coefficients.stored import Block, CsrFiles, StoredMatrix
+from ...runtime.errors import InputError
 
 MANIFEST = "sparse-gears-store.json"
 _VERSION = 1

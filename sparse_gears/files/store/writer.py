@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..coefficients.stored import INDEX, POINTER, Block, CsrFiles, StoredMatrix, array_paths
-from ..runtime.threads import thread_map
-from .store_sort import Entries
-from .store_split import Stretch
+from ...coefficients.stored import INDEX, POINTER, Block, CsrFiles, StoredMatrix, array_paths
+from ...runtime.threads import thread_map
+from .sort import Entries
+from .split import Stretch
 
 _BLOCK_WORK = 1 << 20  # in entries
 _WORK_PER_ROW = 8  # this also keeps a block's row pointers to a megabyte

@@ -1,0 +1,155 @@
+"""The paper's experiments, on random polynomials of its kinds, beside its algorithm as printed."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+
+import sparse_gears as sg
+
+from .baselines import paper_gears
+from .harness import Row, Study, require, run_study
+
+FIELDS = "real", "complex"
+_BASELINE_SECONDS = 45  # after which the paper's algorithm is cut off, and marked so
+
+
+def small(study: Study) -> None:
+    """Distance to singularity for 72 small polynomials; the baseline runs to a tolerance of 1e-7."""
+
+    def rows() -> Iterator[Row]:
+        cases = (
+            product([4], [1, 2], FIELDS, [0])
+            if study.quick
+            else product([4, 6, 8], [1, 2, 3], FIELDS, range(4))
+        )
+        for seed, (m, degree, field, _) in enumerate(cases):
+            P = sg.gallery.random_skew(m, degree, field=field, rng=seed)
+            result, paper = sg.distance_to_singularity(P), paper_gears(P, m - 2, tol=1e-7, seed=1000 + seed)
+            require(
+                result.distance <= paper.distance * (1 + 1e-6), "the default is no worse than the baseline"
+            )
+            yield {
+                "m": m,
+                "degree": degree,
+                "field": field,
+                "distance": result.distance,
+                "paper_distance": paper.distance,
+                "seconds": result.seconds,
+                "paper_seconds": paper.seconds,
+                "sigma_min": _largest_sigma_min(result.polynomial.toarray()),
+                "paper_sigma_min": _largest_sigma_min(paper.S),
+            }
+
+    _compile()
+    study.write("paper_small", rows())
+    table = study.read("paper_small")
+    with study.figure("paper_small", columns=3) as (gaps, times, sigmas):
+        gaps.semilogy([max(row["paper_distance"] / row["distance"] - 1, 1e-9) for row in table], "C1.")
+        gaps.set_ylabel("the paper's distance / ours − 1")
+        for prefix, label in ("", "sparse_gears"), ("paper_", "the paper's algorithm"):
+            times.semilogy([row[prefix + "seconds"] for row in table], ".", label=label)
+            sigmas.semilogy([row[prefix + "sigma_min"] for row in table], ".", label=label)
+        times.set_ylabel("seconds")
+        sigmas.set_ylabel("largest σ_min(S(λ)) on the grid")
+        for panel in gaps, times, sigmas:
+            panel.set_xlabel("case, by size, degree and field")
+
+
+def degree_two(study: Study) -> None:
+    """Distance to singularity at degree 2, from the paper's sizes on."""
+
+    def rows() -> Iterator[Row]:
+        for field, m in product(FIELDS, [6, 8] if study.quick else [20, 30, 40, 50, 100, 200]):
+            P = sg.gallery.random_skew(m, 2, field=field, rng=m)
+            result = sg.distance_to_singularity(P, method="gears" if m > 100 else "auto")
+            require(result.converged and sg.verify(P, result), "the result converges and verifies")
+            row = {"m": m, "field": field, "distance": result.distance, "seconds": result.seconds}
+            row["steps"] = result.iterations
+            if m <= 50:
+                paper = paper_gears(P, m - 2, time_limit=_BASELINE_SECONDS)
+                row |= {"paper_distance": paper.distance, "paper_seconds": paper.seconds}
+                row |= {"paper_sweeps": len(paper.trace), "paper_cut_off": paper.is_cut_off}
+            yield row
+
+    _compile()
+    study.write("paper_degree_two", rows())
+    table = study.read("paper_degree_two")
+    with study.figure("paper_degree_two", columns=2) as panels:
+        for (panel, name), (index, field) in product(
+            zip(panels, ["distance", "seconds"], strict=True), enumerate(FIELDS)
+        ):
+            ours = [row for row in table if row["field"] == field]
+            theirs = [row for row in ours if row["paper_" + name] != ""]
+            panel.loglog([row["m"] for row in ours], [row[name] for row in ours], f"C{index}o-", label=field)
+            points = [(row["m"], row["paper_" + name]) for row in theirs]
+            panel.loglog(*zip(*points, strict=True), f"C{index}s:", label=f"{field}, the paper's algorithm")
+            cut = [point for point, row in zip(points, theirs, strict=True) if row["paper_cut_off"] == "True"]
+            if cut:
+                panel.plot(*zip(*cut, strict=True), "kx", markersize=10, label="cut off" if index else None)
+            panel.set(xlabel="m", ylabel=name)
+
+
+def pencils(study: Study) -> None:
+    """GEARS against GEARS-SVD on complex pencils, as printed and as built here."""
+
+    def rows() -> Iterator[Row]:
+        for m in [8] if study.quick else [6, 12, 18, 24, 30]:
+            P = sg.gallery.random_skew(m, 1, field="complex", rng=m)
+            for ranks, rank in ("m − 2", m - 2), ("m/4", m // 8 * 2):
+                if not rank:
+                    continue
+                case = {"m": m, "ranks": ranks, "rank": rank}
+                for name, half_step in ("gears", "qr"), ("gears-svd", "svd"):
+                    paper = paper_gears(P, rank, half_step, time_limit=_BASELINE_SECONDS)
+                    result = sg.nearest(P, rank, method=name)
+                    require(
+                        result.distance <= paper.distance * (1 + 1e-6), "ours is no worse than the baseline"
+                    )
+                    yield case | {"program": name, "distance": result.distance, "seconds": result.seconds}
+                    row = {
+                        "program": f"{name} as printed",
+                        "distance": paper.distance,
+                        "seconds": paper.seconds,
+                    }
+                    yield case | row | {"cut_off": paper.is_cut_off}
+
+    _compile()
+    study.write("paper_pencils", rows())
+    table = study.read("paper_pencils")
+    with study.figure("paper_pencils", columns=2, rows=2) as panels:
+        for panel, (name, ranks) in zip(
+            panels, product(["distance", "seconds"], ["m − 2", "m/4"]), strict=True
+        ):
+            for program, style in zip(
+                dict.fromkeys(row["program"] for row in table), ["C0o-", "C0s:", "C1.-", "C1x:"], strict=True
+            ):
+                points = [
+                    (row["m"], row[name])
+                    for row in table
+                    if (row["program"], row["ranks"]) == (program, ranks)
+                ]
+                panel.plot(*zip(*points, strict=True), style, label=program)
+            panel.set(
+                xlabel="m",
+                ylabel=name,
+                title=f"rank {ranks}",
+                yscale="log" if name == "seconds" else "linear",
+            )
+
+
+def _compile() -> None:
+    for field in FIELDS:
+        sg.distance_to_singularity(sg.gallery.random_skew(8, 2, field=field), n_starts=1)
+
+
+def _largest_sigma_min(S: NDArray) -> float:
+    """Over the paper's grid, −1000:40:1000 in both parts of λ; not divided by ‖S(λ)‖."""
+    axis = np.arange(-1000, 1001, 40)
+    powers = np.add.outer(axis, 1j * axis).reshape(-1, 1) ** np.arange(len(S))
+    return float(np.linalg.svd(np.tensordot(powers, S, 1), compute_uv=False)[:, -1].max())
+
+
+if __name__ == "__main__":
+    run_study(__doc__, {"small": small, "degree-two": degree_two, "pencils": pencils})

@@ -1,0 +1,1 @@
+"""The disk store: a polynomial as blocks of rows, for inputs that exceed memory."""

@@ -1,0 +1,64 @@
+import multiprocessing
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from operator import attrgetter
+
+import pytest
+from dense_truth import assert_honest
+
+import sparse_gears as sg
+
+PROBLEMS = [sg.gallery.hub_graph(40_000, 1), sg.gallery.random_skew(10, 2)] * 2
+solve = partial(sg.nearest, rank=2, n_starts=1, threads=2)
+
+
+def distances(results):
+    return list(map(attrgetter("distance"), results))
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return distances(map(solve, PROBLEMS))
+
+
+def test_python_threads(expected):
+    with ThreadPoolExecutor(4) as pool:
+        assert distances(pool.map(solve, PROBLEMS)) == expected
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize("start_method", ["fork", "spawn"])
+def test_worker_processes_after_the_parent_has_solved(start_method, expected):
+    with multiprocessing.get_context(start_method).Pool(2) as pool:
+        assert distances(pool.map_async(solve, PROBLEMS).get(120)) == expected
+
+
+def test_an_install_with_no_writable_cache_folder(tmp_path):
+    (blocked := tmp_path / "file").touch()
+    # Root may write anywhere, so the one cache folder allowed is put under a file.
+    settings = {
+        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
+        "NUMBA_CACHE_DIR": str(blocked / "cache"),
+    }
+    script = (
+        "import sparse_gears as sg; from sparse_gears.kernels.wedge import wedge_forward as kernel;"
+        "print(*sg.wedge_operator([[1], [0]], 0) @ [0, 1], kernel.stats.cache_path)"
+    )
+    run = subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | settings, capture_output=True, text=True
+    )
+    assert run.stdout.split() == ["0.0", "1.0", "-1.0", "0.0", "None"], run.stderr
+
+
+@pytest.mark.parametrize("problem", [sg.gallery.random_skew(8, 2), sg.gallery.hub_graph(400, 1)])
+def test_starts_run_side_by_side_on_a_cluster(problem, client):
+    steps = []
+    result = sg.nearest(problem, 2, n_starts=3, client=client, callback=steps.append)
+    restarts = [step.run for step in steps if step.run >= len(problem) - 1]
+    assert restarts != sorted(restarts)  # their steps interleave
+    assert result.starts == 3
+    assert result.distance == pytest.approx(sg.nearest(problem, 2, n_starts=3).distance, rel=1e-6)
+    assert_honest(problem, result)

@@ -1,0 +1,142 @@
+"""Saving, loading, verifying and plotting results."""
+
+import dataclasses
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+from dense_truth import FIELDS, assert_honest, sparse_polynomial
+from matplotlib.figure import Figure
+
+import sparse_gears as sg
+from sparse_gears.operators.polynomial import CorrectedPolynomial, WedgePolynomial
+
+SAMPLES = Path(__file__).parent / "samples"
+SAMPLE_INPUT = [np.fromfunction(lambda i, j, k=k: (i * i + 3 * j * k + i * j) % 7, (6, 6)) for k in range(3)]
+ROUTES = {"factors": (2, "auto"), "kernel": (68, "kernel"), "zero": (0, "auto"), "whole": (70, "auto")}
+
+
+def solved(route, field="real"):
+    P, (rank, method) = sparse_polynomial(np.random.default_rng(0), field, 70, 1, per_row=8), ROUTES[route]
+    return P, sg.nearest(P, rank, method=method, max_kernel_degree=1, n_starts=1)
+
+
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("name", ["out.npz", "out.MAT"])
+def test_round_trip(field, route, name, tmp_path):
+    P, result = solved(route, field)
+    result.save(tmp_path / name)
+    loaded = sg.load_result(tmp_path / name)
+    assert os.listdir(tmp_path) == [name]
+    assert (loaded.to_dict(), loaded.history) == (result.to_dict(), result.history)
+    for part in "U", "V", "kernel":
+        np.testing.assert_array_equal(getattr(loaded, part), getattr(result, part))
+    np.testing.assert_allclose(loaded.polynomial.toarray(), result.polynomial.toarray(), atol=1e-15)
+    assert sg.verify(P, loaded)
+
+
+def test_matlab_users_get_plain_variables_with_the_power_last(tmp_path):
+    result = solved("factors")[1]
+    result.save(tmp_path / "out.mat")
+    variables = scipy.io.loadmat(tmp_path / "out.mat")
+    np.testing.assert_array_equal(variables["V"][:, :, 1], result.V[1])
+    assert (variables["distance"].item(), variables["stop_reason"].item()) == (
+        result.distance,
+        result.stop_reason,
+    )
+
+
+@pytest.mark.parametrize("name", ["factors_v1.npz", "factors_v1.mat", "kernel_v1.npz", "kernel_v1.mat"])
+def test_stored_results_still_open(name):
+    result = sg.load_result(SAMPLES / name)
+    assert len(result.history) == result.iterations > 0
+    assert_honest(SAMPLE_INPUT, result)
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [("als_checkpoint_v1.npz", "auto"), ("kernel_checkpoint_v1.npz", "kernel")]
+)
+def test_stored_checkpoints_still_resume(name, method, tmp_path):
+    (path := tmp_path / name).write_bytes((SAMPLES / name).read_bytes())
+    steps = []
+    result = sg.nearest(SAMPLE_INPUT, 4, method=method, checkpoint=path, callback=steps.append)
+    assert steps[0].iteration > 1
+    assert result.distance == pytest.approx(sg.nearest(SAMPLE_INPUT, 4, method=method).distance, rel=1e-5)
+
+
+def test_a_kernel_result_of_a_store_is_reunited_with_it(tmp_path):
+    P = solved("zero")[0]
+    store = sg.to_disk(P, tmp_path / "store")
+    sg.distance_to_singularity(store, method="kernel", max_kernel_degree=0).save(tmp_path / "out.npz")
+    assert_honest(P, sg.load_result(tmp_path / "out.npz", store))
+    with pytest.raises(ValueError, match=r"load_result\(path, P\)"):
+        sg.load_result(tmp_path / "out.npz").polynomial.toarray()
+    with pytest.raises(ValueError, match="not the input"):
+        sg.load_result(tmp_path / "out.npz", [2 * c for c in P])
+
+
+def test_foreign_and_newer_files_and_bad_paths_are_refused(tmp_path):
+    result = solved("zero")[1]
+    np.savez(tmp_path / "foreign.npz", A=np.eye(2))
+    np.savez(tmp_path / "newer.npz", **{**np.load(SAMPLES / "factors_v1.npz"), "sparse_gears_format": 99})
+    for path, cause in [
+        (tmp_path / "foreign.npz", "not a result"),
+        (tmp_path / "newer.npz", "version 99 is newer"),
+        (SAMPLES / "als_checkpoint_v1.npz", "is a checkpoint"),
+    ]:
+        with pytest.raises(sg.InputError, match=cause):
+            sg.load_result(path)
+    for name, cause in ("out.txt", "must end in"), ("missing/out.npz", "does not exist"):
+        with pytest.raises(sg.InputError, match=cause):
+            result.save(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["factors_v1.npz", "kernel_v1.mat"])
+def test_damaged_results_give_a_result_or_our_error(name, tmp_path):
+    rng, content, refused = np.random.default_rng(0), (SAMPLES / name).read_bytes(), 0
+    for trial in range(120):
+        damaged, at = bytearray(content), rng.integers(len(content))
+        damaged[at] ^= 1 << rng.integers(8)
+        (tmp_path / name).write_bytes(damaged if trial % 3 else content[:at])
+        try:
+            sg.load_result(tmp_path / name)
+        except sg.InputError:
+            refused += 1
+    assert refused >= 35
+
+
+@pytest.mark.parametrize("route", ["factors", "kernel"])
+def test_verify_catches_each_kind_of_lie(route):
+    P, result = solved(route, "complex")
+
+    def faults(problem=P, **changes):
+        return " ".join(sg.verify(problem, dataclasses.replace(result, **changes)).faults)
+
+    assert faults() == ""
+    assert "skew distance is reported" in faults(skew_distance=result.skew_distance * (1 - 1e-6))
+    assert "the distance is reported" in faults(distance=result.distance * (1 - 1e-6))
+    assert "rank of S exceeds" in faults(rank=result.rank - 2)
+    assert "reported" in faults([c.T for c in P])
+    S = result.polynomial
+    if route == "kernel":
+        assert "not skew" in faults(polynomial=CorrectedPolynomial(P, S.correction))
+        weakened = WedgePolynomial(S.correction.U, 0.999 * S.correction.V, 1)
+        assert "rank of S exceeds" in faults(polynomial=CorrectedPolynomial(S.base, weakened))
+        assert "rank of S exceeds" in faults(kernel=0 * result.kernel)
+
+
+def test_plots_show_the_numbers():
+    P = sg.gallery.random_skew(8, 1)
+    results = sg.distance_curve(P, [2, 4, 6])
+    bounds = [sg.lower_bound(P, rank) for rank in (2, 4, 6)]
+    found, bound = sg.plots.distance_curve(results, bounds, ax=Figure().subplots()).lines
+    assert (list(found.get_ydata()), list(bound.get_ydata())) == (
+        [result.distance for result in results],
+        bounds,
+    )
+    first, *_, last = results[2].history
+    line = sg.plots.convergence(results[2], ax=Figure().subplots()).lines[0]
+    assert line.get_ydata()[0] == first.skew_distance - last.skew_distance

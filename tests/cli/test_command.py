@@ -1,0 +1,143 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import scipy.io
+from dense_truth import skew, sparse_polynomial
+
+import sparse_gears as sg
+from sparse_gears.cli import main
+
+P = sparse_polynomial(np.random.default_rng(0), "real", 12, 1)
+RANK_TWO = (np.linalg.norm(skew(P)) ** 2 - 2 * np.linalg.norm(np.hstack(skew(P)), 2) ** 2) ** 0.5
+COMMAND = [sys.executable, "-m", "sparse_gears"]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for power, coefficient in enumerate(P):
+        scipy.io.mmwrite(f"A{power}.mtx", coefficient)
+    scipy.io.savemat("pencil.mat", {"A": P[0], "B": -P[1]})
+
+    def run(line):
+        try:
+            status = main(line.split())
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_summary_says_what_was_read_and_found(run):
+    status, out, err = run("nearest A0.mtx A1.mtx --rank 2 --bound")
+    assert (status, err) == (0, "")
+    for text in "power 1        A1.mtx", f"skew distance  {RANK_TWO:.6g}", "upper bound", "bracket":
+        assert text in out
+
+
+def test_json_is_alone_on_standard_output(run):
+    status, out, err = run("nearest pencil.mat --rank 3 --json --bound --progress")
+    fields = json.loads(out)
+    assert (status, fields["rank"], fields["converged"]) == (0, 2, True)
+    assert fields["skew_distance"] == pytest.approx(RANK_TWO, rel=1e-6)
+    assert fields["lower_bound"] <= fields["distance"]
+    assert fields["gap"] < 1e-6
+    assert "steps" in err
+
+
+@pytest.mark.parametrize("output", ["out.npz", "out.mat"])
+def test_save_verify_and_start_again(run, output):
+    assert run(f"singular A0.mtx A1.mtx -o {output} --plot steps.svg")[0] == 0
+    assert sg.load_result(output).rank == 10
+    assert os.path.getsize("steps.svg") > 1000
+    assert run(f"verify A0.mtx A1.mtx {output}")[0] == 0
+    status, out, _ = run(f"verify A1.mtx A0.mtx --result {output} --json")
+    assert (status, json.loads(out)["ok"]) == (1, False)
+    assert run(f"singular pencil.mat --start {output}")[0] == 0
+
+
+def test_curve(run):
+    status, out, _ = run("curve pencil.mat --ranks 2:6,10 --bound --plot curve.png --json")
+    rows = json.loads(out)["results"]
+    assert (status, [row["rank"] for row in rows]) == (0, [2, 4, 6, 10])
+    assert all(row["lower_bound"] <= row["distance"] for row in rows)
+    assert os.path.getsize("curve.png") > 1000
+    assert f"{RANK_TWO:.6g}" in run("curve pencil.mat --ranks 2,4")[1]
+
+
+def test_convert_and_solve_on_a_cluster(run, client):
+    assert run("convert A0.mtx A1.mtx -o store")[0] == 0
+    _, out, _ = run(f"nearest store --rank 2 --json --scheduler {client.scheduler.address}")
+    assert json.loads(out)["skew_distance"] == pytest.approx(RANK_TWO, rel=1e-6)
+
+
+def test_demo(run):
+    status, out, _ = run("demo --size 2000 --json")
+    assert (status, json.loads(out)["size"]) == (0, 2000)
+
+
+def test_a_cut_off_run_is_saved_and_has_its_own_status(run):
+    status, out, err = run("singular pencil.mat --max-iter 2 --no-accelerate -o out.npz")
+    assert (status, sg.load_result("out.npz").iterations) == (3, 2)
+    assert "NOT converged" in out
+    assert "warning: not converged" in err
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("nearest missing.mtx --rank 2", "missing.mtx"),
+        ("nearest A0.mtx --rank -2", "not negative"),
+        ("nearest A0.mtx --rank 2.5", "whole number"),
+        ("nearest A0.mtx", "--rank"),
+        ("nearest A0.mtx --rank 2 --tol 7", "tol must be"),
+        ("nearest A0.mtx --rank 2 --memory-limit 1kB", "limit is 1 kB"),
+        ("nearest pencil.mat --rank 2 -o ./pencil.mat", "that is an input"),
+        ("nearest pencil.mat --rank 2 --checkpoint pencil.mat", "that is an input"),
+        ("nearest pencil.mat --rank 2 -o x.npz --checkpoint x.npz", "that is the result"),
+        ("nearest missing.mtx --rank 2 -o nowhere/out.npz", "nowhere"),
+        ("nearest missing.mtx --rank 2 -o out.txt", ".npz or .mat"),
+        ("nearest missing.mtx --rank 2 --plot out.doc", ".png"),
+        ("curve A0.mtx --ranks 9:2", "range"),
+        ("verify A0.mtx", "then the result"),
+        ("verify A0.mtx A1.mtx", "not a result"),
+        ("demo --size 1e12", "TB"),
+    ],
+)
+def test_mistakes_get_a_message_and_change_nothing(run, line, cause, tmp_path):
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    status, out, err = run(line + " --json")
+    assert (status, out) == (2, "")
+    assert cause in err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_help_and_version_load_no_numerics():
+    for flag, text in ("--help", "exit codes"), ("--version", sg.__version__):
+        done = subprocess.run(
+            [sys.executable, "-X", "importtime", *COMMAND[1:], flag], capture_output=True, text=True
+        )
+        assert text in done.stdout
+        assert "numpy" not in done.stderr
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_keeps_the_best_answer(number, tmp_path):
+    np.save(tmp_path / "P.npy", sg.gallery.random_skew(40, 2))
+    line = (
+        "singular P.npy --no-accelerate --tol 0 --json -o out.npz --checkpoint state --checkpoint-interval 0"
+    )
+    with subprocess.Popen([*COMMAND, *line.split()], cwd=tmp_path, stdout=subprocess.PIPE) as process:
+        while not (tmp_path / "state").exists() and process.poll() is None:
+            time.sleep(0.05)
+        process.send_signal(number)
+        fields = json.loads(process.communicate(timeout=100)[0])
+    assert (process.returncode, fields["converged"]) == (128 + number, False)
+    assert sg.load_result(tmp_path / "out.npz").distance == fields["distance"]
