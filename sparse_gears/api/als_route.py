@@ -1,5 +1,6 @@
 """The route through GEARS and GEARS-SVD."""
 
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..solvers.als.dispatch import InTurn, OnThreads, OnWorkers
 from ..solvers.als.effort import gains_from_blas_threads
 from ..solvers.als.factors import Factor, Factors
 from ..solvers.als.problem import Problem, pose
+from ..solvers.als.race import Race, Tally
 from ..solvers.als.search import Search, Snapshot
 from .outcome import Outcome
 from .planning import AlsPlan
@@ -43,15 +45,14 @@ def solve_by_als(supervisor: Supervisor, plan: AlsPlan) -> Outcome | None:
     ):
         problem = pose(plan.K, dtype, plan.is_square)
         dispatch = InTurn() if options.client is None else _on_cluster(problem, options.client)
-        seed = int(options.rng.integers(2**53))
-        search = Search(
-            problem, count, options.als_settings(K, plan.method), supervisor.monitor, seed, dispatch
-        )
+        tally = Tally(seed=int(options.rng.integers(2**53)))
+        race = Race(problem, options.als_settings(K, plan.method, count), supervisor.monitor, tally, dispatch)
+        search = Search(race, count)
         with supervisor.watching(partial(_encode, search, plan.rows, K.size)):
             search.enter_first(start)
             del start
             search.solve()
-        if (best := search.best) is None:
+        if (best := race.best) is None:
             return None
         factors, estimate = best.iterate()
         misfit = problem.refined(factors := balanced(factors), estimate, _REPORTED_ERROR)
@@ -59,7 +60,7 @@ def solve_by_als(supervisor: Supervisor, plan: AlsPlan) -> Outcome | None:
     polynomial = _embedded(factors, plan.rows, K.size).polynomial(K.norm)
     converged = best.converged and not supervisor.cut_off
     reason = supervisor.cut_off or best.stop_reason
-    return Outcome(method, polynomial, misfit, converged, reason, best.history, search.starts)
+    return Outcome(method, polynomial, misfit, converged, reason, best.history, race.tally.starts)
 
 
 def _on_cluster(problem: Problem, client: Any) -> InTurn:
@@ -89,14 +90,13 @@ def _embedded(factors: Factors, rows: Array | None, size: int) -> Factors:
 
 
 def _encode(search: Search, rows: Array | None, size: int) -> Record | None:
-    if search.best is None:
+    if search.race.best is None:
         return None
-    fields = search.snapshot()._asdict()
+    tally, contenders = search.snapshot()
     arrays: dict[str, Array] = {}
-    contenders, fields["splits"] = fields.pop("contenders"), []
+    fields = {"tally": asdict(tally), "splits": [factors.split for factors, _ in contenders]}
     for index, (factors, history) in enumerate(contenders):
         factors = _embedded(factors, rows, size)
-        fields["splits"].append(factors.split)
         arrays |= {
             f"U{index}": factors.U.block,
             f"V{index}": factors.V.block,
@@ -114,4 +114,4 @@ def _decode(record: Record) -> Snapshot:
         if any(factor.block.shape != (fields["size"], factor.layout.width) for factor in (U, V)):
             raise ValueError("its factors do not fit its size")
         contenders.append((Factors(U, V), history_from(arrays[f"history{index}"])))
-    return Snapshot(fields["seed"], fields["starts"], fields["runs"], fields["seconds"], contenders)
+    return Snapshot(Tally(**fields["tally"]), contenders)

@@ -51,7 +51,7 @@ def nearest(
     solver: Literal["lsmr", "lsqr"] | LeastSquares = "lsmr",
     warm_start: bool = True,
     precondition: bool = True,
-    inner_tol: float = 0.1,
+    inner_tol: float | None = None,
     max_kernel_degree: int | None = None,
     callback: Callable[[Step], Any] | None = None,
     progress: bool = False,
@@ -83,7 +83,7 @@ def nearest(
         smaller of what S captures and leaves of ‖K‖². A run that is cut off warns, and says so.
     start, n_starts, rng
         "spectral", "random", a factor U, a pair (U, V) or an earlier result, also of another rank.
-        Further starts are random; by default there are as many as are cheap.
+        By default further starts follow while they are cheap.
     solver, warm_start, precondition, inner_tol
         How half-steps are solved: by "lsmr", "lsqr" or a function `solver(A, b)`; `inner_tol=0` is exact.
     callback

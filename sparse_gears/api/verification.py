@@ -71,7 +71,7 @@ def verify(
     with opened(P, memory_limit=memory_limit, norm=norm) as K:
         if (K.size, K.degree) != (S.size, S.degree):
             raise InputError(
-                f"P has size {K.size} and degree {K.degree}; the result has size {S.size} and degree {S.degree}"
+                f"P has size {K.size} and degree {K.degree}, and the result has {S.size} and {S.degree}"
             )
         misfit = _misfit(K, S, generator)
     skew_defect, rank_defect = K.scale * _skew_defect(S, generator), K.scale * _rank_defect(result, generator)

@@ -74,7 +74,7 @@ def _update_and_dot(out: Array, scale: float, weight: float, term: Array, other:
 
 @jit_reordered
 def _accept(vectors: Array, pair: Array, is_complex: bool) -> float:
-    """Move to the trial point, and put the step and the change of descent in `pair`; returns their product."""
+    """Move to the trial point; `pair` gets the step and the change of descent. Returns their product."""
     point, descent, trial, trial_descent = vectors[0], vectors[1], vectors[2], vectors[3]
     steps, changes, curvature = pair[0], pair[1], 0.0
     if is_complex:
@@ -105,8 +105,8 @@ def lbfgs_step(
     """Step from `matrices[0]`. Returns the last three arguments as they now are, and the evaluations made.
 
     `matrices` holds the point, its descent direction and four of scratch; `vectors` is the same memory as
-    doubles. `pairs` is a ring of steps and changes of descent, unused where `weights[:, 0]` is 0. `gain` scales
-    the preconditioner; it follows the best step lengths, which saves the product of the usual scaling.
+    doubles. `pairs` is a ring of steps and changes of descent, unused where `weights[:, 0]` is 0. `gain`
+    scales the preconditioner; it follows the best step lengths, which saves the usual scaling's product.
     """
     point, descent, trial = vectors[0], vectors[1], vectors[2]
     reduced, direction = vectors[4], vectors[5]

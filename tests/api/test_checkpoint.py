@@ -19,9 +19,8 @@ def callback(step):
         {mishap}
 def half_written(file, **_):
     file.write(b"PK" * 1000), file.flush(), os.kill(os.getpid(), signal.SIGKILL)
-result = sg.nearest(
-    sg.gallery.hub_graph(500, 2), 4, n_starts=1, checkpoint=sys.argv[1], checkpoint_interval={interval}, callback=callback
-)
+saving = dict(checkpoint=sys.argv[1], checkpoint_interval={interval})
+result = sg.nearest(sg.gallery.hub_graph(500, 2), 4, n_starts=1, callback=callback, **saving)
 print(result.converged)
 """
 

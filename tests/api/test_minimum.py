@@ -74,6 +74,16 @@ def test_exactly_low_rank_input_of_any_split_is_recovered(field, m, degree, spli
     assert_honest(P, result)
 
 
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize(("degree", "split"), [(1, (0, 0, 0, 0)), (2, (0, 1, 1)), (4, (2, 0, 1, 2))])
+def test_graded_columns_of_mixed_splits_are_recovered(field, degree, split):
+    rng = np.random.default_rng(degree)
+    P = sum(100.0**-j * low_rank(rng, field, 14, (low,), degree) for j, low in enumerate(split))
+    result = sg.nearest(P, 2 * len(split))
+    assert result.skew_distance < 1e-11 * np.linalg.norm(P)
+    assert_honest(P, result)
+
+
 @pytest.mark.parametrize("m", [14, 310])
 @pytest.mark.parametrize("degree", [0, 1, 2])
 def test_rank_above_that_of_the_input(m, degree):

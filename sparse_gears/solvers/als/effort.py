@@ -9,9 +9,10 @@ from .quasi_newton import MEMORY
 _FLOPS = 2.5e10
 _SMALL_SIZE = 300
 _STEPS_PER_ROW = 25
-_START_BUDGET, _SECOND_START_BUDGET = 0.3, 1.5  # seconds
+_START_BUDGET, _UNCONFIRMED_BUDGET = 0.15, 2.0  # seconds
+_MOST_UNCONFIRMED_STARTS = 24
 _POWER_BUDGET = 0.3
-_MOST_STARTS = {"f": 16, "c": 8}  # real problems have more local minima
+_MOST_STARTS = {"f": 12, "c": 6}  # real problems have more local minima
 
 
 def is_nearly_square(K: Coefficients, count: int) -> bool:
@@ -38,18 +39,20 @@ def step_seconds(K: Coefficients, count: int, dtype: np.dtype, is_square: bool) 
 
 
 def power_steps(problem: Problem, width: int) -> int:
-    """Block iterations for the spectral start. Being oversampled they gain more than sweeps, but cost more."""
+    """Iterations of the spectral start. Being oversampled they gain more than sweeps, and cost more."""
     weight = 4 if problem.dtype.kind == "c" else 1
     K = problem.K
     seconds = 2e-4 + K.latency + weight * width * (5 * K.entry_count + 20 * K.size * width) / _FLOPS
     return min(int(_POWER_BUDGET / seconds), 40)
 
 
-def affords_another_start(problem: Problem, starts: int, seconds: float) -> bool:
+def affords_another_start(problem: Problem, starts: int, repeats: int, seconds: float) -> bool:
+    """A minimum that only one start has found is more likely a poor one, and is given more effort."""
     if problem.K.degree == 0:  # a matrix has no local minima
         return False
-    budget = _SECOND_START_BUDGET if starts == 1 else _START_BUDGET
-    return starts < _MOST_STARTS[problem.dtype.kind] and seconds < budget
+    if not repeats:
+        return starts < _MOST_UNCONFIRMED_STARTS and seconds < _UNCONFIRMED_BUDGET
+    return starts < _MOST_STARTS[problem.dtype.kind] and seconds < _START_BUDGET
 
 
 def als_memory(K: Coefficients, count: int, dtype: np.dtype, *, is_square: bool, splits: int) -> int:

@@ -9,7 +9,7 @@ from .factors import Factor, Factors
 from .problem import Problem
 
 MEMORY = 6
-_REGULARIZATION = 1e-10
+_REGULARIZATION = 1e-13
 _REFRESH = 60
 _CACHED_LENGTH = 10_000  # longer vectors leave the cache, so the memory keeps them in single precision
 

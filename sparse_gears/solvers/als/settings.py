@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from .core import CoreSolver
 from .stopping import PaperRule, WindowRule
 
+DEFAULT_MAX_ITER = 50_000
+
 
 @dataclass(frozen=True)
 class Settings:

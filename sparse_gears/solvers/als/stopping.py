@@ -11,9 +11,14 @@ SOLVED = 1e-24
 _LONGEST_WINDOW = 100
 
 
+def stake(misfit: float) -> float:
+    """What gains are measured against: the smaller of what S leaves of ‖K‖² and what it captures."""
+    return min(misfit, 1 - misfit)
+
+
 @dataclass(frozen=True)
 class WindowRule:
-    """Progress over the last tenth of the run, against the smaller of what is captured and what is left.
+    """Progress over the last tenth of the run, against what is at stake.
 
     So it is free of the scale, of the symmetric part and of how little a low rank captures. The window
     grows with the run, up to 100 steps, so that slow convergence is not taken for the end.
@@ -26,7 +31,7 @@ class WindowRule:
         if len(misfits) <= window:
             return ""
         last = misfits[-1]
-        if misfits[-1 - window] - last >= self.tol * min(last, 1 - last):
+        if misfits[-1 - window] - last >= self.tol * stake(last):
             return ""
         return f"the last {window} steps gained less than tol = {self.tol:g}"
 
