@@ -52,7 +52,7 @@ def lowered(factors: Factors) -> Factors | None:
             found = vectors[:, : wanted if degree == top else _count_below_gap(defects[: wanted + 1])]
         columns += list((free @ found).T.reshape(-1, degree + 1, size))
     split = tuple(len(column) - 1 for column in columns)
-    if len(split) < count or sum(split) >= sum(factors.split):
+    if len(split) < count or split >= tuple(sorted(factors.split)):
         return None
     small = np.stack(
         [np.pad(column, [(0, max(split) + 1 - len(column)), (0, 0)]) for column in columns], axis=2

@@ -9,9 +9,11 @@ from .factors import Factors
 from .problem import Problem
 from .settings import Settings
 from .stopping import EXACT
+from .subspace import is_worth_refining, refined_in_span
 from .sweeps import Sweeper
 
 _SWEEP_WINDOW, _QUASI_NEWTON_WINDOW = 3, 8
+_FIRST_REFINEMENT = 6  # sweeps
 _FAST = 0.1  # a sweep that leaves less of the misfit than this needs no help
 
 
@@ -40,6 +42,8 @@ class Run:
         self._last_step = len(history) + settings.max_iter
         self._sweeper = Sweeper(self.problem, settings.core_solver, settings.method != "gears", rng)
         self._descent: Descent | None = None
+        self._pause = _FIRST_REFINEMENT
+        self._next_refinement = len(history) + self._pause
         # One attribute for both, so that Ctrl-C cannot part a misfit from its factors.
         self._iterate = start, Misfit(self.misfit, np.inf)
 
@@ -65,7 +69,7 @@ class Run:
         while not self.stop_reason and len(self.history) < self.goal:
             passes = self.problem.passes
             if (descent := self._descent) is None:
-                self._sweep(monitor)
+                self._accelerate_or_sweep(monitor)
             elif descent.step():
                 self._record(monitor, descent.best.misfit, 0, passes, "quasi-newton", _QUASI_NEWTON_WINDOW)
             else:
@@ -81,11 +85,30 @@ class Run:
         self._iterate, self._descent = self.iterate(), None
         self._sweeper.restart()
 
+    def _accelerate_or_sweep(self, monitor: Monitor) -> None:
+        needs_help = self.settings.accelerate and self._is_slow()
+        if needs_help and self.problem.is_square:
+            self._descent = Descent(self.problem, self._iterate[0])
+        elif (
+            needs_help and len(self.history) >= self._next_refinement and is_worth_refining(self._iterate[0])
+        ):
+            self._refine(monitor)
+        else:
+            self._sweep(monitor)
+
+    def _refine(self, monitor: Monitor) -> None:
+        """The step ends the momentum, so it must gain more than the last two sweeps did."""
+        passes, refined = self.problem.passes, refined_in_span(self.problem, self._iterate[0])
+        pays = refined is not None and self.misfit - refined[1].value > self.misfits[-3] - self.misfit
+        self._pause = _FIRST_REFINEMENT if pays else 3 * self._pause
+        self._next_refinement = len(self.history) + self._pause
+        if refined and pays:
+            self._iterate = refined
+            self._sweeper.restart()
+            self._record(monitor, refined[1].value, 0, passes, "quasi-newton", _SWEEP_WINDOW)
+
     def _sweep(self, monitor: Monitor) -> None:
         passes, accelerate = self.problem.passes, self.settings.accelerate
-        if accelerate and self.problem.is_square and self._is_slow() and not self.stop_reason:
-            self._descent = Descent(self.problem, self._iterate[0])
-            return
         sweep = self._sweeper.sweep(
             self._iterate[0], momentum=accelerate, exactly=accelerate and self._is_opening()
         )

@@ -104,7 +104,7 @@ class Search:
             race.enter(random_start(race.problem, split, race.tally.rng(0, number)))
 
     def _grown(self) -> Factors | None:
-        """Factors of a lower rank, built up a few columns at a time, so that light ones find their own split."""
+        """Factors of a lower rank, built a few columns at a time, so that light ones find their split."""
         main, known, stride = self.race, None, -(-self.count // _GROWTH_STAGES)
         for count in range(stride, self.count, stride):
             stage = Race(main.problem, main.settings, main.monitor, main.tally, main.dispatch)
