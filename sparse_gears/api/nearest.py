@@ -15,7 +15,7 @@ from ..coefficients.views import skew_part
 from ..operators.polynomial import CorrectedPolynomial, WedgePolynomial
 from ..runtime.errors import ConvergenceWarning, warn
 from ..runtime.memory import MemoryLimit, resolve_limit
-from ..runtime.threads import use_threads
+from ..runtime.threads import blas_threads, use_threads
 from ..runtime.types import FilePath
 from ..solvers.als.core import LeastSquares
 from ..solvers.als.stopping import SOLVED
@@ -150,7 +150,8 @@ def distance_to_singularity(P: Any, **options: Any) -> Result:
 @contextmanager
 def opened(P: Any, **options: Any) -> Iterator[Coefficients]:
     """The back end for P under the keywords of `nearest`, closed afterwards unless it was passed in."""
-    K = as_coefficients(P, **{name: options.get(name) for name in ("memory_limit", "norm", "client")})
+    with blas_threads(1):  # so that the rounding of the norms does not depend on other threads
+        K = as_coefficients(P, **{name: options.get(name) for name in ("memory_limit", "norm", "client")})
     with nullcontext() if K is P else closing(K):
         yield K
 

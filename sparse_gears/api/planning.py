@@ -44,12 +44,11 @@ def plan(K: Coefficients, rank: int, options: Options) -> AlsPlan | None:
     ):
         return None
 
-    splits = K.degree // 2 + 1 if options.method == "auto" else 1
-    ways = [(options.method, is_square, splits), (options.method, False, splits)]
-    if splits > 1:
-        ways.append(("gears-svd", False, 1))
-    needs = [als_memory(small, count, dtype, is_square=square, splits=runs) for _, square, runs in ways]
-    for (method, square, _), needed in zip(ways, needs, strict=True):
+    ways = [(options.method, is_square), (options.method, False)]
+    if options.method == "auto" and K.degree > 1:
+        ways.append(("gears-svd", False))
+    needs = [als_memory(small, count, dtype, *way) for way in ways]
+    for (method, square), needed in zip(ways, needs, strict=True):
         if needed <= limit:
             return AlsPlan(small, rows, method, square, kernel_fits and K.size - rank <= _CANDIDATE_COLUMNS)
     advice = "lower the rank, or raise memory_limit"

@@ -186,7 +186,7 @@ def test_auto_uses_a_constant_kernel_as_a_candidate():
 
 def test_memory_limit_chooses_a_leaner_route_or_refuses():
     problem = sg.gallery.hub_graph(4000, 2)
-    assert sg.nearest(problem, 20, memory_limit="7MB", n_starts=1).method == "gears-svd"
+    assert sg.nearest(problem, 20, memory_limit="10MB", n_starts=1).method == "gears-svd"
     with pytest.raises(sg.MemoryLimitError, match=r"needs about [\d.]+ MB.*limit is 3 MB"):
         sg.nearest(problem, 20, memory_limit="3MB")
     with pytest.raises(sg.MemoryLimitError, match="method='kernel' would fit"):

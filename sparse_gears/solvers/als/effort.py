@@ -48,20 +48,20 @@ def power_steps(problem: Problem, width: int) -> int:
 
 def affords_another_start(problem: Problem, starts: int, repeats: int, seconds: float) -> bool:
     """A minimum that only one start has found is more likely a poor one, and is given more effort."""
-    if problem.K.degree == 0:  # a matrix has no local minima
-        return False
     if not repeats:
         return starts < _MOST_UNCONFIRMED_STARTS and seconds < _UNCONFIRMED_BUDGET
     return starts < _MOST_STARTS[problem.dtype.kind] and seconds < _START_BUDGET
 
 
-def als_memory(K: Coefficients, count: int, dtype: np.dtype, *, is_square: bool, splits: int) -> int:
-    """Peak bytes beyond K itself, with `splits` runs in the race."""
+def als_memory(K: Coefficients, count: int, dtype: np.dtype, method: str, is_square: bool) -> int:
+    """Peak bytes beyond K itself."""
     width, grades = (K.degree + 2) * count, K.degree + 1
+    splits = K.degree // 2 + 1 if method == "auto" else 1
+    copies = 4 + 1.4 * splits + (2 if K.degree > 1 and method != "gears-svd" else 0)  # of both factors
     core = min(K.size, width)
-    numbers = K.size * width * (2 + 1.4 * splits + 2 * (splits > 1)) + 12 * grades * core * max(core, width)
+    numbers = K.size * (copies * width + 6 * grades) + 12 * grades * core * max(core, width)
     if is_square:
         pairs = (K.degree // 2 + 1) * (grades // 2 + 1)
         each = K.size * (width * (2 * MEMORY + 6) + pairs * K.size) + width**2
-        numbers += 3 * grades * K.size**2 + (splits + 1) * each
+        numbers += 3 * grades * K.size**2 + (splits + 2) * each
     return int(numbers * dtype.itemsize)

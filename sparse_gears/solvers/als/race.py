@@ -28,6 +28,8 @@ class Tally:
     runs: int = 0
     repeats: int = 0
     """Later starts that came to the best minimum again."""
+    is_separable: bool = False
+    """Whether K = p(λ)K₀ was found."""
     seconds: float = 0.0
     """Modelled, not measured, so that the number of starts does not depend on the machine."""
 

@@ -17,7 +17,7 @@ from .problem import Problem
 
 _NEAR = 3e-2  # mean squared sine of the angle to the range of S
 _GAP = 8  # how much nearer than all other vectors those must be that are taken
-_LARGEST_WORK = 3e8
+_LARGEST_WORK, _POINTS_AT_ONCE = 1e8, 16
 _LEAST_TILT = 0.03
 
 
@@ -93,12 +93,13 @@ def raised(problem: Problem, factors: Factors, least_gain: float) -> Factors | N
 
 def _range_moments(U: Array, V: Array, top: int, count: int) -> Array:
     """Means of ωᵏ Π(ω) on the unit circle for k ≤ `top`, where Π projects on the range of [U(ω) V(ω)]."""
-    points = np.exp(2j * np.pi * (np.arange(count) + 0.5) / count)[:, None]
-    values = [np.tensordot(points ** np.arange(len(stack)), stack, 1) for stack in (U, V)]
-    bases = np.linalg.qr(np.concatenate(values, axis=2))[0]
-    moments = (
-        np.tensordot((points ** np.arange(top + 1)).T, bases @ bases.conj().transpose(0, 2, 1), 1) / count
-    )
+    moments = np.zeros((top + 1, U.shape[1], U.shape[1]), complex)
+    for first in range(0, count, _POINTS_AT_ONCE):
+        points = np.exp(2j * np.pi * (np.arange(count)[first : first + _POINTS_AT_ONCE, None] + 0.5) / count)
+        values = [np.tensordot(points ** np.arange(len(stack)), stack, 1) for stack in (U, V)]
+        bases = np.linalg.qr(np.concatenate(values, axis=2))[0]
+        projectors = bases @ bases.conj().transpose(0, 2, 1)
+        moments += np.tensordot((points ** np.arange(top + 1)).T / count, projectors, 1)
     return moments if U.dtype.kind == "c" else moments.real
 
 

@@ -9,7 +9,7 @@ from .factors import Factors
 from .race import Race, Tally
 from .run import Run
 from .settings import DEFAULT_MAX_ITER
-from .starts import leading_pairs, random_start, spectral_start
+from .starts import dominant_combination, leading_pairs, random_start, spectral_start
 from .stopping import SOLVED, stake
 
 _SAME_MINIMUM = 1e-4
@@ -78,6 +78,8 @@ class Search:
             return 0
         if settings.n_starts is not None:
             return min(width, settings.n_starts - tally.starts)
+        if self.race.problem.K.degree == 0 or (tally.is_separable and not any(best.split)):
+            return 0  # a matrix has no local minima
         if not best.converged and settings.max_iter < DEFAULT_MAX_ITER:  # the user wants few steps
             return 0
         return width * affords_another_start(self.race.problem, tally.starts, tally.repeats, tally.seconds)
@@ -89,7 +91,10 @@ class Search:
             race.enter(known)
             return
         problem, degrees, rng = race.problem, self._degrees(), race.tally.rng(0, race.tally.starts, count)
-        pairs = leading_pairs(problem, missing, rng, known)
+        weights, is_separable = dominant_combination(problem, rng, known)
+        if is_separable and known is None:
+            race.tally.is_separable, degrees = True, degrees[-1:]
+        pairs = leading_pairs(problem, weights, missing, rng, known)
         for degree in degrees:
             # Split 0 keeps the exact start; the others are shaken out of any symmetry that K has.
             shake = problem.is_square and degree > 0 and 0 in degrees and known is None

@@ -1,5 +1,7 @@
 """Where a run begins: a U, with V zero or taken over from an earlier result."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...kernels.tall import combine, gram, householder_qr
@@ -20,28 +22,40 @@ def random_start(problem: Problem, split: Degrees, rng: np.random.Generator) -> 
     return Factors(Factor(U, split), Factor(np.zeros((len(U), layout(other).width), U.dtype), other))
 
 
-def leading_pairs(problem: Problem, count: int, rng: np.random.Generator, known: Factors | None) -> Array:
-    """Roughly the top singular pairs of the dominant combination Σ cₖKₖ, as an array `(2, m, count)`.
+class Combination(NamedTuple):
+    weights: Array
+    """The c for which Σ cₖKₖ is largest."""
+    is_all: bool
+    """Whether K = p(λ)K₀. Then a constant U is best, and there are no local minima."""
+
+
+def dominant_combination(problem: Problem, rng: np.random.Generator, known: Factors | None) -> Combination:
+    """From two random probes. With `known`, that of the residual."""
+    grades, probe = problem.K.degree + 1, problem.random(rng, problem.K.size, 2)
+    samples = problem.multiply(probe)
+    if known:
+        fitted = known.polynomial()
+        samples -= np.hstack([fitted.apply(unit, probe) for unit in np.eye(grades)])
+    by_power = householder_qr(samples)[1].reshape(-1, grades, 2).transpose(0, 2, 1).reshape(-1, grades)
+    _, values, directions = np.linalg.svd(by_power, full_matrices=False)
+    return Combination(directions[0].conj(), bool(np.all(values[1:] < 1e-14 * values[0])))
+
+
+def leading_pairs(
+    problem: Problem, weights: Array, count: int, rng: np.random.Generator, known: Factors | None
+) -> Array:
+    """Roughly the top singular pairs of Σ weights[k] Kₖ, as an array `(2, m, count)`.
 
     With `known`, they are those of the residual. A few block iterations do: ARPACK would cost as much as
     the solve, and drops one vector of a pair at loose tolerances.
     """
-    size, grades = problem.K.size, problem.K.degree + 1
-    fitted = known and known.polynomial()
+    size, fitted = problem.K.size, known and known.polynomial()
 
-    def apply(block: Array, weights: Array) -> Array:
+    def apply(block: Array) -> Array:
         products = combine([(problem.multiply(block), np.kron(weights[:, None], np.eye(block.shape[1])))])
         if fitted:
             products -= fitted.apply(weights, block)
         return products
-
-    probe = problem.random(rng, size, 2)
-    samples = problem.multiply(probe)
-    if fitted:
-        samples -= np.hstack([fitted.apply(unit, probe) for unit in np.eye(grades)])
-    overlaps = np.einsum("iaja->ij", gram(samples, samples).reshape(grades, 2, grades, 2))
-    weights = np.linalg.eigh(overlaps)[1][:, -1]
-    del probe, samples
 
     width = 2 * count + _OVERSAMPLING
     if size <= max(_DIRECT_SIZE, 3 * width):
@@ -49,14 +63,14 @@ def leading_pairs(problem: Problem, count: int, rng: np.random.Generator, known:
     elif (steps := power_steps(problem, width)) >= 2:
         basis = problem.random(rng, size, width)
         for _ in range(steps):
-            basis = householder_qr(apply(basis.conj(), weights))[0]
+            basis = householder_qr(apply(basis.conj()))[0]
     else:  # random vectors have independent parts in each pair, so they too hold one vector of each
-        partners = apply(problem.random(rng, size, count), weights)
-        pairs = np.array([apply(partners.conj(), weights), partners])
+        partners = apply(problem.random(rng, size, count))
+        pairs = np.array([apply(partners.conj()), partners])
         return (
             pairs / np.maximum(np.sqrt([gram(half, half).diagonal().real for half in pairs]), 1e-150)[:, None]
         )
-    pairs = _youla_pairs(gram(basis, apply(basis.conj(), weights)), count)
+    pairs = _youla_pairs(gram(basis, apply(basis.conj())), count)
     return np.array([combine([(basis, vectors)]) for vectors in pairs])
 
 
