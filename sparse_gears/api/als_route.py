@@ -1,5 +1,7 @@
 """The route through GEARS and GEARS-SVD."""
 
+import math
+from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -28,7 +30,7 @@ _SIDE_BY_SIDE = 4
 
 
 def solve_by_als(supervisor: Supervisor, plan: AlsPlan) -> Outcome | None:
-    """None if it was interrupted before its first step."""
+    """None if it was cut off before its first step."""
     K, options, count = supervisor.K, supervisor.options, supervisor.rank // 2
     dtype = options.dtype(K)
     start = supervisor.resume("als", _decode) or als_start(options.start, K, count, dtype)
@@ -54,8 +56,12 @@ def solve_by_als(supervisor: Supervisor, plan: AlsPlan) -> Outcome | None:
             search.solve()
         if (best := race.best) is None:
             return None
-        factors, estimate = best.iterate()
-        misfit = problem.refined(factors := balanced(factors), estimate, _REPORTED_ERROR)
+        factors, misfit = best.iterate()
+        if supervisor.cut_off and problem.is_square:  # a signal can come between a step and its misfit
+            misfit = misfit._replace(error=math.inf)
+        with suppress(KeyboardInterrupt):  # the answer is usable without this polish
+            factors = balanced(factors)
+            misfit = problem.refined(factors, misfit, _REPORTED_ERROR)
     method = "gears-svd" if plan.method != "gears" and not any(factors.split) else "gears"
     polynomial = _embedded(factors, plan.rows, K.size).polynomial(K.norm)
     converged = best.converged and not supervisor.cut_off

@@ -31,7 +31,12 @@ class Bound:
 
 
 def lower_bound(
-    P: Any, rank: int, *, rng: int | np.random.Generator | None = 0, memory_limit: MemoryLimit = None
+    P: Any,
+    rank: int,
+    *,
+    rng: int | np.random.Generator | None = 0,
+    memory_limit: MemoryLimit = None,
+    norm: Any = None,
 ) -> float:
     """No skew-symmetric polynomial of P's grade and of at most this rank, real or complex, is nearer to P.
 
@@ -45,15 +50,20 @@ def lower_bound(
     >>> round(lower_bound(np.kron(np.diag([4, 3]), J), rank=2) ** 2, 6)
     18.0
     """
-    return bound_details(P, rank, rng=rng, memory_limit=memory_limit).distance
+    return bound_details(P, rank, rng=rng, memory_limit=memory_limit, norm=norm).distance
 
 
 def bound_details(
-    P: Any, rank: int, *, rng: int | np.random.Generator | None = 0, memory_limit: MemoryLimit = None
+    P: Any,
+    rank: int,
+    *,
+    rng: int | np.random.Generator | None = 0,
+    memory_limit: MemoryLimit = None,
+    norm: Any = None,
 ) -> Bound:
     """`lower_bound`, with the skew part's share, where it comes from, and whether it is rigorous."""
     rank, generator = even_rank(rank), random_generator(rng)
-    K = as_coefficients(P, memory_limit=memory_limit)
+    K = as_coefficients(P, memory_limit=memory_limit, norm=norm)
     bound = best_bound(K, rank, generator, resolve_limit(memory_limit))
     skew_distance = (1 - _SKEW_MARGIN) * K.norm * math.sqrt(bound.misfit)
     distance = math.hypot((1 - _NORM_MARGIN) * K.symmetric_norm, skew_distance)

@@ -1,9 +1,10 @@
 """`distance_curve`."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
-from ..runtime.errors import InputError, InputTypeError
+from ..runtime.errors import ConvergenceWarning, InputError, InputTypeError, warn
 from ..solvers.monitor import CALLBACK_STOP
 from .checks import even_rank
 from .nearest import nearest, opened
@@ -14,8 +15,8 @@ from .supervision import INTERRUPTED
 def distance_curve(P: Any, ranks: Iterable[int], **options: Any) -> list[Result]:
     """`nearest` at each distinct even rank, ascending, each started from the result before it.
 
-    So the distances do not increase. The keywords are those of `nearest` and hold for each rank; Ctrl-C or
-    the callback ends the curve with the results so far.
+    So the distances do not increase. The keywords are those of `nearest` and hold for each rank; Ctrl-C, the
+    callback or a rank that does not fit in memory ends the curve with the results so far.
 
     >>> from sparse_gears.gallery import random_skew
     >>> [result.rank for result in distance_curve(random_skew(8, 1), range(1, 7))]
@@ -31,12 +32,18 @@ def distance_curve(P: Any, ranks: Iterable[int], **options: Any) -> list[Result]
     with opened(P, **options) as K:
         for rank in sorted({min(rank, K.size // 2 * 2) for rank in wanted}):
             try:
-                results.append(nearest(K, rank, **options))
-            except KeyboardInterrupt:
+                result = nearest(K, rank, **options)
+            except (KeyboardInterrupt, MemoryError) as error:
                 if not results:
                     raise
+                warn(f"the curve ends before rank {rank}: {str(error) or 'interrupted'}", ConvergenceWarning)
                 break
-            if results[-1].stop_reason.startswith((INTERRUPTED, CALLBACK_STOP)):
+            if results and results[-1].skew_distance < result.skew_distance:  # as after a change of route
+                result = replace(
+                    results[-1], rank=rank, converged=result.converged, stop_reason=result.stop_reason
+                )
+            results.append(result)
+            if result.stop_reason.startswith((INTERRUPTED, CALLBACK_STOP)):
                 break
             options["start"] = results[-1]
     return results

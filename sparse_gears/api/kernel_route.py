@@ -19,7 +19,7 @@ from .user_start import kernel_start
 
 
 def solve_by_kernel(supervisor: Supervisor) -> Outcome | None:
-    """None if it was interrupted before its first step."""
+    """None if it was cut off before its first step."""
     K, options, monitor = supervisor.K, supervisor.options, supervisor.monitor
     resumed = supervisor.resume(
         "kernel", lambda record: (record.arrays["kernel"], history_from(record.arrays["history"]))

@@ -179,7 +179,7 @@ def _iterate(supervisor: Supervisor) -> Outcome:
         return candidate
     outcome = solve_by_kernel(supervisor) if als is None else solve_by_als(supervisor, als)
     if outcome is None:
-        raise KeyboardInterrupt
+        raise supervisor.failure or KeyboardInterrupt
     if candidate is None or supervisor.cut_off == CALLBACK_STOP:
         return outcome
     if max(candidate.misfit.value, SOLVED) >= (1 - _KERNEL_MARGIN) * outcome.misfit.value:

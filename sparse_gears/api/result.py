@@ -100,8 +100,8 @@ class Result:
         if self.kernel_degree is not None:
             route += f" of degree {self.kernel_degree}"
         status = "an upper bound on the least distance" if self.upper_bound else "the least distance"
-        if self.converged and self.method.startswith("gears"):
-            status = f"a local minimum, so {status}"
+        if self.method.startswith("gears"):
+            status += ", from local descent"
         starts = f", best of {self.starts} starts" if self.starts > 1 else ""
         rows = {
             "problem": f"{self.size}x{self.size}, degree {self.degree}, rank at most {self.rank}",
@@ -115,11 +115,14 @@ class Result:
         return "\n".join(f"{name:<15}{text}" for name, text in rows.items())
 
 
-def load_result(path: FilePath, P: Any = None, *, memory_limit: MemoryLimit = None) -> Result:
+def load_result(
+    path: FilePath, P: Any = None, *, memory_limit: MemoryLimit = None, norm: Any = None
+) -> Result:
     """Read what `Result.save` wrote.
 
     On the kernel route S is K less a correction. If K was on disk or an operator, the file holds the
-    correction alone, and `result.polynomial` can be applied only if the input is passed again as `P`.
+    correction alone, and `result.polynomial` can be applied only if the input is passed again as `P`,
+    with its `norm` as in `nearest`.
     """
     with read_record(path, "result", memory_limit) as (scalars, arrays):
         size, degree = scalars["size"], scalars["degree"]
@@ -130,7 +133,7 @@ def load_result(path: FilePath, P: Any = None, *, memory_limit: MemoryLimit = No
             if "K0" in arrays:
                 base = [arrays[f"K{power}"].reshape(size, size) for power in range(degree + 1)]
             else:
-                base = _base_from(P, scalars, memory_limit)
+                base = _base_from(P, scalars, memory_limit, norm)
             polynomial = CorrectedPolynomial(
                 base, _wedge(arrays["correction_U"], arrays["correction_V"], size, degree)
             )
@@ -144,11 +147,11 @@ def _wedge(U: Array, V: Array, size: int, degree: int) -> WedgePolynomial:
     return WedgePolynomial(U, V, degree)
 
 
-def _base_from(P: Any, scalars: dict[str, Any], memory_limit: MemoryLimit) -> list[Matrix]:
+def _base_from(P: Any, scalars: dict[str, Any], memory_limit: MemoryLimit, norm: Any) -> list[Matrix]:
     size, degree = scalars["size"], scalars["degree"]
     if P is None:
         return [LinearOperator((size, size), _refuse, matmat=_refuse, dtype=float)] * (degree + 1)
-    K = as_coefficients(P, memory_limit=memory_limit)
+    K = as_coefficients(P, memory_limit=memory_limit, norm=norm)
     if (K.size, K.degree) != (size, degree) or not np.isclose(
         K.norm, scalars["skew_norm"], rtol=1e-9, atol=0
     ):

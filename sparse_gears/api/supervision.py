@@ -31,6 +31,8 @@ class Supervisor:
         self.monitor = Monitor(self.K.norm, self.K.symmetric_norm, self.began, limit)
         self.cut_off = ""
         """Why the solve was ended from outside, if it was."""
+        self.failure: BaseException | None = None
+        """What to raise if that left no answer."""
         self._checkpoint: Checkpoint | None = None
 
     def resume(self, route: str, decode: Callable[[Record], Any]) -> Any:
@@ -46,7 +48,7 @@ class Supervisor:
 
     @contextmanager
     def watching(self, encode: Callable[[], Record | None]) -> Iterator[None]:
-        """Run the block under observation. A cut-off or Ctrl-C ends it quietly and sets `cut_off`."""
+        """Run the block under observation. What ends it from outside sets `cut_off`, and is not raised."""
         observers = self.monitor.observers
         try:
             with ExitStack() as stack:
@@ -60,8 +62,10 @@ class Supervisor:
                 yield
         except CutOff as reason:
             self.cut_off = str(reason)
-        except KeyboardInterrupt:
-            self.cut_off = INTERRUPTED
+        except KeyboardInterrupt as interrupt:
+            self.cut_off, self.failure = INTERRUPTED, interrupt
+        except (MemoryError, ConnectionError) as error:
+            self.cut_off, self.failure = f"ended by {type(error).__name__}: {error}", error
 
 
 INTERRUPTED = "interrupted by Ctrl-C or a signal"

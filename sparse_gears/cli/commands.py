@@ -19,7 +19,7 @@ from ..api.supervision import INTERRUPTED
 from ..api.verification import verify
 from ..coefficients.protocol import Coefficients
 from ..files.loading import Loaded, read_polynomial
-from ..runtime.errors import InputError, MissingExtraError
+from ..runtime.errors import InputError, MissingExtraError, warn
 from ..runtime.memory import require_memory, resolve_limit
 from . import exit_codes
 from .outputs import check_outputs, save_plot
@@ -89,7 +89,9 @@ def _curve(arguments: Namespace) -> Report:
     if arguments.plot is not None:
         draw = partial(plots.distance_curve, results, [bound.distance for bound in bounds] or None)
         report.deliveries.append(partial(save_plot, arguments.plot, draw))
-    report.status = exit_codes.DONE if all(result.converged for result in results) else exit_codes.CUT_OFF
+    is_whole = results[-1].rank >= min(max(arguments.ranks), K.size) // 2 * 2
+    if not (is_whole and all(result.converged for result in results)):
+        report.status = exit_codes.CUT_OFF
     return report
 
 
@@ -174,12 +176,13 @@ def _connect(address: str) -> Any:
 
 
 def _bounds(arguments: Namespace, K: Coefficients, results: Sequence[Result]) -> list[Bound]:
-    """None once the user has asked to stop: the results must still come out."""
+    """None after Ctrl-C or a failure: the results must still come out."""
     if not arguments.bound or results[-1].stop_reason.startswith(INTERRUPTED):
         return []
     try:
         return [bound_details(K, result.rank, memory_limit=arguments.memory_limit) for result in results]
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, MemoryError, OSError) as error:
+        warn(f"no lower bound: {str(error) or 'interrupted'}")
         return []
 
 

@@ -11,6 +11,6 @@ exit codes:
   0         done
   1         verify found a fault
   2         bad option, input or output path, or not enough memory
-  3         cut off by --max-iter or --time-limit; the result is valid, and is printed and saved
+  3         not converged, as after --max-iter; the result is valid, and is printed and saved
   130, 143  Ctrl-C, SIGTERM; the best result so far is printed and saved
 """

@@ -27,9 +27,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             with redirect_stdout(sys.stderr):  # whatever a library prints must not mix with the JSON
                 report = COMMANDS[arguments.command](arguments)
-            _show(json.dumps(report.fields) if arguments.json else report.text)
-            for deliver in report.deliveries:
-                deliver()
+            try:
+                _show(json.dumps(report.fields) if arguments.json else report.text)
+            finally:
+                for deliver in report.deliveries:
+                    deliver()
             status = report.status
         except (InputError, OSError, MemoryError) as error:
             _tell(f"error: {str(error) or 'out of memory'}")
@@ -43,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _show(text: str) -> None:
     try:
         print(text, flush=True)
-    except BrokenPipeError:  # the reader has left, but the files are still wanted
+    except BrokenPipeError:  # the reader has left, as `head` does
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 

@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 CALLBACK_STOP = "stopped by the callback"
 
 
@@ -66,7 +68,7 @@ class Monitor:
                     wants_stop = not self._reason and observer(step)
                 except StopIteration:
                     wants_stop = True
-                if wants_stop:
+                if wants_stop is True or wants_stop is np.True_:  # not any count that a `write` returns
                     self.stop(CALLBACK_STOP)
         if step.seconds - self._earlier_seconds >= self.time_limit:
             self.stop(f"reached the time limit of {self.time_limit:g} s")

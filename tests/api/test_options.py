@@ -10,6 +10,7 @@ from dense_truth import FIELDS, assert_honest, dense, gaussian, skew, sparse_pol
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 import sparse_gears as sg
+from sparse_gears.solvers.als import quasi_newton
 
 P = sg.gallery.random_skew(8, 2)
 PAPER = {"method": "gears", "accelerate": False}
@@ -56,6 +57,40 @@ def test_a_users_solver_gets_the_operator():
     assert isinstance(seen[0], LinearOperator)
     with pytest.raises(ValueError, match="must return"):
         sg.nearest(P, 4, solver=lambda A, b: b)
+
+
+def test_a_stalled_solver_is_not_convergence():
+    with pytest.warns(sg.ConvergenceWarning, match="given solver"):
+        result = sg.nearest(P, 6, solver=lambda A, b: lsqr(A, b, iter_lim=2), warm_start=False, **PAPER)
+    assert_honest(P, result)
+
+
+def test_only_true_stops_a_solve():
+    assert sg.nearest(P, 4, callback=lambda step: 17).converged
+
+
+def test_an_interrupt_inside_a_step_still_reports_the_true_distance(monkeypatch):
+    step = quasi_newton.lbfgs_step
+
+    def interrupted(*state):
+        step(*state)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(quasi_newton, "lbfgs_step", interrupted)
+    with pytest.warns(sg.ConvergenceWarning):
+        assert_honest(P, sg.nearest(P, 6))
+
+
+def test_running_out_of_memory_keeps_what_was_found():
+    def exhaust(step):
+        if step.iteration == 3:
+            raise MemoryError
+
+    with pytest.warns(sg.ConvergenceWarning, match="MemoryError"):
+        assert_honest(P, sg.nearest(P, 6, callback=exhaust))
+    with pytest.warns(sg.ConvergenceWarning, match="ends before rank 400"):
+        results = sg.distance_curve(sg.gallery.hub_graph(2000, 1), [2, 400], memory_limit="10MB")
+    assert [result.rank for result in results] == [2]
 
 
 def test_the_papers_stopping_rule():

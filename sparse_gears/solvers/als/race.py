@@ -16,6 +16,7 @@ from .stopping import SOLVED, is_hopeless, stake
 
 _FIRST_LEG = {True: 24, False: 4}  # steps before runs are first compared, by `Problem.is_square`
 _FOLLOW_UPS = 8
+_KEPT_CUT_OFF = 2
 _STALLED = 100  # times tol: what a closing sweep may gain before its run counts as stalled, not converged
 
 
@@ -48,7 +49,7 @@ class Race:
     """The least misfit among the runs of the last `finish`."""
     _racing: list[Run] = field(default_factory=list)
     _ended: list[Run] = field(default_factory=list)
-    """The best run that has ended, and those that `max_iter` cut off."""
+    """The best run that has ended, and for a checkpoint the next best that `max_iter` cut off."""
 
     @property
     def contenders(self) -> list[Run]:
@@ -79,10 +80,11 @@ class Race:
     def _enters_follow_up(self, winner: Run) -> bool:
         before, least_gain = winner.misfit, self.settings.rule.tol * stake(winner.misfit)
         winner.close(self.monitor)
-        if winner.misfit <= SOLVED:
+        if winner.misfit <= SOLVED or len(winner.history) >= winner.last_step:
             return False
         if before - winner.misfit > _STALLED * least_gain:  # the sweep has also restored the gauge
             self.enter(winner.iterate()[0], list(winner.history))
+            self._racing[-1].last_step = winner.last_step
             self._ended.remove(winner)
         elif self.settings.method == "auto" and (
             start := raised(winner.problem, winner.iterate()[0], 10 * least_gain)
@@ -136,5 +138,5 @@ class Race:
         self._ended.append(run)
         self._racing.remove(run)
         self.least_entrant = min(self.least_entrant, run.misfit)
-        winner = min(self._ended, key=lambda other: other.misfit)
-        self._ended = [other for other in self._ended if other is winner or other.is_cut_off]
+        winner, *others = sorted(self._ended, key=lambda other: other.misfit)
+        self._ended = [winner, *[other for other in others if other.is_cut_off][:_KEPT_CUT_OFF]]

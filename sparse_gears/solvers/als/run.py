@@ -1,14 +1,17 @@
 """One descent from one start: ALS opens and closes it, and acceleration carries it in between."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..misfit import EPSILON, Misfit
 from ..monitor import Monitor, Step
+from .core import CoreSolver
 from .descent import Descent
 from .factors import Factors
 from .problem import Problem
 from .settings import Settings
-from .stopping import EXACT
+from .stopping import EXACT, SOLVED, stake
 from .subspace import is_worth_refining, refined_in_span
 from .sweeps import Sweeper
 
@@ -39,13 +42,13 @@ class Run:
         """The length of history at which `advance` returns."""
         self.inspected_at = 0
         self.lowered_to: list[list[int]] = []
-        self._last_step = len(history) + settings.max_iter
+        self.last_step = len(history) + settings.max_iter
         self._sweeper = Sweeper(self.problem, settings.core_solver, settings.method != "gears", rng)
         self._descent: Descent | None = None
         self._pause = _FIRST_REFINEMENT
         self._next_refinement = len(history) + self._pause
         # One attribute for both, so that Ctrl-C cannot part a misfit from its factors.
-        self._iterate = start, Misfit(self.misfit, np.inf)
+        self._iterate = start, Misfit(self.misfit, 64 * EPSILON)
 
     @property
     def is_on_trial(self) -> bool:
@@ -77,7 +80,7 @@ class Run:
 
     def close(self, monitor: Monitor) -> None:
         """End a converged quasi-Newton run on a sweep, so that it is a fixed point of ALS too."""
-        if self.history[-1].kind == "quasi-newton" and self.converged and len(self.history) < self._last_step:
+        if self.history[-1].kind == "quasi-newton" and self.converged and len(self.history) < self.last_step:
             self._sweep(monitor)
 
     def release(self) -> None:
@@ -119,13 +122,22 @@ class Run:
             self._sweeper.restart()
             sweep = self._sweeper.sweep(self._iterate[0], momentum=accelerate)
         if not sweep.misfit.value < self.misfit:
-            self._settle()
+            if not self.stop_reason and self._has_solver_stalled():
+                self.stop_reason = "the given solver no longer lowers the distance, though LSMR would"
+            else:
+                self._settle()
             return
         self._iterate = sweep.factors, sweep.misfit
         kind = "momentum" if self._sweeper.streak else "als"
         self._record(
             monitor, sweep.misfit.value, wasted + sweep.inner_iterations, passes, kind, _SWEEP_WINDOW
         )
+
+    def _has_solver_stalled(self) -> bool:
+        if isinstance(self.settings.core_solver.solver, str):
+            return False
+        sweep = replace(self._sweeper, solver=CoreSolver()).sweep(self._iterate[0], momentum=False)
+        return self.misfit - sweep.misfit.value > max(self.settings.rule.tol * stake(self.misfit), SOLVED)
 
     def _is_opening(self) -> bool:
         """An inexact first half-step would spoil a start that is exact."""
@@ -154,6 +166,6 @@ class Run:
             verdict = ""
         if verdict:
             self.converged, self.stop_reason = True, self.stop_reason or verdict
-        elif count >= self._last_step and not self.stop_reason:
+        elif count >= self.last_step and not self.stop_reason:
             self.stop_reason = f"reached max_iter = {self.settings.max_iter}"
         monitor.report(step)
