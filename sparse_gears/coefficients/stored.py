@@ -69,7 +69,7 @@ class CsrFiles:
     def __init__(self, stem: Path, size: int, dtype: np.dtype, blocks: Sequence[Block]) -> None:
         self.stem, self.size, self.dtype, self.blocks = stem, size, dtype, list(blocks)
         self._paths = array_paths(stem)
-        self._dtypes = POINTER, INDEX, dtype.newbyteorder("<")
+        self._dtypes: tuple[np.dtype, ...] = POINTER, INDEX, dtype.newbyteorder("<")
         self._checked: dict[Block, Sequence[tuple[int, ...]]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:

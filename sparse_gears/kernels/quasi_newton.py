@@ -93,9 +93,11 @@ def lbfgs_step(
     K: Array,
     count: int,
     hankel: Array,
-    preconditioner: Array,
     matrices: Array,
     vectors: Array,
+    preconditioner: Array,
+    work_matrices: Array,
+    work_vectors: Array,
     pairs: Array,
     weights: Array,
     stored: int,
@@ -104,12 +106,13 @@ def lbfgs_step(
 ) -> tuple[int, float, float, int]:
     """Step from `matrices[0]`. Returns the last three arguments as they now are, and the evaluations made.
 
-    `matrices` holds the point, its descent direction and four of scratch; `vectors` is the same memory as
-    doubles. `pairs` is a ring of steps and changes of descent, unused where `weights[:, 0]` is 0. `gain`
-    scales the preconditioner; it follows the best step lengths, which saves the usual scaling's product.
+    `matrices` holds the point, its descent direction and two of scratch. `work_matrices` are two more, in
+    the preconditioner's precision. The `vectors` of each are the same memory as real numbers. `pairs` is a
+    ring of steps and changes of descent, unused where `weights[:, 0]` is 0. `gain` scales the
+    preconditioner; it follows the best step lengths, which saves the usual scaling's product.
     """
     point, descent, trial = vectors[0], vectors[1], vectors[2]
-    reduced, direction = vectors[4], vectors[5]
+    reduced, direction = work_vectors[0], work_vectors[1]
     memory, oldest = len(pairs), stored % len(pairs)
     for i in range(len(point)):
         reduced[i] = descent[i]
@@ -118,7 +121,7 @@ def lbfgs_step(
         slot = (oldest - age) % memory
         weights[slot, 1] = weights[slot, 0] * overlap
         overlap = _update_and_dot(reduced, 1.0, -weights[slot, 1], pairs[slot, 1], pairs[slot - 1, 0])
-    np.dot(preconditioner, matrices[4], matrices[5])
+    np.dot(preconditioner, work_matrices[0], work_matrices[1])
     overlap, scale = gain * _dot(pairs[oldest, 1], direction), gain
     for age in range(memory):
         slot = (oldest + age) % memory

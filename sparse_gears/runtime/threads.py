@@ -109,6 +109,8 @@ class _ProcessState:
             is_numpys_own = "numpy" in Path(library.filepath).parent.name
             count = 1 if is_numpys_own and self.blas_requests else min([original, *self.blas_requests])
             library.set_num_threads(count)
+            # From threadpoolctl 3.8 OpenBLAS obeys only the thread that set it first, unless that lets go.
+            getattr(library, "clear_controlling_thread", lambda: None)()
 
 
 def _renew_after_fork() -> None:

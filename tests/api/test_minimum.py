@@ -139,6 +139,14 @@ def test_auto_is_no_worse_than_either_split_on_a_hub_graph():
     )
 
 
+def test_large_square_problems_keep_their_accuracy_in_mixed_precision():
+    P = low_rank(np.random.default_rng(0), "complex", 110, (0,) * 18, 1)
+    result = sg.nearest(P, 36)
+    assert "quasi-newton" in {step.kind for step in result.history}
+    assert result.skew_distance < 1e-11 * np.linalg.norm(P)
+    assert_honest(P, result)
+
+
 def test_factors_are_balanced():
     result = sg.nearest(sg.gallery.random_skew(16, 3), 14)
     assert np.linalg.norm(result.U) == pytest.approx(np.linalg.norm(result.V), rel=1e-8)

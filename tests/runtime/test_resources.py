@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 from threadpoolctl import threadpool_info
 
@@ -50,5 +52,6 @@ def test_blas_threads_are_restored_after_overlapping_holders():
     first.__enter__(), second.__enter__()
     first.__exit__(None, None, None)
     assert set(counts()) == {1}
-    second.__exit__(None, None, None)
+    with ThreadPoolExecutor(1) as pool:  # the last to leave need not be the thread that came first
+        pool.submit(second.__exit__, None, None, None).result()
     assert counts() == before

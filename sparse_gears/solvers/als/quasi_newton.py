@@ -11,6 +11,8 @@ from .problem import Problem
 MEMORY = 6
 _REGULARIZATION = 1e-13
 _REFRESH = 60
+_MILD = 1e5  # a preconditioner of about this condition is applied in single precision, where that pays
+_SINGLE = {"f": np.dtype(np.float32), "c": np.dtype(np.complex64)}
 _CACHED_LENGTH = 10_000  # longer vectors leave the cache, so the memory keeps them in single precision
 
 
@@ -30,22 +32,18 @@ class QuasiNewton:
         surplus = low + high - 1 - len(self._K)
         if surplus:
             self._K = np.concatenate([self._K, np.zeros((surplus, size, size), problem.dtype)])
-        self._matrices = np.zeros((6, self._count * (low + high), size), problem.dtype)
+        self._matrices = np.zeros((4, self._count * (low + high), size), problem.dtype)
         self._hankel = np.empty((low * size, high * size), problem.dtype)
         point, descent = self._matrices[:2]
         point[self._rows[0]], point[self._rows[1]] = factors.U.block.T, factors.V.block.T
         self.misfit = misfit_and_gradient(self._K, point, self._count, self._hankel, descent)
         np.conjugate(descent, out=descent)
-        length = self._vectors.shape[1]
+        length = _as_vectors(self._matrices).shape[1]
         self._pairs = np.zeros((MEMORY, 2, length), np.float32 if length > _CACHED_LENGTH else np.float64)
         self._weights = np.zeros((MEMORY, 2))
         self._stored = self._steps = self._next_refresh = 0
         self._gain = 1.0
-        self._preconditioner = np.zeros((len(point), len(point)), problem.dtype)
-
-    @property
-    def _vectors(self) -> Array:
-        return self._matrices.reshape(6, -1).view(np.float64)
+        self._preconditioner = self._work = np.empty(0)
 
     @property
     def factors(self) -> Factors:
@@ -62,9 +60,11 @@ class QuasiNewton:
             self._refresh_preconditioner()
             self._next_refresh = self._steps + min(_REFRESH, 2 + self._steps // 3)
         before, was_plain = self.misfit, self._stored == 0
-        state = self._matrices, self._vectors, self._pairs, self._weights, self._stored, self._gain, before
+        iterate: tuple[Array, Array, Array] = self._hankel, self._matrices, _as_vectors(self._matrices)
+        scaling: tuple[Array, Array, Array] = self._preconditioner, self._work, _as_vectors(self._work)
+        memory = self._pairs, self._weights, self._stored, self._gain
         self._stored, self._gain, self.misfit, evaluations = lbfgs_step(
-            self._K, self._count, self._hankel, self._preconditioner, *state
+            self._K, self._count, *iterate, *scaling, *memory, before
         )
         self._problem.passes += evaluations
         self._steps += 1
@@ -91,9 +91,22 @@ class QuasiNewton:
         rank_update = get_blas_funcs("herk" if point.dtype.kind == "c" else "syrk", [point])
         factorize, invert = get_lapack_funcs(["potrf", "potri"], [point])
         gram = rank_update(1.0, toeplitz.T, trans=2 if point.dtype.kind == "c" else 1)
-        diagonal = gram.diagonal().real
+        diagonal = gram.diagonal().real.copy()
         np.fill_diagonal(gram, diagonal * (1 + _REGULARIZATION) + 1e-30 * diagonal.max() + 1e-300)
         upper = invert(factorize(gram, overwrite_a=True)[0], overwrite_c=True)[0]
         inverse = upper + upper.conj().T
         np.fill_diagonal(inverse, upper.diagonal())
+        stretch = upper.diagonal().real
+        is_mild = (
+            self._pairs.dtype == np.float32 and max((stretch * diagonal).max(), 1e-20 * stretch.max()) < _MILD
+        )
+        dtype = _SINGLE[point.dtype.kind] if is_mild else point.dtype
+        self._preconditioner, self._work = (
+            np.zeros((len(point), len(point)), dtype),
+            np.empty((2, *point.shape), dtype),
+        )
         self._preconditioner[rows[:, None], rows] = inverse
+
+
+def _as_vectors(matrices: Array) -> Array:
+    return matrices.reshape(len(matrices), -1).view(matrices.real.dtype)

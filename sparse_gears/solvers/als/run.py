@@ -122,10 +122,7 @@ class Run:
             self._sweeper.restart()
             sweep = self._sweeper.sweep(self._iterate[0], momentum=accelerate)
         if not sweep.misfit.value < self.misfit:
-            if not self.stop_reason and self._has_solver_stalled():
-                self.stop_reason = "the given solver no longer lowers the distance, though LSMR would"
-            else:
-                self._settle()
+            self._settle()
             return
         self._iterate = sweep.factors, sweep.misfit
         kind = "momentum" if self._sweeper.streak else "als"
@@ -134,10 +131,12 @@ class Run:
         )
 
     def _has_solver_stalled(self) -> bool:
-        if isinstance(self.settings.core_solver.solver, str):
+        if isinstance(self.settings.core_solver.solver, str) or self._descent:
             return False
         sweep = replace(self._sweeper, solver=CoreSolver()).sweep(self._iterate[0], momentum=False)
-        return self.misfit - sweep.misfit.value > max(self.settings.rule.tol * stake(self.misfit), SOLVED)
+        return self.misfit - sweep.misfit.value > max(
+            100 * self.settings.rule.tol * stake(self.misfit), SOLVED
+        )
 
     def _is_opening(self) -> bool:
         """An inexact first half-step would spoil a start that is exact."""
@@ -146,9 +145,10 @@ class Run:
     def _is_slow(self) -> bool:
         return bool(self.misfits) and self.misfits[-1] > _FAST * [1.0, *self.misfits[-2:-1]][-1]
 
-    def _settle(self) -> None:
-        self.converged = True
-        self.stop_reason = self.stop_reason or "no step lowers the distance beyond rounding error"
+    def _settle(self, reason: str = "no step lowers the distance beyond rounding error") -> None:
+        if not self.stop_reason:
+            self.converged = not self._has_solver_stalled()
+            self.stop_reason = reason if self.converged else "the given solver stalled where LSMR would go on"
 
     def _record(
         self, monitor: Monitor, misfit: float, inner: int, passes: int, kind: str, window: int
@@ -165,7 +165,7 @@ class Run:
         elif verdict and self._descent and self._descent.jumps_before_ending():
             verdict = ""
         if verdict:
-            self.converged, self.stop_reason = True, self.stop_reason or verdict
+            self._settle(verdict)
         elif count >= self.last_step and not self.stop_reason:
             self.stop_reason = f"reached max_iter = {self.settings.max_iter}"
         monitor.report(step)

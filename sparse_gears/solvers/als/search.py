@@ -13,7 +13,7 @@ from .starts import dominant_combination, leading_pairs, random_start, spectral_
 from .stopping import SOLVED, stake
 
 _SAME_MINIMUM = 1e-4
-_GRADED = 1e-2  # below this misfit the columns may differ much in weight
+_GRADED = 0.02  # times the misfit of a random input; below it the columns may differ much in weight
 _GROWTH_STAGES = 8
 
 
@@ -102,7 +102,8 @@ class Search:
 
     def _enter_restart(self, best: Run) -> None:
         race, number = self.race, self.race.tally.starts
-        if number % 6 == 1 and self.count > 1 and best.misfit < _GRADED:
+        random_misfit = (1 - 2 * self.count / race.problem.K.size) ** 2  # roughly
+        if number % 6 == 1 and self.count > 1 and best.misfit < _GRADED * random_misfit:
             self._enter_spectral(race, self.count, self._grown())
         else:  # the paper's split is dense in the set, so most starts use it
             split = best.split if number % 4 == 3 else (self._degrees()[0],) * self.count
