@@ -11,6 +11,7 @@ import numpy as np
 from ..coefficients.dense import DenseCoefficients
 from ..files.history import history_from, history_table
 from ..files.records import Record
+from ..runtime.recycling import recycling
 from ..runtime.threads import blas_threads, thread_count
 from ..runtime.types import Array
 from ..solvers.als.balance import balanced
@@ -53,7 +54,8 @@ def solve_by_als(supervisor: Supervisor, plan: AlsPlan) -> Outcome | None:
         with supervisor.watching(partial(_encode, search, plan.rows, K.size)):
             search.enter_first(start)
             del start
-            search.solve()
+            with recycling():
+                search.solve()
         if (best := race.best) is None:
             return None
         factors, misfit = best.iterate()

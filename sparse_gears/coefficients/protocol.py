@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.recycling import empty
 from ..runtime.types import Array, Matrix
 
 
@@ -48,7 +49,7 @@ class Coefficients(ABC):
         bounds = [span.indices(block.shape[1])[:2] for span in spans or [slice(None)] * (self.degree + 1)]
         sources = [slice(first, max(first, last)) for first, last in bounds]
         edges = [0, *accumulate(span.stop - span.start for span in sources)]
-        out = np.empty((self.size, edges[-1]), block.dtype)
+        out = empty((self.size, edges[-1]), block.dtype)
         self._multiply(block, sources, out, list(map(slice, edges, edges[1:])))
         return out
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
+from ..runtime.recycling import empty
 from ..runtime.threads import thread_map
 from ..runtime.types import Array
 
@@ -34,7 +35,7 @@ def combine(terms: Sequence[tuple[Array, Array]], out: Array | None = None) -> A
     (tall, small), *others = terms
     if out is None:
         dtype = np.result_type(*(part for term in terms for part in term))
-        out = np.empty((len(tall), small.shape[1]), dtype)
+        out = empty((len(tall), small.shape[1]), dtype)
 
     def fill(rows: slice) -> None:
         chunk = np.matmul(tall[rows], small, out=out[rows])

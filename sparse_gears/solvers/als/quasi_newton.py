@@ -62,9 +62,9 @@ class QuasiNewton:
         before, was_plain = self.misfit, self._stored == 0
         iterate: tuple[Array, Array, Array] = self._hankel, self._matrices, _as_vectors(self._matrices)
         scaling: tuple[Array, Array, Array] = self._preconditioner, self._work, _as_vectors(self._work)
-        memory = self._pairs, self._weights, self._stored, self._gain
+        memory: tuple[Array, Array] = self._pairs, self._weights
         self._stored, self._gain, self.misfit, evaluations = lbfgs_step(
-            self._K, self._count, *iterate, *scaling, *memory, before
+            self._K, self._count, *iterate, *scaling, *memory, self._stored, self._gain, before
         )
         self._problem.passes += evaluations
         self._steps += 1
