@@ -21,7 +21,8 @@ _spares: ContextVar[list[Array] | None] = ContextVar("spares", default=None)
 @contextmanager
 def recycling() -> Iterator[None]:
     """Within the block and on this thread, `empty` hands out the memory of its arrays that have died."""
-    token = _spares.set(spares := [])
+    spares: list[Array] = []
+    token = _spares.set(spares)
     try:
         yield
     finally:
