@@ -62,6 +62,8 @@ def degree_two(study: Study) -> None:
 
     def rows() -> Iterator[Row]:
         for field, m in product(FIELDS, [6, 8] if study.quick else [20, 30, 40, 50, 100, 200]):
+            if (field, m) == ("complex", 200):  # it takes minutes
+                continue
             P = sg.gallery.random_skew(m, 2, field=field, rng=m)
             result = sg.distance_to_singularity(P, method="gears" if m > 100 else "auto")
             require(result.converged and sg.verify(P, result), "the result converges and verifies")
@@ -75,6 +77,10 @@ def degree_two(study: Study) -> None:
 
     _compile()
     study.write("paper_degree_two", rows())
+    draw_degree_two(study)
+
+
+def draw_degree_two(study: Study) -> None:
     table = study.read("paper_degree_two")
     with study.figure("paper_degree_two", columns=2) as panels:
         for (panel, name), (index, field) in product(
