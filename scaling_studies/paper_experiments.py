@@ -95,6 +95,8 @@ def draw_degree_two(study: Study) -> None:
             if cut:
                 panel.plot(*zip(*cut, strict=True), "kx", markersize=10, label="cut off" if index else None)
             panel.set(xlabel="m", ylabel=name)
+            panel.set_xticks([row["m"] for row in table], [f"{row['m']:g}" for row in table])
+            panel.tick_params(axis="x", which="minor", labelbottom=False)
 
 
 def pencils(study: Study) -> None:
