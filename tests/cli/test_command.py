@@ -132,7 +132,7 @@ def test_help_and_version_load_no_numerics():
 def test_a_signal_keeps_the_best_answer(number, tmp_path):
     np.save(tmp_path / "P.npy", sg.gallery.random_skew(40, 2))
     line = (
-        "singular P.npy --no-accelerate --tol 0 --json -o out.npz --checkpoint state --checkpoint-interval 0"
+        "singular P.npy --no-accelerate --tol 0 --json -o out.npz --checkpoint state --checkpoint-interval 1"
     )
     with subprocess.Popen([*COMMAND, *line.split()], cwd=tmp_path, stdout=subprocess.PIPE) as process:
         while not (tmp_path / "state").exists() and process.poll() is None:
