@@ -1,12 +1,22 @@
 import pytest
 
 
-@pytest.fixture(scope="session")
-def client():
-    """A Dask client on two worker processes. Tests that kill a worker start their own."""
+def local_client():
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # the usual port may be taken
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster, set_as_default=False) as client:
         yield client
+
+
+@pytest.fixture(scope="session")
+def client():
+    """A Dask client on two worker processes."""
+    yield from local_client()
+
+
+@pytest.fixture(scope="module")
+def doomed():
+    """The same on a cluster of its own, for tests that kill a worker."""
+    yield from local_client()

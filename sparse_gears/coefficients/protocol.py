@@ -53,6 +53,10 @@ class Coefficients(ABC):
         self._multiply(block, sources, out, list(map(slice, edges, edges[1:])))
         return out
 
+    def multiply_one(self, power: int, block: Array) -> Array:
+        """Kₖ @ block / ‖K‖ for k = `power`."""
+        return self.multiply(block, [slice(None) if k == power else slice(0) for k in range(self.degree + 1)])
+
     @abstractmethod
     def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
         """Set `out[:, targets[k]] = scale * Kₖ @ block[:, sources[k]]`; both are C-ordered, of one dtype."""

@@ -18,5 +18,4 @@ def skew_part(K: Coefficients) -> list[Matrix]:
 
 
 def _product(K: Coefficients, power: int, block: Array) -> Array:
-    spans = [slice(None) if other == power else slice(0) for other in range(K.degree + 1)]
-    return K.multiply(np.reshape(block, (K.size, -1)), spans) / K.scale
+    return K.multiply_one(power, np.reshape(block, (K.size, -1))) / K.scale

@@ -5,7 +5,6 @@ import numpy as np
 import psutil
 import pytest
 import scipy.sparse as sp
-from distributed import Client, LocalCluster
 from scipy.sparse.linalg import aslinearoperator
 
 import sparse_gears as sg
@@ -47,14 +46,6 @@ def test_every_back_end_gives_the_known_distance(request, tmp_path, kind, dtype)
     result = sg.nearest(given, 2, client=client, **OPTIONS)
     assert result.distance == pytest.approx(distance_at_rank_two(P), rel=1e-6)
     assert result.distance == pytest.approx(norm(P - result.polynomial.toarray()), rel=1e-10)
-
-
-@pytest.fixture(scope="module")
-def doomed():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # another cluster holds the usual port
-    with LocalCluster(n_workers=2, **options) as workers, Client(workers, set_as_default=False) as client:
-        yield client
 
 
 def test_a_worker_killed_between_sweeps_does_not_change_the_answer(doomed, tmp_path):

@@ -27,12 +27,8 @@ def refined_in_span(problem: Problem, factors: Factors) -> tuple[Factors, Misfit
     basis, coordinates = householder_qr(np.hstack([factors.U.block, factors.V.block]))
     grades, conjugate = problem.K.degree + 1, basis.conj()
     # One coefficient at a time, to hold one tall product; together they are one pass.
-    only = [
-        [slice(None) if other == power else slice(0) for other in range(grades)] for power in range(grades)
-    ]
-    core = DenseCoefficients(
-        [gram(basis, problem.K.multiply(conjugate, spans)) for spans in only], problem.dtype
-    )
+    projections = [gram(basis, problem.K.multiply_one(power, conjugate)) for power in range(grades)]
+    core = DenseCoefficients(projections, problem.dtype)
     problem.passes += 1
     if not core.norm:
         return None
