@@ -69,7 +69,7 @@ def mmread_to_csr(path: Path) -> Matrix:
 
 
 def memory_growth(path: Path) -> int:
-    import sparse_gears.kernels.text_numbers  # noqa: F401  (importing Numba is not the file's cost)
+    import sparse_gears.arithmetic.text_numbers  # noqa: F401  (importing Numba is not the file's cost)
 
     before = peak_memory()
     load(path)

@@ -22,7 +22,7 @@ LAYERS = [
     "solvers",
     "coefficients",
     "operators",
-    "kernels",
+    "arithmetic",
     "runtime",
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

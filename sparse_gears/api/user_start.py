@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..arithmetic.tall import frobenius_norm
 from ..coefficients.protocol import Coefficients
-from ..kernels.tall import frobenius_norm
 from ..runtime.errors import InputError
 from ..runtime.types import Array
 from ..solvers.als.factors import Factors, factors_from

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..arithmetic.tall import frobenius_norm, householder_qr
 from ..coefficients.protocol import Coefficients
-from ..kernels.tall import frobenius_norm, householder_qr
 from ..operators.polynomial import CorrectedPolynomial, SkewPolynomial, WedgePolynomial
 from ..runtime.errors import InputError, InputTypeError
 from ..runtime.memory import MemoryLimit

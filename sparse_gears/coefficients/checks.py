@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from ..kernels.tall import row_chunks
+from ..arithmetic.tall import row_chunks
 from ..runtime.errors import InputError, InputTypeError
 from ..runtime.types import Array, Matrix
 

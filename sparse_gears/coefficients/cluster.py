@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from distributed import KilledWorker, LocalCluster
 
-from ..kernels.csr_product import multiply_rows
+from ..arithmetic.csr_product import multiply_rows
 from ..runtime.errors import InputError
 from ..runtime.threads import thread_map, use_threads
 from ..runtime.types import Array, Matrix

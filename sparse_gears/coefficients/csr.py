@@ -7,10 +7,10 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from ..kernels.csr_product import multiply_rows
-from ..kernels.csr_skew import is_skew
-from ..kernels.jit import read_only
-from ..kernels.tall import frobenius_norm
+from ..arithmetic.csr_product import multiply_rows
+from ..arithmetic.csr_skew import is_skew
+from ..arithmetic.jit import read_only
+from ..arithmetic.tall import frobenius_norm
 from ..runtime.threads import thread_map
 from ..runtime.types import Array, Matrix
 from .protocol import Coefficients

@@ -9,7 +9,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from ..kernels.tall import frobenius_norm
+from ..arithmetic.tall import frobenius_norm
 from ..runtime.types import Array, Matrix
 from .checks import check_entries, working_dtype
 from .composed import CANCELLATION_LIMIT, SkewPart

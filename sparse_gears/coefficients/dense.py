@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from ..kernels.tall import frobenius_norm, row_chunks
+from ..arithmetic.tall import frobenius_norm, row_chunks
 from ..runtime.threads import thread_map
 from ..runtime.types import Array, Matrix
 from .protocol import Coefficients

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..kernels.csr_skew import is_skew
-from ..kernels.jit import read_only
+from ..arithmetic.csr_skew import is_skew
+from ..arithmetic.jit import read_only
 from ..runtime.errors import InputError, InputTypeError, MissingExtraError, warn
 from ..runtime.memory import MemoryLimit, require_memory, resolve_limit
 from ..runtime.types import Matrix

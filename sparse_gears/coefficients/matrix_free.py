@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..kernels.tall import frobenius_norm
+from ..arithmetic.tall import frobenius_norm
 from ..runtime.errors import InputError, InputWarning, warn
 from ..runtime.types import Array, Matrix
 from .checks import working_dtype

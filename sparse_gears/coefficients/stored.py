@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..kernels.csr_product import multiply_rows
+from ..arithmetic.csr_product import multiply_rows
 from ..runtime.errors import InputError
 from ..runtime.memory import MemoryLimit, require_memory, resolve_limit
 from ..runtime.threads import thread_map

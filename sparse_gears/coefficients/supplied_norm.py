@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.tall import frobenius_norm
+from ..arithmetic.tall import frobenius_norm
 from ..runtime.errors import InputError
 from ..runtime.types import Array
 from .composed import SkewPart

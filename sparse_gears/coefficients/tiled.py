@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement, pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from ..kernels.tall import frobenius_norm
+from ..arithmetic.tall import frobenius_norm
 from ..runtime.threads import thread_count
 from ..runtime.types import Array, Matrix
 from .checks import check_entries, working_dtype

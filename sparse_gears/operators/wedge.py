@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..kernels.wedge import wedge_adjoint, wedge_forward
+from ..arithmetic.wedge import wedge_adjoint, wedge_forward
 from ..runtime.types import Array
 
 

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ..arithmetic.double_double import add_gram, compare_entries, inner_product
+from ..arithmetic.tall import row_chunks
 from ..coefficients.protocol import Coefficients
-from ..kernels.double_double import add_gram, compare_entries, inner_product
-from ..kernels.tall import row_chunks
 from ..operators.polynomial import WedgePolynomial
 from ..runtime.threads import thread_map
 from ..runtime.types import Array, Matrix

@@ -44,7 +44,7 @@ def test_an_install_with_no_writable_cache_folder(tmp_path):
         "NUMBA_CACHE_DIR": str(blocked / "cache"),
     }
     script = (
-        "import sparse_gears as sg; from sparse_gears.kernels.wedge import wedge_forward as kernel;"
+        "import sparse_gears as sg; from sparse_gears.arithmetic.wedge import wedge_forward as kernel;"
         "print(*sg.wedge_operator([[1], [0]], 0) @ [0, 1], kernel.stats.cache_path)"
     )
     run = subprocess.run(

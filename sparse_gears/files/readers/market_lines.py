@@ -47,7 +47,7 @@ def guess_mark(file: InputFile, header: Header, block: Block) -> str:
 
 
 def parse_quickly(header: Header, block: Block, mark: str) -> Entries | None:
-    from ...kernels.text_numbers import POWERS_OF_FIVE, parse_lines
+    from ...arithmetic.text_numbers import POWERS_OF_FIVE, parse_lines
 
     indices = np.empty((header.index_count, block.line_count), np.int32)
     bits = np.empty((block.line_count, header.value_count), np.uint64)

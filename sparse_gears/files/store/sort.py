@@ -14,8 +14,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ...arithmetic.jit import jit
 from ...coefficients.streaming import in_waves, slices
-from ...kernels.jit import jit
 from ...runtime.threads import thread_count
 from ...runtime.types import Array
 

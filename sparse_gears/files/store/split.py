@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.jit import jit
-from ...kernels.tall import frobenius_norm
+from ...arithmetic.jit import jit
+from ...arithmetic.tall import frobenius_norm
 from ...runtime.types import Array
 from .sort import Entries
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...kernels.tall import combine, gram
+from ...arithmetic.tall import combine, gram
 from ...operators.layout import Degrees
 from ...runtime.types import Array
 from .factors import Factor, Factors

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...kernels.tall import combine, gram
+from ...arithmetic.tall import combine, gram
 from ...operators.layout import Degrees, Layout, layout
 from ...operators.polynomial import WedgePolynomial
 from ...runtime.types import Array

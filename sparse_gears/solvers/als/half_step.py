@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.tall import combine, gram, householder_qr
+from ...arithmetic.tall import combine, gram, householder_qr
 from ...operators.layout import Pairing, pairing
 from ...runtime.types import Array
 from ..misfit import EPSILON, Misfit

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from ...kernels.quasi_newton import lbfgs_step, misfit_and_gradient
+from ...arithmetic.quasi_newton import lbfgs_step, misfit_and_gradient
 from ...runtime.types import Array
 from .factors import Factor, Factors
 from .problem import Problem

@@ -10,7 +10,7 @@ pass to the other sign of ε. `lowered` jumps to ε = 0, and `raised` leaves it 
 
 import numpy as np
 
-from ...kernels.tall import combine, householder_qr
+from ...arithmetic.tall import combine, householder_qr
 from ...runtime.types import Array
 from .factors import Factors, factors_from
 from .problem import Problem

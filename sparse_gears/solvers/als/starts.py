@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.tall import combine, gram, householder_qr
+from ...arithmetic.tall import combine, gram, householder_qr
 from ...operators.layout import Degrees, layout
 from ...runtime.types import Array
 from .effort import power_steps

@@ -6,8 +6,8 @@ problem is small and dense.
 
 import numpy as np
 
+from ...arithmetic.tall import combine, gram, householder_qr
 from ...coefficients.dense import DenseCoefficients
-from ...kernels.tall import combine, gram, householder_qr
 from ..misfit import EPSILON, Misfit
 from .balance import balanced
 from .descent import Descent

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.tall import combine
+from ...arithmetic.tall import combine
 from ..misfit import Misfit
 from .balance import orthogonalizing_rotation
 from .core import CoreSolver

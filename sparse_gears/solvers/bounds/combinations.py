@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ...arithmetic.tall import combine, householder_qr
 from ...coefficients.protocol import Coefficients
-from ...kernels.tall import combine, householder_qr
 from ...runtime.types import Array, Matrix
 from ..kernel.least_vectors import random_block
 from .bound import circle_points

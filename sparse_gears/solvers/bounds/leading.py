@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ...arithmetic.tall import combine, frobenius_norm, gram, row_chunks
 from ...coefficients.protocol import Coefficients
-from ...kernels.tall import combine, frobenius_norm, gram, row_chunks
 from ...operators.polynomial import WedgePolynomial
 from ...runtime.types import Array
 from ..kernel.effort import MeteredCoefficients

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ...arithmetic.tall import frobenius_norm
 from ...coefficients.protocol import Coefficients
-from ...kernels.tall import frobenius_norm
 from ..kernel.effort import MeteredCoefficients
 from ..kernel.least_vectors import ROUNDING, least_constants, random_block
 from ..kernel.lobpcg import RitzPairs, has_settled

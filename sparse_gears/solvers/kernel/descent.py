@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...kernels.tall import combine
+from ...arithmetic.tall import combine
 from ...runtime.types import Array
 from .effort import MeteredCoefficients
 from .lobpcg import BlockMap

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.linalg
 
-from ...kernels.tall import combine, frobenius_norm, gram
+from ...arithmetic.tall import combine, frobenius_norm, gram
 from ...runtime.types import Array
 from .effort import MeteredCoefficients
 from .lobpcg import BlockMap, RitzPairs, lobpcg

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ...kernels.tall import combine, gram, householder_qr
+from ...arithmetic.tall import combine, gram, householder_qr
 from ...runtime.types import Array
 
 BlockMap: TypeAlias = Callable[[Array], Array]

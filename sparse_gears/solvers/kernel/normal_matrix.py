@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from ...arithmetic.tall import row_chunks
 from ...coefficients.protocol import Coefficients
-from ...kernels.tall import row_chunks
 from ...runtime.memory import format_bytes
 from ...runtime.threads import thread_map
 from ...runtime.types import Array, Matrix

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from ...kernels.tall import combine, gram
+from ...arithmetic.tall import combine, gram
 from ...runtime.types import Array
 from .banded import BandedCholesky
 from .effort import MeteredCoefficients

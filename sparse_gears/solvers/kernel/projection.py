@@ -8,7 +8,7 @@ of w, where Δ must also be skew. For e = 0 this gives ‖Δ‖² = Σ 2‖KₖQ
 
 import numpy as np
 
-from ...kernels.tall import combine, frobenius_norm, gram, householder_qr
+from ...arithmetic.tall import combine, frobenius_norm, gram, householder_qr
 from ...operators.polynomial import WedgePolynomial
 from ...runtime.types import Array
 from .effort import MeteredCoefficients

@@ -5,7 +5,7 @@ from decimal import Decimal, localcontext
 import numpy as np
 import pytest
 
-from sparse_gears.kernels.text_numbers import POWERS_OF_FIVE, parse_lines
+from sparse_gears.arithmetic.text_numbers import POWERS_OF_FIVE, parse_lines
 
 
 def parse(text):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from dense_truth import FIELDS, gaussian, skew, wedge
 
+from sparse_gears.arithmetic.quasi_newton import misfit_and_gradient
 from sparse_gears.coefficients.intake import as_coefficients
-from sparse_gears.kernels.quasi_newton import misfit_and_gradient
 from sparse_gears.solvers.als.balance import balanced
 from sparse_gears.solvers.als.factors import factors_from
 from sparse_gears.solvers.als.poles import across_poles

@@ -3,8 +3,8 @@ import pytest
 import scipy.sparse as sp
 from dense_truth import FIELDS, gaussian
 
-from sparse_gears.kernels.csr_product import multiply_rows
-from sparse_gears.kernels.tall import combine, frobenius_norm, gram, householder_qr
+from sparse_gears.arithmetic.csr_product import multiply_rows
+from sparse_gears.arithmetic.tall import combine, frobenius_norm, gram, householder_qr
 from sparse_gears.runtime.threads import use_threads
 
 
