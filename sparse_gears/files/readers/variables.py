@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 import scipy.sparse as sp
 
+from ...coefficients.indices import is_sound_compressed
 from ...runtime.types import Array, Matrix
 from .budget import Budget
 from .input_file import InputFile
@@ -50,19 +51,7 @@ def in_double_precision(values: Matrix) -> Matrix:
 
 def check_compressed_indices(file: InputFile, name: str, pointers: Array, indices: Array, bound: int) -> None:
     """Refuse the index arrays of a CSR or CSC matrix that SciPy would follow out of bounds."""
-    is_sound = (
-        pointers.dtype.kind in "iu"
-        and indices.dtype.kind in "iu"
-        and pointers.ndim == indices.ndim == 1
-        and len(pointers) > 0
-        and pointers[0] == 0
-        and pointers[-1] <= len(indices)
-        and not np.any(pointers[1:] < pointers[:-1])
-    )
-    if is_sound and pointers[-1]:
-        used = indices[: pointers[-1]]
-        is_sound = used.min() >= 0 and used.max() < bound
-    if not is_sound:
+    if not is_sound_compressed(pointers, indices, bound):
         raise file.error(f"{name} is a damaged sparse matrix: its indices are out of range")
 
 
