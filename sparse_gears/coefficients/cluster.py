@@ -78,12 +78,16 @@ class ClusterCoefficients(Coefficients):
     def __init__(self, local: Coefficients, client: Any) -> None:
         self.size, self.degree, self.dtype = local.size, local.degree, local.dtype
         self.norm, self.symmetric_norm, self.entry_count = local.norm, local.symmetric_norm, local.entry_count
+        self.structure = local.structure
         self._local, self._client = local, client
         # Dask sends data by way of the scheduler unless told that the client can reach the workers.
         is_local = isinstance(client.cluster, LocalCluster)
         self._direct = is_local if client.direct_to_workers is None else client.direct_to_workers
         self._placement: _Placement | None = None
         self._lock = threading.Lock()
+
+    def coefficient_norms(self) -> tuple[Array, Array]:
+        return self._local.coefficient_norms()
 
     def matrices(self) -> list[Matrix] | None:
         return self._local.matrices()

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..runtime.types import Array, Matrix
-from .protocol import Coefficients
+from .protocol import Coefficients, Structure
 
 # (P x − Pᵀx)/2 loses as many digits as ‖P − K‖ has over ‖K‖. Past this, subtract entries instead.
 CANCELLATION_LIMIT = 1e3
@@ -51,12 +51,19 @@ class FormedPart(SkewPart):
 
 
 class ComposedCoefficients(Coefficients):
-    def __init__(self, parts: Sequence[SkewPart], size: int, norms: tuple[float, float]) -> None:
+    def __init__(
+        self, parts: Sequence[SkewPart], size: int, norms: tuple[float, float], structure: Structure
+    ) -> None:
+        self.structure = structure
         self.parts, self.size, self.degree = list(parts), size, len(parts) - 1
         self.norm, self.symmetric_norm = norms
         self.dtype = np.result_type(*(part.dtype for part in parts))
         self.entry_count = sum(part.entry_count for part in parts)
         self.has_entries = all(part.has_entries for part in parts)
+
+    def coefficient_norms(self) -> tuple[Array, Array]:
+        skew_norms, symmetric_norms = np.transpose([part.norms() for part in self.parts])
+        return skew_norms, symmetric_norms
 
     def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
         for part, source, target in zip(self.parts, sources, targets, strict=True):

@@ -1,6 +1,5 @@
 """Coefficients held as CSR arrays."""
 
-import math
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -13,7 +12,7 @@ from ..arithmetic.jit import read_only
 from ..arithmetic.tall import frobenius_norm
 from ..runtime.threads import thread_map
 from ..runtime.types import Array, Matrix
-from .protocol import Coefficients
+from .protocol import Coefficients, Structure
 
 _TASK_ENTRIES = 1 << 18
 _ENTRIES_PER_ROW = 3  # what starting a row costs, counted in entries
@@ -22,16 +21,17 @@ _ENTRIES_PER_ROW = 3  # what starting a row costs, counted in entries
 class CsrCoefficients(Coefficients):
     """Shares its values with an input that is already skew, canonical and of the working dtype."""
 
-    def __init__(self, polynomial: Sequence[Matrix], dtype: np.dtype) -> None:
-        self.size, self.degree, self.dtype = polynomial[0].shape[0], len(polynomial) - 1, dtype
-        parts = thread_map(lambda coefficient: _split(canonical_csr(coefficient, dtype)), polynomial)
+    def __init__(self, polynomial: Sequence[Matrix], dtype: np.dtype, structure: Structure = "skew") -> None:
+        self.degree, self.dtype, self.structure = len(polynomial) - 1, dtype, structure
+        form = _embed if structure == "general" else _split
+        parts = thread_map(lambda coefficient: form(canonical_csr(coefficient, dtype)), polynomial)
         self._skew = [skew for skew, _ in parts]
+        self.size = self._skew[0].shape[0]
         self._arrays = [
             (skew.indptr.astype(np.int64, copy=False), skew.indices.astype(np.int32, copy=False), skew.data)
             for skew in self._skew
         ]
-        self.norm = math.hypot(*(frobenius_norm(skew.data) for skew in self._skew))
-        self.symmetric_norm = math.hypot(*(norm for _, norm in parts))
+        self._set_norms([(frobenius_norm(skew.data), symmetric_norm) for skew, symmetric_norm in parts])
         self.entry_count = sum(skew.nnz for skew in self._skew)
         self._tasks = balanced_rows([indptr for indptr, _, _ in self._arrays])
 
@@ -80,3 +80,16 @@ def _split(matrix: Matrix) -> tuple[Matrix, float]:
     transpose = half.T.tocsr()
     symmetric_norm = frobenius_norm((half + transpose).data)
     return half - transpose, symmetric_norm
+
+
+def _embed(matrix: Matrix) -> tuple[Matrix, float]:
+    """[[0, P], [−Pᵀ, 0]], which has no symmetric part. `block_array` would go by way of triplets."""
+    m, count, transpose = matrix.shape[0], matrix.nnz, matrix.T.tocsr()
+    index = sp.get_index_dtype(maxval=2 * max(m, count))
+    data = np.concatenate([matrix.data[:count], transpose.data])
+    indices = np.concatenate([matrix.indices[:count], transpose.indices], dtype=index)
+    indptr = np.concatenate([matrix.indptr, transpose.indptr[1:]], dtype=index)
+    data[count:] *= -1
+    indices[:count] += m
+    indptr[m + 1 :] += count
+    return sp.csr_array((data, indices, indptr), shape=(2 * m, 2 * m)), 0.0

@@ -1,6 +1,5 @@
 """Coefficients held as dense arrays."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,23 +8,21 @@ import scipy.sparse as sp
 from ..arithmetic.tall import frobenius_norm, row_chunks
 from ..runtime.threads import thread_map
 from ..runtime.types import Array, Matrix
-from .protocol import Coefficients
+from .protocol import Coefficients, Structure
 
 
 class DenseCoefficients(Coefficients):
-    def __init__(self, polynomial: Sequence[Matrix], dtype: np.dtype) -> None:
-        self.size, self.degree, self.dtype = polynomial[0].shape[0], len(polynomial) - 1, dtype
-        self._skew = np.empty((self.degree + 1, self.size, self.size), dtype)
-        symmetric_norms = []
+    def __init__(self, polynomial: Sequence[Matrix], dtype: np.dtype, structure: Structure = "skew") -> None:
+        self.degree, self.dtype, self.structure = len(polynomial) - 1, dtype, structure
+        self.size = polynomial[0].shape[0] * (2 if structure == "general" else 1)
+        self._skew = np.zeros((self.degree + 1, self.size, self.size), dtype)
+        form = _embed if structure == "general" else _split
+        norms = []
         for coefficient, skew in zip(polynomial, self._skew, strict=True):
-            # Halve first: the difference of two finite entries may overflow.
-            half = np.array(
-                coefficient.astype(dtype).toarray() if sp.issparse(coefficient) else coefficient, dtype
-            )
-            half *= 0.5
-            symmetric_norms.append(frobenius_norm(np.add(half, half.T, out=skew)))
-            np.subtract(half, half.T, out=skew)
-        self.norm, self.symmetric_norm = frobenius_norm(self._skew), math.hypot(*symmetric_norms)
+            entries = coefficient.astype(dtype).toarray() if sp.issparse(coefficient) else coefficient
+            symmetric_norm = form(np.array(entries, dtype), skew)
+            norms.append((frobenius_norm(skew), symmetric_norm))
+        self._set_norms(norms)
         self.entry_count = self._skew.size
 
     def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
@@ -43,3 +40,19 @@ class DenseCoefficients(Coefficients):
 
     def matrices(self) -> list[Matrix]:
         return list(self._skew)
+
+
+def _split(matrix: Array, out: Array) -> float:
+    """Write the skew part to `out`, and return the norm of the symmetric part. Spoils `matrix`."""
+    matrix *= 0.5  # first: the difference of two finite entries may overflow
+    symmetric_norm = frobenius_norm(np.add(matrix, matrix.T, out=out))
+    np.subtract(matrix, matrix.T, out=out)
+    return symmetric_norm
+
+
+def _embed(matrix: Array, out: Array) -> float:
+    """Write [[0, P], [−Pᵀ, 0]] to the zeros in `out`. It has no symmetric part."""
+    m = len(matrix)
+    out[:m, m:] = matrix
+    np.negative(matrix.T, out=out[m:, :m])
+    return 0.0

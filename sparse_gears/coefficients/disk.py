@@ -1,6 +1,5 @@
 """Coefficients streamed from a disk store."""
 
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -15,8 +14,7 @@ class DiskCoefficients(Coefficients):
     def __init__(self, polynomial: Sequence[StoredMatrix]) -> None:
         self.size, self.degree = polynomial[0].shape[0], len(polynomial) - 1
         self.dtype = np.result_type(*(matrix.dtype for matrix in polynomial))
-        self.norm = math.hypot(*(matrix.skew_norm for matrix in polynomial))
-        self.symmetric_norm = math.hypot(*(matrix.symmetric_norm for matrix in polynomial))
+        self._set_norms([(matrix.skew_norm, matrix.symmetric_norm) for matrix in polynomial])
         self.files = [matrix.skew for matrix in polynomial]
         self.entry_count = sum(files.nnz for files in self.files)
 

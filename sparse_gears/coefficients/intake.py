@@ -31,7 +31,12 @@ _ADVICE = "to_disk() or `sparse-gears convert` streams it"
 
 
 def as_coefficients(
-    polynomial: Any, *, memory_limit: MemoryLimit = None, norm: Any = None, client: Any = None
+    polynomial: Any,
+    *,
+    structure: str | None = None,
+    memory_limit: MemoryLimit = None,
+    norm: Any = None,
+    client: Any = None,
 ) -> Coefficients:
     """The skew part of `polynomial`, in any of the forms that `nearest` takes. Call `close` when done.
 
@@ -41,18 +46,30 @@ def as_coefficients(
     if client is not None:
         _check_client(client)
     claim = None if norm is None else parse_norm(norm)
+    if structure not in (None, "skew", "general"):
+        raise InputError(f"structure must be 'skew' or 'general', not {structure!r}")
     if isinstance(polynomial, Coefficients):
+        if structure not in (None, polynomial.structure):
+            raise InputError(f"P was prepared for the structure {polynomial.structure!r}, not {structure!r}")
         return polynomial
     matrices = checked_matrices(polynomial)
     limit = resolve_limit(memory_limit)
     for power, matrix in enumerate(matrices):
         if _is_in_memory(matrix):
             check_entries(matrix, power)
+    if structure == "general":
+        if not all(map(_is_in_memory, matrices)):
+            raise InputError("the general structure needs dense or sparse coefficients in memory")
+        back_end, needed = _forming(matrices, limit)
+        require_memory(4 * needed if back_end is DenseCoefficients else needed, limit, "embedding P")
+        embedded = back_end(matrices, working_dtype(matrices), "general")
+        check_range(embedded.norm, 0.0)
+        return embedded if client is None else _on_cluster(embedded, matrices, client)
     coefficients = _of_one_kind(matrices, limit)
     if coefficients is None:
         parts = _parts(matrices, limit, client)
         norms = total_norms(parts) if claim is None else confirmed_norms(parts, claim)
-        coefficients = ComposedCoefficients(parts, matrices[0].shape[0], norms)
+        coefficients = ComposedCoefficients(parts, matrices[0].shape[0], norms, "skew")
     elif claim is not None:
         check_claim(claim, (coefficients.norm, coefficients.symmetric_norm))
     check_range(coefficients.norm, coefficients.symmetric_norm)

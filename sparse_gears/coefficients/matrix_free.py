@@ -4,6 +4,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -82,6 +83,10 @@ class OperatorPart(SkewPart):
         return image - mirrored, np.add(image, mirrored, out=image)
 
     def norms(self) -> tuple[float, float]:
+        return self._norms
+
+    @cached_property
+    def _norms(self) -> tuple[float, float]:
         """From the products with all m columns of the identity."""
         total, began = np.zeros(2), time.monotonic()
         blocks = slices(self.size, self.block_width)

@@ -1,14 +1,22 @@
-"""All that a solver may ask of K = (P − Pᵀ)/2."""
+"""All that a solver may ask of the skew polynomial K that stands for the input P.
 
+For the structure "skew", K = (P − Pᵀ)/2. For "general", K is the embedding E = [[0, P], [−Pᵀ, 0]] of twice
+the size, which has each singular value of P twice.
+"""
+
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..runtime.recycling import empty
 from ..runtime.types import Array, Matrix
+
+Structure: TypeAlias = Literal["skew", "general"]
 
 
 class Coefficients(ABC):
@@ -25,7 +33,8 @@ class Coefficients(ABC):
     norm: float
     """‖K‖."""
     symmetric_norm: float
-    """‖P − K‖."""
+    """‖P − K‖; 0 for E, which discards nothing."""
+    structure: Structure = "skew"
     entry_count: int
     """Numbers that a pass over all coefficients reads; an estimate for an operator."""
     latency: float = 0.0
@@ -37,6 +46,16 @@ class Coefficients(ABC):
     def scale(self) -> float:
         """What products multiply K by."""
         return 1 / self.norm if self.norm else 1.0
+
+    def coefficient_norms(self) -> tuple[Array, Array]:
+        """‖Kₖ‖ and ‖Pₖ − Kₖ‖ for each power k. Operators given with `norm` take m products, once."""
+        skew_norms, symmetric_norms = self._norms.T.copy()
+        return skew_norms, symmetric_norms
+
+    def _set_norms(self, pairs: ArrayLike) -> None:
+        """Set all the norms, from the pair (‖Kₖ‖, ‖Pₖ − Kₖ‖) of each power."""
+        self._norms = np.array(pairs, float)
+        self.norm, self.symmetric_norm = (math.hypot(*column) for column in self._norms.T)
 
     def multiply(self, block: Array, spans: Sequence[slice] | None = None) -> Array:
         """One pass: the products Kₖ @ block[:, spans[k]] / ‖K‖, side by side in a new C-ordered array.

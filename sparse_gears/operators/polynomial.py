@@ -1,7 +1,8 @@
-"""Skew-symmetric matrix polynomials that are applied, not stored."""
+"""Matrix polynomials that are applied to blocks, and need not be stored."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -12,9 +13,10 @@ from scipy.sparse.linalg import LinearOperator
 from ..runtime.errors import InputError
 from ..runtime.memory import MemoryLimit, require_memory, resolve_limit
 from ..runtime.types import Array, Matrix
+from .linear import operator_from_products
 
 
-class SkewPolynomial(ABC):
+class Polynomial(ABC):
     """S(λ) = Σ λᵏ Sₖ, m×m and of grade `degree`."""
 
     size: int
@@ -53,17 +55,22 @@ class SkewPolynomial(ABC):
         """Σ weights[k] Sₖ @ block."""
 
     @abstractmethod
+    def apply_transposed(self, weights: Array, block: Array) -> Array:
+        """Σ weights[k] Sₖᵀ @ block, with the plain transpose."""
+
+    @abstractmethod
     def _dense(self, power: int) -> Array: ...
 
     def _operator(self, weights: Array) -> LinearOperator:
-        def forward(block: Array) -> Array:
-            return self.apply(weights, np.asarray(block).reshape(self.size, -1))
+        products = partial(self.apply, weights), partial(self.apply_transposed, weights)
+        return operator_from_products(self.size, np.result_type(self.dtype, weights), *products)
 
-        def adjoint(block: Array) -> Array:  # Sᴴ = −conj(S)
-            return -forward(np.conj(block)).conj()
 
-        shape, dtype = (self.size, self.size), np.result_type(self.dtype, weights)
-        return LinearOperator(shape, forward, rmatvec=adjoint, matmat=forward, rmatmat=adjoint, dtype=dtype)
+class SkewPolynomial(Polynomial):
+    """A polynomial with S(λ)ᵀ = −S(λ)."""
+
+    def apply_transposed(self, weights: Array, block: Array) -> Array:
+        return -self.apply(weights, block)
 
 
 class WedgePolynomial(SkewPolynomial):
@@ -106,14 +113,102 @@ class CorrectedPolynomial(SkewPolynomial):
         self.dtype = np.result_type(correction.dtype, *(matrix.dtype for matrix in base))
 
     def apply(self, weights: Array, block: Array) -> Array:
-        out = self.correction.apply(-weights, block).astype(np.result_type(self.dtype, weights, block))
-        for weight, matrix in zip(weights, self.base, strict=True):
-            if weight:
-                out += weight * (matrix @ block)
-        return out
+        return _plus_products(self.correction.apply(-weights, block), weights, self.base, block)
 
     def _dense(self, power: int) -> Array:
-        matrix = self.base[power]
-        if isinstance(matrix, LinearOperator):
-            matrix = matrix @ np.eye(self.size)
-        return (matrix.toarray() if sp.issparse(matrix) else matrix) - self.correction._dense(power)
+        return _as_array(self.base[power]) - self.correction._dense(power)
+
+
+class LowRankPolynomial(Polynomial):
+    """Δₖ = left[k] right[k]ᵀ, for arrays `(n, m, r)`. n is d + 1, or 1 for a factor that all powers share."""
+
+    def __init__(self, left: Array, right: Array, degree: int) -> None:
+        are_stacks = all(factor.ndim == 3 and len(factor) in (1, degree + 1) for factor in (left, right))
+        if not are_stacks or left.shape[1:] != right.shape[1:]:
+            raise InputError(
+                f"the factors must have shapes (n, m, r) with the same m and r, and n = 1 or {degree + 1}, "
+                f"not {left.shape} and {right.shape}"
+            )
+        self.left, self.right = left, right
+        self.size, self.degree, self.dtype = left.shape[1], degree, np.result_type(left, right)
+
+    def apply(self, weights: Array, block: Array) -> Array:
+        return _low_rank_product(self.left, self.right, weights, block)
+
+    def apply_transposed(self, weights: Array, block: Array) -> Array:
+        return _low_rank_product(self.right, self.left, weights, block)
+
+    def terms(self, power: int) -> tuple[Array, Array]:
+        """Tall blocks A and B with Δₖ = ABᵀ, for k = `power`."""
+        return self.left[power % len(self.left)], self.right[power % len(self.right)]
+
+    def _dense(self, power: int) -> Array:
+        left, right = self.terms(power)
+        return left @ right.T
+
+
+class GeneralPolynomial(Polynomial):
+    """P − Δ: the input, as matrices or operators, less the `LowRankPolynomial` of `left` and `right`."""
+
+    def __init__(self, base: Sequence[Matrix], left: Array, right: Array) -> None:
+        self.base, self.correction = list(base), LowRankPolynomial(left, right, len(base) - 1)
+        self.size, self.degree = self.correction.size, self.correction.degree
+        if wrong := {matrix.shape for matrix in base} - {(self.size, self.size)}:
+            raise InputError(f"factors of {self.size} rows do not fit a coefficient of shape {wrong.pop()}")
+        self.dtype = np.result_type(self.correction.dtype, *(matrix.dtype for matrix in base))
+
+    def apply(self, weights: Array, block: Array) -> Array:
+        return _plus_products(self.correction.apply(-weights, block), weights, self.base, block)
+
+    def apply_transposed(self, weights: Array, block: Array) -> Array:
+        transposes = [matrix.T for matrix in self.base]
+        return _plus_products(self.correction.apply_transposed(-weights, block), weights, transposes, block)
+
+    def _dense(self, power: int) -> Array:
+        return _as_array(self.base[power]) - self.correction._dense(power)
+
+
+class DensePolynomial(Polynomial):
+    """The coefficients in `array`, of shape `(d+1, m, m)`."""
+
+    def __init__(self, array: Array) -> None:
+        if array.ndim != 3 or array.shape[1] != array.shape[2]:
+            raise InputError(f"the coefficients must have shape (d+1, m, m), not {array.shape}")
+        self.array = array
+        self.size, self.degree, self.dtype = array.shape[1], len(array) - 1, array.dtype
+
+    def apply(self, weights: Array, block: Array) -> Array:
+        return _plus_products(np.zeros(block.shape), weights, list(self.array), block)
+
+    def apply_transposed(self, weights: Array, block: Array) -> Array:
+        return _plus_products(np.zeros(block.shape), weights, list(self.array.mT), block)
+
+    def _dense(self, power: int) -> Array:
+        return self.array[power]
+
+
+def _plus_products(start: Array, weights: Array, matrices: Sequence[Matrix], block: Array) -> Array:
+    """`start` + Σ weights[k] matrices[k] @ block. Spoils `start`."""
+    dtype = np.result_type(start, weights, block, *(matrix.dtype for matrix in matrices))
+    total = start.astype(dtype, copy=False)
+    for weight, matrix in zip(weights, matrices, strict=True):
+        if weight:
+            total += weight * (matrix @ block)
+    return total
+
+
+def _low_rank_product(left: Array, right: Array, weights: Array, block: Array) -> Array:
+    """Σ weights[k] left[k] right[k]ᵀ @ block, where a stack of one stands for all k."""
+    small = weights[:, None, None] * (right.mT @ block)
+    if len(left) == 1:
+        return left[0] @ small.sum(axis=0)
+    total = left[0] @ small[0]
+    for tall, piece in zip(left[1:], small[1:], strict=True):
+        total += tall @ piece
+    return total
+
+
+def _as_array(matrix: Matrix) -> Array:
+    if isinstance(matrix, LinearOperator):
+        return matrix @ np.eye(matrix.shape[1])
+    return matrix.toarray() if sp.issparse(matrix) else matrix

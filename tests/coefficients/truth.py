@@ -18,6 +18,11 @@ def skew_part(P):
     return P / 2 - np.swapaxes(P, -1, -2) / 2
 
 
+def embedding(P):
+    zero = np.zeros_like(P)
+    return np.block([[zero, P], [-np.swapaxes(P, -1, -2), zero]])
+
+
 def norm(array):
     return scipy.linalg.norm(np.ravel(array))
 
@@ -29,6 +34,8 @@ def assert_represents(coefficients, P, tolerance=1e-13):
     assert (coefficients.size, coefficients.degree, coefficients.dtype) == (size, count - 1, P.dtype)
     assert abs(coefficients.norm - norm(K)) <= tolerance * norm(K)
     assert abs(coefficients.symmetric_norm - norm(P - K)) <= tolerance * norm(P)
+    expected_norms = [[norm(matrix) for matrix in half] for half in (K, P - K)]
+    np.testing.assert_allclose(coefficients.coefficient_norms(), expected_norms, atol=tolerance * norm(P))
     unit, rng = K / (norm(K) or 1), np.random.default_rng(1)
     real = rng.standard_normal((size, 2))
     uneven = [[slice(1, 2), slice(1, 1), slice(0, 2)][power % 3] for power in range(count)]
