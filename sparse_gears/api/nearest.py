@@ -17,18 +17,18 @@ from ..runtime.errors import ConvergenceWarning, warn
 from ..runtime.memory import MemoryLimit, resolve_limit
 from ..runtime.threads import blas_threads, use_threads
 from ..runtime.types import FilePath
-from ..solvers.als.core import LeastSquares
 from ..solvers.als.stopping import SOLVED
 from ..solvers.misfit import Misfit
 from ..solvers.monitor import CALLBACK_STOP, Step
-from .als_route import solve_by_als
-from .checks import even_rank, random_generator
-from .kernel_route import constant_kernel, solve_by_kernel
-from .options import Options
-from .outcome import Outcome
+from ..solvers.options import LeastSquares, Options
+from ..solvers.question import Question
+from ..solvers.route import Outcome
+from .checks import even_rank, one_of, random_generator, whole_number
+from .options import answer_dtype, checked_options, checked_oversight
 from .planning import plan
 from .result import Result
-from .supervision import Supervisor
+from .supervision import Oversight, Supervisor
+from .user_start import checked_start
 
 _KERNEL_MARGIN = 1e-6  # by which the kernel candidate must win, since it comes without factors
 _QUICK_SIZE = 32  # up to here ALS is run for its factors even if a constant kernel is exact
@@ -95,39 +95,38 @@ def nearest(
     2.0
     """
     began, rank = time.perf_counter(), even_rank(rank)
-    options = Options(
-        method=method,
-        solver=solver,
-        accelerate=accelerate,
-        warm_start=warm_start,
-        precondition=precondition,
-        inner_tol=inner_tol,
-        stopping=stopping,
-        tol=tol,
-        max_iter=max_iter,
-        time_limit=time_limit,
-        n_starts=n_starts,
-        start="spectral" if start is None else start,
-        rng=random_generator(rng),
-        field=field,
-        max_kernel_degree=max_kernel_degree,
-        callback=callback,
-        progress=progress,
-        memory_limit=resolve_limit(memory_limit),
-        threads=threads,
-        checkpoint=checkpoint,
-        checkpoint_interval=checkpoint_interval,
-        client=client,
+    options = checked_options(
+        Options(
+            method=method,
+            tol=tol,
+            max_iter=max_iter,
+            n_starts=n_starts,
+            start="spectral" if start is None else start,
+            rng=random_generator(rng),
+            memory_limit=resolve_limit(memory_limit),
+            client=client,
+            solver=solver,
+            accelerate=accelerate,
+            warm_start=warm_start,
+            precondition=precondition,
+            inner_tol=inner_tol,
+            stopping=stopping,
+            max_kernel_degree=max_kernel_degree,
+        )
     )
+    oversight = checked_oversight(Oversight(time_limit, callback, progress, checkpoint, checkpoint_interval))
+    if field is not None:
+        one_of("field", field, ("real", "complex"))
     with (
-        use_threads(options.threads),
+        use_threads(None if threads is None else whole_number("threads", threads, 1)),
         opened(P, memory_limit=options.memory_limit, norm=norm, client=client) as K,
     ):
         if memory_limit is None:  # K has taken its share
             options = replace(options, memory_limit=resolve_limit(None))
         rank = min(rank, K.size // 2 * 2)
-        outcome = _without_iterating(K, rank, options.dtype(K)) or _iterate(
-            Supervisor(K, rank, options, began)
+        question = Question(K, rank, answer_dtype(K, field))
+        outcome = _without_iterating(K, rank, question.dtype) or _iterate(
+            question, options, Supervisor(question, oversight, began)
         )
     if not outcome.converged and not outcome.stop_reason.startswith(CALLBACK_STOP):
         warn(
@@ -169,17 +168,12 @@ def _without_iterating(K: Coefficients, rank: int, dtype: np.dtype) -> Outcome |
     return None
 
 
-def _iterate(supervisor: Supervisor) -> Outcome:
-    options = supervisor.options
-    als = plan(supervisor.K, supervisor.rank, options)
-    # One who counts or stops the steps wants those of ALS.
-    is_candidate = als and als.with_kernel_candidate and options.max_iter is None
-    candidate = constant_kernel(supervisor) if is_candidate else None
-    if candidate and candidate.misfit.value <= SOLVED and supervisor.K.size > _QUICK_SIZE:
+def _iterate(question: Question, options: Options, supervisor: Supervisor) -> Outcome:
+    route, rival = plan(question, replace(options, start=checked_start(options.start, question)))
+    candidate = supervisor.run_unseen(rival) if rival else None
+    if candidate and candidate.misfit.value <= SOLVED and question.size > _QUICK_SIZE:
         return candidate
-    outcome = solve_by_kernel(supervisor) if als is None else solve_by_als(supervisor, als)
-    if outcome is None:
-        raise supervisor.failure or KeyboardInterrupt
+    outcome = supervisor.run(route)
     if candidate is None or supervisor.cut_off == CALLBACK_STOP:
         return outcome
     if max(candidate.misfit.value, SOLVED) >= (1 - _KERNEL_MARGIN) * outcome.misfit.value:

@@ -1,58 +1,47 @@
-"""Choosing a route that fits in memory and finishes, before anything is allocated for it."""
+"""Choosing a route that can answer, fits in memory and finishes, before anything is allocated for it."""
 
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import NamedTuple
 
-from ..coefficients.protocol import Coefficients
-from ..coefficients.support import without_empty_rows
+from ..runtime.errors import InputError
 from ..runtime.memory import require_memory
-from ..runtime.types import Array
-from ..solvers.als.effort import als_memory, is_nearly_square, square_solve_seconds
-from ..solvers.kernel import kernel_memory
-from .options import Options
+from ..solvers.als.route import AlsRoute
+from ..solvers.kernel.route import KernelRoute
+from ..solvers.options import Options
+from ..solvers.question import Question
+from ..solvers.route import Route
+
+ROUTES: tuple[type[Route], ...] = AlsRoute, KernelRoute
+METHODS = "auto", *(method for route in ROUTES for method in route.methods)
 
 _PATIENCE = 300  # modelled seconds of ALS, past which "auto" takes the kernel route
 _CANDIDATE_COLUMNS = 8
 
 
-@dataclass(frozen=True)
-class AlsPlan:
-    K: Coefficients
-    rows: Array | None
-    """The rows of the input that `K` keeps, if it is not all of them."""
-    method: str
-    is_square: bool
-    with_kernel_candidate: bool
+class Plan(NamedTuple):
+    route: Route
+    rival: Route | None = None
 
 
-def plan(K: Coefficients, rank: int, options: Options) -> AlsPlan | None:
-    """How to run ALS, or None for the kernel route."""
-    dtype, limit, count = options.dtype(K), options.memory_limit, rank // 2
-    purpose = f"rank {rank} at size {K.size} and degree {K.degree}"
-    kernel_bytes = kernel_memory(K, rank, dtype)
-    if options.method == "kernel":
-        require_memory(kernel_bytes, limit, f"the kernel route for {purpose}", "it suits ranks near the size")
-        return None
+def plan(question: Question, options: Options) -> Plan:
+    limit, size, rank = options.memory_limit, question.size, question.rank
+    als, kernel = AlsRoute(question, options), KernelRoute(question, options)
+    if options.method != "auto":
+        route = kernel if options.method == "kernel" else als
+        if objection := route.objection():
+            raise InputError(f"method={options.method!r} does not suit: {objection}")
+        advice = "method='kernel' would fit" if kernel.cost().memory <= limit else "lower the rank"
+        require_memory(route.cost().memory, limit, str(question), advice)
+        return Plan(route)
     # A kernel of more columns than S has rank says little.
-    kernel_suits = options.method == "auto" and K.size - rank - 1 <= rank
-    kernel_fits = kernel_suits and kernel_bytes <= limit
-    small, rows = without_empty_rows(K, rank + 2)
-    is_square = options.accelerate and is_nearly_square(small, count)
-    if (
-        kernel_fits
-        and K.size - rank <= K.size // 10
-        and square_solve_seconds(small, count, dtype) > _PATIENCE
+    suitable = [als, kernel] if size - rank - 1 <= rank else [als]
+    fitting = [route for route in suitable if route.cost().memory <= limit]
+    needed = min(route.cost().memory for route in suitable)
+    require_memory(needed, limit, str(question), "lower the rank, or raise memory_limit")
+    if kernel in fitting and (
+        als not in fitting or (size - rank <= size // 10 and als.cost().seconds > _PATIENCE)
     ):
-        return None
-
-    ways = [(options.method, is_square), (options.method, False)]
-    if options.method == "auto" and K.degree > 1:
-        ways.append(("gears-svd", False))
-    needs = [als_memory(small, count, dtype, *way) for way in ways]
-    for (method, square), needed in zip(ways, needs, strict=True):
-        if needed <= limit:
-            return AlsPlan(small, rows, method, square, kernel_fits and K.size - rank <= _CANDIDATE_COLUMNS)
-    advice = "lower the rank, or raise memory_limit"
-    if options.method != "auto" and kernel_bytes <= limit:
-        advice = "method='kernel' would fit"
-    require_memory(min([*needs, kernel_bytes] if kernel_suits else needs), limit, purpose, advice)
-    return None
+        return Plan(kernel)
+    if kernel in fitting and size - rank <= _CANDIDATE_COLUMNS and options.max_iter is None:
+        return Plan(als, KernelRoute(question, replace(options, max_kernel_degree=0, start="spectral")))
+    return Plan(als)

@@ -8,12 +8,12 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..coefficients.intake import as_coefficients
 from ..coefficients.views import skew_part
-from ..files.history import history_from, history_table
 from ..files.records import Record, is_matlab_path, read_record, write_record
 from ..operators.polynomial import CorrectedPolynomial, SkewPolynomial, WedgePolynomial
 from ..runtime.errors import InputError
 from ..runtime.memory import MemoryLimit
 from ..runtime.types import Array, FilePath, Matrix
+from ..solvers.history import history_from, history_table
 from ..solvers.monitor import Step
 
 _ROUTES = {

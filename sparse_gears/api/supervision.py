@@ -8,64 +8,81 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from ..coefficients.protocol import Coefficients
+from numpy.linalg import LinAlgError
+
 from ..files.checkpoint import Checkpoint
-from ..files.records import Record
+from ..runtime.types import FilePath
 from ..solvers.monitor import CutOff, Monitor, Step
-from .options import Options
+from ..solvers.question import Question
+from ..solvers.route import Outcome, Route
 
 
 class _Terminated(KeyboardInterrupt):
     pass
 
 
-@dataclass
-class Supervisor:
-    K: Coefficients
-    rank: int
-    options: Options
-    began: float
+@dataclass(frozen=True)
+class Oversight:
+    """The keywords of `nearest` that watch a solve or end it, whatever its route."""
 
-    def __post_init__(self) -> None:
-        limit = math.inf if self.options.time_limit is None else self.options.time_limit
-        self.monitor = Monitor(self.K.norm, self.K.symmetric_norm, self.began, limit)
+    time_limit: float | None
+    callback: Callable[[Step], Any] | None
+    progress: bool
+    checkpoint: FilePath | None
+    checkpoint_interval: float
+
+
+class Supervisor:
+    def __init__(self, question: Question, oversight: Oversight, began: float) -> None:
+        self._question, self._oversight, self._began = question, oversight, began
         self.cut_off = ""
         """Why the solve was ended from outside, if it was."""
-        self.failure: BaseException | None = None
-        """What to raise if that left no answer."""
-        self._checkpoint: Checkpoint | None = None
 
-    def resume(self, route: str, decode: Callable[[Record], Any]) -> Any:
-        """The state in the checkpoint, or None."""
-        if self.options.checkpoint is None:
-            return None
-        field = "complex" if self.options.dtype(self.K).kind == "c" else "real"
-        request = {"rank": self.rank, "field": field, "route": route}
-        self._checkpoint = Checkpoint(
-            self.options.checkpoint, self.options.checkpoint_interval, self.K, request
-        )
-        return self._checkpoint.read(decode)
-
-    @contextmanager
-    def watching(self, encode: Callable[[], Record | None]) -> Iterator[None]:
-        """Run the block under observation. What ends it from outside sets `cut_off`, and is not raised."""
-        observers = self.monitor.observers
+    def run(self, route: Route) -> Outcome:
+        """Run the route under observation. What ends it from outside is raised only if it left no answer."""
+        limit = self._oversight.time_limit
+        monitor = self._monitor(math.inf if limit is None else limit)
+        failure: BaseException = KeyboardInterrupt()
         try:
-            with ExitStack() as stack:
-                if self._checkpoint:
-                    stack.enter_context(_terminating_gently())
-                    observers.append(stack.enter_context(self._checkpoint.keeping(encode)))
-                if self.options.progress:
-                    observers.append(stack.enter_context(_progress_bar()))
-                if self.options.callback:
-                    observers.append(self.options.callback)
-                yield
+            with self._observers(route) as monitor.observers:
+                route.run(monitor)
         except CutOff as reason:
             self.cut_off = str(reason)
         except KeyboardInterrupt as interrupt:
-            self.cut_off, self.failure = INTERRUPTED, interrupt
-        except (MemoryError, ConnectionError) as error:
-            self.cut_off, self.failure = f"ended by {type(error).__name__}: {error}", error
+            self.cut_off, failure = INTERRUPTED, interrupt
+        except (MemoryError, ConnectionError, LinAlgError) as error:
+            self.cut_off, failure = f"ended by {type(error).__name__}: {error}", error
+        if (outcome := route.outcome(self.cut_off)) is None:
+            raise failure
+        return outcome
+
+    def run_unseen(self, route: Route) -> Outcome | None:
+        """For a cheap rival, which no observer sees and no limit ends."""
+        route.run(self._monitor(math.inf))
+        return route.outcome("")
+
+    def _monitor(self, time_limit: float) -> Monitor:
+        return Monitor(self._question.norm, self._question.symmetric_norm, self._began, time_limit)
+
+    @contextmanager
+    def _observers(self, route: Route) -> Iterator[list[Callable[[Step], Any]]]:
+        question, oversight = self._question, self._oversight
+        observers: list[Callable[[Step], Any]] = []
+        with ExitStack() as stack:
+            if oversight.checkpoint is not None:
+                field = "complex" if question.dtype.kind == "c" else "real"
+                request = {"rank": question.rank, "field": field, "route": route.name}
+                checkpoint = Checkpoint(
+                    oversight.checkpoint, oversight.checkpoint_interval, question.K, request
+                )
+                checkpoint.read(route.restore)
+                stack.enter_context(_terminating_gently())
+                observers.append(stack.enter_context(checkpoint.keeping(route.state)))
+            if oversight.progress:
+                observers.append(stack.enter_context(_progress_bar()))
+            if oversight.callback:
+                observers.append(oversight.callback)
+            yield observers
 
 
 INTERRUPTED = "interrupted by Ctrl-C or a signal"

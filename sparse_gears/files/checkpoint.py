@@ -11,6 +11,7 @@ import numpy as np
 from ..coefficients.protocol import Coefficients
 from ..runtime.errors import InputError, warn
 from ..runtime.types import FilePath
+from ..solvers.route import State
 from .atomic import WriteError, check_writable, output_path, remove_drafts
 from .records import Record, read_record, write_record
 
@@ -24,10 +25,10 @@ class Checkpoint:
         self._norms, self._sketch = [K.norm, K.symmetric_norm], _sketch(K)
         self._written = time.monotonic()
 
-    def read(self, decode: Callable[[Record], Any]) -> Any:
-        """The decoded state, or None if there is no file yet."""
+    def read(self, restore: Callable[[State], None]) -> None:
+        """Hand the state to `restore`, unless there is no file yet."""
         if not output_path(self._path).exists():
-            return None
+            return
         with read_record(self._path, "checkpoint") as record:
             for name, value in self._identity.items():
                 if record.fields[name] != value:
@@ -38,10 +39,10 @@ class Checkpoint:
             )
             if not (same_norms and np.allclose(record.arrays["sketch"], self._sketch, rtol=0, atol=1e-10)):
                 raise self._refusal("it was made for another input")
-            return decode(record)
+            restore(State(*record))
 
     @contextmanager
-    def keeping(self, encode: Callable[[], Record | None]) -> Iterator[Callable[[Any], None]]:
+    def keeping(self, encode: Callable[[], State | None]) -> Iterator[Callable[[Any], None]]:
         """An observer that writes at intervals. The state is written once more on leaving, for any reason."""
 
         def write_if_due(_: Any) -> None:
@@ -54,7 +55,7 @@ class Checkpoint:
         finally:
             self._write(encode())
 
-    def _write(self, state: Record | None) -> None:
+    def _write(self, state: State | None) -> None:
         if state is None:
             return
         fields = {**self._identity, "norms": self._norms, **state.fields}

@@ -1,6 +1,5 @@
 """The part of a half-step inside the span of the fixed factor: min ‖C − Y∧w‖, whose size is free of m."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,8 +9,7 @@ from scipy.sparse.linalg import LinearOperator, lsmr, lsqr
 from ...operators.wedge import WedgeOperator
 from ...runtime.errors import InputError
 from ...runtime.types import Array
-
-LeastSquares = Callable[[LinearOperator, Array], Any]
+from ..options import LeastSquares
 
 _RANK_CUTOFF = 1e-13
 _INEXACT_ITERATIONS = 200

@@ -1,11 +1,18 @@
 """The choices that shape an ALS solve."""
 
+import math
 from dataclasses import dataclass
 
+import numpy as np
+
+from ..options import Options
+from ..question import Question
 from .core import CoreSolver
+from .effort import is_nearly_square
 from .stopping import PaperRule, WindowRule
 
 DEFAULT_MAX_ITER = 50_000
+_PAPER_TOL = {"f": 1e-3, "c": 1e-4}
 
 
 @dataclass(frozen=True)
@@ -18,3 +25,24 @@ class Settings:
     max_iter: int
     n_starts: int | None
     """None: as many as are cheap."""
+
+
+def settings_for(question: Question, options: Options, method: str) -> Settings:
+    K = question.K
+    rule: WindowRule | PaperRule = WindowRule(options.tolerance)
+    if options.stopping == "paper":
+        tol = _PAPER_TOL[question.dtype.kind] if options.tol is None else options.tol
+        rule = PaperRule(tol, min(K.symmetric_norm / K.norm, math.sqrt(np.finfo(float).max)))
+    # The paper's iteration, and one from the user's own start, are single runs.
+    is_single = not options.accelerate or options.stopping == "paper" or not isinstance(options.start, str)
+    inner_tol = options.inner_tol
+    if inner_tol is None:  # beside a tall product the core is cheap, and its slow modes would cost sweeps
+        inner_tol = 0.1 if is_nearly_square(K, question.rank // 2) else 1e-3
+    return Settings(
+        method,
+        CoreSolver(options.solver, options.warm_start, options.precondition, inner_tol),
+        options.accelerate,
+        rule,
+        options.max_iter or DEFAULT_MAX_ITER,
+        options.n_starts or (1 if is_single else None),
+    )

@@ -12,7 +12,8 @@ from sparse_gears.coefficients.intake import as_coefficients
 from sparse_gears.gallery import convection, random_skew
 from sparse_gears.runtime.errors import InputError
 from sparse_gears.runtime.threads import blas_threads
-from sparse_gears.solvers.kernel import kernel_iterates, route
+from sparse_gears.solvers.kernel import stages
+from sparse_gears.solvers.kernel.stages import kernel_iterates
 
 
 def iterates(P, rank, dtype=None, seed=0, **options):
@@ -197,9 +198,9 @@ def test_refuses_a_start_that_does_not_fit(start, cause):
 
 
 def test_says_why_it_stopped(monkeypatch):
-    monkeypatch.setattr(route, "_PATIENCE", 0)
+    monkeypatch.setattr(stages, "_PATIENCE", 0)
     unpaid = iterates(convection(20), 398, tol=1e-2)[-1]
-    monkeypatch.setattr(route, "_RAISING_WORK", 1e-3)
+    monkeypatch.setattr(stages, "RAISING_WORK", 1e-3)
     cut_off = iterates(random_skew(30, 1), 28, tol=1e-3)[-1]
 
     assert unpaid.converged

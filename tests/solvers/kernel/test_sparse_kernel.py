@@ -12,7 +12,9 @@ from sparse_gears.coefficients.csr import CsrCoefficients
 from sparse_gears.coefficients.intake import as_coefficients
 from sparse_gears.gallery import convection, hub_graph, random_skew
 from sparse_gears.runtime.threads import blas_threads
-from sparse_gears.solvers.kernel import kernel_iterates, kernel_memory, search
+from sparse_gears.solvers.kernel import search
+from sparse_gears.solvers.kernel.stages import kernel_iterates
+from sparse_gears.solvers.kernel.workspace import kernel_memory
 
 
 class Streamed(CsrCoefficients):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..runtime.types import Array
-from ..solvers.monitor import Step
+from .monitor import Step
 
 # Stored by position: add new kinds at the end.
 KINDS = "als", "momentum", "quasi-newton", "kernel"

@@ -1,0 +1,64 @@
+"""An earlier release of the package as a baseline, taken from this clone's history."""
+
+import io
+import os
+import pickle
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+RELEASE = "880f061"
+"""The last release without Newton's method or the subspace start."""
+
+_CLONE = Path(__file__).parents[1]
+_SCRIPT = """
+import pickle, sys, warnings
+import sparse_gears as sg
+warnings.simplefilter("ignore", sg.ConvergenceWarning)
+with open(sys.argv[1], "rb") as file:
+    calls = pickle.load(file)
+answers = []
+for name, arguments, keywords in calls:
+    getattr(sg, name)(*arguments, **{**keywords, "max_iter": 12, "n_starts": 1})  # compiles
+    answers.append(getattr(sg, name)(*arguments, **keywords).to_dict())
+with open(sys.argv[1], "wb") as file:
+    pickle.dump(answers, file)
+"""
+
+Call = tuple[str, tuple[Any, ...], dict[str, Any]]
+"""The name of a public function that returns a result, its arguments and its keywords."""
+
+
+@dataclass(frozen=True)
+class Release:
+    folder: Path
+
+    def solve(self, *calls: Call) -> list[dict[str, Any]]:
+        """`Result.to_dict()` for each call, made in a process of its own, with compilation excluded."""
+        with tempfile.TemporaryDirectory() as scratch:
+            exchange = Path(scratch, "calls")
+            exchange.write_bytes(pickle.dumps(calls))
+            environment = os.environ | {"PYTHONPATH": str(self.folder)}
+            subprocess.run(
+                [sys.executable, "-c", _SCRIPT, exchange], env=environment, cwd=scratch, check=True
+            )
+            return pickle.loads(exchange.read_bytes())
+
+
+@contextmanager
+def release(quick: bool) -> Iterator[Release]:
+    """A quick study measures nothing, and must run without the history, so today's code stands in."""
+    if quick:
+        yield Release(_CLONE)
+        return
+    command = ["git", "archive", RELEASE, "sparse_gears"]
+    archive = subprocess.run(command, cwd=_CLONE, check=True, capture_output=True).stdout
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        yield Release(Path(folder))

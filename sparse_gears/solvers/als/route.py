@@ -1,0 +1,177 @@
+"""The route through GEARS and GEARS-SVD, as the planner sees it."""
+
+import math
+from contextlib import AbstractContextManager, suppress
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...coefficients.dense import DenseCoefficients
+from ...coefficients.protocol import Coefficients
+from ...coefficients.support import without_empty_rows
+from ...runtime.recycling import recycling
+from ...runtime.threads import blas_threads, thread_count
+from ...runtime.types import Array
+from ..history import history_from, history_table
+from ..monitor import Monitor
+from ..options import Options
+from ..question import Question
+from ..route import Cost, Outcome, Route, State
+from .balance import balanced
+from .dispatch import InTurn, OnThreads, OnWorkers
+from .effort import als_memory, gains_from_blas_threads, is_nearly_square, square_solve_seconds
+from .factors import Factor, Factors
+from .problem import Problem, pose
+from .race import Race, Tally
+from .search import Search, Snapshot
+from .settings import settings_for
+from .user_start import starting_factors
+
+_REPORTED_ERROR = 1e-10
+_SIDE_BY_SIDE = 4
+
+
+class _Variant(NamedTuple):
+    K: Coefficients
+    rows: Array | None
+    """The rows of the input that `K` keeps, if it is not all of them."""
+    method: str
+    is_square: bool
+    memory: int
+
+
+class AlsRoute(Route):
+    name = "als"
+    methods = "gears", "gears-svd"
+
+    def __init__(self, question: Question, options: Options) -> None:
+        super().__init__(question, options)
+        self._count = question.rank // 2
+        self._restored: Snapshot | None = None
+        self._search: Search | None = None
+
+    def objection(self) -> str:
+        if self.question.structure != "skew":
+            return "its S is always skew-symmetric"
+        if self.question.weights is not None:
+            return "it cannot honour weights or fixed coefficients"
+        return ""
+
+    def cost(self) -> Cost:
+        variant = self._variant
+        return Cost(square_solve_seconds(variant.K, self._count, self.question.dtype), variant.memory)
+
+    def run(self, monitor: Monitor) -> None:
+        question, options, variant = self.question, self.options, self._variant
+        start = self._start(monitor)
+        with self._blas_threads(), recycling():
+            problem = pose(variant.K, question.dtype, variant.is_square)
+            dispatch = InTurn() if options.client is None else _on_cluster(problem, options.client)
+            tally = Tally(seed=int(options.rng.integers(2**53)))
+            settings = settings_for(question, options, variant.method)
+            self._search = Search(Race(problem, settings, monitor, tally, dispatch), self._count)
+            self._search.enter_first(start)
+            del start
+            self._search.solve()
+
+    def outcome(self, cut_off: str) -> Outcome | None:
+        if self._search is None or (best := self._search.race.best) is None:
+            return None
+        race, K, variant = self._search.race, self.question.K, self._variant
+        factors, misfit = best.iterate()
+        if cut_off and variant.is_square:  # a signal can come between a step and its misfit
+            misfit = misfit._replace(error=math.inf)
+        with self._blas_threads(), suppress(KeyboardInterrupt):  # the answer is usable without this polish
+            factors = balanced(factors)
+            misfit = race.problem.refined(factors, misfit, _REPORTED_ERROR)
+        return Outcome(
+            method="gears-svd" if variant.method != "gears" and not any(factors.split) else "gears",
+            polynomial=_embedded(factors, variant.rows, K.size).polynomial(K.norm),
+            misfit=misfit,
+            converged=best.converged and not cut_off,
+            stop_reason=cut_off or best.stop_reason,
+            history=best.history,
+            starts=race.tally.starts,
+        )
+
+    def state(self) -> State | None:
+        if self._search is None or self._search.race.best is None:
+            return None
+        tally, contenders = self._search.snapshot()
+        arrays: dict[str, Array] = {}
+        fields = {"tally": asdict(tally), "splits": [factors.split for factors, _ in contenders]}
+        for index, (factors, history) in enumerate(contenders):
+            factors = _embedded(factors, self._variant.rows, self.question.size)
+            arrays |= {
+                f"U{index}": factors.U.block,
+                f"V{index}": factors.V.block,
+                f"history{index}": history_table(history),
+            }
+        return State(fields, arrays)
+
+    def restore(self, state: State) -> None:
+        (fields, arrays), contenders = state, []
+        for index, split in enumerate(fields["splits"]):
+            U = Factor(arrays[f"U{index}"], tuple(split))
+            V = Factor(arrays[f"V{index}"], tuple(self.question.degree - low for low in split))
+            if any(factor.block.shape != (self.question.size, factor.layout.width) for factor in (U, V)):
+                raise ValueError("its factors do not fit its size")
+            factors = _restricted(Factors(U, V), self._variant.rows)
+            contenders.append((factors, history_from(arrays[f"history{index}"])))
+        self._restored = Snapshot(Tally(**fields["tally"]), contenders)
+
+    @cached_property
+    def _variant(self) -> _Variant:
+        """The fastest way to run that fits in memory, or else the leanest."""
+        question, options = self.question, self.options
+        K, rows = without_empty_rows(question.K, question.rank + 2)
+        ways = [
+            (options.method, options.accelerate and is_nearly_square(K, self._count)),
+            (options.method, False),
+        ]
+        if options.method == "auto" and K.degree > 1:
+            ways.append(("gears-svd", False))
+        variants = [_Variant(K, rows, *way, als_memory(K, self._count, question.dtype, *way)) for way in ways]
+        fitting = [variant for variant in variants if variant.memory <= options.memory_limit]
+        return fitting[0] if fitting else min(variants, key=lambda variant: variant.memory)
+
+    def _start(self, monitor: Monitor) -> Snapshot | Factors | str:
+        restored, self._restored = self._restored, None
+        if restored is not None:
+            monitor.continue_after([step for _, steps in restored.contenders for step in steps])
+            return restored
+        start = starting_factors(self.options.start, self.question.K, self._count, self.question.dtype)
+        return _restricted(start, self._variant.rows) if isinstance(start, Factors) else start
+
+    def _blas_threads(self) -> AbstractContextManager[None]:
+        variant = self._variant
+        gains = variant.is_square and gains_from_blas_threads(variant.K, self._count, self.question.dtype)
+        return blas_threads(thread_count() if gains else 1)
+
+
+def _on_cluster(problem: Problem, client: Any) -> InTurn:
+    workers = sum(client.nthreads().values())
+    if problem.dense is None:
+        return OnThreads(min(max(workers, 1), _SIDE_BY_SIDE))
+    problem.K = DenseCoefficients(list(problem.dense * problem.K.norm), problem.dtype)
+    return OnWorkers(max(2 * workers, _SIDE_BY_SIDE), client)
+
+
+def _restricted(factors: Factors, rows: Array | None) -> Factors:
+    if rows is None:
+        return factors
+    return Factors(*(Factor(factor.block[rows], factor.degrees) for factor in (factors.U, factors.V)))
+
+
+def _embedded(factors: Factors, rows: Array | None, size: int) -> Factors:
+    if rows is None:
+        return factors
+
+    def embed(factor: Factor) -> Factor:
+        block = np.zeros((size, factor.block.shape[1]), factor.block.dtype)
+        block[rows] = factor.block
+        return Factor(block, factor.degrees)
+
+    return Factors(embed(factors.U), embed(factors.V))

@@ -1,0 +1,53 @@
+"""How the caller wants the question answered. `sparse_gears.nearest` says what each option means."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from ..operators.polynomial import SkewPolynomial
+from ..runtime.types import Array
+
+LeastSquares: TypeAlias = Callable[[LinearOperator, Array], Any]
+
+DEFAULT_TOL = 1e-7  # leaves distances right to about seven digits, and is well above rounding
+
+
+@dataclass(frozen=True)
+class Start:
+    """The caller's own start. Each route takes the part that it can use."""
+
+    U: Array | None = None
+    """An array `(n, m, r)`, in the scale of the input."""
+    V: Array | None = None
+    kernel: Array | None = None
+    """Set only if it belongs to the rank that is asked for."""
+    polynomial: SkewPolynomial | None = None
+    """S, if the start is an earlier result."""
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str
+    tol: float | None
+    max_iter: int | None
+    n_starts: int | None
+    start: str | Start
+    rng: np.random.Generator
+    memory_limit: int
+    client: Any
+    # For ALS alone:
+    solver: str | LeastSquares
+    accelerate: bool
+    warm_start: bool
+    precondition: bool
+    inner_tol: float | None
+    stopping: str
+    # For the kernel route alone:
+    max_kernel_degree: int | None
+
+    @property
+    def tolerance(self) -> float:
+        return DEFAULT_TOL if self.tol is None else self.tol
