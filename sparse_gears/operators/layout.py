@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..runtime.types import Array
+from .toeplitz import block_toeplitz
 
 Degrees = tuple[int, ...]
 
@@ -65,9 +66,9 @@ class Pairing:
 
     def toeplitz(self, fixed: Array) -> Array:
         """The matrices Tₖ with (X(λ)W(λ)ᵀ)ₖ = X Tₖ, as an array `(d+1, X's width, W's rows)`."""
-        matrices = np.zeros((self.degree + 1, self.free.width, len(fixed)), fixed.dtype)
-        matrices[self.power, self.free_index] = fixed.T[self.fixed_index]
-        return matrices
+        padded = block_toeplitz(self.fixed.padded(fixed).transpose(0, 2, 1), max(self.free.degrees) + 1)
+        rows = padded[self.free.power, self.free.column, : self.degree + 1]
+        return np.ascontiguousarray(rows.transpose(1, 0, 2))
 
 
 @lru_cache(maxsize=64)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ...coefficients.protocol import Coefficients
+from ..cost import CALL_SECONDS, flop_seconds, pass_seconds
 from .problem import Problem
 from .quasi_newton import MEMORY
 
-_FLOPS = 2.5e10
 _SMALL_SIZE = 300
 _STEPS_PER_ROW = 25
 _START_BUDGET, _UNCONFIRMED_BUDGET = 0.15, 2.0  # seconds
@@ -31,18 +31,18 @@ def square_solve_seconds(K: Coefficients, count: int, dtype: np.dtype) -> float:
 
 
 def step_seconds(K: Coefficients, count: int, dtype: np.dtype, is_square: bool) -> float:
-    weight = 4 if dtype.kind == "c" else 1
     width = (K.degree + 2) * count
     if is_square:
-        return 1e-5 + weight * K.size * width * (1.5 * K.size * (K.degree + 2) + 2 * width) / _FLOPS
-    return 1e-3 + 2 * K.latency + weight * (20 * K.entry_count * count + 30 * K.size * width**2) / _FLOPS
+        return 1e-5 + flop_seconds(K.size * width * (1.5 * K.size * (K.degree + 2) + 2 * width), dtype)
+    passes = 2 * (K.latency + pass_seconds(K, width, dtype))
+    return 8 * CALL_SECONDS + passes + flop_seconds(30 * K.size * width**2, dtype)
 
 
 def power_steps(problem: Problem, width: int) -> int:
     """Iterations of the spectral start. Being oversampled they gain more than sweeps, and cost more."""
-    weight = 4 if problem.dtype.kind == "c" else 1
     K = problem.K
-    seconds = 2e-4 + K.latency + weight * width * (5 * K.entry_count + 20 * K.size * width) / _FLOPS
+    seconds = CALL_SECONDS + K.latency + pass_seconds(K, width, problem.dtype)
+    seconds += flop_seconds(20 * K.size * width**2, problem.dtype)
     return min(int(_POWER_BUDGET / seconds), 40)
 
 

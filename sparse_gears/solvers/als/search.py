@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ..monitor import Step
+from ..separable import dominant_combination
 from .effort import affords_another_start
 from .factors import Factors
 from .race import Race, Tally
 from .run import Run
 from .settings import DEFAULT_MAX_ITER
-from .starts import dominant_combination, leading_pairs, random_start, spectral_start
+from .starts import leading_pairs, random_start, spectral_start
 from .stopping import SOLVED, stake
 
 _SAME_MINIMUM = 1e-4
@@ -91,7 +92,9 @@ class Search:
             race.enter(known)
             return
         problem, degrees, rng = race.problem, self._degrees(), race.tally.rng(0, race.tally.starts, count)
-        weights, is_separable = dominant_combination(problem, rng, known)
+        weights, is_separable = dominant_combination(
+            problem.K, rng, problem.dtype, known.polynomial() if known else None
+        )
         if is_separable and known is None:
             race.tally.is_separable, degrees = True, degrees[-1:]
         pairs = leading_pairs(problem, weights, missing, rng, known)

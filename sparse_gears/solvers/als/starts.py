@@ -1,7 +1,5 @@
 """Where a run begins: a U, with V zero or taken over from an earlier result."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ...arithmetic.tall import combine, gram, householder_qr
@@ -20,25 +18,6 @@ def random_start(problem: Problem, split: Degrees, rng: np.random.Generator) -> 
     other = tuple(problem.K.degree - low for low in split)
     U = problem.random(rng, problem.K.size, layout(split).width)
     return Factors(Factor(U, split), Factor(np.zeros((len(U), layout(other).width), U.dtype), other))
-
-
-class Combination(NamedTuple):
-    weights: Array
-    """The c for which Σ cₖKₖ is largest."""
-    is_all: bool
-    """Whether K = p(λ)K₀. Then a constant U is best, and there are no local minima."""
-
-
-def dominant_combination(problem: Problem, rng: np.random.Generator, known: Factors | None) -> Combination:
-    """From two random probes. With `known`, that of the residual."""
-    grades, probe = problem.K.degree + 1, problem.random(rng, problem.K.size, 2)
-    samples = problem.multiply(probe)
-    if known:
-        fitted = known.polynomial()
-        samples -= np.hstack([fitted.apply(unit, probe) for unit in np.eye(grades)])
-    by_power = householder_qr(samples)[1].reshape(-1, grades, 2).transpose(0, 2, 1).reshape(-1, grades)
-    _, values, directions = np.linalg.svd(by_power, full_matrices=False)
-    return Combination(directions[0].conj(), bool(np.all(values[1:] < 1e-14 * values[0])))
 
 
 def leading_pairs(

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ..windows import Window
+
 EXACT = 1e-29
 """A misfit that is all rounding error."""
 SOLVED = 1e-24
@@ -27,13 +29,10 @@ class WindowRule:
     tol: float
 
     def verdict(self, misfits: Sequence[float], least_window: int) -> str:
-        window = min(max(least_window, len(misfits) // 10), _LONGEST_WINDOW)
-        if len(misfits) <= window:
+        window = Window(least_window, most=_LONGEST_WINDOW)
+        if window.gain(misfits) >= self.tol * stake(misfits[-1]):
             return ""
-        last = misfits[-1]
-        if misfits[-1 - window] - last >= self.tol * stake(last):
-            return ""
-        return f"the last {window} steps gained less than tol = {self.tol:g}"
+        return f"the last {window.length(misfits)} steps gained less than tol = {self.tol:g}"
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,15 @@ import numpy as np
 from ...arithmetic.tall import combine, gram, householder_qr
 from ...coefficients.dense import DenseCoefficients
 from ..misfit import EPSILON, Misfit
+from ..windows import Window
 from .balance import balanced
 from .descent import Descent
 from .factors import Factor, Factors
 from .problem import Problem, pose
 
 _WIDEST = 150
-_STEPS, _WINDOW, _FLAT = 400, 20, 1e-9
+_STEPS, _FLAT = 380, 1e-9
+_WINDOW = Window(19, most=19)
 
 
 def is_worth_refining(factors: Factors) -> bool:
@@ -35,10 +37,10 @@ def refined_in_span(problem: Problem, factors: Factors) -> tuple[Factors, Misfit
     U, V = np.split(coordinates / core.norm**0.5, [factors.U.layout.width], axis=1)
     small = Factors(Factor(U, factors.U.degrees), Factor(V, factors.V.degrees))
     descent = Descent(pose(core, problem.dtype, is_square=True), small)
-    misfits = [np.inf] * _WINDOW
+    misfits: list[float] = []
     while len(misfits) < _STEPS and descent.step():
         misfits.append(descent.best.misfit)
-        if misfits[-_WINDOW] - misfits[-1] < _FLAT * misfits[-1] and not descent.is_on_trial:
+        if _WINDOW.gain(misfits) < _FLAT * misfits[-1] and not descent.is_on_trial:
             break
     small = balanced(descent.best.factors)
     tall = [

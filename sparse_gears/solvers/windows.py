@@ -1,0 +1,24 @@
+"""Judging convergence by what a falling sequence gained over its last steps."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class Window(NamedTuple):
+    """The last steps of a run: one in `one_in` of all so far, but from `least` to `most` of them.
+
+    It grows with the run, since the slower the convergence, the less a single step says.
+    """
+
+    least: int
+    one_in: int = 10
+    most: float = math.inf
+
+    def length(self, values: Sequence[float]) -> int:
+        return int(min(max(self.least, len(values) // self.one_in), self.most))
+
+    def gain(self, values: Sequence[float]) -> float:
+        """How far `values` fell within the window; infinite until they fill it."""
+        length = self.length(values)
+        return values[-1 - length] - values[-1] if len(values) > length else math.inf
