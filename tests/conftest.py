@@ -1,5 +1,21 @@
 import pytest
 
+from sparse_gears.files.store import writer
+from sparse_gears.runtime.threads import use_threads
+
+
+@pytest.fixture
+def two_threads():
+    """For tests of memory limits: the least memory depends on the thread count."""
+    with use_threads(2):
+        yield
+
+
+@pytest.fixture
+def small_store_blocks(monkeypatch):
+    """So that a small store has several."""
+    monkeypatch.setattr(writer, "_BLOCK_WORK", 300)
+
 
 def local_client():
     from distributed import Client, LocalCluster

@@ -8,12 +8,9 @@ import numpy as np
 from ..runtime.types import Array, Matrix
 from .protocol import Coefficients, Structure
 
-# (P x − Pᵀx)/2 loses as many digits as ‖P − K‖ has over ‖K‖. Past this, subtract entries instead.
-CANCELLATION_LIMIT = 1e3
-
 
 class SkewPart(ABC):
-    """The skew part Kₖ of one coefficient Pₖ."""
+    """The Kₖ of one coefficient Pₖ: its skew part, or its embedding."""
 
     dtype: np.dtype
     entry_count: int

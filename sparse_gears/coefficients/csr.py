@@ -14,7 +14,8 @@ from ..runtime.threads import thread_map
 from ..runtime.types import Array, Matrix
 from .protocol import Coefficients, Structure
 
-_TASK_ENTRIES = 1 << 18
+INDEX_BYTES = 4  # of a column index
+_TASK_ENTRIES = 1 << 18  # about a millisecond: long beside a thread's waking, short enough to share evenly
 _ENTRIES_PER_ROW = 3  # what starting a row costs, counted in entries
 
 

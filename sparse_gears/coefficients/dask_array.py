@@ -1,8 +1,8 @@
-"""The skew part of a Dask array. Its chunks stay where Dask computes them; only thin blocks come back."""
+"""Tiles of a Dask array. Its chunks stay where Dask computes them; only thin blocks come back."""
 
 import math
-from collections.abc import Iterator
-from itertools import combinations_with_replacement, pairwise
+from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise
 from typing import Any
 
 import dask
@@ -10,77 +10,55 @@ import dask.array as da
 import numpy as np
 
 from ..arithmetic.tall import frobenius_norm
-from ..runtime.types import Array, Matrix
-from .checks import check_entries, working_dtype
-from .composed import CANCELLATION_LIMIT, SkewPart
-from .streaming import slices
+from ..runtime.types import Array
+from .checks import working_dtype
+from .streaming import Outcome, Task, slices
+from .tiled import TILE_COPIES, Tile, Tiling
 
-_COPIES = 8  # of a tile, while its two halves are formed
-_BAND_ENTRIES = 1 << 22
-_CHUNK_SIDE = 2048
+# 32 MB, in a band that comes back or in a chunk of our making: enough work to hide Dask's cost for a task.
+_PIECE_ENTRIES = 1 << 22
 
 
-class DaskArrayPart(SkewPart):
+class DaskTiling(Tiling):
     """Computes on `client`, or else on Dask's default scheduler.
 
-    Transposing a whole array can make Dask hold all of it, so K is formed in tiles of `limit` bytes.
+    Transposing a whole array can make Dask hold all of it, so it is asked for tiles of `limit` bytes.
     """
 
     def __init__(self, array: Any, power: int, limit: int, client: Any = None) -> None:
-        self.dtype, self.entry_count, self._size = working_dtype([array]), array.size, array.shape[0]
-        self._array, self._client = array.astype(self.dtype), client
-        entries = max(1, limit // (_COPIES * self.dtype.itemsize))
-        self._bands = slices(self._size, max(1, min(entries, _BAND_ENTRIES) // self._size))
-        self._tiles = list(combinations_with_replacement(_sides(array.chunks[0], math.isqrt(entries)), 2))
-        total = np.zeros(2)
-        for rows, columns in self._tiles:
-            total = np.hypot(total, self._measure(rows, columns, power))
-        self._norms = float(total[0]), float(total[1])
+        self.dtype, self.size, self.power = working_dtype([array]), array.shape[0], power
+        self._array, self._client, self.entry_count = array.astype(self.dtype), client, array.size
+        entries = max(1, limit // (TILE_COPIES * self.dtype.itemsize))
+        self.bands = slices(self.size, max(1, min(entries, _PIECE_ENTRIES) // self.size))
+        self.sides = _sides(array.chunks[0], math.isqrt(entries))
 
-    def norms(self) -> tuple[float, float]:
-        return self._norms
+    def tile(self, rows: slice, columns: slice) -> Tile:
+        return self._array[rows, columns]
 
-    def product(self, block: Array) -> Array:
-        skew_norm, symmetric_norm = self._norms
-        if not symmetric_norm:
-            return self._compute(_times(self._array, block))[0]
-        if symmetric_norm <= CANCELLATION_LIMIT * skew_norm:
-            forward, backward = self._compute(_times(self._array, block), _times(self._array.T, block))
-            return (forward - backward) / 2
-        out = np.zeros(block.shape, self.dtype)
-        for rows, columns in self._tiles:
-            tile = self._halves(rows, columns)[0]
-            forward, backward = self._compute(_times(tile, block[columns]), _times(tile.T, block[rows]))
-            out[rows] += forward
-            if rows != columns:
-                out[columns] -= backward
-        return out
+    def mirror_pair(self, rows: slice, columns: slice) -> tuple[Tile, Tile]:
+        direct, mirrored = super().mirror_pair(rows, columns)
+        if direct.chunks == mirrored.chunks:
+            return direct, mirrored
+        side = math.isqrt(_PIECE_ENTRIES)  # Dask would cut both at every edge of either, and warn of it
+        return direct.rechunk(side, method="tasks"), mirrored.rechunk(side, method="tasks")
 
-    def row_blocks(self) -> Iterator[tuple[int, Matrix]]:
-        for rows in self._bands:
-            band = self._halves(rows, slice(None))[0] if self._norms[1] else self._array[rows]
-            yield rows.start, self._compute(band)[0]
+    def fetch(self, tile: Tile) -> Array:
+        return self._compute(tile)[0]
 
-    def _halves(self, rows: slice, columns: slice) -> tuple[Any, Any]:
-        """A tile of K and of P − K."""
-        upper, lower = 0.5 * self._array[rows, columns], 0.5 * self._array[columns, rows].T
-        if upper.chunks != lower.chunks:  # Dask would cut both at every edge of either, and warn of it
-            upper, lower = (half.rechunk(_CHUNK_SIDE, method="tasks") for half in (upper, lower))
-        return upper - lower, upper + lower
+    def tile_norms(self, *tiles: Tile) -> Array:
+        by_chunk = [tile.map_blocks(_chunk_norm, chunks=(1, 1), meta=np.empty((0, 0))) for tile in tiles]
+        return np.array([frobenius_norm(norms) for norms in self._compute(*by_chunk)])
 
-    def _measure(self, rows: slice, columns: slice, power: int) -> Array:
-        chunk_norms = [
-            half.map_blocks(_chunk_norm, chunks=(1, 1), meta=np.empty((0, 0)))
-            for half in self._halves(rows, columns)
-        ]
-        with np.errstate(all="ignore"):
-            norms = np.array([frobenius_norm(chunks) for chunks in self._compute(*chunk_norms)])
-        if not np.isfinite(norms).all():
-            for down, across in (rows, columns), (columns, rows):
-                check_entries(self._compute(self._array[down, across])[0], power, (down.start, across.start))
-        return norms * (1 if rows == columns else math.sqrt(2))
+    def tile_products(self, tile: Tile, x: Array, y: Array) -> tuple[Array, Array]:
+        return self._compute(_times(tile, x), _times(tile.T, y))
 
-    def _compute(self, *arrays: Any) -> tuple[Array, ...]:
+    def each(self, work: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[Outcome]:
+        return map(work, tasks)  # Dask shares out the chunks of each tile
+
+    def products(self, x: Array | None, y: Array | None) -> tuple[Array | None, Array | None]:
+        return self._compute(_times(self._array, x), _times(self._array.T, y))
+
+    def _compute(self, *arrays: Any) -> Any:
         return dask.compute(*arrays, scheduler=self._client)
 
 
@@ -88,8 +66,8 @@ def _chunk_norm(chunk: Array) -> Array:
     return np.full((1, 1), frobenius_norm(chunk))
 
 
-def _times(array: Any, block: Array) -> Any:
-    return array @ da.from_array(block, chunks=(array.chunks[1], -1), name=False)
+def _times(array: Any, block: Array | None) -> Any:
+    return None if block is None else array @ da.from_array(block, chunks=(array.chunks[1], -1), name=False)
 
 
 def _sides(chunks: tuple[int, ...], longest: int) -> list[slice]:

@@ -5,10 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from ..arithmetic.tall import frobenius_norm, row_chunks
+from ..arithmetic.tall import frobenius_norm
 from ..runtime.threads import thread_map
 from ..runtime.types import Array, Matrix
 from .protocol import Coefficients, Structure
+from .streaming import slices
+
+_BAND_ROWS = 512  # of a thread's task: a product with fewer is over before another thread has woken
 
 
 class DenseCoefficients(Coefficients):
@@ -36,7 +39,7 @@ class DenseCoefficients(Coefficients):
             for skew, source, target in zip(self._skew, sources, targets, strict=True):
                 np.multiply(skew[rows] @ block[:, source], self.scale, out=out[rows, target])
 
-        thread_map(fill, row_chunks(self.size, 256) if self.size > 512 else [slice(None)])
+        thread_map(fill, slices(self.size, _BAND_ROWS))
 
     def matrices(self) -> list[Matrix]:
         return list(self._skew)

@@ -1,136 +1,141 @@
-"""The skew part of a matrix that must not be copied whole: a mapped array, or one too large to double."""
+"""The skew part K = (P − Pᵀ)/2 of a matrix that must not be copied whole.
+
+With the rows and the columns cut at the same places, tile (i, j) of K is (Pᵢⱼ − Pⱼᵢᵀ)/2 and tile (j, i) is
+minus its transpose. So only the tiles on and above the diagonal are formed, a few at a time.
+"""
 
 import math
-from collections.abc import Iterator
-from itertools import combinations_with_replacement, pairwise
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from itertools import combinations_with_replacement
+from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..arithmetic.tall import frobenius_norm
-from ..runtime.threads import thread_count
 from ..runtime.types import Array, Matrix
-from .checks import check_entries, working_dtype
-from .composed import CANCELLATION_LIMIT, SkewPart
-from .csr import canonical_csr
-from .streaming import in_waves, read_tile, release_pages, slices
+from .checks import check_entries
+from .composed import SkewPart
+from .embedded import Streamed
+from .streaming import Outcome, Task
 
-_COPIES = 8  # of a tile, while its two halves are formed
-_DENSE_TILE_ENTRIES = 1 << 20
-_MOST_SPARSE_BANDS = 32  # cutting out a sparse tile scans its whole band
+Tile: TypeAlias = Any
+"""A piece of P that has `.T`, sums and multiples: a matrix, or a Dask array that is yet to be computed."""
 
-
-def least_tiled_bytes(matrix: Matrix) -> float:
-    """The memory below which `TiledPart` cannot work; infinite for formats that cannot be sliced."""
-    entries = matrix.shape[0]
-    if sp.issparse(matrix):
-        if matrix.format not in ("csr", "csc"):
-            return math.inf
-        entries += 2 * matrix.nnz // _MOST_SPARSE_BANDS
-    return entries * _entry_bytes(matrix)
+# Of a tile: it and its mirror image as read and as cast, their halves, and the difference and sum of those.
+TILE_COPIES = 8
+# (Px − Pᵀx)/2 loses as many digits as ‖P − K‖ has over ‖K‖. Past three, subtract entries instead.
+_CANCELLATION_LIMIT = 1e3
 
 
-def _entry_bytes(matrix: Matrix) -> int:
-    return _COPIES * thread_count() * (working_dtype([matrix]).itemsize + 4 * sp.issparse(matrix))
+class Tiling(Streamed):
+    """A coefficient that can be cut anywhere. A subclass says how a tile is got, and where it is used."""
 
+    power: int
+    """Which coefficient this is, for messages."""
+    bands: list[slice]
+    """Ranges of rows that fit in memory at full width."""
+    sides: list[slice]
+    """Ranges such that the tile between any two of them fits."""
+    by_columns: bool = False
+    """Whether Pᵀ is cheaper to read by rows than P."""
 
-class TiledPart(SkewPart):
-    """Holds a dense, CSR or CSC matrix as it is, and forms K a tile at a time, within `limit` bytes."""
+    @abstractmethod
+    def tile(self, rows: slice, columns: slice) -> Tile:
+        """P[rows, columns], of `dtype`."""
 
-    def __init__(self, matrix: Matrix, power: int, limit: int) -> None:
-        self.dtype, self._size = working_dtype([matrix]), matrix.shape[0]
-        self._is_sparse = sp.issparse(matrix)
-        by_columns = matrix.format == "csc" if self._is_sparse else np.argmin(np.abs(matrix.strides)) == 0
-        self._matrix, self._sign = (matrix.T, -1.0) if by_columns else (matrix, 1.0)
-        entries = max(1, limit // _entry_bytes(matrix))
-        if self._is_sparse:
-            self.entry_count = 2 * matrix.nnz
-            self._bands = self._sides = _sparse_bands(self._matrix, entries)
-        else:
-            self.entry_count, entries = matrix.size, min(entries, _DENSE_TILE_ENTRIES)
-            self._bands = slices(self._size, max(1, entries // self._size))
-            self._sides = slices(self._size, math.isqrt(entries))
-        self._norms = self._measure(power)
+    @abstractmethod
+    def fetch(self, tile: Tile) -> Matrix:
+        """The tile in this process, as a dense or CSR array."""
 
-    def norms(self) -> tuple[float, float]:
-        return self._norms
+    @abstractmethod
+    def tile_norms(self, *tiles: Tile) -> Array:
+        """The Frobenius norm of each."""
 
-    def product(self, block: Array) -> Array:
-        skew_norm, symmetric_norm = self._norms
-        out = np.zeros(block.shape, self.dtype)
-        if symmetric_norm > CANCELLATION_LIMIT * skew_norm:
-            self._add_tile_products(block, out)
-        else:
-            self._add_band_products(block, out, is_skew=not symmetric_norm)
-        return out
+    @abstractmethod
+    def tile_products(self, tile: Tile, x: Array, y: Array) -> tuple[Array, Array]:
+        """tile @ x and tileᵀ @ y."""
 
-    def row_blocks(self) -> Iterator[tuple[int, Matrix]]:
-        for rows in self._bands:
-            if self._norms[1]:
-                yield rows.start, self._skew_tile(rows, slice(0, self._size))
-            else:
-                yield rows.start, self._sign * self._tile(rows, slice(0, self._size))
+    @abstractmethod
+    def each(self, work: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[Outcome]:
+        """`map`, over as many tiles at once as the memory was planned for."""
 
-    def _add_band_products(self, block: Array, out: Array, is_skew: bool) -> None:
-        """Reads the matrix once, in the order in which it is stored."""
+    def mirror_pair(self, rows: slice, columns: slice) -> tuple[Tile, Tile]:
+        """The same tile of P and of Pᵀ."""
+        return self.tile(rows, columns), self.tile(columns, rows).T
 
-        def products(rows: slice) -> tuple[Array, Array | None]:
-            view = self._matrix[rows]
-            band = canonical_csr(view, self.dtype) if self._is_sparse else np.asarray(view, self.dtype)
-            both = band @ block, None if is_skew else (block[rows].T @ band).T
-            release_pages(view)
-            return both
+    def halves(self, rows: slice, columns: slice) -> Iterator[Tile]:
+        """That tile of K, then of P − K."""
+        # Halve first: the difference of two finite entries may overflow.
+        direct, mirrored = (0.5 * tile for tile in self.mirror_pair(rows, columns))
+        yield direct - mirrored
+        yield direct + mirrored
 
-        for rows, (forward, backward) in zip(self._bands, in_waves(products, self._bands), strict=True):
-            out[rows] += forward
-            if backward is not None:
-                out -= backward
-        out *= self._sign if is_skew else self._sign / 2
+    def upper_tiles(self) -> Iterator[tuple[slice, slice]]:
+        return combinations_with_replacement(self.sides, 2)
 
-    def _add_tile_products(self, block: Array, out: Array) -> None:
-        def products(pair: tuple[slice, ...]) -> tuple[slice, slice, Array, Array]:
-            rows, columns = pair
-            tile = self._skew_tile(rows, columns)
-            return rows, columns, tile @ block[columns], tile.T @ block[rows]
+    def split_norms(self) -> tuple[float, float]:
+        """‖K‖ and ‖P − K‖, in one pass. Refuses NaN and infinity."""
 
-        for rows, columns, forward, backward in in_waves(products, self._upper_tiles()):
-            out[rows] += forward
-            if rows != columns:
-                out[columns] -= backward
-
-    def _measure(self, power: int) -> tuple[float, float]:
-        def measure(pair: tuple[slice, ...]) -> Array:
-            rows, columns = pair
-            upper, lower = self._tile(rows, columns), self._tile(columns, rows)
-            for tile, corner in (upper, (rows.start, columns.start)), (lower, (columns.start, rows.start)):
-                check_entries(*((tile, power, corner) if self._sign > 0 else (tile.T, power, corner[::-1])))
-                tile *= 0.5  # first: the difference of two finite entries may overflow
-            halves = (upper - lower.T, upper + lower.T)
-            norms = [frobenius_norm(half.data if self._is_sparse else half) for half in halves]
-            return np.multiply(norms, 1 if rows == columns else math.sqrt(2))
+        def measure(place: tuple[slice, slice]) -> Array:
+            rows, columns = place
+            with np.errstate(all="ignore"):
+                norms = self.tile_norms(*self.halves(rows, columns))
+            if not np.isfinite(norms).all():
+                for down, across in (rows, columns), (columns, rows):
+                    check_entries(self.fetch(self.tile(down, across)), self.power, (down.start, across.start))
+            return norms if rows == columns else math.sqrt(2) * norms
 
         total = np.zeros(2)
-        for norms in in_waves(measure, self._upper_tiles()):
+        for norms in self.each(measure, self.upper_tiles()):
             total = np.hypot(total, norms)
         return float(total[0]), float(total[1])
 
-    def _upper_tiles(self) -> Iterator[tuple[slice, ...]]:
-        return combinations_with_replacement(self._sides, 2)
+    def norm(self) -> float:
+        return math.hypot(*self.split_norms())
 
-    def _skew_tile(self, rows: slice, columns: slice) -> Matrix:
-        half = self._sign / 2
-        return half * self._tile(rows, columns) - half * self._tile(columns, rows).T
-
-    def _tile(self, rows: slice, columns: slice) -> Matrix:
-        """A copy, of the working dtype."""
-        piece = self._matrix[rows, columns]
-        return canonical_csr(piece, self.dtype) if self._is_sparse else read_tile(piece, self.dtype)
+    def row_blocks(self, transposed: bool) -> Iterator[tuple[int, Matrix]]:
+        everything = slice(0, self.size)
+        for rows in self.bands:
+            band = self.tile(everything, rows).T if transposed else self.tile(rows, everything)
+            yield rows.start, self.fetch(band)
 
 
-def _sparse_bands(matrix: Matrix, entries: int) -> list[slice]:
-    """Ranges whose rows and columns together hold about `entries` entries."""
-    weights = np.diff(matrix.indptr).astype(np.int64)
-    np.add.at(weights, matrix.indices, 1)
-    work = np.cumsum(weights)
-    cuts = np.searchsorted(work, np.arange(entries, work[-1], entries))
-    return [slice(*edges) for edges in pairwise(sorted({0, *cuts.tolist(), len(work)}))]
+class TiledPart(SkewPart):
+    def __init__(self, P: Tiling) -> None:
+        self._P, self.dtype, self.entry_count = P, P.dtype, P.entry_count
+        self._skew_norm, self._symmetric_norm = P.split_norms()
+
+    def norms(self) -> tuple[float, float]:
+        return self._skew_norm, self._symmetric_norm
+
+    def product(self, block: Array) -> Array:
+        if self._symmetric_norm > _CANCELLATION_LIMIT * self._skew_norm:
+            return self._product_by_tiles(block)
+        if self._symmetric_norm:
+            forward, backward = self._P.products(block, block)
+            return (np.asarray(forward) - backward) / 2
+        if self._P.by_columns:  # K = P = −Pᵀ
+            return -np.asarray(self._P.products(None, block)[1])
+        return np.asarray(self._P.products(block, None)[0])
+
+    def row_blocks(self) -> Iterator[tuple[int, Matrix]]:
+        P = self._P
+        if self._symmetric_norm:
+            return ((rows.start, P.fetch(next(P.halves(rows, slice(0, P.size))))) for rows in P.bands)
+        if P.by_columns:
+            return ((first, -rows) for first, rows in P.row_blocks(transposed=True))
+        return P.row_blocks(transposed=False)
+
+    def _product_by_tiles(self, block: Array) -> Array:
+        P, out = self._P, np.zeros(block.shape, self.dtype)
+
+        def products(place: tuple[slice, slice]) -> tuple[Array, Array]:
+            rows, columns = place
+            return P.tile_products(next(P.halves(rows, columns)), block[columns], block[rows])
+
+        all_products = P.each(products, P.upper_tiles())
+        for (rows, columns), (forward, backward) in zip(P.upper_tiles(), all_products, strict=True):
+            out[rows] += forward
+            if rows != columns:
+                out[columns] -= backward
+        return out

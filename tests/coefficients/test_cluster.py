@@ -10,15 +10,11 @@ from scipy.sparse.linalg import aslinearoperator
 from sparse_gears.coefficients import cluster
 from sparse_gears.coefficients.intake import as_coefficients
 from sparse_gears.coefficients.stored import CsrFiles
-from sparse_gears.files.store import writer
 from sparse_gears.files.store.building import to_disk
 from sparse_gears.runtime.errors import InputError, InputTypeError, InputWarning
 from tests.coefficients.truth import assert_represents, random_polynomial, skew_part
 
-
-@pytest.fixture(autouse=True)
-def _small_blocks(monkeypatch):
-    monkeypatch.setattr(writer, "_BLOCK_WORK", 300)
+pytestmark = pytest.mark.usefixtures("small_store_blocks")
 
 
 def held_by_workers(client):

@@ -10,15 +10,11 @@ from scipy.sparse.linalg import aslinearoperator
 import sparse_gears as sg
 from sparse_gears.coefficients import cluster
 from sparse_gears.coefficients.intake import as_coefficients
-from sparse_gears.files.store import writer
 from tests.coefficients.truth import norm, random_polynomial, skew_part
 
 OPTIONS = {"rng": 0, "method": "gears", "n_starts": 1}
 
-
-@pytest.fixture(autouse=True)
-def _small_blocks(monkeypatch):
-    monkeypatch.setattr(writer, "_BLOCK_WORK", 300)
+pytestmark = pytest.mark.usefixtures("small_store_blocks")
 
 
 def pencil_with_a_hub(dtype):

@@ -10,7 +10,6 @@ import scipy.sparse as sp
 
 from sparse_gears.coefficients.intake import as_coefficients
 from sparse_gears.runtime.errors import InputError, MemoryLimitError
-from sparse_gears.runtime.threads import use_threads
 from tests.coefficients.truth import assert_represents, peak_allocation, random_polynomial, skew_part
 
 SHAPES = {
@@ -20,12 +19,7 @@ SHAPES = {
     "nearly symmetric": lambda P: P + 1e9 * (P + P.transpose(0, 2, 1)),
 }
 
-
-@pytest.fixture(autouse=True)
-def _two_threads():
-    """The least memory depends on the thread count."""
-    with use_threads(2):
-        yield
+pytestmark = pytest.mark.usefixtures("two_threads")
 
 
 def mapped(array, folder, mode="r"):
