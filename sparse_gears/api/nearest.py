@@ -2,20 +2,18 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, nullcontext
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
-from ..coefficients.intake import as_coefficients
 from ..coefficients.protocol import Coefficients
 from ..coefficients.views import skew_part
 from ..operators.polynomial import CorrectedPolynomial, WedgePolynomial
 from ..runtime.errors import ConvergenceWarning, warn
 from ..runtime.memory import MemoryLimit, resolve_limit
-from ..runtime.threads import blas_threads, use_threads
+from ..runtime.threads import use_threads
 from ..runtime.types import FilePath
 from ..solvers.als.stopping import SOLVED
 from ..solvers.misfit import Misfit
@@ -23,9 +21,10 @@ from ..solvers.monitor import CALLBACK_STOP, Step
 from ..solvers.options import LeastSquares, Options
 from ..solvers.question import Question
 from ..solvers.route import Outcome
-from .checks import even_rank, one_of, random_generator, whole_number
-from .options import answer_dtype, checked_options, checked_oversight
+from .checks import even_rank, random_generator, whole_number
+from .options import checked_options, checked_oversight
 from .planning import plan
+from .posing import opened, pose
 from .result import Result
 from .supervision import Oversight, Supervisor
 from .user_start import checked_start
@@ -115,16 +114,14 @@ def nearest(
         )
     )
     oversight = checked_oversight(Oversight(time_limit, callback, progress, checkpoint, checkpoint_interval))
-    if field is not None:
-        one_of("field", field, ("real", "complex"))
     with (
         use_threads(None if threads is None else whole_number("threads", threads, 1)),
         opened(P, memory_limit=options.memory_limit, norm=norm, client=client) as K,
     ):
         if memory_limit is None:  # K has taken its share
             options = replace(options, memory_limit=resolve_limit(None))
-        rank = min(rank, K.size // 2 * 2)
-        question = Question(K, rank, answer_dtype(K, field))
+        question = pose(K, rank, field=field)
+        rank = question.rank
         outcome = _without_iterating(K, rank, question.dtype) or _iterate(
             question, options, Supervisor(question, oversight, began)
         )
@@ -144,15 +141,6 @@ def distance_to_singularity(P: Any, **options: Any) -> Result:
     """
     with opened(P, **options) as K:
         return nearest(K, (K.size - 1) // 2 * 2, **options)
-
-
-@contextmanager
-def opened(P: Any, **options: Any) -> Iterator[Coefficients]:
-    """The back end for P under the keywords of `nearest`, closed afterwards unless it was passed in."""
-    with blas_threads(1):  # so that the rounding of the norms does not depend on other threads
-        K = as_coefficients(P, **{name: options.get(name) for name in ("memory_limit", "norm", "client")})
-    with nullcontext() if K is P else closing(K):
-        yield K
 
 
 def _without_iterating(K: Coefficients, rank: int, dtype: np.dtype) -> Outcome | None:

@@ -3,10 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from ..coefficients.protocol import Coefficients
-from ..runtime.errors import InputError, InputTypeError
+from ..runtime.errors import InputTypeError
 from ..solvers.options import Options
 from .checks import flag, non_negative, one_of, whole_number
 from .planning import METHODS
@@ -41,9 +38,3 @@ def checked_oversight(oversight: Oversight) -> Oversight:
     if oversight.time_limit is not None:
         non_negative("time_limit", oversight.time_limit)
     return oversight
-
-
-def answer_dtype(K: Coefficients, field: str | None) -> np.dtype:
-    if field == "real" and K.dtype.kind == "c":
-        raise InputError("field='real' needs real coefficients, and P is complex; pass its real part")
-    return np.dtype(np.complex128) if field == "complex" else K.dtype

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 from ..coefficients.intake import as_coefficients
 from ..coefficients.views import skew_part
 from ..files.records import Record, is_matlab_path, read_record, write_record
-from ..operators.polynomial import CorrectedPolynomial, SkewPolynomial, WedgePolynomial
+from ..operators.polynomial import CorrectedPolynomial, Polynomial, WedgePolynomial
 from ..runtime.errors import InputError
 from ..runtime.memory import MemoryLimit
 from ..runtime.types import Array, FilePath, Matrix
@@ -53,7 +53,7 @@ class Result:
     starts: int
     seconds: float
     history: list[Step] = field(metadata=_BULKY)
-    polynomial: SkewPolynomial = field(metadata=_BULKY)
+    polynomial: Polynomial = field(metadata=_BULKY)
     """S: `.coefficient(k)` and `(λ)` are LinearOperators, and `.toarray()` is `(d+1, m, m)`."""
     kernel: Array | None = field(metadata=_BULKY)
     """On the kernel route, the coefficients of x(λ) with S(λ)x(λ) = 0, side by side."""
@@ -126,7 +126,7 @@ def load_result(
     """
     with read_record(path, "result", memory_limit) as (scalars, arrays):
         size, degree = scalars["size"], scalars["degree"]
-        polynomial: SkewPolynomial
+        polynomial: Polynomial
         if "U" in arrays:
             polynomial = _wedge(arrays["U"], arrays["V"], size, degree)
         else:

@@ -8,13 +8,13 @@ import numpy as np
 
 from ..arithmetic.tall import frobenius_norm, householder_qr
 from ..coefficients.protocol import Coefficients
-from ..operators.polynomial import CorrectedPolynomial, SkewPolynomial, WedgePolynomial
+from ..operators.polynomial import CorrectedPolynomial, Polynomial, WedgePolynomial
 from ..runtime.errors import InputError, InputTypeError
 from ..runtime.memory import MemoryLimit
 from ..runtime.types import Array
 from ..solvers.misfit import Misfit, accurate_misfit, misfit_from_products, rounded
 from .checks import random_generator
-from .nearest import opened
+from .posing import opened
 from .result import Result
 
 _TOLERANCE = 1e-9
@@ -92,7 +92,7 @@ def verify(
     return Verification(skew_defect, rank_defect, distance, skew_distance, tuple(faults))
 
 
-def _skew_defect(S: SkewPolynomial, rng: np.random.Generator) -> float:
+def _skew_defect(S: Polynomial, rng: np.random.Generator) -> float:
     probes = rng.standard_normal((S.size, 4))
     forms = np.array([probes.T @ S.apply(unit, probes) for unit in np.eye(S.degree + 1)])
     return frobenius_norm(forms + forms.transpose(0, 2, 1)) / probes.shape[1]
@@ -122,7 +122,7 @@ def _orthonormal(block: Any) -> Array:
     return householder_qr(block)[0]
 
 
-def _misfit(K: Coefficients, S: SkewPolynomial, rng: np.random.Generator) -> Misfit:
+def _misfit(K: Coefficients, S: Polynomial, rng: np.random.Generator) -> Misfit:
     if isinstance(S, WedgePolynomial):
         return accurate_misfit(K, WedgePolynomial(S.U * K.scale**0.5, S.V * K.scale**0.5, S.degree))
     assert isinstance(S, CorrectedPolynomial)

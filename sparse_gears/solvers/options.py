@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..operators.polynomial import SkewPolynomial
+from ..operators.polynomial import Polynomial
 from ..runtime.types import Array
 
 LeastSquares: TypeAlias = Callable[[LinearOperator, Array], Any]
@@ -24,7 +24,7 @@ class Start:
     V: Array | None = None
     kernel: Array | None = None
     """Set only if it belongs to the rank that is asked for."""
-    polynomial: SkewPolynomial | None = None
+    polynomial: Polynomial | None = None
     """S, if the start is an earlier result."""
 
 

@@ -1,6 +1,8 @@
 """What is asked: which input, which set of polynomials, and in which norm."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,12 +12,13 @@ from ..runtime.types import Array
 
 @dataclass(frozen=True)
 class Question:
-    """Find the S of at most this rank, over this field, that minimizes Σ wₖ²‖Pₖ − Sₖ‖².
+    """Find the m×m S of this structure, rank and field that minimizes Σ wₖ²‖Pₖ − Sₖ‖².
 
     Solvers work with the *misfit*: the part of that sum which depends on S, divided by `norm`².
     """
 
     K: Coefficients
+    """The skew part of P, or for the general structure the skew polynomial [[0, P], [−Pᵀ, 0]]."""
     rank: int
     dtype: np.dtype
     weights: Array | None = None
@@ -23,26 +26,51 @@ class Question:
 
     @property
     def structure(self) -> str:
-        return "skew"
+        return self.K.structure
 
     @property
     def size(self) -> int:
         """m."""
-        return self.K.size
+        return self.K.size // self._copies
 
     @property
     def degree(self) -> int:
         return self.K.degree
 
     @property
-    def norm(self) -> float:
-        """The weighted norm of the coefficients of K that may change."""
-        return self.K.norm
+    def asks_singularity(self) -> bool:
+        """Whether the rank is the highest at which S is singular. A skew matrix has an even rank."""
+        return self.rank == self.size - (2 if self.structure == "skew" else 1)
 
-    @property
+    @cached_property
+    def free_weights(self) -> Array:
+        """wₖ, with zero for a fixed coefficient, which adds nothing to the distance."""
+        return np.ones(self.degree + 1) if self.weights is None else np.nan_to_num(self.weights, posinf=0)
+
+    @cached_property
+    def coefficient_norms(self) -> Array:
+        """‖Kₖ‖, or for the general structure ‖Pₖ‖."""
+        return self.K.coefficient_norms()[0] / math.sqrt(self._copies)
+
+    @cached_property
+    def norm(self) -> float:
+        """The weighted norm of those coefficients that may change, or a stand-in if they are all zero."""
+        whole = self.K.norm / math.sqrt(self._copies)
+        if self.weights is None:
+            return whole
+        return math.hypot(*self.free_weights * self.coefficient_norms) or whole * self.free_weights.max()
+
+    @cached_property
     def symmetric_norm(self) -> float:
         """The part of the distance that no S changes."""
-        return self.K.symmetric_norm
+        if self.weights is None:
+            return self.K.symmetric_norm
+        return math.hypot(*self.free_weights * self.K.coefficient_norms()[1])
+
+    @property
+    def _copies(self) -> int:
+        """Of P's entries in K."""
+        return 2 if self.structure == "general" else 1
 
     def __str__(self) -> str:
         return f"rank {self.rank} at size {self.size} and degree {self.degree}"

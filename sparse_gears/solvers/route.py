@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
-from ..operators.polynomial import SkewPolynomial
+from ..operators.polynomial import Polynomial
 from ..runtime.types import Array
 from .misfit import Misfit
 from .monitor import Monitor, Step
@@ -32,7 +32,7 @@ class Outcome:
     """A valid S, and how it was found."""
 
     method: str
-    polynomial: SkewPolynomial
+    polynomial: Polynomial
     misfit: Misfit
     converged: bool
     stop_reason: str
