@@ -1,7 +1,30 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 
 from sparse_gears.files.store import writer
 from sparse_gears.runtime.threads import use_threads
+
+
+@pytest.fixture
+def run_script(tmp_path):
+    """Run Python source in a fresh process, free of our thread settings, and return what it prints."""
+
+    def run(source, **variables):
+        script = tmp_path / "script.py"
+        if not script.exists() or script.read_text(encoding="utf-8") != source:  # Numba goes by its date
+            script.write_text(source, encoding="utf-8")
+        inherited = {k: v for k, v in os.environ.items() if not k.endswith(("_NUM_THREADS", "_THRESHOLD_"))}
+        environment = {**inherited, "PYTHONPATH": str(Path(__file__).parents[1]), **variables}
+        done = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        assert "Traceback" not in done.stderr, done.stderr
+        return done.stdout.strip()
+
+    return run
 
 
 @pytest.fixture

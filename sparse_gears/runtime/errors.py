@@ -2,12 +2,20 @@
 
 import sys
 import warnings
+from typing import Any
 
 _PACKAGE = __name__.partition(".")[0]
+
+EXTRAS = {"plot": '"matplotlib>=3.9"', "hdf5": '"h5py>=3.11"', "dask": '"dask[array,distributed]>=2025.1"'}
+"""What each extra installs. Naming that works for everyone, however sparse_gears itself was installed."""
 
 
 class InputError(ValueError):
     """A coefficient, file or option that cannot be used. The message names it and the cause."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As the default. Dask replaces that with one that fails on a subclass that is also an OSError."""
+        return type(self), self.args, self.__dict__
 
 
 class InputTypeError(InputError, TypeError):
@@ -22,9 +30,12 @@ class MissingExtraError(InputError, ImportError):
     """An optional dependency is not installed."""
 
     def __init__(self, purpose: str, package: str, extra: str) -> None:
-        super().__init__(
-            f'{purpose} needs {package}: run pip install ".[{extra}]" in a clone of sparse_gears'
-        )
+        super().__init__(f"{purpose} needs {package} (the `{extra}` extra): run pip install {EXTRAS[extra]}")
+        self._arguments = purpose, package, extra
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle would call the constructor with the message alone."""
+        return type(self), self._arguments, self.__dict__
 
 
 class InputWarning(UserWarning):

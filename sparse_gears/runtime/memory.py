@@ -2,17 +2,16 @@
 
 import re
 from numbers import Real
-from pathlib import Path
 from typing import TypeAlias
 
 import psutil
 
+from .cgroups import memory_headroom
 from .errors import InputError, MemoryLimitError
 
 MemoryLimit: TypeAlias = int | float | str | None
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\+?\d+)?|\.\d+)\s*(?:([kmgt])(i)?)?b?\s*", re.IGNORECASE)
-_CGROUPS = Path("/sys/fs/cgroup")
 
 
 def resolve_limit(limit: MemoryLimit) -> int:
@@ -49,7 +48,7 @@ def format_bytes(size: float) -> str:
 
 def free_memory() -> int:
     """The least of what the machine, the container and the address-space limit leave free."""
-    return max(1, min([psutil.virtual_memory().available, *_cgroup_headroom(), *_address_space_headroom()]))
+    return max(1, min([psutil.virtual_memory().available, *memory_headroom(), *_address_space_headroom()]))
 
 
 def _address_space_headroom() -> list[int]:
@@ -58,29 +57,3 @@ def _address_space_headroom() -> list[int]:
     process = psutil.Process()
     limit = process.rlimit(psutil.RLIMIT_AS)[0]
     return [] if limit == psutil.RLIM_INFINITY else [limit - process.memory_info().vms]
-
-
-def _cgroup_headroom(root: Path = _CGROUPS, membership: Path = Path("/proc/self/cgroup")) -> list[int]:
-    """Room under each control group above this process; psutil sees only the machine."""
-    try:
-        groups = [line.split(":", 2)[1:] for line in membership.read_text().splitlines()]
-    except OSError:
-        return []
-    headroom = []
-    for controllers, group in groups:
-        if not controllers:
-            top, names = root, ("memory.max", "memory.current", "inactive_file")
-        elif "memory" in controllers.split(","):
-            top = root / "memory"
-            names = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
-        else:
-            continue
-        own = Path(group.lstrip("/"))
-        for folder in (top / path for path in (own, *own.parents)):
-            try:
-                limit, used = (int((folder / name).read_text()) for name in names[:2])
-                statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-            except (OSError, ValueError):  # no such group here, or its limit is "max"
-                continue
-            headroom.append(limit - used + int(statistics.get(names[2], 0)))
-    return headroom

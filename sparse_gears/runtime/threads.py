@@ -1,19 +1,19 @@
-"""The threads that run GIL-free kernels, and keeping BLAS from competing with them.
-
-Numba's own thread pools are not used: OpenMP dies after a fork and workqueue under Python threads.
-"""
+"""The threads that run the jitted loops, and those of BLAS."""
 
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from pathlib import Path
+from pathlib import PurePath
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from .cores import LoadMeter, usable_cores
+from .environment import is_left_by_dask, threads_set_by_user
+from .pool import Pool
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -22,19 +22,14 @@ _requested: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def thread_count() -> int:
-    """The count set by `use_threads`, else by the environment, else the cores this process may use."""
-    if requested := _requested.get():
-        return requested
-    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
-        if (value := os.environ.get(name, "")).isdecimal() and int(value) > 0:
-            return int(value)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The count set by `use_threads`, else by the user's environment, else the cores this process may use."""
+    return _requested.get() or threads_set_by_user() or usable_cores()
 
 
 @contextmanager
 def use_threads(count: int | None) -> Iterator[None]:
-    """Set the thread count for the calling thread; None keeps it."""
-    token = _requested.set(count or _requested.get())
+    """Fix the thread count for the calling thread; None fixes it at what it is now."""
+    token = _requested.set(count or thread_count())
     try:
         yield
     finally:
@@ -58,36 +53,85 @@ def thread_map(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[O
                 for _ in pending:  # after a failure, leave the others nothing to start
                     pass
 
-    futures = [_shared.pool.submit(drain) for _ in range(helpers)]
-    try:
-        drain()
-    finally:
-        wait(futures)
-    for future in futures:
-        future.result()
+    _pool.share(drain, helpers)
     return outcomes
 
 
 @contextmanager
 def blas_threads(count: int) -> Iterator[None]:
-    """Hold BLAS to `count` threads, or to fewer while another caller asks for fewer.
+    """Give BLAS up to `count` threads: no more than there are free cores, or than another caller asks for.
 
-    Where NumPy brings a BLAS of its own, that one gets a single thread: the kernels call SciPy's, and two
-    pools that wait by spinning slow each other down. The setting belongs to the process, so the last
-    caller to leave restores it.
+    OpenBLAS splits each call evenly and waits by spinning. If one of its threads has to share a core, every
+    call lasts until that thread's next turn, and many small calls take tens of times as long as on one
+    thread. So the load is measured on entry, and again by `adapt_blas_threads`.
+
+    Where NumPy brings a BLAS of its own, that one gets a single thread: the jitted loops call SciPy's, and
+    two spinning pools slow each other down. The setting belongs to the process, so the last caller to leave
+    restores it.
     """
-    shared = _shared
-    with shared.lock:
-        if not shared.blas_requests:
-            shared.blas_original = [library.get_num_threads() for library in _blas_libraries()]
-        shared.blas_requests.append(count)
-        shared.apply_blas_requests()
+    blas = _blas
+    blas.hold(count)
     try:
         yield
     finally:
-        with shared.lock:
-            shared.blas_requests.remove(count)
-            shared.apply_blas_requests()
+        blas.release(count)
+
+
+def adapt_blas_threads() -> None:
+    """Within `blas_threads`, follow the load since the last call. Cheap enough to call after every step."""
+    _blas.adapt()
+
+
+class _BlasSetting:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._meter = LoadMeter()
+        self._requests: list[int] = []
+        self._free_cores = 1
+        self._originals: list[int] = []
+        self._stunted: list[Any] = []
+        """The libraries that were loaded under Dask's settings, and so have one thread at nobody's wish."""
+
+    def hold(self, count: int) -> None:
+        with self._lock:
+            if count > 1:
+                self._free_cores = self._meter.free_cores_now()
+            if not self._originals and is_left_by_dask("OPENBLAS_NUM_THREADS"):
+                self._stunted = [library for library in _blas_libraries() if library.get_num_threads() == 1]
+            if not self._requests:
+                self._originals = [library.get_num_threads() for library in _blas_libraries()]
+            self._requests.append(count)
+            self._apply()
+
+    def release(self, count: int) -> None:
+        with self._lock:
+            self._requests.remove(count)
+            self._apply()
+
+    def adapt(self) -> None:
+        with self._lock:
+            if min(self._requests, default=1) == 1:
+                return
+            if (free_cores := self._meter.free_cores_lately()) != self._free_cores:
+                self._free_cores = free_cores
+                self._apply()
+
+    def _apply(self) -> None:
+        for library, original in zip(_blas_libraries(), self._originals, strict=True):
+            library.set_num_threads(self._count_for(library, original) if self._requests else original)
+            # From threadpoolctl 3.8 OpenBLAS obeys only the thread that set it first, unless that lets go.
+            getattr(library, "clear_controlling_thread", lambda: None)()
+
+    def _count_for(self, library: Any, original: int) -> int:
+        if _is_numpys_own(PurePath(library.filepath)):
+            return 1
+        count = min(self._free_cores, *self._requests)
+        return count if library in self._stunted else min(count, original)
+
+
+def _is_numpys_own(library: PurePath) -> bool:
+    """Wheels keep it in `numpy.libs` on Linux and Windows, and in `numpy/.dylibs` on macOS."""
+    return library.parent.name == "numpy.libs" or library.parts[-3:-1] == ("numpy", ".dylibs")
 
 
 @cache
@@ -97,27 +141,11 @@ def _blas_libraries() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-class _ProcessState:
-    def __init__(self) -> None:
-        self.pool = ThreadPoolExecutor(max_workers=256, thread_name_prefix="sparse_gears")
-        self.lock = threading.Lock()
-        self.blas_requests: list[int] = []
-        self.blas_original: list[int] = []
-
-    def apply_blas_requests(self) -> None:
-        for library, original in zip(_blas_libraries(), self.blas_original, strict=True):
-            is_numpys_own = "numpy" in Path(library.filepath).parent.name
-            count = 1 if is_numpys_own and self.blas_requests else min([original, *self.blas_requests])
-            library.set_num_threads(count)
-            # From threadpoolctl 3.8 OpenBLAS obeys only the thread that set it first, unless that lets go.
-            getattr(library, "clear_controlling_thread", lambda: None)()
-
-
 def _renew_after_fork() -> None:
-    global _shared
-    _shared = _ProcessState()
+    global _pool, _blas
+    _pool, _blas = Pool(), _BlasSetting()
 
 
-_shared = _ProcessState()
+_pool, _blas = Pool(), _BlasSetting()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_renew_after_fork)

@@ -172,4 +172,4 @@ sys.modules["distributed"] = None
 as_coefficients([[0, 1], [2, 0]], client=object())
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert 'MissingExtraError: client needs dask.distributed: run pip install ".[dask]"' in run.stderr
+    assert 'client needs dask.distributed (the `dask` extra): run pip install "dask[' in run.stderr

@@ -1,10 +1,8 @@
-from concurrent.futures import ThreadPoolExecutor
-
 import pytest
-from threadpoolctl import threadpool_info
 
-from sparse_gears.runtime.memory import _cgroup_headroom, resolve_limit
-from sparse_gears.runtime.threads import blas_threads, thread_count, thread_map, use_threads
+from sparse_gears.runtime import cores, memory
+from sparse_gears.runtime.cgroups import core_quotas, memory_headroom
+from sparse_gears.runtime.memory import resolve_limit
 
 
 @pytest.mark.parametrize(
@@ -20,38 +18,50 @@ def test_bad_sizes(limit):
         resolve_limit(limit)
 
 
-def test_a_containers_limit_counts_and_its_file_cache_is_free(tmp_path):
-    (tmp_path / "job/step").mkdir(parents=True)
-    for folder, limit in ("job", "1000"), ("job/step", "max"):
-        for name, text in ("max", limit), ("current", "700"), ("stat", "anon 500\ninactive_file 200\n"):
-            (tmp_path / folder / f"memory.{name}").write_text(text)
-    (tmp_path / "membership").write_text("0::/job/step\n")
-    assert _cgroup_headroom(tmp_path, tmp_path / "membership") == [500]
+def container(folder, membership, files):
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(f"{text}\n")
+    (folder / "membership").write_text(membership)
+    return folder, folder / "membership"
 
 
-def test_thread_map_keeps_order_and_passes_errors_on():
-    with use_threads(3):
-        assert thread_map(lambda n: n * n, range(50)) == [n * n for n in range(50)]
-        with pytest.raises(ZeroDivisionError):
-            thread_map(lambda n: 1 / (n - 30), range(50))
+@pytest.mark.parametrize(("most", "high", "room"), [(1000, "max", 800), ("max", 950, 750), (1000, 950, 750)])
+def test_a_containers_limits_count_and_its_file_cache_is_free(tmp_path, most, high, room):
+    statistics = "anon 200\nfile 700\nactive_file 600\ninactive_file 100"
+    files = {"job/memory.max": most, "job/memory.high": high, "job/step/memory.max": "max"}
+    for group in "job", "job/step":
+        files |= {f"{group}/memory.current": 900, f"{group}/memory.stat": statistics}
+    assert memory_headroom(*container(tmp_path, "0::/job/step\n", files)) == [room]
 
 
-def test_thread_count_follows_the_environment(monkeypatch):
-    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
-    monkeypatch.setenv("OMP_NUM_THREADS", "5")
-    assert thread_count() == 5
+def test_version_1_groups_seen_from_inside_the_container(tmp_path):
+    files = {
+        "memory/memory.limit_in_bytes": 1000,
+        "memory/memory.usage_in_bytes": 900,
+        "memory/memory.stat": "active_file 1\ntotal_active_file 600\ntotal_inactive_file 100",
+        "cpu/cpu.cfs_quota_us": 250_000,
+        "cpu/cpu.cfs_period_us": 100_000,
+        "cpu/box/cpu.cfs_quota_us": -1,
+        "cpu/box/cpu.cfs_period_us": 100_000,
+    }
+    places = container(tmp_path, "5:memory:/box/a1\n4:cpu,cpuacct:/box/a1\n3:cpuset:/box\n", files)
+    assert (memory_headroom(*places), core_quotas(*places)) == ([800], [2.5])
 
 
-def test_blas_threads_are_restored_after_overlapping_holders():
-    def counts():
-        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+def test_a_quota_of_time_limits_the_cores(tmp_path, monkeypatch):
+    files = {"job/cpu.max": "150000 100000", "job/step/cpu.max": "max 100000"}
+    places = container(tmp_path, "0::/job/step\n", files)
+    monkeypatch.setattr(cores, "_own_cores", lambda: set(range(64)))
+    monkeypatch.setattr(cores, "core_quotas", lambda: core_quotas(*places))
+    monkeypatch.setattr(cores, "_quota_counts", cores._quota_counts.__wrapped__)
+    assert cores.usable_cores() == 2
 
-    import scipy.linalg  # noqa: F401
 
-    before, first, second = counts(), blas_threads(1), blas_threads(1)
-    first.__enter__(), second.__enter__()
-    first.__exit__(None, None, None)
-    assert set(counts()) == {1}
-    with ThreadPoolExecutor(1) as pool:  # the last to leave need not be the thread that came first
-        pool.submit(second.__exit__, None, None, None).result()
-    assert counts() == before
+def test_the_default_limit_is_within_the_containers(monkeypatch):
+    monkeypatch.setattr(memory, "memory_headroom", lambda: [5000, 3000])
+    assert resolve_limit(None) == 3000
+
+
+def test_a_system_without_groups_has_no_limits(tmp_path):
+    assert memory_headroom(tmp_path, tmp_path / "none") == core_quotas(tmp_path, tmp_path / "none") == []
