@@ -1,8 +1,8 @@
 """Rows of a CSR matrix times a tall block.
 
 The product waits on memory, since each entry fetches a random row of the block. So the rows are
-prefetched, and the sum stays in vector registers, which takes a kernel for each block width. Numba's
-own loop for this was no faster than SciPy's, hence the inner loop in LLVM IR.
+prefetched, and the sum stays in vector registers, which takes a jitted loop for each block width.
+Numba's own loop for this was no faster than SciPy's, hence the inner loop in LLVM IR.
 """
 
 from collections.abc import Callable
@@ -10,18 +10,30 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from ..runtime.errors import InputTypeError
 from ..runtime.types import Array
-from .jit import jit, read_only
+from .jit import IS_COMPILING, jit, read_only
 
-_PANEL = 24  # doubles of a row that one kernel keeps in registers
-_LOOKAHEAD = 96  # entries between a prefetch and its use
+_PANEL = 24  # doubles of a row that one loop sums: for complex entries, 12 of AVX2's 16 registers
+_LOOKAHEAD = 96  # entries between a prefetch and its use: about as long as memory takes to answer
 _INTO_L2 = 2  # L2 can wait on more misses at once than L1: nearly twice as fast on scattered entries
-_DOUBLES_PER_LINE = 8
+_DOUBLES_PER_LINE = 8  # of the cache
+_REAL, _COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)
+_DTYPE_PAIRS = {(_REAL, _REAL), (_REAL, _COMPLEX), (_COMPLEX, _COMPLEX)}  # of the matrix and the block
+
+
+def as_operand(block: Array, dtype: np.dtype) -> Array:
+    """`block` in C order and in double precision, complex if it or the matrix's `dtype` is."""
+    block = np.asarray(block)
+    if block.dtype.kind not in "biufc":
+        raise InputTypeError(f"a product needs an array of numbers, not of {block.dtype}")
+    return np.ascontiguousarray(block, complex if "c" in (block.dtype.kind, dtype.kind) else float)
 
 
 def multiply_rows(
@@ -29,23 +41,53 @@ def multiply_rows(
 ) -> None:
     """Set `out[:, at:at + width] = scale * A @ block[:, span]`, on one thread and without the GIL.
 
-    `indptr` (int64) has an entry more than `out` has rows, and may be a slice of a longer one. `indices`
-    (int32) are not checked. `block` and `out` are C-contiguous and of one dtype, complex if `data` is.
+    `indptr` (int64) has an entry more than `out` has rows, and may be a slice of a longer one. `block` and
+    `out` are C-contiguous and of one dtype, complex if `data` is. All that is checked. The caller answers
+    for the values in `indptr` and `indices` (int32), and for `block` having a row for each column of A.
     """
+    width = span.stop - span.start
+    if not width or not len(out):
+        return
+    _check_layout(indptr, indices, data, block, span, out, at)
+    if not IS_COMPILING:
+        entries = slice(indptr[0], indptr[-1])
+        rows = sp.csr_array((data[entries], indices[entries], indptr - indptr[0]), (len(out), len(block)))
+        out[:, at : at + width] = scale * (rows @ block[:, span])
+        return
     doubles = block.itemsize // 8
     first, last = span.start * doubles, span.stop * doubles
-    if first == last or not len(out):
-        return
     matrix = read_only(indptr), read_only(indices), read_only(data.view(np.float64))
     source, target = read_only(block.view(np.float64)), out.view(np.float64)
     for column in range(first, last, _PANEL):
-        kernel = panel_kernel(min(_PANEL, last - column), data.dtype.kind == "c")
-        kernel(*matrix, scale, source, column, target, at * doubles + column - first)
+        loop = _panel_loop(min(_PANEL, last - column), data.dtype.kind == "c")
+        loop(*matrix, scale, source, column, target, at * doubles + column - first)
+
+
+def _check_layout(
+    indptr: Array, indices: Array, data: Array, block: Array, span: slice, out: Array, at: int
+) -> None:
+    """The loop computes addresses itself, so a wrong shape or type would be a crash or a wrong number."""
+    is_sound = (
+        block.ndim == out.ndim == 2
+        and block.dtype == out.dtype
+        and (data.dtype, block.dtype) in _DTYPE_PAIRS
+        and indices.dtype == np.int32
+        and all(array.flags.c_contiguous for array in (indices, data, block, out))
+        and len(indptr) == len(out) + 1
+        and 0 <= indptr[0] <= indptr[-1] <= len(indices) == len(data)
+        and 0 <= span.start <= span.stop <= block.shape[1]
+        and 0 <= at <= out.shape[1] - (span.stop - span.start)
+    )
+    if not is_sound:
+        raise ValueError(
+            f"{len(indptr) - 1} rows of {data.dtype} times columns {span.start}:{span.stop} of a "
+            f"{block.dtype} block {block.shape} do not fit a {out.dtype} block {out.shape} from column {at}"
+        )
 
 
 @cache
-def panel_kernel(width: int, is_complex: bool) -> Callable[..., None]:
-    """The kernel for `width` doubles of each row; complex numbers come as pairs of doubles."""
+def _panel_loop(width: int, is_complex: bool) -> Callable[..., None]:
+    """The jitted loop for `width` doubles of each row; complex numbers come as pairs of doubles."""
 
     def panel(
         indptr: Array,

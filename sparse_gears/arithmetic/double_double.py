@@ -1,20 +1,29 @@
 """Sums of products carried as pairs of doubles, good to about 30 digits."""
 
+from fractions import Fraction
 from typing import Any
 
 from numba import types
 from numba.extending import intrinsic
 
 from ..runtime.types import Array
-from .jit import jit
+from .jit import IS_COMPILING, jit
 
 
 @intrinsic
-def _fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+def _fma_instruction(_: Any, a: Any, b: Any, c: Any) -> Any:
     def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
         return builder.fma(*arguments)
 
     return types.float64(types.float64, types.float64, types.float64), emit
+
+
+def _fma_in_python(a: float, b: float, c: float) -> float:
+    return float(Fraction(a) * Fraction(b) + Fraction(c))
+
+
+_fma: Any = _fma_instruction if IS_COMPILING else _fma_in_python
+"""a·b + c, rounded once."""
 
 
 @jit

@@ -12,11 +12,13 @@ from ..runtime.recycling import empty
 from ..runtime.threads import thread_map
 from ..runtime.types import Array
 
-_CHUNK_ENTRIES = 1 << 17
+_CHUNK_ENTRIES = 1 << 17  # 1 MB, which a core's L2 cache holds
+_LEAST_ASPECT = 4  # of a chunk, so that the chunks' triangles in a QR are far smaller than the block
+_SAFE_SQUARES = 1e-250, 1e250  # in between, no term of a sum has overflowed, and none that counts underflowed
 
 
 def row_chunks(rows: int, width: int) -> list[slice]:
-    height = max(_CHUNK_ENTRIES // max(width, 1), 4 * width)
+    height = max(_CHUNK_ENTRIES // max(width, 1), _LEAST_ASPECT * width)
     return [slice(first, min(first + height, rows)) for first in range(0, rows, height)]
 
 
@@ -74,7 +76,7 @@ def frobenius_norm(values: Array) -> float:
     flat = values.ravel(order="K")
     with np.errstate(all="ignore"):
         square = float(np.vdot(flat, flat).real)
-    if 1e-250 < square < 1e250 or not flat.size:
+    if _SAFE_SQUARES[0] < square < _SAFE_SQUARES[1] or not flat.size:
         return square**0.5
     step = 1 << 30  # BLAS counts in 32 bits
     parts = [scipy.linalg.norm(flat[at : at + step], check_finite=False) for at in range(0, flat.size, step)]

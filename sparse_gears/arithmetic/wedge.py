@@ -1,7 +1,7 @@
 """X ↦ X∧W and its adjoint, on vectors in the paper's ordering.
 
 `toeplitz[k]` is the matrix Tₖ with (X(λ)W(λ)ᵀ)ₖ = [X₀ X₁ …] Tₖ. A matrix stacked by columns is its
-transpose in C order, which is how the kernels read and write it.
+transpose in C order, which is how the jitted loops read and write it.
 """
 
 import numpy as np

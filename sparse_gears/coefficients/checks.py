@@ -1,7 +1,6 @@
 """Checking what a user passes as P."""
 
 import math
-import sys
 from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Any
@@ -10,16 +9,30 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from ..arithmetic.tall import row_chunks
 from ..runtime.errors import InputError, InputTypeError
 from ..runtime.types import Array, Matrix
+from .foreign import (
+    from_pydata_sparse,
+    is_dask_array,
+    is_pydata_sparse,
+    sparse_layers,
+    with_checked_chunks,
+    with_native_numbers,
+)
+from .indices import has_sound_indices, is_sound_compressed
+from .labels import check_labels
+from .streaming import slices
 
-LARGEST_SIZE = 2**31 - 1  # the kernels index columns in 32 bits
+LARGEST_SIZE = 2**31 - 1  # the jitted loops index columns in 32 bits
+# Between these a norm and its reciprocal are normal doubles, with eight digits of room for sums and factors.
+_LEAST_NORM, _LARGEST_NORM = 1e-300, 1e300
+_SEARCH_ENTRIES = 1 << 17  # looked at together for a NaN, so that the search takes next to no memory
 
 
 def checked_matrices(polynomial: Any) -> list[Matrix]:
     """The coefficients as a list of square numeric matrices of one size. Their entries are not read."""
-    matrices = [_as_matrix(item, power) for power, item in enumerate(_listed(polynomial))]
+    items = _listed(polynomial)
+    matrices = [_as_matrix(item, power) for power, item in enumerate(items)]
     if not matrices:
         raise InputError("P is empty: it needs at least one coefficient")
     for power, matrix in enumerate(matrices):
@@ -35,6 +48,7 @@ def checked_matrices(polynomial: Any) -> list[Matrix]:
             raise InputError(
                 f"coefficient {power} is {rows}×{rows}; the size must be from 1 to {LARGEST_SIZE}"
             )
+    check_labels(items)
     return matrices
 
 
@@ -42,36 +56,29 @@ def working_dtype(matrices: list[Matrix]) -> np.dtype:
     return np.dtype(np.complex128 if any(matrix.dtype.kind == "c" for matrix in matrices) else np.float64)
 
 
-def is_dask_array(item: Any) -> bool:
-    """Without importing Dask: whoever holds such an array has done so."""
-    return hasattr(item, "dask") and isinstance(item, getattr(sys.modules.get("dask.array"), "Array", ()))
-
-
 def check_range(norm: float, symmetric_norm: float) -> None:
     """Refuse norms that double precision cannot scale to 1."""
-    if not math.hypot(norm, symmetric_norm) < sys.float_info.max / 1e8:
+    if not math.hypot(norm, symmetric_norm) < _LARGEST_NORM:
         raise InputError("the norm of P is too large for double precision (over 1e300); scale P down")
-    if 0 < norm < 1e-300:
+    if 0 < norm < _LEAST_NORM:
         raise InputError(
             "the norm of P's skew part is too small for double precision (under 1e-300); scale P up"
         )
 
 
 def check_entries(matrix: Matrix, power: int, corner: tuple[int, int] = (0, 0)) -> None:
-    """Refuse NaN, infinity, and sparse indices that a kernel would follow out of bounds.
+    """Refuse NaN, infinity, and sparse indices that a compiled loop would follow out of bounds.
 
     `matrix` may be a piece of a coefficient, with its first entry at `corner`.
     """
     if not sp.issparse(matrix):
         if not _has_finite_sum(matrix):
-            for rows in row_chunks(len(matrix), 64):
+            for rows in slices(len(matrix), max(1, _SEARCH_ENTRIES // matrix.shape[1])):
                 for row, column in np.argwhere(~np.isfinite(matrix[rows]))[:1]:
                     position = corner[0] + rows.start + row, corner[1] + column
                     _refuse_entry(power, position, matrix[rows][row, column])
         return
-    if matrix.format not in ("csr", "csc", "coo"):
-        matrix = matrix.tocoo()
-    if not _has_sound_indices(matrix):
+    if (matrix := _sound_entries(matrix)) is None:
         raise InputError(f"coefficient {power} is a damaged sparse matrix: its indices are out of range")
     if not _has_finite_sum(matrix.data):
         entries = matrix.tocoo()
@@ -86,22 +93,15 @@ def _has_finite_sum(values: Array) -> bool:
         return values.dtype.kind not in "fc" or bool(np.isfinite(values.sum()))
 
 
-def _has_sound_indices(matrix: Matrix) -> bool:
-    def are_below(indices: Array, bound: int) -> bool:
-        fits_data = len(indices) == len(matrix.data)
-        return fits_data and (not indices.size or (indices.min() >= 0 and indices.max() < bound))
-
-    if matrix.format == "coo":
-        return all(map(are_below, matrix.coords, matrix.shape))
-    lines, length = matrix.shape if matrix.format == "csr" else matrix.shape[::-1]
-    indptr = matrix.indptr
-    return (
-        len(indptr) == lines + 1
-        and indptr[0] == 0
-        and indptr[-1] <= len(matrix.indices)
-        and not np.any(indptr[1:] < indptr[:-1])
-        and are_below(matrix.indices, length)
-    )
+def _sound_entries(matrix: Matrix) -> Matrix | None:
+    """The matrix as CSR, CSC or COO, unless its indices lead out of it."""
+    if matrix.format == "bsr":
+        height, width = np.floor_divide(matrix.shape, matrix.blocksize)
+        fit_together = len(matrix.indptr) == height + 1 and len(matrix.indices) == len(matrix.data)
+        if not (fit_together and is_sound_compressed(matrix.indptr, matrix.indices, width)):
+            return None
+    entries = matrix if matrix.format in ("csr", "csc", "coo") else matrix.tocoo()
+    return entries if has_sound_indices(entries) else None
 
 
 def _refuse_entry(power: int, position: tuple[int, int], value: complex) -> None:
@@ -116,6 +116,12 @@ def _listed(polynomial: Any) -> list[Any]:
         raise InputTypeError(f"P is a path, not coefficients; read it with load({str(polynomial)!r})")
     if len(getattr(polynomial, "shape", ())) == 2 and getattr(polynomial, "dtype", None) != np.dtype(object):
         return [polynomial]
+    if (sp.issparse(polynomial) or is_pydata_sparse(polynomial)) and polynomial.ndim == 3:
+        return sparse_layers(polynomial)
+    if sp.issparse(polynomial) or is_pydata_sparse(polynomial):
+        return [polynomial]  # to be refused for its shape
+    if is_dask_array(polynomial):
+        polynomial = with_checked_chunks(polynomial, 0)
     if isinstance(polynomial, np.ndarray) and polynomial.dtype == object and 1 in polynomial.shape:
         return list(polynomial.ravel())  # a MATLAB cell array
     if (
@@ -147,8 +153,12 @@ def _as_matrix(item: Any, power: int) -> Matrix:
     if hasattr(item, "matvec") and hasattr(item, "shape"):
         item = item if isinstance(item, LinearOperator) else aslinearoperator(item)
     elif is_dask_array(item):
-        _check_chunks(item, power)
-    elif not sp.issparse(item):
+        item = with_checked_chunks(item, power)
+    elif is_pydata_sparse(item):
+        item = from_pydata_sparse(item, power) if item.ndim == 2 else item
+    elif sp.issparse(item):
+        item = with_native_numbers(item)
+    else:
         try:
             item = np.asarray(item)
         except ValueError:
@@ -160,15 +170,6 @@ def _as_matrix(item: Any, power: int) -> Matrix:
     if len(item.shape) != 2:
         raise InputError(f"coefficient {power} is not a matrix: its shape is {item.shape}")
     return item
-
-
-def _check_chunks(array: Any, power: int) -> None:
-    if any(map(math.isnan, array.shape)):
-        raise InputError(f"coefficient {power} is a Dask array of unknown shape; call compute_chunk_sizes()")
-    if type(array._meta) not in (np.ndarray, np.memmap):
-        raise InputTypeError(
-            f"coefficient {power} is a Dask array of {type(array._meta).__name__} chunks, not NumPy arrays"
-        )
 
 
 def _numbers_from_objects(array: Array, power: int) -> Array:

@@ -59,7 +59,12 @@ class DaskTiling(Tiling):
         return self._compute(_times(self._array, x), _times(self._array.T, y))
 
     def _compute(self, *arrays: Any) -> Any:
-        return dask.compute(*arrays, scheduler=self._client)
+        try:
+            return dask.compute(*arrays, scheduler=self._client)
+        except RuntimeError as error:  # Dask's threads take no work once the main script has ended
+            if self._client is not None or "shutdown" not in str(error):
+                raise
+        return dask.compute(*arrays, scheduler="synchronous")
 
 
 def _chunk_norm(chunk: Array) -> Array:

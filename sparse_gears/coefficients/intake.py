@@ -11,12 +11,13 @@ from ..arithmetic.jit import read_only
 from ..runtime.errors import InputError, InputTypeError, MissingExtraError, warn
 from ..runtime.memory import MemoryLimit, require_memory, resolve_limit
 from ..runtime.types import Matrix
-from .checks import LARGEST_SIZE, check_entries, check_range, checked_matrices, is_dask_array, working_dtype
+from .checks import LARGEST_SIZE, check_entries, check_range, checked_matrices, working_dtype
 from .composed import ComposedCoefficients, FormedPart, SkewPart
 from .csr import INDEX_BYTES, CsrCoefficients
 from .dense import DenseCoefficients
 from .disk import DiskCoefficients, StreamedStore
 from .embedded import EmbeddedPart
+from .foreign import is_dask_array
 from .local_array import LocalTiling, least_tiled_bytes
 from .matrix_free import EmbeddedOperatorPart, OperatorPart
 from .protocol import Coefficients, Structure

@@ -13,6 +13,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..arithmetic.csr_product import as_operand
 from ..runtime.recycling import empty
 from ..runtime.types import Array, Matrix
 
@@ -62,7 +63,7 @@ class Coefficients(ABC):
 
         Without `spans` each coefficient takes the whole block. A span may be empty.
         """
-        block = np.ascontiguousarray(block, np.result_type(block, self.dtype))
+        block = as_operand(block, self.dtype)
         if block.ndim != 2 or len(block) != self.size:
             raise ValueError(f"a block of shape {block.shape} does not fit coefficients of size {self.size}")
         bounds = [span.indices(block.shape[1])[:2] for span in spans or [slice(None)] * (self.degree + 1)]

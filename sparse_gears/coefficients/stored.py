@@ -12,23 +12,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
 
-from ..arithmetic.csr_product import multiply_rows
+from ..arithmetic.csr_product import as_operand, multiply_rows
+from ..operators.linear import BlockOperator
 from ..runtime.errors import InputError
 from ..runtime.memory import MemoryLimit, require_memory, resolve_limit
 from ..runtime.threads import thread_map
 from ..runtime.types import Array, Matrix
+from .indices import indices_are_below, pointers_ascend
 from .streaming import slices
 
 ARRAYS = ("indptr", "indices", "data")
 POINTER, INDEX = np.dtype("<i8"), np.dtype("<i4")
 
-# A sip this small is still in the core's cache when the kernel takes it, and the copy costs next to
+# A sip this small is still in the core's cache when the product takes it, and the copy costs next to
 # nothing. Mapping the files was no faster, and turns a failing disk into a crash.
 _SIP_BYTES = 3 << 18
-_SCAN_BYTES = 1 << 16
-_BUFFER_BYTES = 1 << 20
+_BUFFER_BYTES = 1 << 20  # a sip ends with a whole row, so it may run over
+_SCAN_BYTES = 1 << 16  # checked at a time: the least memory limit of a conversion must hold it
 
 
 class Block(NamedTuple):
@@ -90,6 +91,8 @@ class CsrFiles:
 
     def multiply(self, block: Block, scale: float, tall: Array, span: slice, out: Array, at: int) -> None:
         """`multiply_rows` for one block; `out` has the block's rows."""
+        if len(tall) != self.size or len(out) != block.last_row - block.first_row:
+            raise ValueError(f"blocks of shapes {tall.shape} and {out.shape} do not fit {self._name(block)}")
         with self._open_checked(block) as files:
             indptr = self._sip(files, 0, block.first_row, block.last_row + 1)
             step = _SIP_BYTES // (INDEX.itemsize + self.dtype.itemsize)
@@ -103,7 +106,7 @@ class CsrFiles:
 
     def product(self, tall: Array, scale: float = 1.0) -> Array:
         """`scale` times these rows times `tall`."""
-        tall = np.ascontiguousarray(tall, np.result_type(tall, self.dtype))
+        tall = as_operand(tall, self.dtype)
         offset, span = self.rows.start, slice(0, tall.shape[1])
         out = np.empty((self.rows.stop - offset, tall.shape[1]), tall.dtype)
 
@@ -163,11 +166,10 @@ class CsrFiles:
             for sip in slices(last - first, _SCAN_BYTES // self._dtypes[array].itemsize):
                 values = self._read(files, array, first + sip.start, first + sip.stop)
                 if ARRAYS[array] == "indptr":
-                    is_sound = pointer <= values[0] and not np.any(values[1:] < values[:-1])
-                    pointer = values[-1]
-                    if not is_sound or pointer > block.last_entry:
+                    if not pointers_ascend(values, pointer, block.last_entry):
                         raise self._damage(f"{self._name(block)} have row pointers out of order")
-                elif ARRAYS[array] == "indices" and values.view(np.uint32).max() >= self.size:
+                    pointer = int(values[-1])
+                elif ARRAYS[array] == "indices" and not indices_are_below(values, self.size):
                     raise self._damage(f"{self._name(block)} have column indices out of range")
                 checksum = zlib.crc32(values.data, checksum)
         return checksum
@@ -202,7 +204,7 @@ def _extents(block: Block) -> list[tuple[int, int, int]]:
     return [(0, block.first_row, block.last_row + 1), (1, *entries), (2, *entries)]
 
 
-class StoredMatrix(LinearOperator):
+class StoredMatrix(BlockOperator):
     """One coefficient of a store, exactly as it was given. Products with it stream it from disk."""
 
     def __init__(self, entries: CsrFiles, skew: CsrFiles, skew_norm: float, symmetric_norm: float) -> None:
@@ -232,17 +234,14 @@ class StoredMatrix(LinearOperator):
     def __repr__(self) -> str:
         return f"<{self.shape[0]}×{self.shape[1]} StoredMatrix with {self.nnz} entries, {self.dtype}>"
 
-    def _matmat(self, tall: Array) -> Array:
-        return self.entries.product(np.asarray(tall))
+    def times(self, block: Array) -> Array:
+        return self.entries.product(block)
 
-    def _rmatmat(self, tall: Array) -> Array:
-        conjugate = np.conj(np.asarray(tall))
+    def adjoint_times(self, block: Array) -> Array:
+        conjugate = as_operand(block, self.dtype).conj()
         if self.entries is self.skew:
             return self.skew.product(conjugate, -1.0).conj()
-        out = np.zeros(tall.shape, np.result_type(tall, self.dtype))
+        out = np.zeros_like(conjugate)
         for first, rows in self.entries.row_blocks():
             out += rows.T @ conjugate[first : first + rows.shape[0]]
         return out.conj()
-
-    def _rmatvec(self, vector: Array) -> Array:
-        return self._rmatmat(vector.reshape(-1, 1))

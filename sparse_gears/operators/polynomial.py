@@ -61,6 +61,11 @@ class Polynomial(ABC):
     @abstractmethod
     def _dense(self, power: int) -> Array: ...
 
+    def _check(self, block: Array) -> None:
+        """Broadcasting would turn other shapes into wrong numbers."""
+        if block.ndim not in (1, 2) or len(block) != self.size:
+            raise InputError(f"expected a vector or matrix of {self.size} rows, not shape {block.shape}")
+
     def _operator(self, weights: Array) -> LinearOperator:
         products = partial(self.apply, weights), partial(self.apply_transposed, weights)
         return operator_from_products(self.size, np.result_type(self.dtype, weights), *products)
@@ -81,6 +86,7 @@ class WedgePolynomial(SkewPolynomial):
         self.size, self.degree, self.dtype = U.shape[1], degree, np.result_type(U, V)
 
     def apply(self, weights: Array, block: Array) -> Array:
+        self._check(block)
         padded = np.concatenate([weights, np.zeros(len(self.U) + len(self.V))])
         hankel = padded[np.add.outer(np.arange(len(self.U)), np.arange(len(self.V)))]
         out = np.zeros(block.shape, np.result_type(self.dtype, weights, block))
@@ -133,9 +139,11 @@ class LowRankPolynomial(Polynomial):
         self.size, self.degree, self.dtype = left.shape[1], degree, np.result_type(left, right)
 
     def apply(self, weights: Array, block: Array) -> Array:
+        self._check(block)
         return _low_rank_product(self.left, self.right, weights, block)
 
     def apply_transposed(self, weights: Array, block: Array) -> Array:
+        self._check(block)
         return _low_rank_product(self.right, self.left, weights, block)
 
     def terms(self, power: int) -> tuple[Array, Array]:
@@ -178,9 +186,11 @@ class DensePolynomial(Polynomial):
         self.size, self.degree, self.dtype = array.shape[1], len(array) - 1, array.dtype
 
     def apply(self, weights: Array, block: Array) -> Array:
+        self._check(block)
         return _plus_products(np.zeros(block.shape), weights, list(self.array), block)
 
     def apply_transposed(self, weights: Array, block: Array) -> Array:
+        self._check(block)
         return _plus_products(np.zeros(block.shape), weights, list(self.array.mT), block)
 
     def _dense(self, power: int) -> Array:
@@ -199,7 +209,7 @@ def _plus_products(start: Array, weights: Array, matrices: Sequence[Matrix], blo
 
 def _low_rank_product(left: Array, right: Array, weights: Array, block: Array) -> Array:
     """Σ weights[k] left[k] right[k]ᵀ @ block, where a stack of one stands for all k."""
-    small = weights[:, None, None] * (right.mT @ block)
+    small = ((right.mT @ block).T * weights).T
     if len(left) == 1:
         return left[0] @ small.sum(axis=0)
     total = left[0] @ small[0]

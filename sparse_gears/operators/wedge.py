@@ -1,17 +1,14 @@
 """The paper's matrix M(W) as a linear operator."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from ..arithmetic.wedge import wedge_adjoint, wedge_forward
 from ..runtime.types import Array
+from .linear import BlockOperator, Product
 
 
-class WedgeOperator(LinearOperator):
-    """vec(X) ↦ the vec(XTₖ − (XTₖ)ᵀ), for `toeplitz` of shape `(d+1, n, m)`.
+class WedgeOperator(BlockOperator):
+    """vec(X) ↦ the vec(XTₖ − (XTₖ)ᵀ), for `toeplitz` of shape `(d+1, n, m)` and X of shape `(m, n)`.
 
     With the block-Toeplitz matrix of W this is M(W). With an orthonormal basis of that matrix's rows it
     is M(W) times its preconditioner, at no extra cost.
@@ -20,21 +17,23 @@ class WedgeOperator(LinearOperator):
     def __init__(self, toeplitz: Array) -> None:
         self.toeplitz = np.ascontiguousarray(toeplitz)
         self.products = 0
+        """How many vectors it has multiplied, not counting its adjoint."""
         grades, width, size = toeplitz.shape
         super().__init__(toeplitz.dtype, (grades * size * size, width * size))
 
-    def _matvec(self, vector: Array) -> Array:
-        self.products += 1
-        return self._apply(self._forward, vector)
+    def times(self, block: Array) -> Array:
+        self.products += block.shape[1]
+        return self._by_columns(self._forward, block)
 
-    def _rmatvec(self, vector: Array) -> Array:
-        return self._apply(self._backward, vector)
+    def adjoint_times(self, block: Array) -> Array:
+        return self._by_columns(self._backward, block)
 
-    def _apply(self, product: Callable[[Array], Array], vector: Any) -> Array:
-        if vector.dtype.kind == "c" and self.dtype.kind != "c":
-            return self._apply(product, vector.real) + 1j * self._apply(product, vector.imag)
-        vector = np.ascontiguousarray(vector, self.dtype)
-        return product(vector if vector.flags.writeable else vector.copy()).ravel()
+    def _by_columns(self, product: Product, block: Array) -> Array:
+        if block.dtype.kind == "c" and self.dtype.kind != "c":
+            return self._by_columns(product, block.real) + 1j * self._by_columns(product, block.imag)
+        # A copy, so that strided and read-only arguments need no compilation of their own.
+        images = [product(vector).reshape(-1, 1) for vector in np.array(block.T, self.dtype, order="C")]
+        return images[0] if len(images) == 1 else np.hstack(images)
 
     def _forward(self, vector: Array) -> Array:
         grades, width, size = self.toeplitz.shape

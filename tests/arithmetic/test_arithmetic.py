@@ -20,6 +20,35 @@ def test_csr_product_fills_its_columns_and_no_others(data, field, width):
     assert np.all(out[:, [0, -1]] == 7)
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"indptr": np.arange(4)},
+        {"indptr": np.array([0, 1, 2, 3, 5])},
+        {"indices": np.arange(4, dtype=np.int64)},
+        {"data": np.ones(4, complex)},
+        {"data": np.ones(8)[::2]},
+        {"block": np.ones((4, 3, 2))},
+        {"block": np.ones((4, 3), np.float32)},
+        {"block": np.ones((4, 3), order="F")},
+        {"span": slice(1, 4)},
+        {"at": 1},
+    ],
+)
+def test_csr_product_refuses_what_it_would_follow_out_of_bounds(change):
+    arguments = {
+        "indptr": np.arange(5),
+        "indices": np.arange(4, dtype=np.int32),
+        "data": np.ones(4),
+        "scale": 1.0,
+    }
+    arguments |= {"block": np.ones((4, 3)), "span": slice(0, 3), "out": np.zeros((4, 3)), "at": 0}
+    multiply_rows(**arguments)
+    assert arguments["out"].all()
+    with pytest.raises(ValueError, match="do not fit"):
+        multiply_rows(**arguments | change)
+
+
 @pytest.mark.parametrize("field", FIELDS)
 def test_tall_algebra_is_right_and_the_same_on_any_thread_count(field):
     rng = np.random.default_rng(0)

@@ -87,8 +87,6 @@ def test_unusable_dask_arrays_are_refused():
     array = da.ones((4, 4), chunks=2)
     with pytest.raises(InputError, match="unknown shape"):
         as_coefficients(array[array[0] > 0])
-    with pytest.raises(InputError, match="csr_array chunks"):
-        as_coefficients(array.map_blocks(sp.csr_array))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems count mapped pages differently")

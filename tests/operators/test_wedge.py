@@ -24,6 +24,14 @@ def test_vectors_are_coefficients_stacked_by_columns():
     np.testing.assert_allclose(sg.wedge_operator(W, 2) @ vector, expected, atol=1e-13)
 
 
+def test_a_wrong_length_is_told_the_right_one():
+    operator = sg.wedge_operator(np.ones((2, 5, 3)), 1)
+    with pytest.raises(ValueError, match=r"30 numbers .*2 coefficients of X, each 5×3.*not shape \(15,\)"):
+        operator @ np.ones(15)
+    with pytest.raises(ValueError, match=r"75 rows .*3 coefficients of R, each 5×5.*not shape \(5, 5\)"):
+        operator.H @ np.ones((5, 5))
+
+
 @pytest.mark.parametrize(
     ("W", "degree", "cause"),
     [
