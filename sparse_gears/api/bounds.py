@@ -1,15 +1,20 @@
-"""How near a skew-symmetric polynomial of bounded rank can be at best."""
+"""How near a polynomial of bounded rank can be at best."""
 
 import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from ..coefficients.intake import as_coefficients
 from ..runtime.memory import MemoryLimit, resolve_limit
-from ..solvers.bounds import best_bound
-from .checks import even_rank, random_generator
+from ..solvers.bounds import MisfitBound, best_bound
+from ..solvers.bounds.bound import NO_BOUND
+from ..solvers.question import Question
+from .checks import flag, non_negative, random_generator, whole_number
+from .posing import opened, pose
 
 # Where a bound is attained, these keep it under a distance that was computed, and rounded, another way.
 _SKEW_MARGIN = 1e-9
@@ -18,53 +23,173 @@ _NORM_MARGIN = 1e-13
 
 @dataclass(frozen=True)
 class Bound:
-    """A lower bound on the distance to every skew-symmetric S of bounded rank, real or complex."""
+    """A lower bound on the distance to every S of one structure and of bounded rank, real or complex."""
 
     distance: float
-    """At most ‖P − S‖."""
+    """At most ‖P − S‖, with the weights if there are any. Infinite if the fixed coefficients allow no S."""
     skew_distance: float
-    """At most ‖K − S‖, for K = (P − Pᵀ)/2."""
+    """The same for ‖K − S‖, with K = (P − Pᵀ)/2. For the general structure it equals `distance`."""
     rigorous: bool
     """False if the bound assumes that an iteration from a random start missed no singular value."""
     method: str
-    """Where the bound comes from, in words."""
+    """Where the bound comes from, in words, and whether the search for it was cut off."""
 
 
 def lower_bound(
     P: Any,
     rank: int,
     *,
+    structure: Literal["skew", "general"] | None = None,
+    weights: Any = None,
+    fixed: Any = None,
     rng: int | np.random.Generator | None = 0,
+    time_limit: float | None = None,
+    progress: bool = False,
     memory_limit: MemoryLimit = None,
     norm: Any = None,
 ) -> float:
-    """No skew-symmetric polynomial of P's grade and of at most this rank, real or complex, is nearer to P.
+    """A distance from P that no polynomial S of its grade and of at most this rank can beat.
 
-    The bound comes from the singular values of K = (P − Pᵀ)/2 on the unit circle and of its coefficients
-    side by side, and includes P's symmetric part. It is attained if K = p(λ)K₀, and for pencils at rank 2.
-    Small problems are decomposed densely, which is rigorous. On large ones the singular values are
-    estimated from a random start, drawn from `rng`, with a margin that lowers the bound; `bound_details`
-    says which it was. A low `memory_limit` weakens the bound rather than raising an error.
+    Parameters
+    ----------
+    P
+        The coefficients in ascending powers, in any form that `nearest` takes.
+    rank
+        Of S. For the skew structure an odd rank rounds down. For the distance to singularity it is
+        m − 2 (skew, even m) or m − 1 (general).
+    structure
+        "skew", the default, for skew-symmetric S; the bound then includes P's symmetric part.
+        "general" for any S.
+    weights
+        Positive numbers wₖ, for the distance (Σ wₖ²‖Pₖ − Sₖ‖²)^½, or "relative" for wₖ = 1/‖Pₖ‖.
+    fixed
+        The powers k at which Sₖ must equal Pₖ.
+    rng
+        A seed or generator, for the starts of the iterations on a large problem.
+    time_limit
+        In seconds. At the limit, or on Ctrl-C, the best bound so far is returned.
+    progress
+        Show the time and the bound so far on standard error.
+    memory_limit
+        Bytes, or a size such as "2GB". A low limit weakens the bound rather than raising an error.
+    norm
+        For LinearOperators, as in `nearest`.
 
+    Returns
+    -------
+    float
+        The bound, which holds for real and complex S. It is infinite if a fixed first or last
+        coefficient has too high a rank.
+
+    See Also
+    --------
+    bound_details : also says whether the bound is rigorous, and whether it was cut off.
+
+    Notes
+    -----
+    Take points ωⱼ, the unit vectors φⱼ along (1, ωⱼ, …, ωⱼᵈ), and cⱼ ≥ 0 with Σ cⱼφⱼφⱼᴴ ⪯ I. Then
+    ‖P − S‖² ≥ Σ cⱼtⱼ, where tⱼ sums the squared singular values of Σₖ φⱼₖPₖ past the rank. The points and
+    their weights are chosen to make this high. Small problems are decomposed densely, which is rigorous.
+    On large ones the singular values are estimated, with a margin that lowers the bound.
+
+    Examples
+    --------
     >>> J = np.array([[0, 1], [-1, 0]])
     >>> round(lower_bound(np.kron(np.diag([4, 3]), J), rank=2) ** 2, 6)
     18.0
+    >>> round(lower_bound([np.diag([5, 3]), np.diag([5, 4])], rank=1, structure="general"), 6)
+    5.0
     """
-    return bound_details(P, rank, rng=rng, memory_limit=memory_limit, norm=norm).distance
+    return bound_details(
+        P,
+        rank,
+        structure=structure,
+        weights=weights,
+        fixed=fixed,
+        rng=rng,
+        time_limit=time_limit,
+        progress=progress,
+        memory_limit=memory_limit,
+        norm=norm,
+    ).distance
 
 
 def bound_details(
     P: Any,
     rank: int,
     *,
+    structure: Literal["skew", "general"] | None = None,
+    weights: Any = None,
+    fixed: Any = None,
     rng: int | np.random.Generator | None = 0,
+    time_limit: float | None = None,
+    progress: bool = False,
     memory_limit: MemoryLimit = None,
     norm: Any = None,
 ) -> Bound:
-    """`lower_bound`, with the skew part's share, where it comes from, and whether it is rigorous."""
-    rank, generator = even_rank(rank), random_generator(rng)
-    K = as_coefficients(P, memory_limit=memory_limit, norm=norm)
-    bound = best_bound(K, rank, generator, resolve_limit(memory_limit))
-    skew_distance = (1 - _SKEW_MARGIN) * K.norm * math.sqrt(bound.misfit)
-    distance = math.hypot((1 - _NORM_MARGIN) * K.symmetric_norm, skew_distance)
+    """`lower_bound`, with the skew part's share, where it comes from, and whether it is rigorous.
+
+    Parameters
+    ----------
+    P, rank, structure, weights, fixed, rng, time_limit, progress, memory_limit, norm
+        As for `lower_bound`, which also states the inequality.
+
+    Returns
+    -------
+    Bound
+        With the fields `distance`, `skew_distance`, `rigorous` and `method`. If the time limit or Ctrl-C
+        ended the search, `method` says that it was cut off.
+
+    Examples
+    --------
+    >>> bound = bound_details([np.eye(2), np.diag([1, 2])], rank=1, structure="general", fixed=[1])
+    >>> bound.distance, bound.rigorous
+    (inf, True)
+    """
+    began, rank, generator = time.perf_counter(), whole_number("rank", rank, 0), random_generator(rng)
+    limit = math.inf if time_limit is None else non_negative("time_limit", time_limit)
+    flag("progress", progress)
+    latest = NO_BOUND
+    with opened(P, structure=structure, memory_limit=memory_limit, norm=norm) as K:
+        question = pose(K, rank, weights=weights, fixed=fixed)
+        with _progress_line(question, progress) as display:
+
+            def show(bound: MisfitBound) -> None:
+                nonlocal latest
+                display(latest := bound)
+
+            try:
+                latest = best_bound(
+                    question,
+                    generator,
+                    resolve_limit(memory_limit),
+                    seconds=limit,  # so that no decomposition is begun that would run far past it
+                    watch=lambda: time.perf_counter() - began >= limit,
+                    show=show,
+                )
+                cut_off = f"; cut off by the time limit of {limit:g} s" if latest.cut_off else ""
+            except KeyboardInterrupt:
+                cut_off = "; cut off by Ctrl-C"
+    return as_distance(question, latest._replace(method=latest.method + cut_off))
+
+
+def as_distance(question: Question, bound: MisfitBound) -> Bound:
+    skew_distance = (1 - _SKEW_MARGIN) * question.norm * math.sqrt(bound.misfit)
+    distance = math.hypot((1 - _NORM_MARGIN) * question.symmetric_norm, skew_distance)
     return Bound(distance, skew_distance, bound.rigorous, bound.method)
+
+
+@contextmanager
+def _progress_line(question: Question, is_wanted: bool) -> Iterator[Callable[[MisfitBound], None]]:
+    if not is_wanted:
+        yield lambda _: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(bar_format="{elapsed}  lower bound{postfix}", leave=False, miniters=1) as line:
+
+        def display(bound: MisfitBound) -> None:
+            line.set_postfix_str(f"{as_distance(question, bound).distance:.8g} so far", refresh=False)
+            line.update()
+
+        yield display

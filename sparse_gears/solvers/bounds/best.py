@@ -1,38 +1,128 @@
-"""Choosing the bounds that the size and the rank allow."""
+"""Choosing the bounds that the size, the rank and the caller's budget allow."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
-from ...coefficients.protocol import Coefficients
 from ...runtime.threads import blas_threads
-from .bound import NO_BOUND, MisfitBound, highest
-from .dense import dense_bound, dense_memory, dense_work, occupied_rows
-from .leading import leading_bound, row_sum_bound
-from .trailing import trailing_bound
+from ...runtime.types import Array
+from ..question import Question
+from .bound import MisfitBound
+from .budget import CLOSED, Budget, SearchEnded
+from .dense import DenseBounds
+from .guided_search import guided_search
+from .low_rank import low_rank_bounds
+from .points import Points
+from .sphere import Sphere
+from .trailing import MARGIN, TrailingTails, estimated
 
-# In about seconds: dense decompositions come first up to one figure, and as a last resort up to the other.
-_QUICK_DENSE = 2
-_SLOW_DENSE = 40
+# In modelled seconds for one circle of points: dense decompositions come first up to the one figure, and
+# serve as a last resort up to the other.
+_QUICK_DENSE = 3
+_SLOW_DENSE = 50
 _BLOCK_RATIO = 12  # of rows to columns, under which a block iteration is no cheaper than a dense one
-_NEARLY_ALL = 1 - 5e-4  # S = 0 has misfit 1, so no bound could be much higher
+_DEAR_POINT = 0.02  # seconds for a decomposition, past which an iteration finds the best points sooner
+_FEW_VECTORS = 4  # with more to a point, the reduced model is full after a few points
+_GUIDED_SECONDS = 3  # for points off the circle, or as much as for this many on it:
+_GUIDED_POINTS = 3
 
 
-def best_bound(K: Coefficients, rank: int, rng: np.random.Generator, memory_limit: int) -> MisfitBound:
-    """The highest bound for the even `rank` that a bounded effort finds. It holds for complex S too."""
-    rows = occupied_rows(K)
-    if not K.norm or rank >= len(rows) - 1:
-        return MisfitBound(0.0, True, "the skew part has this rank already")
-    if not rank:
-        return MisfitBound(1.0, True, "only zero has rank 0")
-    work = dense_work(K, len(rows)) if dense_memory(K, len(rows)) <= memory_limit else np.inf
-    is_middle_rank = _BLOCK_RATIO * min(rank, len(rows) - rank) > len(rows)
-    if work <= (_SLOW_DENSE if is_middle_rank else _QUICK_DENSE):
-        return dense_bound(K, rank, rows)
-    cheap = row_sum_bound(K, rank) if K.has_entries else NO_BOUND
-    if cheap.misfit >= _NEARLY_ALL:
-        return cheap
-    with blas_threads(1):
-        iterate = leading_bound if 2 * rank <= len(rows) else trailing_bound
-        estimate, is_sharp = iterate(K, rank, rng, memory_limit)
-    if not is_sharp and work <= _SLOW_DENSE:
-        return dense_bound(K, rank, rows)
-    return highest(cheap, estimate)
+def best_bound(
+    question: Question,
+    rng: np.random.Generator,
+    memory_limit: int,
+    *,
+    seconds: float | None = None,
+    goal: float | None = None,
+    watch: Callable[[], bool] | None = None,
+    show: Callable[[MisfitBound], None] | None = None,
+) -> MisfitBound:
+    """The highest bound on the misfit that a bounded effort finds. It holds for complex S too.
+
+    Parameters
+    ----------
+    seconds
+        At most this many modelled seconds are used. Too few give a weaker bound, or zero.
+    goal
+        The misfit of a known S. The search ends once the bound reaches it, or clearly cannot.
+    watch
+        Called between steps. If it returns True, the best bound so far is returned.
+    show
+        Called as often, with the best bound so far.
+    """
+
+    def look(best: MisfitBound) -> bool:
+        if show:
+            show(best)
+        return bool(watch and watch())
+
+    budget = Budget(math.inf if seconds is None else seconds, goal, look)
+    with suppress(SearchEnded), blas_threads(1):
+        _search(question, rng, memory_limit, budget)
+    return budget.best._replace(cut_off=budget.cut_off)
+
+
+def _search(question: Question, rng: np.random.Generator, memory_limit: int, budget: Budget) -> None:
+    rank = question.rank
+    if not question.K.norm or not question.free_weights.any():
+        return
+    sphere = Sphere(question)
+    dense = DenseBounds(question, sphere, budget)
+    count = dense.highest_rank - rank  # of singular values in a tail
+    if count < (2 if question.structure == "skew" else 1):
+        budget.best = MisfitBound(0.0, True, "the input has this rank already")
+        return
+    if not rank and question.weights is None:
+        budget.best = MisfitBound(1.0, True, "only zero has rank 0")
+        return
+
+    def dense_fits(patience: float) -> bool:
+        seconds = dense.circle_seconds
+        return dense.memory <= memory_limit and seconds <= patience and budget.allows(seconds)
+
+    is_middle_rank = _BLOCK_RATIO * min(rank, count) > dense.highest_rank
+    if dense_fits(_SLOW_DENSE if is_middle_rank else _QUICK_DENSE):
+        scouted = None
+        if dense.point_seconds > _DEAR_POINT and question.size - rank <= _FEW_VECTORS and sphere.degree:
+            scouted = _scout(question, sphere, rng, memory_limit, budget)
+        dense.search(scouted)
+        return
+    if rank <= count:
+        is_sharp = low_rank_bounds(question, rng, memory_limit, budget)
+    else:
+        is_sharp = _estimate(question, sphere, rng, memory_limit, budget)
+    if not is_sharp and dense_fits(_SLOW_DENSE):
+        dense.search()
+
+
+def _estimate(
+    question: Question, sphere: Sphere, rng: np.random.Generator, memory_limit: int, budget: Budget
+) -> bool:
+    """Offer estimates for a rank near m. Return whether exact tails on the circle would give no more."""
+    tails = TrailingTails(question, sphere, rng, memory_limit, budget)
+    points = Points(sphere, tails, estimated, budget)
+    if len(poles := sphere.fixed_poles()):
+        points.add(poles)
+    # Keep off the real axis, where a real K has singular values down to zero whatever its distance.
+    points.add(*sphere.circle(0.5))
+    is_sharp = tails.is_sharp
+    if sphere.degree:
+        effort = max(_GUIDED_SECONDS, _GUIDED_POINTS * tails.point_seconds * (points.value > 0))
+        guided_search(points, tails, MARGIN, effort, budget)
+    return is_sharp
+
+
+def _scout(
+    question: Question, sphere: Sphere, rng: np.random.Generator, memory_limit: int, budget: Budget
+) -> Array | None:
+    """The best points, as estimates find them with up to half of the budget. No estimate is offered."""
+    own = budget.part(min(_GUIDED_SECONDS, budget.left / 2))
+    tails = TrailingTails(question, sphere, rng, memory_limit, own)
+    points = Points(sphere, tails, estimated, own)
+    with suppress(SearchEnded):
+        points.add(*sphere.circle(0.5))
+        guided_search(points, tails, CLOSED, math.inf, own)
+    budget.spend(own.spent)
+    return points.support if len(points.support) else None

@@ -1,29 +1,42 @@
 """What a lower bound says, and the two inequalities that all of them rest on.
 
-Parseval. For d + 1 equally spaced points ω on the unit circle, ‖K − S‖² is the mean of ‖K(ω) − S(ω)‖².
-Each S(ω) has rank at most 2r, so by Eckart and Young that is at least the mean of Σ_{j>2r} σⱼ(K(ω))².
+Points. Let φ = (1, ω, …, ωᵈ) for a point ω of the Riemann sphere, and ψₖ = φₖ/wₖ, which is 0 for a fixed
+coefficient; scale both so that ‖ψ‖ = 1. With Δ = K − S and Dₖ = wₖΔₖ, Δ(φ) = Σ φₖΔₖ = Σ ψₖDₖ. So for any
+points and any cⱼ ≥ 0 with Σ cⱼψⱼψⱼᴴ ⪯ I,
 
-Unfolding. S is a limit of wedges U ∧ V where U has r columns and degree ⌊d/2⌋. So S vanishes as a form
-on the complement of n = r(⌊d/2⌋ + 1) vectors, and ‖K − S‖² ≥ ‖K‖² − 2 Σ_{j≤n} σⱼ([K₀ … K_d])².
+    Σ wₖ²‖Δₖ‖²  ≥  Σ cⱼ‖Δ(φⱼ)‖²  ≥  Σ cⱼtⱼ,    where tⱼ = Σ σᵢ(K(φⱼ))² over i > rank
+
+is the *tail* at φⱼ; the second step is Eckart and Young's theorem for S(φⱼ). For d + 1 equally spaced points
+on the unit circle and cⱼ = 1, the first step is Parseval's identity.
+
+Unfolding. A skew S of rank 2r is a limit of wedges U ∧ V where U has r columns and degree ⌊d/2⌋. So S
+vanishes as a form on the complement of n = r(⌊d/2⌋ + 1) vectors, and
+
+    Σ wₖ²‖Δₖ‖²  ≥  Σ wₖ²‖Kₖ‖² − 2 Σ σᵢ([w₀K₀ … w_dK_d])² over i ≤ n.
+
+For the general structure, read P for K in the first, and the embedding E at twice the rank in the second.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+POINTS = "singular values at weighted points of the sphere"
 PARSEVAL = "singular values of K on the unit circle"
 UNFOLDING = "singular values of the coefficients side by side"
 
 
 class MisfitBound(NamedTuple):
     misfit: float
-    """At most ‖K − S‖²/‖K‖² for every S of the rank."""
+    """At most the misfit of every S of the rank. Infinite if the fixed coefficients allow no such S."""
     rigorous: bool
     """False if it assumes that an iteration from a random start missed no singular value."""
     method: str
+    cut_off: bool = False
+    """Whether the caller's limit ended the search, so that a higher bound may be within reach."""
 
 
-NO_BOUND = MisfitBound(0.0, True, "no bound above zero was found for the skew part")
+NO_BOUND = MisfitBound(0.0, True, "no bound above zero was found")
 
 
 def highest(*bounds: MisfitBound) -> MisfitBound:

@@ -4,24 +4,23 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arithmetic.tall import combine, householder_qr
+from ...arithmetic.tall import combine
 from ...coefficients.protocol import Coefficients
 from ...runtime.types import Array, Matrix
-from ..kernel.least_vectors import random_block
+from ..separable import dominant_combination
 from .bound import circle_points
-
-_PROPORTIONAL = 1e-15
 
 
 class Combination(Coefficients):
     """Σ `factors`[k] Kₖ as a polynomial of degree 0. Its `norm` is K's, so that products keep K's scale."""
 
-    def __init__(self, K: Coefficients, factors: Array, weight: float) -> None:
+    def __init__(self, K: Coefficients, factors: Array, weight: float = 1.0) -> None:
         self._K, self._factors = K, factors
         self.weight = weight
         """Its share in the mean over the unit circle."""
         self.size, self.degree, self.dtype = K.size, 0, np.result_type(K.dtype, factors)
         self.norm, self.symmetric_norm, self.entry_count = K.norm, 0.0, K.entry_count
+        self.structure = K.structure
         self.has_entries = K.matrices() is not None
 
     def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
@@ -48,8 +47,5 @@ def circle_values(K: Coefficients, turn: float) -> list[Combination]:
 
 def common_matrix(K: Coefficients, rng: np.random.Generator) -> Combination | None:
     """‖p‖K₀ if K = p(λ)K₀ to rounding, as a random probe tells. It then stands for every point."""
-    images = K.multiply(random_block(rng, (K.size, 1), K.dtype))
-    _, values, directions = np.linalg.svd(householder_qr(images)[1])
-    if np.any(values[1:] > _PROPORTIONAL * values[0]):
-        return None
-    return Combination(K, directions[0].conj(), 1.0)
+    factors, is_separable = dominant_combination(K, rng, K.dtype)
+    return Combination(K, factors) if is_separable else None

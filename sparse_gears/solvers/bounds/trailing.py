@@ -1,66 +1,135 @@
-"""The bound for ranks near m, from the least singular values of K on the unit circle."""
+"""Estimates of the tails at ranks near m, from the least singular values of K(φ) by LOBPCG.
+
+Ritz values lie above the values that they approach, so a tail counts only if its iteration has converged.
+Otherwise it counts as zero, which weakens the bound and keeps it valid.
+"""
+
+import math
+from functools import cached_property
 
 import numpy as np
 
-from ...arithmetic.tall import frobenius_norm
-from ...coefficients.protocol import Coefficients
-from ..kernel.effort import MeteredCoefficients
+from ...arithmetic.tall import frobenius_norm, householder_qr
+from ...runtime.types import Array
+from ..kernel.effort import MeteredCoefficients, Side, product_seconds
 from ..kernel.least_vectors import ROUNDING, least_constants, random_block
 from ..kernel.lobpcg import RitzPairs, has_settled
 from ..kernel.preconditioner import Preconditioner
 from ..kernel.workspace import stage_memory
-from .bound import PARSEVAL, MisfitBound, highest
-from .combinations import circle_values, common_matrix
+from ..question import Question
+from ..separable import dominant_combination
+from .bound import POINTS, MisfitBound
+from .budget import Budget
+from .combinations import Combination
+from .sphere import Sphere
+
+MARGIN = 1e-3
+"""By which the squares are lowered: 10⁵ times what they still moved."""
 
 _SETTLED = 1e-8
-_MARGIN = 1e-3  # Ritz values lie above the eigenvalues; this is 10⁵ times what they still moved
-_WORK = 30  # in the units of `MeteredCoefficients`, for all points
-_LEAST_STEPS = 80  # allowed whatever they cost
+_CIRCLE_SECONDS = 30  # for the d + 1 points of a circle
+_LEAST_STEPS = 80  # allowed whatever they cost: multigrid that suits needs fewer
 _MOST_STEPS = 5000
-_BLOCK_ENTRIES = 2_000_000
+_BLOCK_ENTRIES = 2_000_000  # keeps a step under a second
+_WIDEST_BLOCK = 32
+_SETUP_PRODUCTS = 10  # what forming K(φ) and its preconditioner costs, counted in products
 
 
-def trailing_bound(
-    K: Coefficients, rank: int, rng: np.random.Generator, memory_limit: int
-) -> tuple[MisfitBound, bool]:
-    """The bound, and whether it is as high as exact singular values would make it."""
-    common = common_matrix(K, rng)
-    # Keep off the real axis, where a real K has singular values down to zero whatever its distance.
-    values = [common] if common else circle_values(K, 0.5)
-    misfit, is_sharp = 0.0, True
-    while values:
-        value = values.pop()  # each may come to hold a matrix
-        at_least, sharp = _trailing_sum(value, K.size - rank, rng, memory_limit, _WORK * value.weight)
-        misfit += value.weight * at_least
-        is_sharp &= sharp
-    return highest(MisfitBound(misfit, False, f"{PARSEVAL}, the least estimated by iteration")), is_sharp
+def estimated(value: float) -> MisfitBound:
+    return MisfitBound((1 - MARGIN) * value, False, f"{POINTS}, the least estimated by iteration")
 
 
-def _trailing_sum(
-    K: Coefficients, count: int, rng: np.random.Generator, memory_limit: int, work: float
-) -> tuple[float, bool]:
-    """At least the sum of the `count` least squared singular values; zero unless the iteration converges."""
-    # The last two are a pair, so one vector fewer gives them all.
-    width = min(count - 1, max(2, min(_BLOCK_ENTRIES // K.size, 32)))
-    spare = (
-        memory_limit
-        - stage_memory(K, width, K.dtype)
-        - 2 * K.entry_count * (K.dtype.itemsize + 4) * K.has_entries
-    )
-    if spare < 0:
-        return 0.0, False
-    products = MeteredCoefficients(K)
-    preconditioner = Preconditioner(products, spare)
-    start = preconditioner(random_block(rng, (K.size, width), K.dtype))
-    for step, pairs in enumerate(least_constants(products, start, preconditioner, rng, _has_converged)):
+class TrailingTails:
+    """Called with rows φ, it gives √τ for each. It keeps the singular vectors for `guided_search`."""
+
+    def __init__(
+        self, question: Question, sphere: Sphere, rng: np.random.Generator, memory_limit: int, budget: Budget
+    ) -> None:
+        self.question, self._sphere, self._rng, self._budget = question, sphere, rng, budget
+        self._side: Side | None = "right" if question.structure == "general" else None
+        self._count = question.size - question.rank
+        self.kernel_columns = self._count if self._side else self._count - 1
+        """For a skew matrix the last two values are a pair, so one vector fewer gives them all."""
+        self._width = min(self.kernel_columns, max(2, min(_BLOCK_ENTRIES // question.size, _WIDEST_BLOCK)))
+        self._memory_limit = memory_limit
+        self._vectors = np.zeros((question.size, 0))
+        self.point_seconds = 0.0
+        """What the last point took."""
+        self.is_sharp = self._width == self.kernel_columns
+        """Whether all tails so far are as high as exact singular values would make them."""
+
+    def __call__(self, phi: Array) -> Array:
+        if self._common is not None:
+            direction, root = self._common
+            return root * np.abs(phi @ direction.conj())
+        roots = np.zeros(len(phi))
+        for index, (factors, magnitude) in enumerate(zip(phi, self._sphere.magnitudes(phi), strict=True)):
+            if magnitude > np.finfo(float).tiny:  # scaled, so that rounding has a known level
+                roots[index] = magnitude * self._root_tail(factors / magnitude)
+        return roots
+
+    @cached_property
+    def _common(self) -> tuple[Array, float] | None:
+        """If Kₖ = conj(cₖ)·C for all k, one iteration serves every point. This is c, and √τ for C/‖K‖."""
+        K = self.question.K
+        if self.question.weights is not None:  # they could magnify what the test takes for rounding
+            return None
+        self._budget.spend(product_seconds(K, 2, K.dtype))
+        direction, is_separable = dominant_combination(K, self._rng, K.dtype)
+        return (direction, self._root_tail(direction)) if is_separable else None
+
+    def from_least(self, squares: Array) -> Array:
+        """τ from rows of ascending squared singular values. The last in the block stands for the rest."""
+        block = squares[..., : self._width]
+        return block.sum(axis=-1) + (self._count - block.shape[-1]) * block[..., -1]
+
+    @property
+    def column_count(self) -> int:
+        return self._vectors.shape[1]
+
+    def images_of_basis(self) -> Array:
+        """[K₀V … K_dV]/‖K‖, for an orthonormal basis V of the vectors found."""
+        K = self.question.K
+        self._budget.spend(product_seconds(K, self.column_count, K.dtype))
+        return MeteredCoefficients(K, self._side).multiply(householder_qr(self._vectors)[0])
+
+    def _root_tail(self, phi: Array) -> float:
+        value = Combination(self.question.K, phi if phi.imag.any() else phi.real)
+        F, booked = MeteredCoefficients(value, self._side), 0.0
+        entries = 2 * value.entry_count * (value.dtype.itemsize + 4) * value.has_entries  # K(φ), and a term
+        spare = self._memory_limit - stage_memory(value, self._width, value.dtype) - entries
+        spare -= self._vectors.nbytes * (self.question.degree + 3)  # with their basis and its images
+        if spare < 0:
+            self.is_sharp = False
+            return 0.0
+        self._budget.spend(setup := _SETUP_PRODUCTS * product_seconds(value, 1, value.dtype))
+        preconditioner = Preconditioner(F, spare)
+        start = preconditioner(random_block(self._rng, (F.size, self._width), value.dtype))
+        allowed, converged = (
+            _CIRCLE_SECONDS / (self._sphere.degree + 1) * (2 if self._sphere.is_real else 1),
+            True,
+        )
+        for step, pairs in enumerate(least_constants(F, start, preconditioner, self._rng, _has_converged)):
+            self._budget.spend(F.work - booked)
+            booked = F.work
+            if pairs.values.sum() < ROUNDING:
+                break
+            if step >= (_MOST_STEPS if F.work < allowed else _LEAST_STEPS):
+                converged = False
+                break
+        self.point_seconds = setup + F.work
+        self._keep(pairs.vectors)
         if pairs.values.sum() < ROUNDING:
-            return 0.0, width == count - 1
-        if step >= (_MOST_STEPS if products.work < work else _LEAST_STEPS):
-            return 0.0, False
-    total = float(pairs.values.sum() + (count - width) * pairs.values[-1])
-    if not _is_resolved(pairs):
-        return 0.0, False
-    return max(0, ((1 - _MARGIN) * total) ** 0.5 - ROUNDING**0.5) ** 2, width == count - 1
+            return 0.0
+        if not (converged and _is_resolved(pairs)):
+            self.is_sharp = False
+            return 0.0
+        return max(0.0, math.sqrt(self.from_least(pairs.values)) - math.sqrt(ROUNDING))
+
+    def _keep(self, vectors: Array) -> None:
+        if self._sphere.is_real and vectors.dtype.kind == "c":  # the conjugate point has the conjugate vector
+            vectors = np.hstack([vectors.real, vectors.imag])
+        self._vectors = np.hstack([self._vectors, vectors])
 
 
 def _has_converged(history: list[float], pairs: RitzPairs) -> bool:

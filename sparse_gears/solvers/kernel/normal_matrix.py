@@ -99,7 +99,7 @@ class SparseNormalMatrix:
             (data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape
         )
         light.eliminate_zeros()
-        return -light.conj(copy=False) @ light
+        return light.T.conj(copy=False).tocsr() @ light
 
     def _expands(self, seed: int) -> bool:
         ball, sizes = np.array([seed]), [1]

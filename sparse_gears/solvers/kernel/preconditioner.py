@@ -39,13 +39,13 @@ class Preconditioner:
 
     def __init__(self, K: MeteredCoefficients, memory_limit: int) -> None:
         self._K, self._memory_limit = K, memory_limit
-        self._matrices = K.coefficients.matrices()
+        self._matrices = K.matrices()
         self._normal: SparseNormalMatrix | None = None
         self._may_factorize = self._matrices is not None
         if not K.coefficients.has_entries:
             self._use(np.copy, 0, "none, since an operator has no entries to build one from")
             return
-        diagonal = normal_diagonal(K.coefficients)
+        diagonal = normal_diagonal(K.coefficients)[K.inputs]
         try:
             self._use_multigrid(diagonal)
         except UnsuitableError as reason:

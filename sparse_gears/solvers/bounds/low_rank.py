@@ -1,0 +1,84 @@
+"""The bounds of `leading.py`, for both structures and with weights.
+
+They are bounds for a skew polynomial without weights. The embedding of a general S is skew, at twice the
+rank. And if vₖ = aρᵏ ≤ wₖ for all k, then Σ wₖ²‖Δₖ‖² ≥ Σ vₖ²‖Δₖ‖², which is the plain squared distance
+between the polynomials aK(ρλ) and aS(ρλ). The second still has the rank of S.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+
+from ...coefficients.protocol import Coefficients
+from ...coefficients.views import weighted
+from ...runtime.types import Array, Matrix
+from ..cost import pass_seconds
+from ..kernel.effort import product_seconds
+from ..question import Question
+from .bound import MisfitBound
+from .budget import Budget
+from .leading import leading_bound, row_sum_bound
+
+_NEARLY_ALL = 1 - 5e-4  # S = 0 has misfit 1, so no bound could be much higher
+_ROW_SUM_PASSES = 10  # what summing absolute values in NumPy costs
+
+
+def low_rank_bounds(question: Question, rng: np.random.Generator, memory_limit: int, budget: Budget) -> bool:
+    """Offer the bounds, and return whether they are as high as exact singular values would make them."""
+    K, rank, share = question.K, question.rank * question.K.size // question.size, 1.0
+    if question.weights is not None:
+        K = weighted(K, _geometric_minorant(question))
+        share = (K.norm / question.norm) ** 2 * question.size / K.size
+        if not share:
+            return False
+
+    def offer(bound: MisfitBound) -> None:
+        budget.offer(bound._replace(misfit=share * bound.misfit))
+
+    if not rank:
+        offer(MisfitBound(1.0, True, "only zero has rank 0"))
+        return False
+    if K.has_entries:
+        budget.spend(_ROW_SUM_PASSES * pass_seconds(K, 1, K.dtype))
+        offer(cheap := row_sum_bound(K, rank))
+        if cheap.misfit >= _NEARLY_ALL:
+            return True
+    estimate, is_sharp = leading_bound(_Watched(K, budget), rank, rng, memory_limit)
+    offer(estimate)
+    return is_sharp
+
+
+def _geometric_minorant(question: Question) -> Array:
+    """Among the vₖ = aρᵏ ≤ wₖ that equal w at two powers, or are constant, the one that keeps most of K."""
+    assert question.weights is not None
+    logs, powers = np.log(question.weights), np.arange(question.degree + 1)
+    pairs = combinations(np.flatnonzero(np.isfinite(logs)), 2)
+    slopes = [0.0, *((logs[high] - logs[low]) / (high - low) for low, high in pairs)]
+    lines = [slope * powers + np.min(logs - slope * powers) for slope in slopes]
+    # Capped at the largest finite weight, a line would not be geometric; so those that overflow are left out.
+    candidates = [np.exp(line) for line in lines if np.ptp(line) < np.log(1e100)]
+    return max(candidates, key=lambda v: np.hypot.reduce(v * question.coefficient_norms))
+
+
+class _Watched(Coefficients):
+    """K, with each pass booked on the budget, which may end the search there."""
+
+    def __init__(self, K: Coefficients, budget: Budget) -> None:
+        self._K, self._budget = K, budget
+        self.size, self.degree, self.dtype, self.structure = K.size, K.degree, K.dtype, K.structure
+        self.norm, self.symmetric_norm = K.norm, K.symmetric_norm
+        self.entry_count, self.latency, self.has_entries = K.entry_count, K.latency, K.has_entries
+
+    def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
+        self._budget.spend(product_seconds(self._K, out.shape[1] / (self.degree + 1), out.dtype))
+        self._K._multiply(block, sources, out, targets)
+
+    def coefficient_norms(self) -> tuple[Array, Array]:
+        return self._K.coefficient_norms()
+
+    def matrices(self) -> list[Matrix] | None:
+        return self._K.matrices()
+
+    def row_blocks(self, power: int) -> Iterator[tuple[int, Matrix]]:
+        return self._K.row_blocks(power)
