@@ -2,34 +2,49 @@
 
 The input is a pencil in over 4 GB of Matrix Market text. It takes 10 GB of scratch space, which is deleted at
 the end. To share the store between separate runs of the parts, name a folder to keep in SPARSE_GEARS_SCRATCH.
+The part `thin` makes a small input of its own.
 """
 
 import math
 import os
 import statistics
 import tempfile
+import time
 import warnings
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, field
 from functools import cache
 from io import BytesIO
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
 import sparse_gears as sg
+from sparse_gears.coefficients.cluster import ClusterCoefficients
 from sparse_gears.coefficients.intake import as_coefficients
+from sparse_gears.coefficients.protocol import Coefficients
+from sparse_gears.runtime.threads import thread_count
 
 from .harness import Row, Study, in_fresh_process, peak_memory, require, run_study, timed
 
 RANK = 4
 MEMORY_LIMIT = "800MB"
 EDGES_PER_WRITE = 1 << 22
-ROUNDS, SWEEPS = 2, 4
+ROUNDS = 2
+CORES = 2  # threads in memory and from disk, and workers of one thread each
+LEAST_BUSY_CORES = 1.5  # under this the baseline was held back, by a setting or by another process
+# Where the workers' rows come from, and whether blocks go through shared memory or, as between machines, TCP.
+ON_WORKERS = {
+    "dask": ("disk", True),
+    "dask_by_tcp": ("disk", False),
+    "dask_from_memory": ("memory", True),
+    "dask_from_memory_by_tcp": ("memory", False),
+}
 
 
 def convert(study: Study) -> None:
@@ -66,52 +81,102 @@ def solve(study: Study) -> None:
 def sweeps(study: Study) -> None:
     """The same sweeps in memory, from the cached store, and on two workers that read it."""
     store = sg.load(_converted(study))
-    study.write("out_of_core_sweeps", _compare([matrix.tocsr() for matrix in store], store))
+    matrices = [matrix.tocsr() for matrix in store]
+    study.write("out_of_core_sweeps", _compare(study, matrices, store, ["dask"], sweep_count=3))
 
 
 def thin(study: Study) -> None:
-    """As `sweeps`, with ten entries in a row, where sending the blocks weighs most."""
+    """As `sweeps`, with ten entries in a row, where moving the blocks weighs most."""
     P = sg.gallery.hub_graph(2000 if study.quick else 10**6, 1)
     with tempfile.TemporaryDirectory() as folder:
-        study.write("out_of_core_thin", _compare(P, sg.to_disk(P, folder)))
-
-
-def _compare(matrices: list[Any], store: Any) -> Iterator[Row]:
-    from distributed import Client, LocalCluster
-
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with (
-        LocalCluster(**options) as cluster,
-        Client(cluster) as client,
-        closing(as_coefficients(store, client=client)) as on_workers,
-    ):
-        back_ends = {"memory": as_coefficients(matrices), "disk": as_coefficients(store), "dask": on_workers}
-        times: dict[str, list[float]] = {name: [] for name in back_ends}
-        distances = {}
-        for _ in range(ROUNDS):  # in turns, so that a change in the machine's load meets all alike
-            for name, K in back_ends.items():
-                with warnings.catch_warnings(action="ignore", category=sg.ConvergenceWarning):
-                    result = sg.nearest(
-                        K, RANK, method="gears", accelerate=False, start="random", n_starts=1, max_iter=SWEEPS
-                    )
-                times[name] += [step.seconds - last.seconds for last, step in pairwise(result.history)]
-                distances[name] = result.distance
-        worker_peak = max(client.run(peak_memory).values())
-    for name, K in back_ends.items():
-        require(
-            math.isclose(distances[name], distances["memory"], rel_tol=1e-10), f"{name} agrees with memory"
+        rows = _compare(
+            study, P, sg.to_disk(P, folder), list(ON_WORKERS), sweep_count=2 if study.quick else 6
         )
+        study.write("out_of_core_thin", rows)
+
+
+@dataclass
+class _Sweeps:
+    """What was seen of one back end."""
+
+    seconds: list[float] = field(default_factory=list)
+    own_cpu_seconds: float = 0.0
+    """Of this process, over the same sweeps."""
+    distance: float = math.nan
+
+    def measure(self, K: Coefficients, count: int) -> None:
+        """Time `count` sweeps after a first, which loads code and checks the store."""
+        clocks = []
+
+        def note(step: sg.Step) -> None:
+            require(thread_count() == CORES, f"the solve has {CORES} threads")
+            clocks.append((time.perf_counter(), time.process_time()))
+            self.distance = step.distance
+            if len(clocks) > count:
+                raise _Enough
+
+        options = {"method": "gears", "accelerate": False, "start": "random", "n_starts": 1, "rng": 0}
+        with suppress(_Enough):
+            sg.nearest(K, RANK, threads=CORES, callback=note, **options)
+        wall, cpu = np.diff(clocks, axis=0).T
+        self.seconds += wall.tolist()
+        self.own_cpu_seconds += cpu.sum()
+
+    @property
+    def busy_cores(self) -> float:
+        return self.own_cpu_seconds / sum(self.seconds)
+
+
+class _Enough(Exception):
+    """Ends a solve without the passes that would make its result."""
+
+
+def _compare(
+    study: Study, matrices: list[Any], store: Any, on_workers: list[str], sweep_count: int
+) -> Iterator[Row]:
+    local = {"memory": as_coefficients(matrices), "disk": as_coefficients(store)}
+    seen, worker_peaks = {name: _Sweeps() for name in [*local, *on_workers]}, {}
+    for _ in range(1 if study.quick else ROUNDS):  # in turns, so that a change in the load meets all alike
+        for name, K in local.items():  # with no cluster open: even an idle one takes time from them
+            seen[name].measure(K, sweep_count)
+        with _cluster() as client:
+            for name in on_workers:
+                source, share_memory = ON_WORKERS[name]
+                with closing(ClusterCoefficients(local[source], client, share_memory)) as K:
+                    seen[name].measure(K, sweep_count)
+                worker_peaks.setdefault(name, max(client.run(peak_memory).values()) / 1e9)
+    baseline = seen["memory"]
+    if not study.quick:
+        require(
+            baseline.busy_cores > LEAST_BUSY_CORES,
+            f"the baseline keeps {CORES} cores busy, not {baseline.busy_cores:.2f}",
+        )
+    for name, sweeps in seen.items():
+        require(math.isclose(sweeps.distance, baseline.distance, rel_tol=1e-10), f"{name} agrees with memory")
         yield {
             "back_end": name,
-            "m": K.size,
-            "entries": K.entry_count,
-            "sweep_seconds": statistics.median(times[name]),
-            "fastest": min(times[name]),
-            "slowest": max(times[name]),
-            "ratio_to_memory": statistics.median(times[name]) / statistics.median(times["memory"]),
-            "distance": distances[name],
-            "worker_peak_gb": worker_peak / 1e9 if name == "dask" else "",
+            "m": local["memory"].size,
+            "entries": local["memory"].entry_count,
+            "sweep_seconds": statistics.median(sweeps.seconds),
+            "fastest": min(sweeps.seconds),
+            "slowest": max(sweeps.seconds),
+            "ratio_to_memory": statistics.median(sweeps.seconds) / statistics.median(baseline.seconds),
+            "client_busy_cores": sweeps.busy_cores,
+            "distance": sweeps.distance,
+            "worker_peak_gb_so_far": worker_peaks.get(name, ""),
         }
+
+
+@contextmanager
+def _cluster() -> Iterator[Any]:
+    """A client. The environment is put back, or later child processes would inherit Dask's one thread."""
+    from distributed import Client, LocalCluster
+
+    options = {"n_workers": CORES, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    default_threads = thread_count()
+    with patch.dict(os.environ), LocalCluster(**options) as cluster, Client(cluster) as client:
+        require(thread_count() == default_threads, "opening a cluster leaves the client its threads")
+        yield client
 
 
 def _write_graph(path: Path, edges: int, seed: int, probe: np.ndarray) -> np.ndarray:

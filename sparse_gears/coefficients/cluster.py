@@ -1,85 +1,98 @@
-"""Coefficients whose row blocks live on the workers of a dask.distributed cluster."""
+"""Coefficients whose row blocks live on the workers of a dask.distributed cluster.
+
+Each worker thread keeps a share of the rows of K. In a pass it is given the block, and gives back its rows
+of the product. With few entries in a row, moving those two costs more than multiplying. So workers on the
+client's machine read and write them in memory that they share with it, and only the others are sent any.
+"""
 
 import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from itertools import pairwise
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from distributed import KilledWorker, LocalCluster
 
-from ..arithmetic.csr_product import multiply_rows
-from ..runtime.errors import InputError
-from ..runtime.threads import thread_map, use_threads
+from ..arithmetic.tall import row_chunks
+from ..runtime.threads import thread_map
 from ..runtime.types import Array, Matrix
-from .disk import DiskCoefficients
+from .pieces import Piece, deal
 from .protocol import Coefficients
-from .stored import CsrFiles
+from .shared_memory import SharedMemory
 
-_SMALL_BLOCK_BYTES = 1 << 17
-_ATTEMPTS = 8
-_POLL_SECONDS = 1.0
-_WORKER_WAIT_SECONDS = 120.0
+_SMALL_BLOCK_BYTES = 1 << 17  # up to here, riding in each task is quicker than a message of its own
+# The pause doubles with each attempt, so the scheduler has some seconds in all to notice a loss.
+_ATTEMPTS, _FIRST_PAUSE_SECONDS = 8, 0.02
+_POLL_SECONDS = 1.0  # between questions to the scheduler while waiting: too rare to load it
+_WORKER_WAIT_SECONDS = 120.0  # long enough for a batch system or a nanny to start a worker anew
 _LOSSES = CancelledError, KilledWorker, OSError
 
 
-class _CsrRows(NamedTuple):
-    indptr: Array
-    indices: Array
-    data: Array
+class _Pass(NamedTuple):
+    """The arguments of `Coefficients._multiply`, less the numbers in its two arrays."""
+
+    size: int
+    width: int
+    """Of the block."""
+    dtype: np.dtype
+    scale: float
+    sources: list[slice]
+    targets: list[slice]
+
+    @property
+    def byte_count(self) -> int:
+        return self.size * (self.width + self.targets[-1].stop) * self.dtype.itemsize
+
+    def arrays_in(self, memory: SharedMemory) -> tuple[Array, Array]:
+        """The block, and the product behind it."""
+        block = memory.array(0, (self.size, self.width), self.dtype)
+        return block, memory.array(block.nbytes, (self.size, self.targets[-1].stop), self.dtype)
 
 
-class _Piece:
-    """Consecutive rows of one coefficient: in a worker's memory, or where it finds them on disk."""
+class _Share(NamedTuple):
+    """The rows of one worker thread."""
 
-    def __init__(self, power: int, rows: slice, content: CsrFiles | _CsrRows | Array) -> None:
-        self.power, self.rows, self.content = power, rows, content
-
-    def __sizeof__(self) -> int:
-        """For the worker's memory manager."""
-        arrays = self.content if isinstance(self.content, _CsrRows) else [self.content]
-        return sum(getattr(array, "nbytes", 0) for array in arrays)
-
-    def product(self, block: Array, span: slice, scale: float) -> Array:
-        content = self.content
-        if isinstance(content, np.ndarray):
-            columns = np.ascontiguousarray(block[:, span]).view(content.dtype)
-            return (scale * (content @ columns)).view(block.dtype)
-        if isinstance(content, CsrFiles):
-            if not content.stem.parent.is_dir():
-                raise InputError(
-                    f"a worker cannot see {content.stem.parent}; all workers need the store under that path"
-                )
-            return content.product(block[:, span], scale)
-        out = np.empty((len(content.indptr) - 1, span.stop - span.start), block.dtype)
-        multiply_rows(*content, scale, block, span, out, 0)
-        return out
+    worker: str
+    pieces: list[Any]
+    """Futures."""
 
 
-class _Placement(NamedTuple):
+class _Exchange(NamedTuple):
+    """Shared memory for one pass at a time."""
+
+    memory: SharedMemory
+    held: dict[str, Any]
+    """Its future on each worker, which keeps it mapped there: mapping it costs as much as a copy."""
+
+
+@dataclass
+class _Placement:
     workers: dict[str, int]
     """The threads of each worker, by address."""
-    shares: list[tuple[str, list[Any]]]
-    """For each of those threads, its worker and the futures of its pieces."""
+    shares: list[_Share]
+    neighbours: set[str]
+    """The workers that can share memory with this process."""
+    spare_exchanges: list[_Exchange] = field(default_factory=list)
 
 
 class ClusterCoefficients(Coefficients):
-    """Each worker thread keeps a share of the rows, is sent the block, and returns its rows of the product.
+    """When a worker dies or joins, the rows are dealt out again and the pass is repeated.
 
-    When a worker dies or joins, the rows are dealt out again and the pass is repeated. Each row is summed in
-    one place and in one order, so that the answer does not depend on where.
+    Each row is summed in one place and in one order, so that the answer does not depend on where. Without
+    `share_memory`, all workers are treated as if they were on other machines.
     """
 
-    latency = 0.035
+    latency = 0.02  # the scheduler's round trip for a task, and a message each way
 
-    def __init__(self, local: Coefficients, client: Any) -> None:
+    def __init__(self, local: Coefficients, client: Any, share_memory: bool = True) -> None:
         self.size, self.degree, self.dtype = local.size, local.degree, local.dtype
         self.norm, self.symmetric_norm, self.entry_count = local.norm, local.symmetric_norm, local.entry_count
         self.structure = local.structure
-        self._local, self._client = local, client
+        self._local, self._client, self._share_memory = local, client, share_memory
         # Dask sends data by way of the scheduler unless told that the client can reach the workers.
         is_local = isinstance(client.cluster, LocalCluster)
         self._direct = is_local if client.direct_to_workers is None else client.direct_to_workers
@@ -101,18 +114,14 @@ class ClusterCoefficients(Coefficients):
             self._placement = None  # Dask frees data when its last future goes
 
     def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
-        def place(piece: tuple[int, slice, Array]) -> None:
-            power, rows, product = piece
-            out[rows, targets[power]] = product
-
-        thread_map(place, self._surviving_pass(block, sources))
-
-    def _surviving_pass(self, block: Array, sources: list[slice]) -> list[tuple[int, slice, Array]]:
+        if not out.size:
+            return
+        request = _Pass(self.size, block.shape[1], block.dtype, self.scale, sources, targets)
         for attempt in range(_ATTEMPTS):
             workers, placement = self._workers(), None
             try:
                 placement = self._placed_on(workers)
-                return self._pass(placement, block, sources)
+                return self._pass(placement, request, block, out)
             except _LOSSES as error:
                 if attempt == _ATTEMPTS - 1 or self._client.status != "running":
                     raise ConnectionError(
@@ -121,93 +130,109 @@ class ClusterCoefficients(Coefficients):
             with self._lock:
                 if self._placement is placement:
                     self._placement = None
-            time.sleep(0.02 * 2**attempt)  # for the scheduler to notice
-        raise AssertionError("the last attempt returns or raises")
+            time.sleep(_FIRST_PAUSE_SECONDS * 2**attempt)
 
-    def _pass(
-        self, placement: _Placement, block: Array, sources: list[slice]
-    ) -> list[tuple[int, slice, Array]]:
-        client = self._client
-        # A small block rides in the tasks. A large one goes to one worker, and the others fetch it there.
-        sent = block if block.nbytes <= _SMALL_BLOCK_BYTES else self._send(block, placement.shares[0][0])
-        tasks = [
-            client.submit(_multiply_share, pieces, sent, sources, self.scale, workers=[worker], pure=False)
-            for worker, pieces in placement.shares
-        ]
-        while pending := [task for task in tasks if not task.done()]:
-            try:
-                pending[0].exception(_POLL_SECONDS)  # unlike distributed.wait, this needs no default client
-            except TimeoutError:  # a task that is bound to a worker would wait for ever for its return
-                if not placement.workers.keys() <= client.nthreads().keys():
-                    raise ConnectionError("a worker has left") from None
-        return [product for share in client.gather(tasks, direct=self._direct) for product in share]
+    def _pass(self, placement: _Placement, request: _Pass, block: Array, out: Array) -> None:
+        near = [share for share in placement.shares if share.worker in placement.neighbours]
+        far = [share for share in placement.shares if share.worker not in placement.neighbours]
+        near_tasks, far_tasks = [], []
+        if near:
+            exchange = self._exchange(placement, request.byte_count)
+            shared_block, shared_out = request.arrays_in(exchange.memory)
+            _copy(block, shared_block)
+            near_tasks = [self._submit(share, exchange.held[share.worker], request) for share in near]
+        if far:
+            # A large block goes to one worker, and the others fetch it there and from each other.
+            sent = block if block.nbytes <= _SMALL_BLOCK_BYTES else self._send(block, far[0].worker)
+            far_tasks = [self._submit(share, sent, request) for share in far]
+        self._wait_for(near_tasks + far_tasks, placement)
+        if near:
+            _copy(shared_out, out)  # the rows of far workers are overwritten below
+            placement.spare_exchanges.append(exchange)  # not after a failure: a task may still write to it
+        if far:
+
+            def place(product: tuple[int, slice, Array]) -> None:
+                power, rows, values = product
+                out[rows, request.targets[power]] = values
+
+            returned = self._client.gather(far_tasks, direct=self._direct)
+            thread_map(place, [product for share in returned for product in share])
+
+    def _submit(self, share: _Share, block: Any, request: _Pass) -> Any:
+        work = partial(_multiply_share, request)  # so that Dask does not take the request apart
+        return self._client.submit(work, share.pieces, block, workers=[share.worker], pure=False)
+
+    def _wait_for(self, tasks: list[Any], placement: _Placement) -> None:
+        """Raises what a task raised. Unlike `distributed.wait`, this needs no default client."""
+        for task in tasks:
+            while not task.done():
+                try:
+                    task.exception(_POLL_SECONDS)
+                except TimeoutError:  # a task that is bound to a worker would wait for ever for its return
+                    if not placement.workers.keys() <= self._client.nthreads().keys():
+                        raise ConnectionError("a worker has left") from None
+            if task.status != "finished":
+                task.result(_POLL_SECONDS)
 
     def _send(self, data: Any, worker: str) -> Any:
         return self._client.scatter([data], workers=[worker], direct=self._direct, hash=False)[0]
+
+    def _exchange(self, placement: _Placement, byte_count: int) -> _Exchange:
+        with suppress(IndexError):
+            if (spare := placement.spare_exchanges.pop()).memory.size >= byte_count:
+                return spare
+        memory = SharedMemory.create(byte_count)
+        return _Exchange(memory, {worker: self._send(memory, worker) for worker in placement.neighbours})
 
     def _workers(self) -> dict[str, int]:
         deadline = time.monotonic() + _WORKER_WAIT_SECONDS
         while not (workers := self._client.nthreads()):
             if time.monotonic() > deadline:
                 raise ConnectionError(f"the Dask scheduler has had no workers for {_WORKER_WAIT_SECONDS:g} s")
-            time.sleep(0.1)
+            time.sleep(_POLL_SECONDS)
         return workers
 
     def _placed_on(self, workers: dict[str, int]) -> _Placement:
         with self._lock:
             if self._placement is None or self._placement.workers != workers:
                 self._placement = None  # free the old pieces first
-                shares: list[tuple[str, list[Any]]] = [
-                    (worker, []) for worker in sorted(workers) for _ in range(workers[worker])
-                ]
-                for power in range(self.degree + 1):
-                    for share, piece in _deal(self._local, power, len(shares)):
-                        worker, pieces = shares[(share + power) % len(shares)]
-                        pieces.append(self._send(piece, worker))
-                self._placement = _Placement(workers, [share for share in shares if share[1]])
+                shares = [_Share(worker, []) for worker in sorted(workers) for _ in range(workers[worker])]
+                for number, piece in deal(self._local, len(shares)):
+                    shares[number].pieces.append(self._send(piece, shares[number].worker))
+                shares = [share for share in shares if share.pieces]
+                self._placement = _Placement(workers, shares, self._neighbours(list(workers)))
             return self._placement
+
+    def _neighbours(self, workers: list[str]) -> set[str]:
+        """Found by trying: names and addresses do not tell containers or users apart."""
+        try:
+            probe = SharedMemory.create(1)
+        except OSError:
+            return set()
+        if not (self._share_memory and probe.is_in_reach()):
+            return set()
+        answers = self._client.run(SharedMemory.is_in_reach, probe, workers=workers, on_error="ignore")
+        return {worker for worker, is_in_reach in answers.items() if is_in_reach}
 
 
 def _multiply_share(
-    pieces: list[_Piece], block: Array, sources: list[slice], scale: float
+    request: _Pass, pieces: list[Piece], block: Array | SharedMemory
 ) -> list[tuple[int, slice, Array]]:
-    with use_threads(1):
-        return [
-            (piece.power, piece.rows, piece.product(block, span, scale))
-            for piece in pieces
-            if (span := sources[piece.power]).stop > span.start
-        ]
+    """On a worker. Products go into the shared memory, or are returned with their power and rows."""
+    block, shared_out = request.arrays_in(block) if isinstance(block, SharedMemory) else (block, None)
+    products = []
+    for piece in pieces:
+        span, rows = request.sources[piece.power], piece.rows
+        if span.stop == span.start:
+            continue
+        if shared_out is None:
+            out = np.empty((rows.stop - rows.start, span.stop - span.start), request.dtype)
+            piece.multiply(request.scale, block, span, out, 0)
+            products.append((piece.power, rows, out))
+        else:
+            piece.multiply(request.scale, block, span, shared_out[rows], request.targets[piece.power].start)
+    return products
 
 
-def _deal(local: Coefficients, power: int, shares: int) -> Iterator[tuple[int, _Piece]]:
-    """The pieces of one coefficient, each with the share that it goes to."""
-    if isinstance(local, DiskCoefficients):
-        for share, files in enumerate(local.files[power].split(shares)):
-            yield share, _Piece(power, files.rows, files)
-        return
-    dealt = 0
-    for first, matrix in local.row_blocks(power):
-        for rows in _even_rows(matrix, -(-shares * matrix.shape[0] // local.size)):
-            yield (
-                dealt % shares,
-                _Piece(power, slice(first + rows.start, first + rows.stop), _cut(matrix, rows)),
-            )
-            dealt += 1
-
-
-def _even_rows(matrix: Matrix, count: int) -> list[slice]:
-    """At most `count` ranges of rows with about equally many entries."""
-    height = matrix.shape[0]
-    work = np.arange(height + 1) + (matrix.indptr if sp.issparse(matrix) else 0)
-    cuts = np.searchsorted(work, np.linspace(0, work[-1], count + 1))
-    return [slice(*edges) for edges in pairwise(np.unique(cuts).tolist())]
-
-
-def _cut(matrix: Matrix, rows: slice) -> _CsrRows | Array:
-    if not sp.issparse(matrix):
-        return np.ascontiguousarray(matrix[rows])
-    indptr = matrix.indptr[rows.start : rows.stop + 1].astype(np.int64)
-    entries = slice(indptr[0], indptr[-1])
-    return _CsrRows(
-        indptr - indptr[0], matrix.indices[entries].astype(np.int32, copy=False), matrix.data[entries]
-    )
+def _copy(source: Array, target: Array) -> None:
+    thread_map(lambda rows: np.copyto(target[rows], source[rows]), row_chunks(*source.shape))

@@ -1,6 +1,9 @@
+import os
+import pickle
 import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 
 import dask.array as da
 import numpy as np
@@ -9,12 +12,14 @@ from scipy.sparse.linalg import aslinearoperator
 
 from sparse_gears.coefficients import cluster
 from sparse_gears.coefficients.intake import as_coefficients
+from sparse_gears.coefficients.shared_memory import SharedMemory
 from sparse_gears.coefficients.stored import CsrFiles
 from sparse_gears.files.store.building import to_disk
 from sparse_gears.runtime.errors import InputError, InputTypeError, InputWarning
 from tests.coefficients.truth import assert_represents, random_polynomial, skew_part
 
 pytestmark = pytest.mark.usefixtures("small_store_blocks")
+needs_linux = pytest.mark.skipif(not hasattr(os, "memfd_create"), reason="memory is shared only on Linux")
 
 
 def held_by_workers(client):
@@ -29,8 +34,15 @@ def wait_until(condition):
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
-@pytest.mark.parametrize("kind", ["dense", "sparse", "store", "mapped", "dask"])
-def test_products_on_workers_match_dense(client, tmp_path, monkeypatch, kind, dtype):
+@pytest.mark.parametrize(
+    ("kind", "neighbours"), [*product(["dense", "sparse", "store"], [0, 1, 2]), ("mapped", 1), ("dask", 0)]
+)
+def test_products_on_workers_match_dense(client, tmp_path, monkeypatch, kind, neighbours, dtype):
+    """Workers beyond the number of `neighbours` are treated as if on other machines."""
+    neighbours *= hasattr(os, "memfd_create")
+    monkeypatch.setattr(
+        cluster.ClusterCoefficients, "_neighbours", lambda _, workers: set(workers[:neighbours])
+    )
     monkeypatch.setattr(cluster, "_SMALL_BLOCK_BYTES", 2000)  # real blocks are smaller, complex ones larger
     P = random_polynomial(70, 1, dtype, fill=1 if kind == "dense" else 0.1)
     np.save(tmp_path / "P.npy", P)
@@ -42,6 +54,39 @@ def test_products_on_workers_match_dense(client, tmp_path, monkeypatch, kind, dt
     coefficients = as_coefficients(given, client=client)
     assert_represents(coefficients, P)
     coefficients.close()
+
+
+@needs_linux
+def test_workers_on_this_machine_are_sent_no_block_and_return_none(client, monkeypatch):
+    P = random_polynomial(70, fill=0.1)
+    coefficients = as_coefficients(P, client=client)
+    assert_represents(coefficients, P)
+    monkeypatch.setattr(cluster, "_SMALL_BLOCK_BYTES", 0)
+    for method in "scatter", "gather":
+        monkeypatch.setattr(client, method, None)
+    assert_represents(coefficients, P)
+    coefficients.close()
+
+
+@needs_linux
+def test_shared_memory_is_freed_and_nothing_else_is_taken_for_it(tmp_path):
+    memory = SharedMemory.create(8)
+    handle, descriptor = pickle.dumps(memory), int(memory._path.rpartition("/")[2])
+    pickle.loads(handle).array(0, (1,), np.dtype(float))[0] = 7
+    assert memory.array(0, (1,), np.dtype(float))[0] == 7
+    (tmp_path / "other").write_bytes(bytes(8))
+    with open(tmp_path / "other", "r+b") as other:
+        del memory
+        assert not pickle.loads(handle).is_in_reach()
+        os.dup2(other.fileno(), descriptor)  # as on a machine where the same numbers mean another file
+        assert not pickle.loads(handle).is_in_reach()
+        os.close(descriptor)
+
+
+def test_a_system_without_shared_memory_sends_the_blocks(client, monkeypatch):
+    monkeypatch.delattr(os, "memfd_create", raising=False)
+    P = random_polynomial(9, 0)
+    assert_represents(as_coefficients(P, client=client), P)
 
 
 def test_fewer_rows_than_workers(client):
@@ -66,8 +111,8 @@ def test_the_client_reads_no_rows_of_a_store(client, tmp_path, monkeypatch):
     P = random_polynomial(70, 0, fill=0.1)
     store, K = to_disk(P, tmp_path), skew_part(P[0])
     monkeypatch.delattr(CsrFiles, "_read")
-    product = as_coefficients(store, client=client).multiply(np.ones((70, 1)))
-    np.testing.assert_allclose(product[:, 0], K.sum(axis=1) / np.linalg.norm(K), atol=1e-14)
+    image = as_coefficients(store, client=client).multiply(np.ones((70, 1)))
+    np.testing.assert_allclose(image[:, 0], K.sum(axis=1) / np.linalg.norm(K), atol=1e-14)
 
 
 def test_a_worker_reports_a_store_that_is_damaged_or_out_of_sight(client, tmp_path):
