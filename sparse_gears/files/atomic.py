@@ -4,6 +4,7 @@ import glob
 import os
 import secrets
 import stat
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,9 +13,18 @@ from typing import IO
 from ..runtime.errors import InputError, InputTypeError
 from ..runtime.types import FilePath
 
+# With the rest of a draft's name, under the 143 bytes that the strictest common file system allows.
+_LONGEST_STEM_BYTES = 100
+
 
 class WriteError(InputError, OSError):
     """A file could not be written. What was there before is unchanged."""
+
+
+def write_error(path: FilePath, cause: OSError) -> WriteError:
+    error = WriteError(f"cannot write {os.fspath(path)}: {cause.strerror or cause}")
+    error.errno = cause.errno
+    return error
 
 
 def output_path(path: FilePath) -> Path:
@@ -44,14 +54,20 @@ def check_writable(path: FilePath) -> None:
 def remove_drafts(path: FilePath) -> None:
     """Remove what a killed writer of `path` left."""
     target = output_path(path)
-    for draft in target.parent.glob(f".{glob.escape(target.name[:200])}.????????.partial"):
+    for draft in target.parent.glob(f".{glob.escape(_draft_stem(target))}.????????.partial"):
         draft.unlink(missing_ok=True)
+
+
+def _draft_stem(target: Path) -> str:
+    """The target's name, or a checksum of a long one: a draft's name must be legal if the target's is."""
+    name = os.fsencode(target.name)
+    return target.name if len(name) <= _LONGEST_STEM_BYTES else f"{zlib.crc32(name):08x}"
 
 
 @contextmanager
 def _draft(path: FilePath) -> Iterator[tuple[Path, Path]]:
     target = output_path(path)
-    draft = target.parent / f".{target.name[:200]}.{secrets.token_hex(4)}.partial"
+    draft = target.parent / f".{_draft_stem(target)}.{secrets.token_hex(4)}.partial"
     try:
         if not target.parent.is_dir():
             raise OSError(f"the folder {target.parent} does not exist")
@@ -61,7 +77,7 @@ def _draft(path: FilePath) -> Iterator[tuple[Path, Path]]:
             raise OSError("it is read-only")
         yield draft, target
     except OSError as error:
-        raise WriteError(f"cannot write {os.fspath(path)}: {error.strerror or error}") from None
+        raise write_error(path, error) from None
     finally:
         with suppress(OSError):
             draft.unlink()
