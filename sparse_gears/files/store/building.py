@@ -1,7 +1,8 @@
 """Writing a store from matrices or from files."""
 
+import errno
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from ...coefficients.stored import StoredMatrix
 from ...runtime.memory import MemoryLimit, require_memory, resolve_limit
 from ...runtime.threads import thread_count, use_threads
 from ...runtime.types import FilePath
+from ..atomic import write_error
 from .file_sources import file_sources
 from .manifest import new_store, stems
 from .opening import Store, folder_path, open_store
@@ -21,7 +23,8 @@ from .sources import Source, matrix_source
 from .split import Stretch, split
 from .writer import write_matrix
 
-_BYTES_PER_THREAD = 500_000
+_BYTES_PER_THREAD = 500_000  # the least that a thread sorts in
+_OUT_OF_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 
 def to_disk(P: Any, folder: FilePath, *, memory_limit: MemoryLimit = None, overwrite: bool = False) -> Store:
@@ -41,6 +44,15 @@ def to_disk(P: Any, folder: FilePath, *, memory_limit: MemoryLimit = None, overw
     Returns
     -------
     The opened store: a sequence of `LinearOperator`s that also have `tocsr()` and `toarray()`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import sparse_gears as sg
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     sg.to_disk([[0, 2], [-2, 0]], folder)[0].toarray()
+    array([[ 0.,  2.],
+           [-2.,  0.]])
     """
     limit = _half_limit(memory_limit)
     sources = [matrix_source(matrix, power, limit) for power, matrix in enumerate(checked_matrices(P))]
@@ -57,10 +69,41 @@ def convert(
     overwrite: bool = False,
     progress: bool | None = None,
 ) -> Store:
-    """`to_disk(load(paths), folder)`, but Matrix Market files are streamed, and so may have any size.
+    """Write the polynomial in these files as a store, as `to_disk(load(paths), folder)` would.
 
-    `variables` and `decimal` are as in `load`, `memory_limit` and `overwrite` as in `to_disk`. `progress`
-    shows a bar; the default does so on a terminal.
+    Matrix Market files and lists of entries are streamed, and so may have any size. Other files are loaded
+    one at a time, and must fit in half of `memory_limit`.
+
+    Parameters
+    ----------
+    paths
+        One file that holds all coefficients, or a list with one for each, in ascending powers.
+    folder
+        A new or empty folder.
+    variables
+        The coefficients' names in a .mat, .npz or PETSc file, such as "K,C,M"; see `load`.
+    decimal
+        "." or ",": the decimal mark of a text file whose numbers leave it open.
+    memory_limit
+        Bytes, or a size such as "2GB". The default is what is free.
+    overwrite
+        Replace a store in `folder`. It stays whole until the new one is. Other files are never touched.
+    progress
+        Show a bar. The default does so on a terminal.
+
+    Returns
+    -------
+    The opened store: a sequence of `LinearOperator`s that also have `tocsr()` and `toarray()`.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import sparse_gears as sg
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "A.txt")
+    ...     _ = path.write_text("i j x\\n1 9 0.5\\n9 1 -0.5\\n")
+    ...     sg.convert(path, pathlib.Path(folder, "store"), progress=False)[0]
+    <9×9 StoredMatrix with 2 entries, float64>
     """
     limit = _half_limit(memory_limit)
     return _write_store(file_sources(paths, variables, decimal, limit), folder, limit, overwrite, progress)
@@ -70,12 +113,24 @@ def _write_store(
     sources: Iterable[Source], folder: FilePath, limit: int, overwrite: bool, progress: bool | None
 ) -> Store:
     threads = min(thread_count(), limit // _BYTES_PER_THREAD)
-    with new_store(folder_path(folder), overwrite) as (data, matrices), use_threads(threads):
+    path = folder_path(folder)
+    with _naming_a_full_disk(folder), new_store(path, overwrite) as (data, matrices), use_threads(threads):
         for power, source in enumerate(sources):
             matrices.append(_write_coefficient(source, power, data, limit, progress))
         written = DiskCoefficients(matrices)
         check_range(written.norm, written.symmetric_norm)
     return open_store(folder)
+
+
+@contextmanager
+def _naming_a_full_disk(folder: FilePath) -> Iterator[None]:
+    """The system names no path when a write fails, only when opening a file does."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in _OUT_OF_ROOM:
+            raise write_error(folder, error) from None
+        raise
 
 
 def _write_coefficient(

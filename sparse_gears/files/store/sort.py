@@ -23,9 +23,11 @@ Outcome = TypeVar("Outcome")
 
 _COPIES = 10  # of a record, while it is sorted, summed and written
 _LARGEST_BATCH = 1 << 20  # larger ones fall out of the cache, and sort slower
-_RECORDS_PER_WRITE = 512
-_MOST_FILE_BITS = 9
-_DIGIT_BITS = 11
+_LEAST_BATCH = 64  # under any limit, so that the sort gets on
+_RECORDS_PER_WRITE = 512  # two pages or more, to be worth opening a scratch file for
+_FEWEST_FILE_BITS = 4  # with under 16 files a deal, the passes grow too many
+_MOST_FILE_BITS = 9  # with over 512, opening them outweighs the passes saved
+_DIGIT_BITS = 11  # the 2,048 counters of a radix pass stay in the first-level cache
 
 
 class Entries(NamedTuple):
@@ -54,7 +56,7 @@ def map_in_row_order(
     A range may begin or end inside a row. Zeros and duplicates are kept. Uses about `limit` bytes.
     """
     record = np.dtype([("key", np.int64), ("value", dtype)])
-    capacity = min(_LARGEST_BATCH, max(64, limit // (_COPIES * record.itemsize * thread_count())))
+    capacity = min(_LARGEST_BATCH, max(_LEAST_BATCH, limit // (_COPIES * record.itemsize * thread_count())))
     column_bits = (size - 1).bit_length()
     batches = _keyed_batches(chunks, record, column_bits, capacity)
     head = [batch for _, batch in zip(range(2), batches, strict=False)]
@@ -94,7 +96,9 @@ def _keyed_batches(
 class _Dealer:
     def __init__(self, folder: Path, record: np.dtype, capacity: int) -> None:
         self._folder, self._record, self._capacity = folder, record, capacity
-        self._file_bits = min(_MOST_FILE_BITS, max(4, (capacity // _RECORDS_PER_WRITE).bit_length()))
+        self._file_bits = min(
+            _MOST_FILE_BITS, max(_FEWEST_FILE_BITS, (capacity // _RECORDS_PER_WRITE).bit_length())
+        )
         self._deals = 0
 
     def ranges(self, batches: Iterable[Array], low: int, high: int) -> Iterator[list[Path]]:

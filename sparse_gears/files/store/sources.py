@@ -17,7 +17,7 @@ from ...runtime.types import Array, Matrix
 from .sort import Entries
 
 _BYTES_PER_ENTRY = 128  # of a chunk on its way to the sort
-_LARGEST_CHUNK = 1 << 19
+_LARGEST_CHUNK = 1 << 19  # entries; as two records each, they fill the sort's largest batch
 
 
 class Source(NamedTuple):

@@ -15,9 +15,9 @@ from ...runtime.threads import thread_map
 from .sort import Entries
 from .split import Stretch
 
-_BLOCK_WORK = 1 << 20  # in entries
+_BLOCK_WORK = 1 << 20  # in entries: about 12 MB, long beside handing it to a thread
 _WORK_PER_ROW = 8  # this also keeps a block's row pointers to a megabyte
-_POINTERS_PER_WRITE = 1 << 13
+_POINTERS_PER_WRITE = 1 << 13  # 64 kB, so that a long run of empty rows fits any memory limit
 
 
 def write_matrix(

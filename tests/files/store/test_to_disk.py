@@ -1,6 +1,7 @@
 import errno
 import os
 import pickle
+import re
 
 import dask.array as da
 import numpy as np
@@ -148,14 +149,18 @@ class TestOverwriting:
         assert (tmp_path / "notes.txt").read_text() == "mine"
         assert len(list(tmp_path.glob("blocks-*"))) == 1
 
-    def test_a_full_disk_leaves_the_earlier_store_whole(self, tmp_path, monkeypatch):
+    @pytest.mark.parametrize("code", [errno.ENOSPC, errno.EDQUOT])
+    def test_a_full_disk_is_named_and_leaves_the_earlier_store_whole(self, tmp_path, monkeypatch, code):
         def full(_):
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            raise OSError(code, os.strerror(code))
 
         to_disk(np.eye(2), tmp_path)
         before = sorted(tmp_path.rglob("*"))
         monkeypatch.setattr(os, "fsync", full)
-        with pytest.raises(OSError, match="No space"):
+        with pytest.raises(
+            OSError, match=re.escape(f"cannot write {tmp_path}: {os.strerror(code)}")
+        ) as failure:
             to_disk(np.eye(3), tmp_path, overwrite=True)
+        assert failure.value.errno == code
         assert sorted(tmp_path.rglob("*")) == before
         assert_stores(open_store(tmp_path), [np.eye(2)])
