@@ -34,8 +34,8 @@ def load(
 ) -> Sequence[Matrix]:
     """Read the coefficients of a matrix polynomial, in ascending powers.
 
-    Matrix Market, MATLAB (v5 to v7.3), NumPy and SciPy files and text tables are told apart by their
-    content, and may be compressed.
+    Matrix Market, MATLAB (v4 to v7.3), NumPy, SciPy and PETSc binary files, text tables, and lists of
+    entries "row column value" are told apart by their content, and may be compressed.
 
     Parameters
     ----------
@@ -43,10 +43,10 @@ def load(
         One file that holds all coefficients, one file for each (also as a list), or a folder that
         `to_disk` wrote.
     variables
-        The coefficients' names in a .mat or .npz file, in ascending powers, as a list or as
+        The coefficients' names in a .mat, .npz or PETSc file, in ascending powers, as a list or as
         "K,C,M". "-B" is the negative of B, "0" a zero coefficient, and "Problem.A" and "coeffs{2}"
         are members. Without it the file must hold one matrix, cell array or 3-D array, numbered
-        matrices A0, A1, …, or a pair A, B, which means A − λB.
+        matrices A0, A1, …, or a pair A, B or A, E, which means A − λB or A − λE.
     decimal
         "." or ",": the decimal mark of a text file whose numbers leave it open, as 1,500 does.
     memory_limit
@@ -62,6 +62,23 @@ def load(
     InputError
         A `ValueError` that names the file, the line and the cause, if a file is missing, damaged,
         ambiguous or too large.
+
+    Warns
+    -----
+    InputWarning
+        If a file was read but may mean something else, or holds a matrix of P's size that was left out.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import sparse_gears as sg
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "A.csv")
+    ...     _ = path.write_text("row,column,value\\n1,2,0.5\\n2,1,-0.5\\n")
+    ...     (A,) = sg.load(path)
+    >>> A.toarray()
+    array([[ 0. ,  0.5],
+           [-0.5,  0. ]])
     """
     listed: Any = paths[0] if len(paths) == 1 else paths
     return read_polynomial(
@@ -88,7 +105,9 @@ def read_polynomial(
 
     files = [InputFile(path) for path in listed]
     if names and not any(map(has_variables, files)):
-        raise files[0].error("the `variables` option is for .mat and .npz files, and this is neither")
+        raise files[0].error(
+            "the `variables` option is for .mat and .npz files and PETSc's binary ones, not this"
+        )
     warn_of_order(listed)
     matrices, sources = [], []
     for file in files:
@@ -162,15 +181,20 @@ def warn_of_order(paths: list[str]) -> None:
         warn(f"{after} follows {before} and is read as the next power; is a file missing or repeated?")
 
 
-def _of_one_size(matrices: list[Matrix | None], sources: list[str]) -> list[Matrix]:
-    given = [
-        (matrix.shape, source) for matrix, source in zip(matrices, sources, strict=True) if matrix is not None
-    ]
-    shape, first_source = given[0]
-    for other, source in given:
-        if other != shape:
+def require_one_size(sizes: dict[str, int]) -> None:
+    """`sizes` holds the size of each coefficient under the name of its source."""
+    for source, size in sizes.items():
+        first, expected = next(iter(sizes.items()))
+        if size != expected:
             raise InputError(
-                f"sizes differ: {source} is {other[0]}×{other[1]}, "
-                f"and {first_source} is {shape[0]}×{shape[1]}"
+                f"sizes differ: {source} is {size}×{size}, and {first} is {expected}×{expected} "
+                "(a list of entries is as large as its last index, so it may need a zero entry there)"
             )
-    return [sp.csr_array(shape) if matrix is None else matrix for matrix in matrices]
+
+
+def _of_one_size(matrices: list[Matrix | None], sources: list[str]) -> list[Matrix]:
+    pairs = zip(matrices, sources, strict=True)
+    sizes = {source: matrix.shape[0] for matrix, source in pairs if matrix is not None}
+    require_one_size(sizes)
+    size = max(sizes.values())
+    return [sp.csr_array((size, size)) if matrix is None else matrix for matrix in matrices]

@@ -8,17 +8,25 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ...runtime.errors import InputError, MemoryLimitError
 from ...runtime.types import Matrix
 from .budget import Budget
+from .entry_list import EntryList
+from .entry_list_layout import ListLayout, list_layout
 from .input_file import ZIP_MAGIC, InputFile
 from .market_header import BANNER
-from .market_matrix import read_matrix_market
+from .market_matrix import read_entry_list, read_matrix_market
+from .market_rules import EntryFile
+from .matlab4 import is_matlab4, open_matlab4
 from .matlab5 import open_matlab5
 from .matlab73 import open_matlab73
+from .matrix_market import MatrixMarketFile
 from .numpy_files import open_npy, open_npz
+from .petsc import is_petsc, open_petsc
 from .selection import Choice, choose, choose_named
 from .tables import read_table
 from .text import head_text
+from .unread_formats import SAVE_AS_V7, refuse_by_layout, refuse_by_signature
 from .variables import Variable
 
 _Opener = Callable[[InputFile, Budget], AbstractContextManager[list[Variable]]]
@@ -28,22 +36,7 @@ _OPENERS_BY_MATLAB_VERSION: dict[bytes, _Opener] = {
     b"\0\2IM": open_matlab73,
     b"\2\0MI": open_matlab73,
 }
-_SAVE_AS_V7 = "save it again with save('-v7', ...)"
-_UNREAD_FORMATS = {
-    rb"(# Created by .*\n+)?# name: .*\n# type: ": f"Octave's text format is not read; {_SAVE_AS_V7}",
-    rb"Octave-1-[LB]": f"Octave's binary format is not read; {_SAVE_AS_V7}",
-    rb"MATLAB \d\.\d MAT-file": "the MAT-file's header is damaged or cut short",
-    rb"\x89HDF": "an HDF5 file, but not a MATLAB v7.3 one; save the matrices as .mat or .npz",
-    rb"\x80[\x02-\x05]": "a Python pickle, never loaded because it could run code; save it with np.savez",
-    rb"\xd0\xcf\x11\xe0": "a spreadsheet or office document; save the sheet as CSV",
-    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!|\x1f\x9d": "only gzip, bzip2, xz and zip are read; unpack it",
-    rb"\x1f\x8b|BZh\d|\xfd7zXZ": "the file is compressed twice; unpack it once",
-    rb"version https://git-lfs": "a Git LFS pointer, not the data; run `git lfs pull`",
-    rb"(?i)\s*<(!doctype|html|\?xml)": "a web page or XML document, not a matrix; did a download fail?",
-    rb".*\n[ \d]+\r?\n(?i:[rcpiq][suhzr][ae]) +\d+ +\d+": (
-        "Harwell-Boeing and Rutherford-Boeing files are not read; use the Matrix Market or MATLAB version"
-    ),
-}
+_MATLAB_OPENERS = open_matlab4, open_matlab5, open_matlab73
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
@@ -58,8 +51,17 @@ def has_variables(file: InputFile) -> bool:
     return _opener(file) not in (None, open_npy)
 
 
-def is_matrix_market(file: InputFile) -> bool:
-    return _opener(file) is None and bool(BANNER.search(head_text(file)))
+def open_streamed(file: InputFile, chunk_bytes: int, decimal: str | None) -> EntryFile | None:
+    """The file as a stream of entries, if it is of a format that can be read in pieces."""
+    if _opener(file) is not None:
+        return None
+    _refuse_other_than_text(file)
+    if _has_banner(file):
+        source = MatrixMarketFile(file, chunk_bytes, decimal)
+        source.refuse_impossible_count()
+        return source
+    layout = list_layout(file, decimal)
+    return EntryList(file, layout, chunk_bytes) if layout and not layout.may_be_a_table else None
 
 
 def read_coefficients(
@@ -71,11 +73,11 @@ def read_coefficients(
         return [Coefficient(budget.hold(_read_text(file, budget, decimal)), "")]
     with opener(file, budget) as variables:
         if len({variable.name for variable in variables}) < len(variables):
-            raise file.error(f"it holds two variables of the same name; {_SAVE_AS_V7}")
+            raise file.error(f"it holds two variables of the same name; {SAVE_AS_V7}")
         choices = (
             choose_named(file, variables, names) if names and has_variables(file) else choose(file, variables)
         )
-        is_matlab = opener in _OPENERS_BY_MATLAB_VERSION.values()
+        is_matlab = opener in _MATLAB_OPENERS
         return [part for choice in choices for part in _read_choice(file, budget, choice, is_matlab)]
 
 
@@ -84,25 +86,66 @@ def _opener(file: InputFile) -> _Opener | None:
         return open_npy
     if file.head.startswith(ZIP_MAGIC):
         return open_npz
+    if is_petsc(file.head):
+        return open_petsc
+    if is_matlab4(file.head):
+        return open_matlab4
     return _OPENERS_BY_MATLAB_VERSION.get(file.head[124:128])
 
 
-def _read_text(file: InputFile, budget: Budget, decimal: str | None) -> Matrix:
+def _has_banner(file: InputFile) -> bool:
+    """Also a misspelt one, which the Matrix Market reader will name."""
     text = head_text(file)
-    for pattern, cause in _UNREAD_FORMATS.items():
-        if re.match(pattern, file.head) or re.match(pattern, text.encode()):
-            raise file.error(cause)
-    # Without a look at the name, three coordinate lines that lost their banner would pass as a table.
-    if is_matrix_market(file) or file.suffixes & {".mtx", ".mm"} or re.match(r"(?i)\s*%%\s*matrixm", text):
-        return read_matrix_market(file, budget, decimal)
-    if control := _CONTROL_CHARACTERS.search(text):
+    return bool(BANNER.search(text) or re.match(r"(?i)\s*%%\s*matrixm", text))
+
+
+def _refuse_other_than_text(file: InputFile) -> None:
+    refuse_by_signature(file)
+    text = head_text(file)
+    if (control := _CONTROL_CHARACTERS.search(text)) and not (_has_banner(file) or file.is_named_as_market):
+        refuse_by_layout(file)
         if ".mat" in file.suffixes:
-            raise file.error(f"not a MAT-file of version 5 to 7.3; if it is of version 4, {_SAVE_AS_V7}")
+            raise file.error(f"not a MAT-file of version 4 to 7.3, or a damaged one; {SAVE_AS_V7}")
         raise file.error(
-            "binary data of no known format; Matrix Market, MATLAB, NumPy and text tables are read",
+            "binary data of no known format; Matrix Market, MATLAB, NumPy, PETSc and text files are read",
             text.count("\n", 0, control.start()) + 1,
         )
-    return read_table(file, budget, decimal)
+
+
+def _read_text(file: InputFile, budget: Budget, decimal: str | None) -> Matrix:
+    _refuse_other_than_text(file)
+    if _has_banner(file):
+        return read_matrix_market(file, budget, decimal)
+    layout = list_layout(file, decimal)
+    if layout and not layout.may_be_a_table:
+        return read_entry_list(file, layout, budget)
+    try:
+        if file.is_named_as_market:  # three lines that lost their banner must not pass for a table
+            return read_matrix_market(file, budget, decimal)
+        return _read_table_or_short_list(file, layout, budget, decimal)
+    except InputError:
+        refuse_by_layout(file)
+        raise
+
+
+def _read_table_or_short_list(
+    file: InputFile, layout: ListLayout | None, budget: Budget, decimal: str | None
+) -> Matrix:
+    """A few lines that begin with two indices are a table if they make a square one."""
+    try:
+        table = read_table(file, budget, decimal)
+    except InputError as error:
+        if layout is None or isinstance(error, MemoryLimitError):
+            raise
+        return read_entry_list(file, layout, budget)
+    # A list has no zeros but the one that may set its size. A diagonal matrix need not be doubted.
+    if layout and np.count_nonzero(~table[:, 2:].any(axis=1)) <= 1:
+        file.warn(
+            f"read as a {len(table)}×{len(table)} table, but it may be a list of entries (triplets); "
+            "if it is, add the header 'row column value', or 'row column real imag'",
+            layout.first_line,
+        )
+    return table
 
 
 def _read_choice(file: InputFile, budget: Budget, choice: Choice, is_matlab: bool) -> Iterator[Coefficient]:
@@ -113,11 +156,11 @@ def _read_choice(file: InputFile, budget: Budget, choice: Choice, is_matlab: boo
     is_mapped = isinstance(values, np.memmap)
     if not is_mapped:
         budget.hold(values)
-    if choice.is_negated:
-        values *= -1
     for matrix, label in _unstacked(values, choice.variable.name, is_matlab):
         if not is_mapped:  # the solve checks a mapped array as it streams it
             _check_finite(file, matrix, label, first_index=int(is_matlab))
+        if choice.is_negated:
+            matrix *= -1
         yield Coefficient(matrix, "-" * choice.is_negated + label)
 
 
@@ -137,7 +180,8 @@ def _unstacked(values: Matrix, name: str, is_matlab: bool) -> list[tuple[Matrix,
 
 
 def _check_finite(file: InputFile, matrix: Matrix, label: str, first_index: int) -> None:
-    is_finite = np.isfinite(matrix.data if sp.issparse(matrix) else matrix)
+    values = matrix.data if sp.issparse(matrix) else matrix
+    is_finite = np.isfinite(values)
     if is_finite.all():
         return
     first = int(np.argmin(is_finite))
@@ -146,5 +190,5 @@ def _check_finite(file: InputFile, matrix: Matrix, label: str, first_index: int)
     )
     raise file.error(
         f"entry ({row + first_index}, {column + first_index}) of {label or 'the matrix'} is "
-        f"{matrix[row, column]}; all entries must be finite"
+        f"{values.flat[first]}; all entries must be finite"
     )

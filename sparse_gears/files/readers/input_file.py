@@ -1,6 +1,7 @@
 """A user's file: opening it through any compression, and naming it in messages."""
 
 import bz2
+import errno
 import gzip
 import lzma
 import os
@@ -13,8 +14,10 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
+import numpy as np
+
 from ...runtime.errors import InputError, MemoryLimitError, warn
-from ...runtime.types import FilePath
+from ...runtime.types import Array, FilePath
 
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
 _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
@@ -23,8 +26,12 @@ _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
     b"\xfd7zXZ\x00": lzma.open,
 }
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, UnicodeError)
-_HEAD_BYTES = 1 << 16
-_BEST_DEFLATE_RATIO = 1032
+HEAD_BYTES = 1 << 16  # enough to tell the format, also after a long title
+_PIECE_BYTES = 1 << 18  # read at a time, since a decompressor makes a copy of whatever it is asked for
+_BEST_DEFLATE_RATIO = 1032  # the most that gzip and zip can shrink anything
+_FREE_SURPLUS_BYTES = 1 << 24  # bzip2 and xz shrink an archive's padding further than that
+_TAR_HEADER_BYTES = 512
+_LARGEST_POSITION = 2**62  # past any file, and still a number that `seek` takes
 
 
 class InputFile:
@@ -42,13 +49,17 @@ class InputFile:
             raise self.error("not a regular file; save what a pipe or device gives to a file first")
         self.stored_bytes = status.st_size
         with self.explaining_failures(), ExitStack() as stack:
-            self.head = self._layers(stack)[-1].read(_HEAD_BYTES)
+            self.head = self._layers(stack)[-1].read(HEAD_BYTES)
         if not self.head:
             raise self.error("the file is empty")
 
     @property
     def suffixes(self) -> set[str]:
         return {suffix.lower() for suffix in self.path.suffixes}
+
+    @property
+    def is_named_as_market(self) -> bool:
+        return bool(self.suffixes & {".mtx", ".mm"})
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -129,8 +140,8 @@ class InputFile:
         return main[0]
 
     def _read_to_end(self, stream: IO[bytes]) -> None:
-        for _ in range(16 + _BEST_DEFLATE_RATIO * self.stored_bytes // 2**20):
-            if not stream.read(2**20):
+        for _ in range((_FREE_SURPLUS_BYTES + _BEST_DEFLATE_RATIO * self.stored_bytes) // _PIECE_BYTES):
+            if not stream.read(_PIECE_BYTES):
                 return
         raise self.error("the file goes on unpacking long after its data has ended")
 
@@ -151,8 +162,28 @@ class InputFile:
             raise self.error(f"the packed data is damaged or cut short ({error})") from None
 
 
+def read_array(stream: IO[bytes], dtype: np.dtype, count: int) -> Array:
+    """The next `count` numbers, or as many as there are. `np.fromfile` cannot read a packed file."""
+    content, filled = np.empty(count * dtype.itemsize, np.uint8), 0
+    while piece := stream.read(min(_PIECE_BYTES, len(content) - filled)):
+        content.data[filled : filled + len(piece)] = piece
+        filled += len(piece)
+    return content[: filled - filled % dtype.itemsize].view(dtype)
+
+
+def reaches(stream: IO[bytes], end: int) -> bool:
+    """Whether the content is at least `end` bytes long. If so, the stream is left there."""
+    try:
+        stream.seek(min(end, _LARGEST_POSITION) - 1)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # past the largest file that the file system allows
+            raise
+        return False
+    return bool(stream.read(1))
+
+
 def _peek(stream: IO[bytes]) -> bytes:
-    start = stream.read(512)
+    start = stream.read(_TAR_HEADER_BYTES)
     stream.seek(0)
     return start
 

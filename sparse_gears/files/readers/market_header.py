@@ -4,12 +4,13 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from ...coefficients.checks import LARGEST_SIZE
 from .input_file import InputFile
 from .spelling import parse_number
 from .text import Block, quoted, refuse_endless_filler
 
 BANNER = re.compile(r"^[ \t\xa0\"']*%+[ \t]*matrix[ _]?market(?=[\s,;]+(?:matrix|vector)\b)", re.I | re.M)
-LARGEST_SIZE = 2**31 - 1
+_MOST_DIGITS = 30  # `int` is slow on very long texts, and then refuses them
 
 _COMMENT = re.compile(r'(?:^"?|\s)[%#!]')  # not the # of 1.#INF
 _FORTRAN_COMPLEX = re.compile(r"\(([^(),;]+[,;][^()]+)\)")
@@ -54,7 +55,7 @@ def is_caption(fields: list[str]) -> bool:
 
 def whole_number(text: str, mark: str = ".") -> int | None:
     """Also 2.0 and 2.000e+00, as programs write indices that they hold as floats."""
-    if len(text) < 30 and text.isascii() and text.isdigit():
+    if len(text) < _MOST_DIGITS and text.isascii() and text.isdigit():
         return int(text)
     value = parse_number(text, mark)
     return int(value) if isinstance(value, float) and value.is_integer() else None

@@ -1,4 +1,4 @@
-"""A whole Matrix Market file in memory."""
+"""A whole Matrix Market file or list of entries in memory."""
 
 from itertools import pairwise
 
@@ -7,36 +7,56 @@ import scipy.sparse as sp
 
 from ...runtime.types import Array, Matrix
 from .budget import Budget
+from .entry_list import EntryList
+from .entry_list_layout import ListLayout
 from .input_file import InputFile
-from .market_rules import EntryRules
+from .market_rules import EntryFile, EntryRules
 from .matrix_market import CHUNK_BYTES, MatrixMarketFile, array_column_starts
 
-_BUFFERS_PER_CHUNK = 6
+_BUFFERS_PER_CHUNK = 6  # the text, its copies with other line ends, and the parsed numbers
+_CHUNKS_PER_LIMIT = 100  # so that those buffers take a small part of the memory limit
+_SMALLEST_CHUNK = 1 << 12
+_IN_PIECES = "convert() or `sparse-gears convert` reads it in pieces"
 
 
 def read_matrix_market(file: InputFile, budget: Budget, decimal: str | None) -> Matrix:
     """A CSR array from the coordinate format, a dense one from the array format."""
-    source = MatrixMarketFile(file, min(CHUNK_BYTES, max(budget.left // 100, 1 << 12)), decimal)
-    impossible = source.impossible_count()
+    source = MatrixMarketFile(file, _chunk_bytes(budget), decimal)
     is_sparse = source.header.layout == "coordinate"
     _require(
         source, budget, _sparse_bytes(source, source.declared_entries) if is_sparse else _dense_bytes(source)
     )
-    if impossible:
-        raise file.error(impossible, source.header.size_line)
+    source.refuse_impossible_count()
     return _read_sparse(source, source.declared_entries) if is_sparse else _read_dense(source, budget)
+
+
+def read_entry_list(file: InputFile, layout: ListLayout, budget: Budget) -> Matrix:
+    source = EntryList(file, layout, _chunk_bytes(budget), budget)
+    size, count = source.size, source.declared_entries
+    purpose = f"{file.name}: reading its {size}×{size} matrix of {count} entries"
+    budget.require(_with_buffers(source, _sparse_bytes(source, count)), purpose, _IN_PIECES)
+    return _read_sparse(source, count)
+
+
+def _chunk_bytes(budget: Budget) -> int:
+    return min(CHUNK_BYTES, max(budget.left // _CHUNKS_PER_LIMIT, _SMALLEST_CHUNK))
+
+
+def _with_buffers(source: EntryFile, needed: int) -> int:
+    return needed + _BUFFERS_PER_CHUNK * min(source.chunk_bytes, needed)
 
 
 def _require(source: MatrixMarketFile, budget: Budget, needed: int) -> None:
     budget.require(
-        needed + _BUFFERS_PER_CHUNK * min(source.chunk_bytes, needed),
+        _with_buffers(source, needed),
         f"{source.file.place(source.header.size_line)}: reading the declared {source.size}×{source.size} "
         f"matrix of {source.declared_entries} entries",
-        source.impossible_count() or "to_disk() or `sparse-gears convert` reads it in pieces",
+        source.impossible_count() or _IN_PIECES,
     )
 
 
-def _sparse_bytes(source: MatrixMarketFile, count: int) -> int:
+def _sparse_bytes(source: EntryFile, count: int) -> int:
+    """The entries as COO and as CSR. One triangle is also transposed, mirrored and added to its image."""
     width = source.dtype.itemsize
     if source.symmetry == "general":
         return count * (2 * width + 12) + 8 * source.size
@@ -47,13 +67,13 @@ def _dense_bytes(source: MatrixMarketFile) -> int:
     return source.size**2 * source.dtype.itemsize * (1 if source.symmetry == "general" else 2)
 
 
-def _read_sparse(source: MatrixMarketFile, count: int) -> Matrix:
+def _read_sparse(source: EntryFile, count: int) -> Matrix:
     rules = EntryRules(source)
     stored = rules.merge_duplicates(_stored_entries(source, count))
     return stored if source.symmetry == "general" else rules.complete_rows(stored, stored.T.tocsr())
 
 
-def _stored_entries(source: MatrixMarketFile, count: int) -> Matrix:
+def _stored_entries(source: EntryFile, count: int) -> Matrix:
     rows, columns, values = (
         np.empty(count, np.int32),
         np.empty(count, np.int32),
@@ -63,7 +83,7 @@ def _stored_entries(source: MatrixMarketFile, count: int) -> Matrix:
     for chunk in source.chunks():
         part = slice(done, done := done + len(chunk[0]))
         rows[part], columns[part], values[part] = chunk
-    return sp.coo_array((values, (rows, columns)), shape=(source.size, source.size))
+    return sp.coo_array((values[:done], (rows[:done], columns[:done])), shape=(source.size, source.size))
 
 
 def _read_dense(source: MatrixMarketFile, budget: Budget) -> Array:

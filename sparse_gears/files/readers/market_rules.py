@@ -1,13 +1,18 @@
-"""What a Matrix Market file's entries mean: duplicates, and which triangle is stored.
+"""What the entries that a text file lists mean: duplicates, and which triangle is stored.
 
 The rules act on blocks of rows, and give the same matrix however the rows are divided.
 """
+
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...runtime.types import Array, Matrix
+from .entry_list import EntryList
 from .matrix_market import MatrixMarketFile
+
+EntryFile: TypeAlias = MatrixMarketFile | EntryList
 
 # The two triangles of a computed matrix may differ by rounding.
 _AGREEMENT = 1e-12
@@ -21,7 +26,7 @@ class EntryRules:
     both to `complete_rows`. Keep stored zeros until then: a zero can contradict its mirror image.
     """
 
-    def __init__(self, source: MatrixMarketFile) -> None:
+    def __init__(self, source: EntryFile) -> None:
         self._source = source
         self._file = source.file
         self._warned_of_duplicates = False
@@ -32,7 +37,7 @@ class EntryRules:
         merged = sp.csr_array(block.tocsr())
         if merged.nnz == block.nnz:
             return merged
-        if self._source.header.field == "pattern":
+        if self._source.is_pattern:
             merged.data[:] = 1
             return merged
 

@@ -18,12 +18,14 @@ import numpy as np
 from ...runtime.types import Array, Matrix
 from .budget import Budget
 from .input_file import InputFile
-from .variables import BYTES_PER_MEMBER, Variable, sparse_from_columns, working_bytes
+from .variables import BYTES_PER_MEMBER, Variable, joined_parts, sparse_from_compressed, working_bytes
 
 _FILE_HEADER_BYTES = 128
-_VARIABLE_HEADER_BYTES = 1 << 12
-_PIECE_BYTES = 1 << 18
-_MATRIX, _COMPRESSED = 14, 15
+_VARIABLE_HEADER_BYTES = 1 << 12  # room for the flags, the size and any name
+_PIECE_BYTES = 1 << 18  # unpacked at a time, so that a false size is noticed before it costs memory
+_MOST_DIMENSIONS = 32  # more than any real array has, and fewer than NumPy allows
+_MOST_PARTS = 4  # a sparse complex array has rows, pointers, real parts and imaginary parts
+_DOUBLE, _MATRIX, _COMPRESSED = 9, 14, 15
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _CELL, _STRUCT, _SPARSE, _OPAQUE = 1, 2, 5, 17
 _NUMERIC = range(5, 16)
@@ -187,7 +189,12 @@ class _Reader:
         is_opaque = int(flags[0]) & 0xFF == _OPAQUE
         shape = np.ones(2, int) if is_opaque else self._numbers(next(elements, None))
         name = next(elements, None)
-        if name is None or not 2 <= len(shape) <= 32 or shape.dtype.kind not in "iu" or shape.min() < 0:
+        if (
+            name is None
+            or not 2 <= len(shape) <= _MOST_DIMENSIONS
+            or shape.dtype.kind not in "iu"
+            or shape.min() < 0
+        ):
             raise self._damaged("a variable has no valid size and name")
         header = _ArrayHeader(_text(name.data), int(flags[0]), tuple(shape.tolist()), 3 - is_opaque)
         if header.array_class not in (_CELL, _STRUCT, *_NUMERIC, *_OTHER_CLASSES):
@@ -240,7 +247,7 @@ class _Reader:
         return members
 
     def _values(self, name: str, header: _ArrayHeader, record: _Record, span: slice) -> Matrix:
-        parts = [element for element, _ in islice(self._body(name, header, record, span), 5)]
+        parts = [element for element, _ in islice(self._body(name, header, record, span), _MOST_PARTS + 1)]
         is_complex, is_logical = bool(header.flags & _COMPLEX_FLAG), bool(header.flags & _LOGICAL_FLAG)
         # Octave labels a sparse logical array as a full one.
         is_sparse = header.array_class == _SPARSE or (is_logical and len(parts) == 3)
@@ -252,9 +259,14 @@ class _Reader:
                 raise self._damaged(f"{name} holds {len(values)} numbers, which does not fit its size")
             return values.reshape(header.shape, order="F")
         rows, pointers = self._numbers(parts[0]), self._numbers(parts[1])
-        # MATLAB labels the bytes of a sparse logical array as doubles.
-        values = np.ones(len(rows), bool) if is_logical else self._joined(name, parts[2:])
-        return sparse_from_columns(self._file, self._budget, name, header.shape, pointers, rows, values)
+        values = self._truth_values(parts[2]) if is_logical else self._joined(name, parts[2:])
+        return sparse_from_compressed(self._file, self._budget, name, header.shape, pointers, rows, values)
+
+    def _truth_values(self, element: _Element) -> Array:
+        """MATLAB labels the bytes of a sparse logical array as doubles. Octave's are, with 1.0 for true."""
+        if element.type == _DOUBLE and (len(element.data) % 8 or 1.0 not in self._numbers(element)):
+            return np.frombuffer(element.data, np.uint8) != 0
+        return self._numbers(element) != 0
 
     def _joined(self, name: str, parts: list[_Element]) -> Array:
         """Real and imaginary parts, each stored in the narrowest type that holds it, as one array."""
@@ -262,11 +274,7 @@ class _Reader:
         if imaginary and len(imaginary[0]) != len(real):
             raise self._damaged(f"the real and imaginary parts of {name} differ in length")
         self._budget.require(working_bytes(real.shape, bool(imaginary)), f"{self._file.name}: reading {name}")
-        with np.errstate(invalid="ignore"):
-            values = real.astype(np.complex128 if imaginary else np.float64)
-            if imaginary:
-                values.imag = imaginary[0]
-        return values
+        return joined_parts(real, *imaginary)
 
     def _damaged(self, cause: str) -> Exception:
         return self._file.error(f"the MAT-file is damaged: {cause}")

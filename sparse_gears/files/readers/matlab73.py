@@ -1,126 +1,152 @@
 """MAT-files of version 7.3, which are HDF5 files.
 
-The HDF5 library crashes or hangs on some damaged files, so h5py runs in a child process. It is
-asked for one array at a time, after that array's size has been held against the memory limit.
+A dense array is a dataset, stored transposed. A sparse one is a group of the datasets `jc`, `ir` and `data`,
+a struct is a group of its fields, and a cell array is a dataset of references. Attributes tell them apart.
 """
 
-import importlib.util
-import json
 import math
-import os
-import subprocess
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...runtime.errors import InputError, MissingExtraError
 from ...runtime.types import Array, Matrix
 from .budget import Budget
 from .input_file import InputFile
-from .variables import BYTES_PER_MEMBER, Variable, in_double_precision, sparse_from_columns, working_bytes
+from .variables import BYTES_PER_MEMBER, Variable, in_double_precision, sparse_from_compressed, working_bytes
 
-_NUMERIC = {
-    "double",
-    "single",
-    "logical",
-    *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
-}
-_ROOT = 0
+_INTEGER_CLASSES = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+_NUMERIC_CLASSES = {"double", "single", "logical", *_INTEGER_CLASSES}
 
 
 @contextmanager
 def open_matlab73(file: InputFile, budget: Budget) -> Iterator[list[Variable]]:
-    if importlib.util.find_spec("h5py") is None:
-        raise file.error(
-            'a MATLAB v7.3 file needs the `hdf5` extra: run pip install ".[hdf5]" in a clone of '
-            "sparse_gears, or save the file again with -v7"
-        )
+    h5py = _import_h5py(file)
     if file.is_packed:
         raise file.error("a MATLAB v7.3 file cannot be read while it is packed; unpack it first")
-    script = Path(__file__).with_name("hdf5_server.py")
-    # Not multiprocessing, which a pool's workers may not use.
-    child = subprocess.Popen(
-        [sys.executable, "-P", script, file.path, str(budget.limit)],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        env=os.environ
-        | {"PYTHONPATH": os.pathsep.join(filter(None, map(str, sys.path))), "OPENBLAS_NUM_THREADS": "1"},
-    )
-    with suppress(BrokenPipeError), child:
-        try:
-            reader = _Reader(file, budget, child)
-            yield [reader.variable(item["name"], item) for item in reader.ask("members", _ROOT)["members"]]
-        finally:
-            child.kill()
+    with _reporting_damage(file):
+        root = h5py.File(file.path, "r", locking=False)
+    with root:
+        yield _Reader(file, budget, h5py, root).fields("", root)
+
+
+def _import_h5py(file: InputFile) -> Any:
+    try:
+        import h5py
+    except Exception as error:  # one that was built for another NumPy raises ValueError
+        if isinstance(error, ModuleNotFoundError) and error.name == "h5py":
+            raise MissingExtraError(f"{file.name}, a MATLAB v7.3 file,", "h5py", "hdf5") from None
+        raise file.error(
+            f"a MATLAB v7.3 file needs h5py, which is installed but cannot be imported ({error}); "
+            "run `pip install --upgrade h5py`, or save the file again with -v7"
+        ) from error
+    return h5py
+
+
+@contextmanager
+def _reporting_damage(file: InputFile) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # h5py raises a dozen kinds
+        raise file.error(f"the MATLAB v7.3 file is damaged or cut short: {error}") from None
 
 
 class _Reader:
-    def __init__(self, file: InputFile, budget: Budget, child: Any) -> None:
-        self._file, self._budget, self._child = file, budget, child
+    def __init__(self, file: InputFile, budget: Budget, h5py: Any, root: Any) -> None:
+        self._file, self._budget, self._h5py, self._root = file, budget, h5py, root
 
-    def ask(self, action: str, number: int) -> dict[str, Any]:
-        with suppress(OSError):  # a child that has died shows in its missing answer
-            os.write(self._child.stdin.fileno(), json.dumps([action, number]).encode() + b"\n")
-        line = self._child.stdout.readline()
-        if not line.endswith(b"\n"):
-            raise self._damaged("the HDF5 library crashed or hung on it")
-        answer = json.loads(line)
-        if "error" in answer:
-            raise self._damaged(answer["error"])
-        return answer
+    def fields(self, prefix: str, group: Any) -> list[Variable]:
+        with _reporting_damage(self._file):
+            self._budget.require(BYTES_PER_MEMBER * len(group), f"{self._file.name}: listing its variables")
+            names = [name for name in group if not name.startswith("#")]  # where references point
+            return [self._variable(prefix + name, self._member(group, name)) for name in names]
 
-    def variable(self, name: str, item: dict[str, Any]) -> Variable:
-        shape, matlab_class = tuple(item["shape"]), item["class"]
-        if matlab_class in _NUMERIC and (item["is_sparse"] or not item["is_group"]):
-            read = partial(self._sparse if item["is_sparse"] else self._dense, name, item)
+    def _cells(self, name: str, dataset: Any) -> list[Variable]:
+        with _reporting_damage(self._file):
+            purpose = f"{self._file.name}: listing the members of {name}"
+            self._budget.require(BYTES_PER_MEMBER * dataset.size, purpose)
+            self._check_stored(dataset)
+            return [
+                self._variable(f"{name}{{{number}}}", self._root[reference])
+                for number, reference in enumerate(np.ravel(dataset[()]), 1)
+            ]
+
+    def _variable(self, name: str, item: Any) -> Variable:
+        matlab_class = item.attrs.get("MATLAB_class", b"")
+        matlab_class = matlab_class.decode() if isinstance(matlab_class, bytes) else str(matlab_class)
+        is_group, is_sparse = isinstance(item, self._h5py.Group), "MATLAB_sparse" in item.attrs
+        if is_sparse:
+            shape: tuple[int, ...] = int(item.attrs["MATLAB_sparse"]), self._member(item, "jc").size - 1
+        elif item.attrs.get("MATLAB_empty", 0):
+            shape = 0, 0
+        else:
+            shape = () if is_group else item.shape[::-1]
+
+        if matlab_class in _NUMERIC_CLASSES and (is_sparse or not is_group):
+            read = partial(self._sparse, name, item, shape) if is_sparse else partial(self._dense, name, item)
             return Variable(name, "logical" if matlab_class == "logical" else "numeric", shape, read=read)
-        members = cache(partial(self._members, name, item))
-        if matlab_class == "cell" and not item["is_group"]:
-            return Variable(name, "cell", shape, members=members if math.prod(shape) else tuple)
-        if matlab_class == "struct" and item["is_group"]:
-            return Variable(name, "struct", (), members=members)
+        if matlab_class == "cell" and not is_group:
+            cells = cache(partial(self._cells, name, item))
+            return Variable(name, "cell", shape, members=cells if math.prod(shape) else tuple)
+        if matlab_class == "struct" and is_group:
+            return Variable(name, "struct", (), members=cache(partial(self.fields, f"{name}.", item)))
         if not matlab_class and "." not in name:  # only the fields of a struct array have none
-            raise self._damaged(f"{name} has no class")
+            raise ValueError(f"{name} has no class")
         return Variable(
-            name, "other", shape, {"char": "text"}.get(matlab_class, matlab_class or "struct array")
+            name, "other", shape, "text" if matlab_class == "char" else matlab_class or "struct array"
         )
 
-    def _members(self, name: str, item: dict[str, Any]) -> list[Variable]:
-        needed = BYTES_PER_MEMBER * math.prod(item["shape"])
-        self._budget.require(needed, f"{self._file.name}: listing the members of {name}")
-        return [
-            self.variable(f"{name}.{member['name']}" if item["is_group"] else f"{name}{{{index}}}", member)
-            for index, member in enumerate(self.ask("members", item["number"])["members"], 1)
-        ]
+    def _dense(self, name: str, dataset: Any) -> Array:
+        with _reporting_damage(self._file):
+            return in_double_precision(self._numbers(name, dataset).T)
 
-    def _array(self, name: str, item: dict[str, Any]) -> Array:
-        """MATLAB stores arrays transposed. The child holds a copy, or two of complex numbers."""
-        needed = (2 + item["is_complex"]) * working_bytes(item["shape"], item["is_complex"])
-        self._budget.require(needed, f"{self._file.name}: reading {name}")
-        answer = self.ask("read", item["number"])
-        values = np.empty(answer["shape"], answer["dtype"])
-        if self._child.stdout.readinto(values.reshape(-1).view(np.uint8)) != values.nbytes:
-            raise self._damaged("the HDF5 library crashed on it")
-        return values.T
-
-    def _dense(self, name: str, item: dict[str, Any]) -> Array:
-        return in_double_precision(self._array(name, item))
-
-    def _sparse(self, name: str, item: dict[str, Any]) -> Matrix:
-        parts = {part["name"]: part for part in self.ask("members", item["number"])["members"]}
-        # A zero matrix has only its column pointers.
-        arrays = [
-            self._budget.hold(self._array(name, parts[part]).ravel()) if part in parts else np.empty(0, int)
-            for part in ("jc", "ir", "data")
-        ]
-        matrix = sparse_from_columns(self._file, self._budget, name, item["shape"], *arrays)
-        self._budget.held -= sum(array.nbytes for array in arrays)
+    def _sparse(self, name: str, group: Any, shape: tuple[int, ...]) -> Matrix:
+        with _reporting_damage(self._file):
+            pointers, rows, values = (
+                self._budget.hold(self._numbers(name, self._member(group, part)).ravel())
+                if part in group
+                else np.empty(0, int)  # a zero matrix has only its column pointers
+                for part in ("jc", "ir", "data")
+            )
+        matrix = sparse_from_compressed(self._file, self._budget, name, shape, pointers, rows, values)
+        self._budget.held -= pointers.nbytes + rows.nbytes + values.nbytes
         return matrix
 
-    def _damaged(self, cause: str) -> Exception:
-        return self._file.error(f"the MATLAB v7.3 file is damaged or cut short: {cause}")
+    def _numbers(self, name: str, dataset: Any) -> Array:
+        is_complex = dataset.dtype.names is not None
+        if not is_complex and dataset.dtype.kind not in "biufc":
+            raise ValueError(f"{name} does not hold numbers")
+        needed = dataset.nbytes + working_bytes(dataset.shape, is_complex)  # as stored, and converted
+        self._budget.require(needed, f"{self._file.name}: reading {name}")
+        self._check_stored(dataset)
+        stored = np.asarray(dataset[()])
+        if not is_complex:
+            return stored
+        values = stored["real"].astype(np.complex128)
+        values.imag = stored["imag"]
+        return values
+
+    def _member(self, group: Any, name: str) -> Any:
+        if not isinstance(group.get(name, getlink=True), self._h5py.HardLink):
+            raise ValueError(f"{name} is missing, or links to data elsewhere")
+        return group[name]
+
+    @staticmethod
+    def _check_stored(dataset: Any) -> None:
+        """HDF5 would follow a link into any other file, and read what is missing as zeros."""
+        if dataset.external or dataset.is_virtual:
+            raise ValueError("an array links to data elsewhere")
+        if dataset.chunks:
+            counts = [
+                -(-length // chunk) for length, chunk in zip(dataset.shape, dataset.chunks, strict=True)
+            ]
+            is_whole = dataset.id.get_num_chunks() == math.prod(counts)
+        else:
+            is_whole = dataset.id.get_storage_size() >= dataset.nbytes
+        if not is_whole:
+            raise ValueError("part of an array is missing; if matfile() wrote it in parts, save it whole")

@@ -5,23 +5,24 @@ array with zeros, and crashes the process on a last line that ends in a space.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
 from ...runtime.threads import thread_count, thread_map
-from ...runtime.types import Array, FilePath
+from ...runtime.types import Array
 from .input_file import InputFile
 from .market_header import read_header
 from .market_lines import Entries, data_lines, guess_mark, parse_carefully, parse_quickly
 from .text import Block, read_blocks, refuse_endless_filler
 
-CHUNK_BYTES = 1 << 23
-_LONGEST_LINE = 1 << 20
-_SAMPLE_BYTES = 1 << 16
-_SMALLEST_SHARE = 1 << 18
+CHUNK_BYTES = 1 << 23  # of text parsed at a time: enough to share among threads
+LONGEST_LINE = 1 << 20  # far over any entry or comment, and small beside any memory limit
+_SAMPLE_BYTES = 1 << 16  # read at a time in search of the size line and the decimal mark
+_SAMPLE_BLOCKS = 4  # ten thousand entries or so, among which a mark shows if any does
+_SMALLEST_SHARE = 1 << 18  # a thread parses less than this sooner than it is handed over
+_SHARES_PER_THREAD = 4  # so that a slow share holds nobody up
 # Fewer entries are parsed in Python sooner than the compiled parser is loaded.
 _COMPILED_FROM = 100_000
 
@@ -35,9 +36,10 @@ class MatrixMarketFile:
 
     def __init__(self, file: InputFile, chunk_bytes: int = CHUNK_BYTES, decimal: str | None = None) -> None:
         self.file = file
-        self.header = read_header(file, read_blocks(file, _SAMPLE_BYTES, _LONGEST_LINE))
+        self.header = read_header(file, read_blocks(file, _SAMPLE_BYTES, LONGEST_LINE))
         self.size = self.header.size
         self.symmetry = self.header.symmetry
+        self.is_pattern = self.header.field == "pattern"
         self.declared_entries = self.header.entries
         self.dtype = np.dtype(np.complex128 if self.header.field == "complex" else np.float64)
         self.chunk_bytes = chunk_bytes
@@ -92,6 +94,10 @@ class MatrixMarketFile:
             "its size line declares, so that line is wrong or the file is cut short"
         )
 
+    def refuse_impossible_count(self) -> None:
+        if cause := self.impossible_count():
+            raise self.file.error(cause, self.header.size_line)
+
     def _possible_counts(self) -> set[int]:
         """Writers of symmetric arrays also list a skew matrix's diagonal, or both triangles."""
         if self.header.layout == "coordinate" or self.symmetry == "general":
@@ -122,7 +128,7 @@ class MatrixMarketFile:
 
     def _data_blocks(self, block_bytes: int) -> Iterator[Block]:
         size_line = self.header.size_line
-        for block in read_blocks(self.file, block_bytes, _LONGEST_LINE):
+        for block in read_blocks(self.file, block_bytes, LONGEST_LINE):
             if block.first_line > size_line:
                 yield block
             elif block.first_line + block.line_count > size_line + 1:
@@ -132,14 +138,14 @@ class MatrixMarketFile:
     def _mark(self) -> str:
         if self._decimal:
             return self._decimal
-        sample = list(islice(self._data_blocks(_SAMPLE_BYTES), 4))
+        sample = list(islice(self._data_blocks(_SAMPLE_BYTES), _SAMPLE_BLOCKS))
         joined = Block(b"".join(block.content for block in sample), self.header.size_line + 1, 0)
         return guess_mark(self.file, self.header, joined)
 
     def _parsed_blocks(self) -> Iterator[Entries]:
         header, mark = self.header, self._mark
         is_large = self.declared_entries >= _COMPILED_FROM
-        shares = max(1, min(4 * thread_count(), self.chunk_bytes // _SMALLEST_SHARE))
+        shares = max(1, min(_SHARES_PER_THREAD * thread_count(), self.chunk_bytes // _SMALLEST_SHARE))
         blocks = self._data_blocks(self.chunk_bytes // shares)
         while batch := list(islice(blocks, shares)):
             parsed = thread_map(lambda block: parse_quickly(header, block, mark) if is_large else None, batch)
@@ -156,14 +162,3 @@ def array_column_starts(size: int, count: int) -> Array:
         return size * np.arange(size + 1)
     longest = size if count == size * (size + 1) // 2 else size - 1
     return np.concatenate([[0], np.cumsum(longest - np.arange(size))])
-
-
-@contextmanager
-def open_matrix_market(
-    path: FilePath, *, chunk_bytes: int = CHUNK_BYTES, decimal: str | None = None
-) -> Iterator[MatrixMarketFile]:
-    """Open a file for streaming. `EntryRules` makes rows of the matrix from what `chunks()` yields."""
-    source = MatrixMarketFile(InputFile(path), chunk_bytes, decimal)
-    if cause := source.impossible_count():
-        raise source.file.error(cause, source.header.size_line)
-    yield source

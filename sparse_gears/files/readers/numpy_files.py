@@ -19,12 +19,11 @@ from ...runtime.errors import InputError
 from ...runtime.memory import format_bytes
 from ...runtime.types import Array, Matrix
 from .budget import Budget
-from .input_file import InputFile
+from .input_file import InputFile, read_array
 from .variables import Variable, check_compressed_indices, in_double_precision, working_bytes
 
 _PICKLED = "pickled object array (never loaded, as a pickle can run code)"
-_PIECE_BYTES = 1 << 22
-_LONGEST_HEADER = 10_000
+_LONGEST_HEADER = 10_000  # NumPy's own limit
 _SPARSE_MEMBERS = {"format", "shape", "data"}
 
 
@@ -106,6 +105,7 @@ class _Archive:
 
     def _read_sparse(self, shape: tuple[int, ...]) -> Matrix:
         data = self.layouts["data"]
+        # The arrays as stored, the values once more in double precision, and the CSR matrix.
         needed = sum(layout.stored_bytes for layout in self.layouts.values()) + 8 * shape[0]
         needed += 2 * working_bytes(data.shape, data.dtype.kind == "c") + 8 * math.prod(data.shape)
         self._budget.require(needed, f"{self._file.name}: reading its {shape[0]}×{shape[1]} sparse matrix")
@@ -177,10 +177,8 @@ def _read_values(file: InputFile, stream: IO[bytes], budget: Budget, name: str, 
     if layout.dtype.hasobject:
         raise file.error(f"{name} is a {_PICKLED}")
     budget.require(layout.loaded_bytes, f"{file.name}: reading {name}, of shape {layout.shape},")
-    content, filled = np.empty(layout.stored_bytes, np.uint8), 0
-    while piece := stream.read(min(_PIECE_BYTES, len(content) - filled)):
-        content.data[filled : (filled := filled + len(piece))] = piece
-    _check_length(file, name, layout, filled + len(stream.read(1)))
+    content = read_array(stream, np.dtype(np.uint8), layout.stored_bytes)
+    _check_length(file, name, layout, len(content) + len(stream.read(1)))
     try:
         return content.view(layout.dtype).reshape(layout.shape, order="F" if layout.is_fortran else "C")
     except ValueError:

@@ -1,7 +1,7 @@
 """Which variables of a file are the coefficients, and in what order. Ambiguity is refused."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from .input_file import InputFile
@@ -9,10 +9,14 @@ from .variables import Variable
 
 RESULT_MARKER = "sparse_gears_format"
 _NUMBERED = re.compile(r"(.*?)(\d{1,9})", re.ASCII | re.DOTALL)
-_DEEPEST_STRUCT = 4
-_MOST_LISTED = 12
+_DEEPEST_STRUCT = 4  # deeper than people nest their data; it ends the search in a file that refers to itself
+_MOST_LISTED = 12  # variables in a message
+_HIGHEST_LIKELY_POWER = 24  # a larger number in a name is a size or a date
+# The pencils A − λB and A − λE, each with the matrices that may stand beside it. In the descriptor system
+# Ex' = Ax + Bu, y = Cx + Du, these are no part of the pencil.
+_PENCILS = [("A", "B", ""), ("a", "b", ""), ("A", "E", "BCD"), ("a", "e", "bcd")]
 # Conventional names whose order and signs are likely, but not certain enough to assume.
-_CONVENTIONS = [("K", "C", "M"), ("K", "D", "M"), ("K", "G", "M"), ("K", "-M"), ("A", "-E"), ("A", "-M")]
+_CONVENTIONS = ["K,C,M", "K,D,M", "K,G,M", "K,-M", "K,C", "K,D", "A,-E", "A,-B", "A,-M"]
 
 
 class Choice(NamedTuple):
@@ -34,6 +38,25 @@ def choose_named(file: InputFile, variables: Sequence[Variable], names: Sequence
 
 
 def choose(file: InputFile, variables: Sequence[Variable]) -> list[Choice]:
+    """The coefficients by the file's own conventions, with a warning for each likely one that is left out."""
+    choices = _choose_among(file, variables)
+    chosen = {choice.variable.name: choice.variable for choice in choices if choice.variable}
+    size = next(iter(chosen.values())).shape[1]
+    left_out = [
+        array
+        for array in _square_arrays(variables)
+        # SuiteSparse marks the zeros that A stores in a matrix of its own.
+        if array.shape[1] == size > 1 and array.name not in (*chosen, "Problem.Zeros")
+    ]
+    if left_out:
+        file.warn(
+            f"{_listing(left_out)} left out, though of the polynomial's size; to choose the coefficients "
+            "yourself, name them in ascending powers with the `variables` option"
+        )
+    return choices
+
+
+def _choose_among(file: InputFile, variables: Sequence[Variable]) -> list[Choice]:
     if any(variable.name == RESULT_MARKER for variable in variables):
         raise file.error("this is a saved result, not a polynomial; read it with load_result()")
     candidates = _candidates(variables)
@@ -42,38 +65,55 @@ def choose(file: InputFile, variables: Sequence[Variable]) -> list[Choice]:
             return [Choice(part) for part in _parts(file, variables[0])]
         raise file.error(f"no square matrix found; it holds {_listing(variables)}")
 
-    by_name = {_short_name(variable): variable for variable in variables}
-    names = {_short_name(variable) for variable in candidates}
-    for first, second in ("AB", "ab"):
-        if names <= {first, second} <= by_name.keys():
-            A, B = by_name[first], by_name[second]
-            if A.is_array and B.is_array and len(A.shape) == 2 and A.shape == B.shape:
-                return [Choice(A), Choice(B, is_negated=True)]
-            if len(names) == 1 and first in names and first.isupper():
-                file.warn(f"{A.name} is read alone, not as a pencil, because {B.name} is a {B.describe()}")
+    if pencil := _pencil(file, variables, candidates):
+        return pencil
     if family := _numbered_family(file, variables, candidates):
         return [Choice(variable) for variable in family]
-    if len(candidates) > 1 and "coeffs" in names and (nlevp := by_name["coeffs"]).kind == "cell":
-        others = [variable for variable in candidates if variable is not nlevp]
-        file.warn(f"{nlevp.name} is read as the polynomial, and {_listing(others)} left out")
-        candidates = [nlevp]
-    if len(candidates) > 1:
-        raise _ambiguous(file, candidates)
+    nlevp = [
+        variable for variable in candidates if _short_name(variable) == "coeffs" and variable.kind == "cell"
+    ]
+    if len(nlevp or candidates) > 1:
+        raise _ambiguous(file, variables, candidates)
 
-    (variable,) = candidates
+    (variable,) = nlevp or candidates
     if variable.kind != "struct":
         return [Choice(part) for part in _parts(file, variable)]
     fields = {_short_name(member): member for member in variable.members()}
-    if _short_name(variable) == "Problem" and "A" in fields and "B" not in fields:  # SuiteSparse
-        return [Choice(part) for part in _parts(file, fields["A"])]
-    return choose(file, variable.members())
+    if _short_name(variable) == "Problem" and "A" in fields:  # SuiteSparse, whose other fields are notes
+        _parts(file, fields["A"])
+        return _choose_among(file, [fields[name] for name in "ABE" if name in fields])
+    return _choose_among(file, variable.members())
 
 
-def _is_square(shape: Sequence[int], smallest: int = 1) -> bool:
+def _pencil(file: InputFile, variables: Sequence[Variable], candidates: Sequence[Variable]) -> list[Choice]:
+    by_name = {_short_name(variable): variable for variable in variables}
+    names = {_short_name(variable) for variable in candidates}
+    for first, second, beside in _PENCILS:
+        if {first, second} <= by_name.keys() and names <= {first, second, *beside}:
+            A, B = by_name[first], by_name[second]
+            if A.is_array and B.is_array and A.shape == B.shape and len(A.shape) == 2 and _is_square(A.shape):
+                return [Choice(A), Choice(B, is_negated=True)]
+    for other in (by_name[name] for name in "BE" if name in by_name and names == {"A"}):
+        if 0 not in other.shape:  # MATLAB's E = [] says that there is none
+            alone = by_name["A"].name
+            file.warn(f"{alone} is read alone, not as a pencil, because {other.name} is a {other.describe()}")
+    return []
+
+
+def _square_arrays(variables: Sequence[Variable], depth: int = 0) -> Iterator[Variable]:
+    """Also logical ones, and those inside structs and cell arrays."""
+    for variable in variables:
+        if variable.is_array and _is_square(variable.shape):
+            yield variable
+        elif depth < _DEEPEST_STRUCT:
+            yield from _square_arrays(variable.members(), depth + 1)
+
+
+def _is_square(shape: Sequence[int]) -> bool:
     """A square matrix, or a stack of them along the first or last axis."""
     if len(shape) not in (2, 3) or 0 in shape:
         return False
-    return shape[1] >= smallest and (shape[0] == shape[1] or (len(shape) == 3 and shape[1] == shape[2]))
+    return shape[0] == shape[1] or (len(shape) == 3 and shape[1] == shape[2])
 
 
 def _candidates(variables: Sequence[Variable]) -> list[Variable]:
@@ -87,14 +127,8 @@ def _candidates(variables: Sequence[Variable]) -> list[Variable]:
     ]
 
 
-def _holds_matrices(
-    variable: Variable, kinds: tuple[str, ...] = ("numeric",), smallest: int = 2, depth: int = 0
-) -> bool:
-    if variable.is_array:
-        return variable.kind in kinds and _is_square(variable.shape, smallest)
-    return depth < _DEEPEST_STRUCT and any(
-        _holds_matrices(member, kinds, smallest, depth + 1) for member in variable.members()
-    )
+def _holds_matrices(variable: Variable, kinds: tuple[str, ...] = ("numeric",), smallest: int = 2) -> bool:
+    return any(array.kind in kinds and array.shape[1] >= smallest for array in _square_arrays([variable]))
 
 
 def _parts(file: InputFile, variable: Variable) -> Sequence[Variable]:
@@ -127,13 +161,14 @@ def _numbered_family(
         return []
     numbers = [_number(variable) for variable in family]
     if any(len(variable.shape) != 2 or variable.kind == "cell" for variable in family):
-        raise _ambiguous(file, family)
+        raise _ambiguous(file, variables, family)
     for variable in family:
         _parts(file, variable)
     if numbers == list(range(len(family))):
         return family
-    if len(set(numbers)) < len(numbers) or numbers[-1] > 2 * _MOST_LISTED:
-        raise _ambiguous(file, family)
+    is_one_size = len({variable.shape for variable in family}) == 1
+    if len(set(numbers)) < len(numbers) or numbers[-1] > _HIGHEST_LIKELY_POWER or not is_one_size:
+        raise _ambiguous(file, variables, family)
     names = {number: variable.name for number, variable in zip(numbers, family, strict=True)}
     with_zeros = ",".join(names.get(power, "0") for power in range(numbers[-1] + 1))
     missing = min(set(range(numbers[-1])) - set(numbers))
@@ -144,16 +179,31 @@ def _numbered_family(
     )
 
 
-def _ambiguous(file: InputFile, candidates: Sequence[Variable]) -> Exception:
-    names = [variable.name for variable in candidates]
-    example: Sequence[str] = names[:2]
-    for convention in _CONVENTIONS:
-        if {name.removeprefix("-") for name in convention} == set(names):
-            example = convention
+def _ambiguous(file: InputFile, variables: Sequence[Variable], candidates: Sequence[Variable]) -> Exception:
+    """The refusal, with a value of `variables` for each size of matrix that names all of that size."""
+    by_size: dict[int, list[Variable]] = {}
+    for array in _square_arrays(variables):
+        by_size.setdefault(array.shape[1], []).append(array)
+    sizes = sorted(by_size, reverse=True)
+    sizes = [size for size in sizes if size > 1][:_MOST_LISTED] or sizes
+    examples = [
+        f"'{_in_likely_order(by_size[size])}'" + f" for size {size}" * (len(sizes) > 1) for size in sizes
+    ]
     return file.error(
         f"it is unclear which of {_listing(candidates)} are the coefficients, and in what order; "
-        f"name them in ascending powers with the `variables` option, such as '{','.join(example)}'"
+        f"name them in ascending powers with the `variables` option, such as {' or '.join(examples)}"
     )
+
+
+def _in_likely_order(arrays: Sequence[Variable]) -> str:
+    by_letter = {_short_name(array).upper(): array.name for array in arrays}
+    for convention in _CONVENTIONS:
+        letters = convention.replace("-", "").split(",")
+        if len(letters) == len(arrays) and set(letters) == by_letter.keys():
+            return re.sub(r"\w", lambda letter: by_letter[letter[0]], convention)
+    if len({_stem(array) for array in arrays}) == 1 and _stem(arrays[0]) is not None:
+        arrays = sorted(arrays, key=_number)
+    return ",".join(array.name for array in arrays)
 
 
 def _find(file: InputFile, variables: Sequence[Variable], name: str) -> Variable:

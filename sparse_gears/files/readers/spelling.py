@@ -53,6 +53,7 @@ class _Grammar:
 
 
 _GRAMMARS = {".": _Grammar(".", ","), ",": _Grammar(",", ".")}
+_LONGEST_NOT_FINITE = 100  # the pattern below backtracks for long on longer texts
 _NOT_FINITE_NUMBER = re.compile(rf"\(?(?:[-+\d.e ]*[-+] ?)?(?:{_NOT_FINITE})(?:[-+][-+\w.]*)?[ij]?\)?")
 
 
@@ -119,4 +120,4 @@ def _plain(text: str) -> str:
 
 
 def _is_not_finite(text: str) -> bool:
-    return len(text) < 100 and bool(_NOT_FINITE_NUMBER.fullmatch(text))
+    return len(text) < _LONGEST_NOT_FINITE and bool(_NOT_FINITE_NUMBER.fullmatch(text))

@@ -7,7 +7,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from ...runtime.memory import format_bytes
-from .input_file import InputFile
+from .input_file import HEAD_BYTES, InputFile
 
 # UTF-32 comes first because its little-endian mark begins like UTF-16's.
 _BYTE_ORDER_MARKS = {
@@ -18,8 +18,10 @@ _BYTE_ORDER_MARKS = {
 }
 # Invisible characters that copying and joining files leave behind, and the DOS end-of-file mark.
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060\x1a"
+# Far more comment and blank space than any writer leaves, and still read in a second.
 _FREE_FILLER_BYTES = 1 << 24
 _BYTES_PER_ENTRY = 1 << 10
+_LONGEST_QUOTE = 60  # so that a message fits a line or two
 
 
 class Block(NamedTuple):
@@ -45,6 +47,14 @@ def head_text(file: InputFile) -> str:
     encoding = _wide_encoding(file.head)
     content = file.head.decode(encoding, "replace").encode() if encoding else file.head
     return _decode(_with_line_feeds(content))
+
+
+def head_lines(file: InputFile) -> list[tuple[int, str]]:
+    """The numbered lines at the start of the file that are whole and not blank."""
+    lines = head_text(file).split("\n")
+    if len(file.head) == HEAD_BYTES:
+        del lines[-1]
+    return [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
 
 
 def read_blocks(file: InputFile, block_bytes: int, longest_line: int) -> Iterator[Block]:
@@ -76,7 +86,7 @@ def refuse_endless_filler(file: InputFile, bytes_read: int, entries: int, line: 
 def quoted(text: str) -> str:
     """A piece of a file, short and printable enough for a message."""
     text = text.strip()
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+    return repr(text if len(text) <= _LONGEST_QUOTE else text[: _LONGEST_QUOTE - 3] + "...")
 
 
 def _block(content: bytes, first_line: int) -> Block:

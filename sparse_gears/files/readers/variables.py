@@ -1,4 +1,4 @@
-"""What a MATLAB or NumPy file holds, described without reading it, and turning that into matrices."""
+"""What a file of named arrays holds, described without reading it, and turning that into matrices."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ from .budget import Budget
 from .input_file import InputFile
 
 Kind = Literal["numeric", "logical", "cell", "struct", "other"]
-BYTES_PER_MEMBER = 2000
+BYTES_PER_MEMBER = 2000  # a `Variable`, with its name and the functions that read it
 
 
 @dataclass(frozen=True)
@@ -49,31 +49,51 @@ def in_double_precision(values: Matrix) -> Matrix:
         return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64, copy=False)
 
 
+def joined_parts(real: Array, imaginary: Array | None = None) -> Array:
+    """A new array in double precision, from parts of any type."""
+    with np.errstate(invalid="ignore"):  # a signalling NaN is refused later, as not finite
+        values = real.astype(np.float64 if imaginary is None else np.complex128)
+        if imaginary is not None:
+            values.imag = imaginary
+    return values
+
+
 def check_compressed_indices(file: InputFile, name: str, pointers: Array, indices: Array, bound: int) -> None:
     """Refuse the index arrays of a CSR or CSC matrix that SciPy would follow out of bounds."""
     if not is_sound_compressed(pointers, indices, bound):
         raise file.error(f"{name} is a damaged sparse matrix: its indices are out of range")
 
 
-def sparse_from_columns(
+def sparse_from_compressed(
     file: InputFile,
     budget: Budget,
     name: str,
     shape: Sequence[int],
     pointers: Array,
-    rows: Array,
+    indices: Array,
     values: Array,
+    form: Literal["csc", "csr"] = "csc",
 ) -> Matrix:
-    """A CSR array from MATLAB's compressed columns, which may have spare room at their end."""
-    check_compressed_indices(file, name, pointers, rows, shape[0])
+    """A CSR array from compressed columns or rows. MATLAB's may have spare room at their end."""
+    misfit = file.error(f"{name} is a damaged sparse matrix: its parts do not fit its size")
+    if len(shape) != 2:
+        raise misfit
+    line_count, line_length = shape if form == "csr" else shape[::-1]
+    check_compressed_indices(file, name, pointers, indices, line_length)
     count = int(pointers[-1])
-    if len(shape) != 2 or len(pointers) != shape[1] + 1 or values.ndim != 1 or len(values) < count:
-        raise file.error(f"{name} is a damaged sparse matrix: its parts do not fit its size")
+    if len(pointers) != line_count + 1 or values.ndim != 1 or len(values) < count:
+        raise misfit
+    # Values, 32-bit indices and pointers, each by columns and by rows.
     needed = 2 * working_bytes([count], values.dtype.kind == "c") + 8 * (count + sum(shape))
     budget.require(needed, f"{file.name}: reading {name}")
     index_type = np.int32 if max(count, *shape) < 2**31 else np.int64
-    parts = in_double_precision(values[:count]), rows[:count].astype(index_type), pointers.astype(index_type)
-    matrix = sp.csc_array(parts, shape=tuple(shape)).tocsr()
+    parts = (
+        in_double_precision(values[:count]),
+        indices[:count].astype(index_type),
+        pointers.astype(index_type),
+    )
+    matrix = (sp.csr_array if form == "csr" else sp.csc_array)(parts, shape=tuple(shape)).tocsr()
+    matrix.sort_indices()
     if not matrix.has_canonical_format:
         raise file.error(f"{name} is a damaged sparse matrix: it lists an entry twice")
     return matrix

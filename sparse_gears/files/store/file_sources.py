@@ -1,16 +1,17 @@
-"""Files as the sources of a store: Matrix Market is streamed, and other formats are loaded one at a time."""
+"""Files as the sources of a store: those that list entries are streamed, and others loaded one at a time."""
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
 
 from ...coefficients.checks import checked_matrices
-from ...runtime.errors import InputError
 from ...runtime.types import FilePath
-from ..loading import checked_paths, load, warn_of_order
-from ..readers.formats import has_variables, is_matrix_market
+from ..loading import checked_paths, load, require_one_size, warn_of_order
+from ..readers.formats import has_variables
 from ..readers.input_file import InputFile
-from .market import market_source
+from .market import streamed_source
 from .sources import Source, matrix_source
+
+_CHUNKS_PER_LIMIT = 8  # a loaded matrix may fill most of the limit, so it is passed on in small chunks
 
 
 def file_sources(
@@ -23,7 +24,10 @@ def file_sources(
 
     def loaded(chosen: list[str], names: str | Sequence[str] | None) -> list[Source]:
         polynomial = load(chosen, variables=names, decimal=decimal, memory_limit=limit)
-        return [matrix_source(matrix, k, limit // 8) for k, matrix in enumerate(checked_matrices(polynomial))]
+        return [
+            matrix_source(matrix, k, limit // _CHUNKS_PER_LIMIT)
+            for k, matrix in enumerate(checked_matrices(polynomial))
+        ]
 
     listed = checked_paths(paths)
     has_folder = any(os.path.isdir(os.path.expanduser(path)) for path in listed)
@@ -33,13 +37,11 @@ def file_sources(
         return
     warn_of_order(listed)
     streamed = {
-        power: market_source(file.name, limit, decimal)
-        for power, file in enumerate(files)
-        if is_matrix_market(file)
+        power: source for power, file in enumerate(files) if (source := streamed_source(file, limit, decimal))
     }
     # Headers are compared now, and not after an hour's work on the first file.
     sizes = {files[power].name: source.size for power, source in streamed.items()}
-    _require_one_size(sizes)
+    require_one_size(sizes)
     for power, file in enumerate(files):
         if power in streamed:
             yield streamed[power]
@@ -48,12 +50,5 @@ def file_sources(
         if len(sources) > 1 and len(files) > 1:
             raise file.error(f"it holds {len(sources)} coefficients, but each of several files must hold one")
         sizes[file.name] = sources[0].size
-        _require_one_size(sizes)
+        require_one_size(sizes)
         yield from sources
-
-
-def _require_one_size(sizes: dict[str, int]) -> None:
-    for name, size in sizes.items():
-        first, expected = next(iter(sizes.items()))
-        if size != expected:
-            raise InputError(f"sizes differ: {name} is {size}×{size}, and {first} is {expected}×{expected}")

@@ -1,4 +1,4 @@
-"""A Matrix Market file as the source of one coefficient of a store."""
+"""A Matrix Market file or a list of entries as the source of one coefficient of a store."""
 
 from collections.abc import Iterator
 
@@ -6,27 +6,30 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...runtime.types import Matrix
-from ..readers.market_rules import EntryRules
-from ..readers.matrix_market import CHUNK_BYTES, MatrixMarketFile, open_matrix_market
+from ..readers.formats import open_streamed
+from ..readers.input_file import InputFile
+from ..readers.market_rules import EntryFile, EntryRules
+from ..readers.matrix_market import CHUNK_BYTES
 from .sort import Entries
 from .sources import Source
 
 _BYTES_PER_CHARACTER = 16  # while a chunk of text is parsed
-_LEAST_WINDOW = 1 << 12
+_LEAST_WINDOW = 1 << 12  # rows; fewer would spend the time in SciPy's constructors
 
 
-def market_source(path: str, limit: int, decimal: str | None) -> Source:
-    """Reads the header. The entries are read as the source is used, with the rules that `load` follows."""
-    chunk_bytes = min(CHUNK_BYTES, limit // _BYTES_PER_CHARACTER)
-    with open_matrix_market(path, chunk_bytes=chunk_bytes, decimal=decimal) as file:
-        chunks = (Entries(*chunk) for chunk in file.chunks())
-        return Source(file.size, file.dtype, file.declared_entries, chunks, _Completion(file))
+def streamed_source(file: InputFile, limit: int, decimal: str | None) -> Source | None:
+    """None for a format that must be loaded. Entries are read as the source is used, by `load`'s rules."""
+    opened = open_streamed(file, min(CHUNK_BYTES, limit // _BYTES_PER_CHARACTER), decimal)
+    if opened is None:
+        return None
+    chunks = (Entries(*chunk) for chunk in opened.chunks())
+    return Source(opened.size, opened.dtype, opened.declared_entries, chunks, _Completion(opened))
 
 
 class _Completion:
     """`EntryRules` for sorted entries: from what is stored to what is meant."""
 
-    def __init__(self, file: MatrixMarketFile) -> None:
+    def __init__(self, file: EntryFile) -> None:
         self._size, self._is_general, self._rules = file.size, file.symmetry == "general", EntryRules(file)
 
     def __call__(self, stored: Entries, transposed: Entries) -> tuple[Entries, Entries]:

@@ -16,7 +16,9 @@ import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
 from sparse_gears.files.loading import load, read_polynomial
+from sparse_gears.files.store.building import convert
 from sparse_gears.runtime.errors import InputError, InputTypeError, InputWarning, MemoryLimitError
+from tests.files.writers import petsc_matrix
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -50,6 +52,9 @@ CONTENTS = {
     "mtx": MARKET,
     "csv": b"0,1.5\n-2,0\n",
     "mat": written(lambda file: scipy.io.savemat(file, {"A": A}, do_compression=True)),
+    "mat4": written(lambda file: scipy.io.savemat(file, {"A": A}, format="4")),
+    "petsc": petsc_matrix(A),
+    "list": b"i j x\n1 2 1.5\n2 1 -2\n",
     "npy": written(lambda file: np.save(file, A)),
     "npz": written(lambda file: np.savez(file, A)),
 }
@@ -110,7 +115,7 @@ def test_bad_arguments(write, tmp_path):
     [
         (b"", "empty"),
         (b"# Created by Octave 9.1.0\n# name: A\n# type: matrix\n 1 2\n 3 4\n", "Octave's text format"),
-        (written(lambda file: scipy.io.savemat(file, {"A": A}, format="4")), "version 4"),
+        (bytes(range(200)), "not a MAT-file"),
         (b"<!DOCTYPE html>\n<p>404", "web page"),
         (b"title\n  4  1  1  2\nRUA   2  2  2  0\n", "Harwell-Boeing"),
         (zipped(MARKET, MARKET), "holds 2 files"),
@@ -122,6 +127,46 @@ def test_bad_arguments(write, tmp_path):
 def test_other_content_is_named(write, content, message):
     with pytest.raises(InputError, match=rf"A\.mat: .*{message}"):
         load(write(content, "A.mat"))
+
+
+ABAQUS = "7,1, 7,1, 2.500000000000000e+07\n9,3, 7,1, -1.250000000000000e+03\n"
+OUTPUT4 = "       2       2       6       2MAA     1P,5E16.9\n       1       1       1\n 2.000000000E+00\n"
+
+
+@pytest.mark.parametrize("read", [load, lambda path: convert(path, path.with_name("store"))])
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("beam_MASS2.mtx", ABAQUS, "Abaqus.*FORMAT=COORDINATE"),
+        ("beam.txt", 9 * ABAQUS, "Abaqus"),
+        (
+            "Z1.mtx",
+            "** SUBSTRUCTURE\n*USER ELEMENT, NODES=2, LINEAR\n 1, 2\n*MATRIX,TYPE=MASS\n 1.0,\n",
+            "Abaqus",
+        ),
+        ("mass.txt", OUTPUT4, "Nastran.*mmwrite"),
+        ("mass.dat", b"\x18\0\0\0" + bytes([2, 0, 0, 0] * 4) + b"MAA     \x18\0\0\0", "Nastran"),
+        ("mass.op2", bytes([4, 0, 0, 0, 3, 0, 0, 0] * 9), "Nastran"),
+        (
+            "punch",
+            "$ reduced\nDMIG    KAAX           0       6       2       0\n*  1  1 1.0D+00\n",
+            "Nastran",
+        ),
+        ("view", "Mat Object: 2 MPI processes\n  type: mpiaij\nrow 0:\nrow 1: (0, 2.) \n", "PETSc.*binary:"),
+        ("bare view", "row 0: (0, 1.)  (1, 2.) \nrow 1: (0, 3.)  (1, 4.) \n", "PETSc's text view"),
+    ],
+    ids=range(9),
+)
+def test_other_programs_formats_are_named_with_what_to_export(write, read, name, content, message):
+    with pytest.raises(InputError, match=message):
+        read(write(content, name))
+
+
+def test_a_table_that_only_resembles_those_formats_is_read(write, load_dense):
+    assert_array_equal(load_dense(write("7,1,7,1,2.5e+00\n" * 5, "A.csv")), [[[7, 1, 7, 1, 2.5]] * 5])
+    assert_array_equal(
+        load_dense(write("Mat Object: 1 MPI process\n  type: seqdense\n0 1.5\n-2 0\n", "A")), [A]
+    )
 
 
 def npy_header(shape):
@@ -144,8 +189,12 @@ def npy_header(shape):
         (b"", b"1,", "line 1: the line has not ended"),
         (b"", b"1,2\n", "not square"),
         (b"", b" " * 999 + b"\n", "unpacks without end"),
+        (b"", b"word" * 999 + b",a" * 30 + b"\n", "reading the table up to here needs"),
+        (b"", b"1 2 0.5\n", "reading the list up to here needs"),
+        (b"i j x\n1 1 1\n", b"%" * 999 + b"\n", "unpacks without end"),
+        (b"i j x\n2000000000 2000000000 1\n", b"", "needs about 16 GB"),
     ],
-    ids=range(12),
+    ids=range(16),
 )
 def test_absurd_and_endless_files_are_refused_within_the_limit(write, start, repeated, message):
     megabyte = gzip.compress(repeated * (10**6 // max(1, len(repeated))))
@@ -167,8 +216,11 @@ def test_absurd_and_endless_files_are_refused_within_the_limit(write, start, rep
         lambda file, matrix: sp.save_npz(file, sp.csc_array(matrix)),
         np.savez_compressed,
         lambda file, matrix: np.savetxt(file, matrix, "%g"),
+        lambda file, matrix: scipy.io.savemat(file, {"A": matrix}, format="4"),
+        lambda file, matrix: file.write(petsc_matrix(matrix)),
+        lambda file, matrix: np.savetxt(file, np.c_[np.argwhere(matrix), matrix.ravel()], "%g"),
     ],
-    ids=["mtx", "mat", "sparse npz", "npz", "table"],
+    ids=["mtx", "mat", "sparse npz", "npz", "table", "mat4", "petsc", "list"],
 )
 def test_limit_holds_for_all_files_together(write, save):
     path = write(written(lambda file: save(file, np.ones((60, 60)))), "A")

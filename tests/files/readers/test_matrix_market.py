@@ -5,8 +5,10 @@ import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
 from sparse_gears.files.loading import load
+from sparse_gears.files.readers.formats import open_streamed
+from sparse_gears.files.readers.input_file import InputFile
 from sparse_gears.files.readers.market_rules import EntryRules
-from sparse_gears.files.readers.matrix_market import open_matrix_market
+from sparse_gears.files.readers.matrix_market import MatrixMarketFile
 from sparse_gears.runtime.errors import InputError, InputWarning
 
 pytestmark = [pytest.mark.usefixtures("either_parser"), pytest.mark.filterwarnings("error")]
@@ -25,17 +27,18 @@ MIRRORS = {
 
 def streamed(path, block_rows=2):
     """The matrix as a reader of bounded memory builds it."""
-    with open_matrix_market(path, chunk_bytes=16) as source:
-        rows, columns, values = map(np.concatenate, zip(*source.chunks(), strict=True))
-        rules, blocks = EntryRules(source), []
-        for first in range(0, source.size, block_rows):
-            shape = min(block_rows, source.size - first), source.size
-            sides = []
-            for transposed, (i, j) in enumerate([(rows, columns), (columns, rows)]):
-                inside = (first <= i) & (i < first + block_rows)
-                block = sp.coo_array((values[inside], (i[inside] - first, j[inside])), shape=shape)
-                sides.append(rules.merge_duplicates(block, first, transposed=bool(transposed)))
-            blocks.append(rules.complete_rows(*sides, first).toarray())
+    file = InputFile(path)
+    source = open_streamed(file, 16, None) or MatrixMarketFile(file)
+    rows, columns, values = map(np.concatenate, zip(*source.chunks(), strict=True))
+    rules, blocks = EntryRules(source), []
+    for first in range(0, source.size, block_rows):
+        shape = min(block_rows, source.size - first), source.size
+        sides = []
+        for transposed, (i, j) in enumerate([(rows, columns), (columns, rows)]):
+            inside = (first <= i) & (i < first + block_rows)
+            block = sp.coo_array((values[inside], (i[inside] - first, j[inside])), shape=shape)
+            sides.append(rules.merge_duplicates(block, first, transposed=bool(transposed)))
+        blocks.append(rules.complete_rows(*sides, first).toarray())
     return np.vstack(blocks)
 
 

@@ -96,8 +96,117 @@ def test_labels_told_only_by_shape_warn(write, load_dense, text):
         assert_array_equal(load_dense(write(text, "A.csv")), [MATRIX])
 
 
-def test_a_square_table_that_counts_is_data(write, load_dense):
-    assert_array_equal(load_dense(write("0,1,2\n1,0,1\n2,1,0", "A.csv")), [[[0, 1, 2], [1, 0, 1], [2, 1, 0]]])
+def table(matrix, rows=None, columns=None, corner="", separator=","):
+    """As pandas writes it. Without a `corner` the header is one cell short, as R writes it."""
+    lines = [[str(value) for value in values] for values in np.asarray(matrix).tolist()]
+    if rows is not None:
+        lines = [[str(label), *line] for label, line in zip(rows, lines, strict=True)]
+    if columns is not None:
+        lines.insert(0, [corner] * (rows is not None and corner is not None) + list(map(str, columns)))
+    return "".join(separator.join(line) + "\n" for line in lines)
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("seed", range(6))
+def test_tables_labelled_by_node_numbers(write, load_dense, seed, separator):
+    rng = np.random.default_rng(seed)
+    size = 2 + seed
+    A, nodes, names = rng.normal(size=(size, size)), rng.permutation(5000)[:size], list("abcdefg"[:size])
+    for rows, columns in (nodes, nodes), (nodes, names), (names, nodes):
+        assert_array_equal(load_dense(write(table(A, rows, columns, "", separator), "A.csv")), [A])
+    ascending = np.sort(nodes)
+    for rows, columns, corner in [
+        (nodes, nodes, "node"),
+        (nodes, nodes, None),
+        (ascending, names, "node"),
+        (names, nodes, "name"),
+        (None, ascending, ""),
+    ]:
+        with pytest.warns(InputWarning, match="taken as their labels"):
+            assert_array_equal(load_dense(write(table(A, rows, columns, corner, separator), "A.csv")), [A])
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["ux", "uy", "rz", "p", "T"],
+        [0, 1, 2, 3, 4],
+        [105, 7, 33, 2000, 8],
+        ["n 1", "n 2", "n 3", "n 4", "n 5"],
+    ],
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_columns_in_another_order_than_the_rows_are_put_in_theirs(write, load_dense, labels, seed):
+    rng = np.random.default_rng(seed)
+    A, order = rng.normal(size=(5, 5)), np.roll(np.arange(5), 1 + seed)
+    text = table(A[:, order], labels, [str(labels[column]).upper() for column in order])
+    with pytest.warns(InputWarning, match="line 2: the columns have the rows' labels in another order"):
+        assert_array_equal(load_dense(write("A title\n" + text, "A.csv")), [A])
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns"),
+    [
+        ("abc", "bad"),
+        ("aab", "aba"),
+        ([1, 2, 3], ["V2", "V1", "V3"]),
+        (["r3", "r1", "r2"], ["c1", "c2", "c3"]),
+    ],
+)
+def test_labels_that_only_partly_agree_warn(write, load_dense, rows, columns):
+    with pytest.warns(InputWarning, match="labels of the rows and the columns differ in order"):
+        assert_array_equal(load_dense(write(table(MATRIX, rows, columns), "A.csv")), [MATRIX])
+
+
+@pytest.mark.parametrize(("rows", "columns"), [([1, 2, 3], [0, 1, 2]), ("abc", "xyz"), ("cab", "cab")])
+def test_labels_that_do_not_contradict_each_other_are_silent(write, load_dense, rows, columns):
+    assert_array_equal(load_dense(write(table(MATRIX, rows, columns), "A.csv")), [MATRIX])
+
+
+def bordered(corner, top, left):
+    return np.block([[np.array([[corner]]), np.array([top])], [np.array([left]).T, MATRIX]])
+
+
+@pytest.mark.parametrize(
+    ("matrix", "columns", "suspect"),
+    [
+        (bordered(0, [1, 2, 3], [1, 2, 3]), None, "first row and the first column"),
+        (bordered(-1, [40, 7, 19], [7, 40, 19]), None, "first row and the first column"),
+        (bordered(1, [2, 3, 4], [0.5, 0, -1]), None, "first row"),
+        (bordered(0, [0.5, 0, -1], [1, 2, 3]), "iabc", "first column"),
+        (bordered(101, [0.5, 0, -1], [205, 206, 310]), "iabc", "first column"),
+        (np.array([[5, -1, 1], [7, 0, 2], [-4, 6, 3]]), None, "last column"),
+    ],
+)
+def test_a_square_table_is_data_but_lines_like_labels_warn(write, load_dense, matrix, columns, suspect):
+    with pytest.warns(InputWarning, match=f"the {suspect} may be labels"):
+        assert_array_equal(load_dense(write(table(matrix, None, columns), "A.csv")), [matrix])
+
+
+@pytest.mark.parametrize("matrix", [np.eye(3), np.eye(4), 2 * np.eye(5) - np.eye(5, k=1), [[0, 1], [1, 0]]])
+def test_ordinary_matrices_of_whole_numbers_are_silent(write, load_dense, matrix):
+    assert_array_equal(load_dense(write(table(matrix), "A.csv")), [matrix])
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("size", [2, 3, 4, 7])
+@pytest.mark.parametrize("mirror", [-1, 0, 1])
+def test_an_empty_first_cell_is_named(write, size, mirror, separator):
+    A = np.random.default_rng(size).normal(size=(size, size))
+    cells = (A + mirror * A.T).astype(str)
+    cells[0, 0] = ""
+    with pytest.raises(InputError, match="line 1: column 1 is empty"):
+        load(write(table(cells, separator=separator), "A.csv"))
+    np.fill_diagonal(cells, "")
+    with pytest.raises(InputError, match="empty"):
+        load(write(table(cells, separator=separator), "A.csv"))
+
+
+def test_an_empty_first_cell_among_whole_numbers_is_named(write):
+    with pytest.raises(InputError, match="the first cell is empty"):
+        load(write(",1,2\n-1,0,5\n-2,-5,0\n", "A.csv"))
+    with pytest.warns(InputWarning, match="the first cell is empty"):
+        load(write(",1,2\n3,4,5\n6,7,8\n", "A.csv"))
 
 
 @pytest.mark.parametrize(("cell", "point", "comma"), [("1,500", 1500, 1.5), ("1.500", 1.5, 1500)])
@@ -108,6 +217,10 @@ def test_ambiguous_marks_need_the_option(write, load_dense, separator, cell, poi
         load(path)
     assert load_dense(path, decimal=".")[0, 1, 0] == point
     assert load_dense(path, decimal=",")[0, 1, 0] == comma
+
+
+def test_whole_numbers_before_a_comma_and_a_blank(write, load_dense):
+    assert_array_equal(load_dense(write("0, 0.5\n-2, 7.5\n", "A.csv")), [[[0, 0.5], [-2, 7.5]]])
 
 
 def test_first_decimal_mark_may_come_late(write, load_dense):
@@ -129,7 +242,8 @@ def test_first_decimal_mark_may_come_late(write, load_dense):
         (CLEAN.replace("-4", "1e999"), "line 2: .*too large"),
         (CLEAN + "5,6,7\n", "line 1: .*4×3, not square"),
         (CLEAN + "\n" + CLEAN, "6×3, not square"),
-        ("1 2 .5\n2 1 .5\n3 1 .5\n1 3 .5\n3 3 .5\n", "needs a Matrix Market banner"),
+        (labelled("", 7, 8, 9), "3×4, not square; if its first column is labels"),
+        ("7,5,9\n" + CLEAN, "4×3, not square; if its first row is labels"),
         (EUROPEAN.replace("-4", "-4.5"), "line 2: '-4.5' does not fit the decimal comma"),
         (EUROPEAN.replace("-4", "-4.500e3"), "line 2: '-4.500e3' does not fit the decimal comma"),
         ("1.0e+03 *\n\n0 1.5\n-1.5 0\n", "line 1: .*MATLAB's display"),

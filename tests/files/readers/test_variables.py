@@ -1,6 +1,7 @@
 """MATLAB and NumPy files: their values, and which of their variables are read as which power."""
 
 import pickle
+import re
 import struct
 import sys
 import zlib
@@ -17,8 +18,9 @@ from numpy.testing import assert_array_equal
 from sparse_gears.files.loading import load, read_polynomial
 from sparse_gears.files.readers.budget import Budget
 from sparse_gears.files.readers.input_file import InputFile
+from sparse_gears.files.readers.matlab4 import open_matlab4
 from sparse_gears.files.readers.matlab5 import open_matlab5
-from sparse_gears.runtime.errors import InputError, InputWarning
+from sparse_gears.runtime.errors import InputError, InputWarning, MemoryLimitError, MissingExtraError
 
 pytestmark = pytest.mark.filterwarnings("error::sparse_gears.runtime.errors.InputWarning")
 
@@ -42,6 +44,8 @@ def save(tmp_path):
             np.savez_compressed(path, **variables)
         elif version == "v7.3":
             matio.save_to_mat(path, variables, version=version)
+        elif version == "v4":
+            scipy.io.savemat(path, variables, format="4")
         else:
             scipy.io.savemat(path, variables, do_compression=version == "v7")
         return path
@@ -59,6 +63,50 @@ def test_matlab_round_trip(save, load_dense, random_matrix, version):
     assert_array_equal(load_dense(save(variables, version)), [*dense, *narrow, *dense, narrow[-1]])
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_matlab4_round_trip(save, load_dense, random_matrix, seed):
+    rng, size = np.random.default_rng(seed), 2 + seed
+    dense = [random_matrix(rng, size), random_matrix(rng, size, True), np.zeros((size, size))]
+    narrow = [rng.integers(0, 100, (size, size)).astype(dtype) for dtype in ("u1", "i2", "u2", "i4", "f4")]
+    members = [*dense, *narrow, *map(sp.csc_array, dense)]
+    variables = {"title": "a model", "b": np.ones(size)} | {f"A{k}": A for k, A in enumerate(members)}
+    assert_array_equal(load_dense(save(variables, "v4")), [*dense, *narrow, *dense])
+
+
+def matlab4_file(form, table, order="<"):
+    table = np.array(table, order + "f8")
+    header = struct.pack(order + "5i", 1000 * (order == ">") + form, *table.shape, 0, 2)
+    return header + b"A\0" + table.tobytes("F")
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_matlab4_in_either_byte_order(write, load_dense, order):
+    assert_array_equal(load_dense(write(matlab4_file(0, A, order), "A.mat")), [A])
+    assert_array_equal(load_dense(write(matlab4_file(2, [[2, 1, 7], [2, 2, 0]], order))), [[[0, 0], [7, 0]]])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (matlab4_file(0, A)[:-1], "cut short, inside the variable A"),
+        (matlab4_file(0, A) + b"\0", "no variable begins at byte 94"),
+        (matlab4_file(2, [[1, 1, 7], [2, 2, 0]])[:30], "cut short"),
+        (matlab4_file(2, [[1, 1], [2, 2]]), "not stored as a list"),
+        *[(matlab4_file(2, [[1, 1, 7], [size, 2, 0]]), "no valid size") for size in (-2, 2.5, 1e10, np.nan)],
+        *[(matlab4_file(2, [[1, index, 7], [2, 2, 0]]), "out of range") for index in (0, 3, 1.5, np.inf)],
+        (matlab4_file(2, [[1, 1, 7], [1, 1, 7], [2, 2, 0]]), "an entry twice"),
+        (matlab4_file(2, [[2e9, 2e9, 0]]), "needs about 16 GB"),
+        (matlab4_file(0, np.ones((300, 300))), "needs about 1.44 MB"),
+        (1000 * matlab4_file(0, [[1]]), "listing its variables"),
+        (struct.pack("<5i", 0, 2**31 - 1, 2**31 - 1, 1, 2) + b"A\0", "cut short"),
+    ],
+    ids=range(17),
+)
+def test_damaged_matlab4_files(write, content, message):
+    with pytest.raises(InputError, match=message):
+        load(write(content, "A.mat"), memory_limit="1MB")
+
+
 def test_matlab73_struct_and_cube(save, load_dense):
     problem = np.array([[(np.array(["name"]), sp.csc_array(A))]], [("title", object), ("A", object)])
     path = save({"Problem": problem, "T": P.transpose(1, 2, 0)}, "v7.3")
@@ -68,7 +116,45 @@ def test_matlab73_struct_and_cube(save, load_dense):
 def test_matlab73_without_the_extra_says_how_to_get_it(save, monkeypatch):
     path = save({"A": A}, "v7.3")
     monkeypatch.setitem(sys.modules, "h5py", None)
-    with pytest.raises(InputError, match=r'pip install "\.\[hdf5\]"'):
+    with pytest.raises(MissingExtraError, match=r"P\.mat.*needs h5py"):
+        load(path)
+
+
+@pytest.mark.parametrize(
+    "failure",
+    ["raise ValueError('dtype size changed')", "raise ImportError('libhdf5.so')", "import its_helper"],
+)
+def test_an_h5py_that_cannot_be_imported_is_blamed_and_not_the_file(save, write, monkeypatch, failure):
+    path = save({"A": A}, "v7.3")
+    monkeypatch.syspath_prepend(write(failure, "h5py.py").parent)
+    monkeypatch.delitem(sys.modules, "h5py")
+    with pytest.raises(InputError, match=r"cannot be imported.*upgrade h5py") as refusal:
+        load(path)
+    assert "damaged" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("link", ["external link", "external storage", "virtual"])
+def test_matlab73_file_cannot_make_us_read_another(save, tmp_path, link):
+    other = save({"A": A}, "v7.3").rename(tmp_path / "other.mat")
+    with h5py.File(path := save({"n": np.ones((1, 1))}, "v7.3"), "a") as file:
+        if link == "external link":
+            file["A"] = h5py.ExternalLink(other, "A")
+        elif link == "external storage":
+            file.create_dataset("A", (3, 3), "u1", external=[(other, 0, 9)])
+        else:
+            layout = h5py.VirtualLayout((3, 3), float)
+            layout[:] = h5py.VirtualSource(other, "A", (3, 3))
+            file.create_virtual_dataset("A", layout)
+        if link != "external link":
+            file["A"].attrs["MATLAB_class"] = b"double"
+    with pytest.raises(InputError, match="links to data elsewhere"):
+        load(path)
+
+
+def test_matlab73_cell_array_that_is_only_declared(save):
+    with h5py.File(path := save({"n": np.ones((1, 1))}, "v7.3"), "a") as file:
+        file.create_dataset("c", (10**9, 1), h5py.ref_dtype).attrs["MATLAB_class"] = b"cell"
+    with pytest.raises(MemoryLimitError, match="listing the members of c"):
         load(path)
 
 
@@ -83,14 +169,17 @@ def test_matlab73_array_that_is_only_declared(save, size, message):
         load(path)
 
 
-@pytest.mark.parametrize("writer", ["6.1_SOL2", "6.5.1_GLNX86", "7.4_GLNX86"])
+@pytest.mark.parametrize("writer", ["4.2c_SOL2", "6.1_SOL2", "6.5.1_GLNX86", "7.4_GLNX86"])
 def test_files_written_by_matlab(writer):
     """SciPy ships them, in both byte orders. None is square, so this goes below `load`."""
     if not SCIPY_SAMPLES.is_dir():
         pytest.skip("SciPy is installed without its test data")
     for name in ("testmatrix", "test3dmatrix", "testcomplex", "testsparse", "testsparsecomplex"):
         path = SCIPY_SAMPLES / f"{name}_{writer}.mat"
-        with open_matlab5(InputFile(path), Budget(10**7)) as (variable,):
+        is_level_4 = writer.startswith("4")
+        if is_level_4 and name == "test3dmatrix":
+            continue
+        with (open_matlab4 if is_level_4 else open_matlab5)(InputFile(path), Budget(10**7)) as (variable,):
             assert abs(variable.read() - scipy.io.loadmat(path)[name]).max() == 0
 
 
@@ -110,9 +199,18 @@ def indices(*values):
     return element(5, np.array(values, "<i4").tobytes())
 
 
-def test_octaves_sparse_logical_array(write, load_dense):
-    content = mat_file(0x209, (2, 2), indices(1), indices(0, 1, 1), element(9, struct.pack("<d", 1)))
-    assert_array_equal(load_dense(write(content, "A.mat")), [[[0, 0], [1, 0]]])
+@pytest.mark.parametrize(
+    ("flags", "label", "dtype"),
+    [(0x205, 9, "u1"), (0x205, 2, "u1"), (0x209, 9, "<f8")],
+    ids=["MATLAB", "SciPy", "Octave"],
+)
+@pytest.mark.parametrize("size", [2, 4, 5])
+@pytest.mark.parametrize("share_true", [0, 0.5, 1])
+def test_a_sparse_logical_array_may_store_false(write, load_dense, flags, label, dtype, size, share_true):
+    truth = np.random.default_rng(size).random((size, size)) < share_true
+    rows, pointers = indices(*np.tile(range(size), size)), indices(*range(0, size**2 + 1, size))
+    content = mat_file(flags, truth.shape, rows, pointers, element(label, truth.astype(dtype).tobytes("F")))
+    assert_array_equal(load_dense(write(content, "A.mat")), [truth])
 
 
 @pytest.mark.parametrize(
@@ -125,8 +223,12 @@ def test_octaves_sparse_logical_array(write, load_dense):
         (mat_file(6, (2, 2), element(2, b"\1\2\3\4"), padding=bytes(10**6)), "more than its declared size"),
         (mat_file(1, (1, 2**31 - 1)), "listing the members of A needs about"),
         (mat_file(6, (2, 2), element(2, b"\1\2\3\4"))[:-3], "cut short"),
+        (mat_file(5, (2, 2), indices(1, 1), indices(0, 2, 2), element(2, b"\1\1")), "an entry twice"),
+        (mat_file(5, (2, 2), indices(1, 0), indices(0, 1, 2), element(2, b"\1")), "do not fit its size"),
+        (mat_file(0x806, (1, 1), element(2, b"\1"), element(2, b"\1\1")), "parts of A differ in length"),
+        (mat_file(6, (1, 1), element(2, b"\1")) + mat_file(6, (1, 1), element(2, b"\2"))[128:], "same name"),
     ],
-    ids=range(7),
+    ids=range(11),
 )
 def test_damaged_mat_files(write, content, message):
     with pytest.raises(InputError, match=message):
@@ -134,9 +236,14 @@ def test_damaged_mat_files(write, content, message):
 
 
 CHOICES = [
-    ({"A": A, "x": A[0], "n": 3, "mask": A > 4, "note": "text"}, [A], ["A"]),
+    ({"A": A, "x": A[0], "n": 3, "mask": np.eye(2) > 0, "note": "text"}, [A], ["A"]),
     ({"B": B.astype("u1"), "A": A}, [A, -(B % 256)], ["A", "-B"]),
     ({"A": A, "B": np.eye(3, dtype=bool)}, [A, -np.eye(3)], ["A", "-B"]),
+    ({"E": B, "A": A}, [A, -B], ["A", "-E"]),
+    ({"a": A, "e": B > 99}, [A, -1.0 * (B > 99)], ["a", "-e"]),
+    ({"A": A, "B": B[:, :2], "C": C[:2], "D": np.eye(2), "E": C, "Ts": 0}, [A, -C], ["A", "-E"]),
+    ({"A": A, "B": B[:, :1], "E": C > 400}, [A, -1.0 * (C > 400)], ["A", "-E"]),
+    ({"A": A, "E": np.empty((0, 0))}, [A], ["A"]),
     ({"K_2": C, "K_0": A, "K_1": B, "x0": A[0]}, P, ["K_0", "K_1", "K_2"]),
     ({f"A{k}": k * A for k in range(11, -1, -1)}, [k * A for k in range(12)], [f"A{k}" for k in range(12)]),
     ({"A2": C}, [C], ["A2"]),
@@ -146,7 +253,9 @@ MATLAB_CHOICES = [
     ({"c": cell(A, sp.csc_array(B)).T, "names": cell("a", "b")}, [A, B], ["c{1}", "c{2}"]),
     ({"T": P.transpose(1, 2, 0)}, P, ["T(:,:,1)", "T(:,:,2)", "T(:,:,3)"]),
     ({"T": P[:2]}, P[:2], ["T(1,:,:)", "T(2,:,:)"]),
-    ({"Problem": {"A": A, "Zeros": B, "aux": {"M": C}, "id": 1}}, [A], ["Problem.A"]),
+    ({"Problem": {"A": A, "Zeros": B, "aux": {"M": C[1:, 1:]}, "id": 1}}, [A], ["Problem.A"]),
+    ({"Problem": {"A": A, "E": B}}, [A, -B], ["Problem.A", "-Problem.E"]),
+    ({"sys": {"A": A, "B": B[:, :1], "E": sp.csc_array(C)}}, [A, -C], ["sys.A", "-sys.E"]),
     ({"s": {"A1": B, "A0": A}, "options": {"tol": 1}}, [A, B], ["s.A0", "s.A1"]),
 ]
 NUMPY_CHOICES = [
@@ -172,11 +281,46 @@ def test_what_is_read_as_which_power(save, load_dense, version, variables, expec
     [
         ({"coeffs": cell(A), "M": B}, r"M \(3×3 array\) left out"),
         ({"A": A, "B": B[:, :2]}, "not as a pencil"),
+        ({"A": A, "E": B[:, :2]}, "not as a pencil, because E is a 3×2"),
+        ({"K": A, "M": B > 99}, r"M \(3×3 logical array\) left out"),
+        ({"K": A, "notes": {"deep": cell("text", sp.csc_array(B > 99))}}, r"notes\.deep\{2\} .* left out"),
+        ({"Problem": {"A": A, "aux": {"M": B, "E": C}}}, r"Problem\.aux\.M .*Problem\.aux\.E .* left out"),
+        ({"s": {"A": A}, "E": B > 99}, r"E .* left out"),
     ],
 )
 def test_leaving_out_a_likely_coefficient_warns(save, load_dense, variables, doubt):
     with pytest.warns(InputWarning, match=doubt):
         assert_array_equal(load_dense(save(variables)), [A])
+
+
+def test_a_system_with_as_many_inputs_as_states_may_be_a_quartic(save, load_dense):
+    path = save({"A": A, "B": B, "C": B, "D": B, "E": C})
+    with pytest.warns(InputWarning, match=r"B .*C .*D .* left out"):
+        assert_array_equal(load_dense(path), [A, -C])
+    assert_array_equal(load_dense(path, variables="E,D,C,B,A"), [C, B, B, B, A])
+
+
+@pytest.mark.parametrize(
+    ("variables", "hints"),
+    [
+        ({"A": A, "B": B[:, :2], "C": C[:2], "D": np.eye(2)}, {"A": [A], "D": [np.eye(2)]}),
+        ({"X": A, "Y": B, "Z": C}, {"X,Y,Z": P}),
+        ({"m": A, "d": B, "k": C, "T": np.eye(2), "n": 3}, {"k,d,m": [C, B, A], "T": [np.eye(2)]}),
+        ({"s": {"M": A, "K": B}}, {"s.K,-s.M": [B, -A]}),
+        ({"s": {"X": A, "n": 3}, "c": cell(B, "text", C)}, {"s.X,c{1},c{3}": P}),
+        ({"X": A, "Y": B, "mask": C > 400}, {"X,Y,mask": [A, B, C > 400]}),
+        ({"A30": C, "A4": A, "A10": B}, {"A4,A10,A30": P}),
+        ({"A1": A, "A2": np.eye(2)}, {"A1": [A], "A2": [np.eye(2)]}),
+        (dict.fromkeys("FGHIJLNOPQRSTUV", A), {",".join("FGHIJLNOPQRSTUV"): [A] * 15}),
+    ],
+)
+def test_the_hints_work_and_drop_nothing(save, load_dense, variables, hints):
+    path = save(variables)
+    with pytest.raises(InputError, match="unclear") as refusal:
+        load(path)
+    assert re.findall("'(.*?)'", str(refusal.value)) == list(hints)
+    for hint, expected in hints.items():
+        assert_array_equal(load_dense(path, variables=hint), expected)
 
 
 @pytest.mark.parametrize(
@@ -190,7 +334,7 @@ def test_leaving_out_a_likely_coefficient_warns(save, load_dense, variables, dou
         ({"A0": A, "A1": 0}, "sizes differ"),
         ({"M": A, "C": B, "K": C}, "unclear.*'K,C,M'"),
         ({"A": A, "B": B, "C": C}, "unclear"),
-        ({"E": A, "A": B}, "unclear.*'A,-E'"),
+        ({"E": A, "A": B, "T": np.eye(2)}, "unclear.*'A,-E'"),
         ({"c": cell(A, np.empty((0, 0)))}, r"c\{2\} is a 0×0 array"),
         ({"c": cell(A, "text")}, r"c\{2\} is a 1×4 text"),
         ({"c": cell(A, B, C, A).reshape(2, 2)}, "2×2 cell array"),

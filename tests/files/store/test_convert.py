@@ -1,4 +1,5 @@
 import gzip
+import re
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from sparse_gears.files.loading import load
 from sparse_gears.files.store.building import convert
 from sparse_gears.runtime.errors import InputError, InputWarning
 from tests.coefficients.truth import assert_represents, peak_allocation, random_polynomial
+from tests.files.writers import petsc_matrix, petsc_script, r_summary
 
 MIRRORS = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conj}
 
@@ -88,6 +90,45 @@ class TestMatrixMarket:
         with pytest.raises(InputError, match=f"A.mtx.*{message}"):
             convert(path, tmp_path / "s")
         assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.usefixtures("_tiny_units")
+def test_lists_of_entries_and_petsc_and_level_4_files(tmp_path):
+    P = random_polynomial(20, 5, complex, fill=0.3)
+    P[1], P[2], P[5] = (P[1] + P[1].T).real, P[2].real, np.diag(np.arange(20) == 19)
+    paths = [tmp_path / name for name in "abcdef"]
+    paths[0].write_text(petsc_script(P[0]))
+    paths[1].write_text(r_summary(P[1].real, symmetric=True))
+    np.savetxt(paths[2], np.array(shuffled_entries(P[2].real)), delimiter=",")
+    paths[3].write_bytes(petsc_matrix(P[3]))
+    scipy.io.savemat(paths[4], {"A": sp.csc_array(P[4])}, format="4", appendmat=False)
+    paths[5].write_text("i j x\n20 20 1\n")
+    convert(paths, tmp_path / "s")
+    assert_holds(tmp_path / "s", P)
+
+
+def test_a_list_larger_than_the_limit_is_converted_within_it(tmp_path):
+    size, limit = 50_000, 2 * 10**6
+    A = sp.eye_array(size) + sp.random_array((size, size), density=2 / size, rng=0)
+    path, folder = tmp_path / "A.txt", tmp_path / "s"
+    np.savetxt(path, np.c_[*A.tocoo().coords, A.tocoo().data], "%d %d %.17g")
+    assert path.stat().st_size > limit
+    assert peak_allocation(lambda: convert(path, folder, memory_limit=limit, overwrite=True)) < limit
+    assert (load(folder)[0].tocsr() != A).nnz == 0
+
+
+def test_a_write_that_the_system_refuses_names_the_store(tmp_path):
+    resource = pytest.importorskip("resource")
+    path = write_market(tmp_path / "A.mtx", 100_000, [(0, 1, 1.0)])
+    convert(path, tmp_path / "compiled first")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match=re.escape(f"cannot write {tmp_path / 's'}: ")):
+            convert(path, tmp_path / "s")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not (tmp_path / "s").exists()
 
 
 def test_named_variables_and_a_store_as_the_input(tmp_path):

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from sparse_gears.files.loading import load
+from sparse_gears.runtime.errors import InputError, InputWarning
+from tests.files.writers import petsc_matrix, petsc_vector
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+A = np.array([[0, 1.5, -2], [0, 0, 0], [7, 0, 0.25]])
+
+
+def handmade(*integers, values=()):
+    return np.array([1211216, *integers], ">i4").tobytes() + np.array(values, ">f8").tobytes()
+
+
+@pytest.mark.parametrize("integer", [">i4", ">i8"])
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("dense", [False, True])
+def test_round_trip(write, load_dense, random_matrix, integer, is_complex, dense):
+    rng = np.random.default_rng(0)
+    index_set = np.array([1211218, 2, 1, 0], integer).tobytes()
+    for size in (1, 2, 3, 8, 21):
+        matrix = random_matrix(rng, size, is_complex)
+        stored, vector = petsc_matrix(matrix, integer, dense=dense), petsc_vector(matrix[0], integer)
+        for content in stored, stored + vector, vector + stored + index_set:
+            assert_array_equal(load_dense(write(content, "A.dat")), [matrix])
+
+
+def test_a_file_spelt_out_with_unsorted_columns(write, load_dense):
+    content = handmade(3, 3, 4, 2, 0, 2, 2, 1, 0, 2, values=[-2, 1.5, 7, 0.25])
+    assert_array_equal(load_dense(write(content, "A")), [A])
+
+
+def test_single_precision_warns_since_a_cut_file_looks_the_same(write, load_dense):
+    with pytest.warns(InputWarning, match="single precision"):
+        assert_array_equal(load_dense(write(petsc_matrix(A, scalar=">f4"), "A")), [A])
+
+
+def test_several_matrices_must_be_named(write, load_dense):
+    path = write(petsc_matrix(A) + petsc_vector(A[0]) + petsc_matrix(A.T), "AB")
+    with pytest.raises(InputError, match="'mat1,mat2'"):
+        load(path)
+    assert_array_equal(load_dense(path, variables="mat1,-mat2"), [A, -A.T])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (petsc_matrix(A)[:-1], "damaged or cut short"),
+        (petsc_matrix(A) + b"\0", "damaged or cut short"),
+        (petsc_matrix(A)[:10], "damaged or cut short"),
+        (handmade(2**31 - 1, 2**31 - 1, -1), "damaged or cut short"),
+        (handmade(-2, -2, 0), "damaged or cut short"),
+        (handmade(2, 2, 2, 1, 0, 0, 1, values=[1, 1]), "do not add up"),
+        (handmade(2, 2, 1, 2, -1, 0, values=[1]), "out of range"),
+        (handmade(2, 2, 1, 1, 0, 2, values=[1]), "out of range"),
+        (handmade(2, 2, 3, 3, 0, 1, 0, 1, values=[1, 1, 1]), "an entry twice"),
+        (petsc_matrix(np.where(A == 7, np.nan, A)), r"entry \(2, 0\) of mat1 is nan"),
+        (handmade(1, 1, 1, 1, 0) + b"\x7f\xf0\0\0\0\0\0\1", "is nan"),  # a signalling one
+        (petsc_matrix(A[:2]), "2×3 array, not a square"),
+        (petsc_vector(A[0]), "no square matrix"),
+        (petsc_matrix(np.ones((300, 300)), dense=True), "reading mat1 needs about"),
+        (1000 * petsc_vector(A[0]), "listing its objects"),
+    ],
+    ids=range(15),
+)
+def test_refusals(write, content, message):
+    with pytest.raises(InputError, match=rf"A\.dat: .*{message}"):
+        load(write(content, "A.dat"), memory_limit="1MB")
