@@ -14,6 +14,7 @@ import numpy as np
 from ...arithmetic.tall import householder_qr
 from ...runtime.types import Array
 from ..cost import CALL_SECONDS, flop_seconds
+from ..windows import Window
 from .budget import Budget
 from .packing import cover
 from .points import Points
@@ -26,7 +27,7 @@ _REFRESHED = 12  # lattice points at a time
 _ZOOMS = 10  # rounds of pattern search on the model, which leave a step of about a thousandth
 _ARMS = 6
 _WORTH_PER_SECOND = 0.01  # the share of the bound that a point must promise for each second that it takes
-_MOST_FAILURES = 3  # points in a row at which the iteration found no tail
+_STALL = Window(least=8, most=8)  # points that gained nothing; in a cluster the model never stops promising
 _COMPLEX = np.dtype(complex)
 
 
@@ -37,12 +38,15 @@ def guided_search(points: Points, tails: TrailingTails, tol: float, effort: floa
     lattice, spacings = np.concatenate([lattice, sphere.poles()]), np.concatenate([spacings, [0, 0]])
     # The model only falls as V grows, so earlier values of it remain overestimates.
     overestimates = np.full(len(lattice), np.inf)
-    failures = 0
-    while failures < _MOST_FAILURES and budget.spent + tails.point_seconds < deadline:
+    shortfalls = []  # falling, as a window expects
+    while budget.spent + tails.point_seconds < deadline:
         if not 0 < tails.column_count <= _MOST_COLUMNS or points.weighing_seconds > effort:
             return
         if points.value:
             points.weigh()
+        shortfalls.append(-points.value)
+        if _STALL.gain(shortfalls) <= tol * points.value:
+            return
         model = _Model(sphere, tails, points.Y if points.value else 0 * points.Y, budget)
         best = model.best_of(lattice, overestimates)
         z, rise = model.climb(lattice[best], spacings[best] / 2)
@@ -53,7 +57,6 @@ def guided_search(points: Points, tails: TrailingTails, tol: float, effort: floa
         if ceiling < (1 - tol) * (budget.goal or 0):
             return
         points.add(np.array([z]))
-        failures = 0 if points.tails[-1] > 0 else failures + 1
 
 
 class _Model:

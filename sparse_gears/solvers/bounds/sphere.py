@@ -18,8 +18,11 @@ POLE = 1000.0
 GOLDEN_TURN = (math.sqrt(5) - 1) / 2
 """Its multiples, modulo 1, are as evenly spread as a sequence can be."""
 
-_BEYOND = 6.0  # how far in log|ω| points go past the outermost scale; e⁻⁶ is within 0.25% of a pole
-_BACKGROUND = 0.3  # the share of points that is spread evenly in log|ω|, in case the scales mislead
+# A coefficient's least singular values have scales of their own, far from that of its norm. So a share of the
+# points falls off only as a Cauchy distribution of this width in log|ω|, out to where rounding takes over.
+_FAR_SHARE = 0.35
+_FAR_WIDTH = 6.0
+_BEYOND = 30.0
 _QUANTILE_STEP = 0.1  # in log|ω|, of the table that inverts the distribution of radii
 
 
@@ -84,8 +87,10 @@ class Sphere:
         """
         scales = [self._radius, *_crossovers(self._sizes), *_crossovers(self._by_power)]
         radii = np.arange(min(scales) - _BEYOND, max(scales) + _BEYOND, _QUANTILE_STEP)
-        density = np.sum(np.cosh(np.minimum(np.abs(radii[:, None] - scales), 40)) ** -2.0, axis=1)
-        density = (1 - _BACKGROUND) * density / density.sum() + _BACKGROUND / len(radii)
+        offsets = np.abs(radii[:, None] - scales)
+        near = np.sum(np.cosh(np.minimum(offsets, _BEYOND)) ** -2.0, axis=1)
+        far = np.sum(1 / (1 + (offsets / _FAR_WIDTH) ** 2), axis=1)
+        density = (1 - _FAR_SHARE) * near / near.sum() + _FAR_SHARE * far / far.sum()
         chosen = np.searchsorted(np.cumsum(density), (np.arange(count) + 0.5) / count)
         arc = np.pi if self.is_real else 2 * np.pi
         angles = arc * (np.arange(count) * GOLDEN_TURN % 1)

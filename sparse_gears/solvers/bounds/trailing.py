@@ -27,11 +27,12 @@ MARGIN = 1e-3
 """By which the squares are lowered: 10⁵ times what they still moved."""
 
 _SETTLED = 1e-8
-_CIRCLE_SECONDS = 30  # for the d + 1 points of a circle
+_QUICK_FACTORS = 0.2  # seconds; K(φ) is often indefinite, so such factors are not worth doing without
+_CIRCLE_SECONDS = 60  # for the d + 1 points of a circle
 _LEAST_STEPS = 80  # allowed whatever they cost: multigrid that suits needs fewer
 _MOST_STEPS = 5000
 _BLOCK_ENTRIES = 2_000_000  # keeps a step under a second
-_WIDEST_BLOCK = 32
+_WIDEST_BLOCK = 32  # past that, the last value stands for the rest with little loss
 _SETUP_PRODUCTS = 10  # what forming K(φ) and its preconditioner costs, counted in products
 
 
@@ -53,6 +54,7 @@ class TrailingTails:
         self._width = min(self.kernel_columns, max(2, min(_BLOCK_ENTRIES // question.size, _WIDEST_BLOCK)))
         self._memory_limit = memory_limit
         self._vectors = np.zeros((question.size, 0))
+        self._at_once = _QUICK_FACTORS
         self.point_seconds = 0.0
         """What the last point took."""
         self.is_sharp = self._width == self.kernel_columns
@@ -103,25 +105,31 @@ class TrailingTails:
             self.is_sharp = False
             return 0.0
         self._budget.spend(setup := _SETUP_PRODUCTS * product_seconds(value, 1, value.dtype))
-        preconditioner = Preconditioner(F, spare)
+        preconditioner = Preconditioner(F, spare, lambda: self._budget.left, self._at_once)
         start = preconditioner(random_block(self._rng, (F.size, self._width), value.dtype))
-        allowed, converged = (
-            _CIRCLE_SECONDS / (self._sphere.degree + 1) * (2 if self._sphere.is_real else 1),
-            True,
-        )
-        for step, pairs in enumerate(least_constants(F, start, preconditioner, self._rng, _has_converged)):
+        allowed = _CIRCLE_SECONDS / len(self._sphere.circle(0.5)[0])
+
+        def has_converged(history: list[float], pairs: RitzPairs) -> bool:
+            if preconditioner.is_exact:
+                return has_settled(history, _SETTLED) or len(history) > _sure_steps(F.size)
+            return has_settled(history, 0) or (has_settled(history, _SETTLED) and _is_resolved(pairs))
+
+        converged = True
+        for step, pairs in enumerate(least_constants(F, start, preconditioner, self._rng, has_converged)):
             self._budget.spend(F.work - booked)
             booked = F.work
             if pairs.values.sum() < ROUNDING:
                 break
-            if step >= (_MOST_STEPS if F.work < allowed else _LEAST_STEPS):
+            if step >= (_MOST_STEPS if F.work < allowed else _LEAST_STEPS) and not preconditioner.is_exact:
                 converged = False
                 break
         self.point_seconds = setup + F.work
+        if preconditioner.is_factorized:  # the next point is likely to need factors too
+            self._at_once = max(self._at_once, 2 * F.work)
         self._keep(pairs.vectors)
         if pairs.values.sum() < ROUNDING:
             return 0.0
-        if not (converged and _is_resolved(pairs)):
+        if not (converged and (preconditioner.is_exact or _is_resolved(pairs))):
             self.is_sharp = False
             return 0.0
         return max(0.0, math.sqrt(self.from_least(pairs.values)) - math.sqrt(ROUNDING))
@@ -132,8 +140,13 @@ class TrailingTails:
         self._vectors = np.hstack([self._vectors, vectors])
 
 
-def _has_converged(history: list[float], pairs: RitzPairs) -> bool:
-    return has_settled(history, 0) or (has_settled(history, _SETTLED) and _is_resolved(pairs))
+def _sure_steps(size: int) -> float:
+    """With an exact inverse, the steps that bring a Ritz value within `MARGIN` however clustered it is.
+
+    A random start has about 1/√m of each eigenvector. A Chebyshev polynomial of this degree lifts one that
+    lies `MARGIN` below the rest into view, with a factor of 100 to spare.
+    """
+    return math.log(200 * math.sqrt(size)) / (2 * math.sqrt(MARGIN))
 
 
 def _is_resolved(pairs: RitzPairs) -> bool:

@@ -1,21 +1,24 @@
-"""One answer of the kernel route."""
+"""The answers of the kernel route, and keeping the best of them."""
 
+from collections.abc import Generator
 from dataclasses import dataclass, field
+from typing import TypeAlias, TypeVar
 
-from ...operators.polynomial import WedgePolynomial
 from ...runtime.types import Array
+from .effort import MeteredCoefficients
+from .one_sided import OneSidedProjection
 from .projection import Projection
+
+Candidate: TypeAlias = Projection | OneSidedProjection
+
+_REPORT_SECONDS = 1.0  # modelled, between iterates; a time limit is noticed only at an iterate
 
 
 @dataclass(frozen=True)
 class KernelIterate:
-    """S = K − Δ with S(λ)x(λ) = 0. Its distance from K is an upper bound on the least one."""
+    """An S with a prescribed kernel. Its distance is an upper bound on the least one."""
 
-    misfit: float
-    """‖K − S‖²/‖K‖²."""
-    kernel: Array = field(repr=False)
-    """The coefficients of x(λ), side by side in ascending powers. Orthonormal if x is constant."""
-    kernel_degree: int
+    best: Candidate = field(repr=False)
     inner_iterations: int
     """LOBPCG and L-BFGS steps since the last iterate."""
     passes: int
@@ -26,8 +29,51 @@ class KernelIterate:
     """True only on the last iterate, and there only if no budget cut the search short."""
     note: str
     """Why the route stopped; on earlier iterates, that it has not."""
-    _projection: Projection = field(repr=False)
 
-    def correction(self) -> WedgePolynomial:
-        """Δ, in the scale of the input."""
-        return self._projection.correction()
+    @property
+    def misfit(self) -> float:
+        """‖K − S‖²/‖K‖²."""
+        return self.best.misfit
+
+    @property
+    def kernel(self) -> Array:
+        """The coefficients of x(λ), side by side in ascending powers. Orthonormal if x is constant."""
+        return (
+            self.best.vectors if isinstance(self.best, Projection) and self.best.degree else self.best.basis
+        )
+
+    @property
+    def kernel_degree(self) -> int:
+        return self.best.degree
+
+
+Returned = TypeVar("Returned")
+Stage: TypeAlias = Generator[KernelIterate, None, Returned]
+"""Yields the best answer from time to time, and returns its own outcome."""
+
+
+class Record:
+    """The best candidate so far. `F` is the polynomial being worked on, whose counts go into each iterate."""
+
+    def __init__(self, F: MeteredCoefficients) -> None:
+        self.best: Candidate | None = None
+        self.preconditioner = "none, since a dense decomposition is cheap"
+        self.turn_to(F)
+
+    def turn_to(self, F: MeteredCoefficients) -> None:
+        self._F, self._reported_work = F, F.work
+
+    def offer(self, candidate: Candidate) -> None:
+        if self.best is None or candidate.misfit < self.best.misfit:
+            self.best = candidate
+
+    @property
+    def is_report_due(self) -> bool:
+        return self.best is None or self._F.work > self._reported_work + _REPORT_SECONDS
+
+    def report(self, note: str = "the search was still going on", converged: bool = False) -> KernelIterate:
+        assert self.best is not None
+        F = self._F
+        iterate = KernelIterate(self.best, F.iterations, F.passes, self.preconditioner, converged, note)
+        F.iterations, F.passes, self._reported_work = 0, 0, F.work
+        return iterate

@@ -1,8 +1,9 @@
-"""The x(λ) that K(λ) shrinks most: least singular vectors of multiplication by K.
+"""The x(λ) that F(λ) shrinks most: the least singular vectors of multiplication by F.
 
-For constant x they are the lowest eigenvectors of A = Σ KₖᴴKₖ.
+For constant x they are the lowest eigenvectors of A = Σ FₖᴴFₖ. `effort.py` says what F is.
 """
 
+import math
 from collections.abc import Callable, Generator, Iterator
 from typing import TypeAlias
 
@@ -10,45 +11,55 @@ import numpy as np
 import scipy.linalg
 
 from ...arithmetic.tall import combine, frobenius_norm, gram
+from ...operators.toeplitz import block_toeplitz
 from ...runtime.types import Array
+from ..cost import flop_seconds
 from .effort import MeteredCoefficients
 from .lobpcg import BlockMap, RitzPairs, lobpcg
 from .preconditioner import Preconditioner
 
 Convergence: TypeAlias = Callable[[list[float], RitzPairs], bool]
 
-ROUNDING = 1e-27  # a squared singular value, or a misfit, that no further work can improve
-_SLOW = 50  # steps, by which multigrid that suits has converged
-_RESOLVED = 1e-8  # of the trace; an eigenvalue below it is spoilt by forming the normal matrix
-_CLEARLY_LOWER = 0.999
+ROUNDING = 1e-27
+"""A squared singular value, or a misfit, that no further work can improve: (150ε)²."""
+
+_SLOW = 40  # steps, by which a preconditioner that suits has converged
+_STUCK = 0.5  # a value that a step leaves above this share of itself is not on its way to zero
+_RESOLVED = 1e-8  # of the trace; an eigenvalue below it loses half its digits to forming the normal matrix
+_SVD_OVER_EIGH = 8  # in time
+_CLEARLY_LOWER = 0.999  # a vector that gains less is not worth another run
 _VANISHED = 0.01  # of a standard normal number, which is smaller once in a hundred times
 
 
 def least_polynomials(
-    K: MeteredCoefficients,
+    F: MeteredCoefficients,
     start: Array,
     precondition: BlockMap,
     rng: np.random.Generator,
     has_converged: Convergence,
     history: list[float] | None = None,
+    is_exact: bool = False,
 ) -> Iterator[RitzPairs]:
     """LOBPCG, until `has_converged` accepts the `history` of the values' sum and no lower vector is found.
 
-    Each column of `start` holds all coefficients of one vector, as for `K.forward`.
+    Each column of `start` holds all coefficients of one vector, as for `F.forward`. If the preconditioner
+    `is_exact`, it favours the lowest vectors themselves, and none is searched for.
     """
     history = [] if history is None else history
 
     def precondition_each_power(block: Array) -> Array:
-        return precondition(block.reshape(K.size, -1)).reshape(block.shape)
+        return precondition(block.reshape(F.size, -1)).reshape(block.shape)
 
     while True:
-        for pairs in lobpcg(K.forward, K.adjoint, precondition_each_power, start):
-            K.iterations += 1
+        for pairs in lobpcg(F.forward, F.adjoint, precondition_each_power, start):
+            F.iterations += 1
             yield pairs
             history.append(float(pairs.values.sum()))
             if has_converged(history, pairs):
                 break
-        hidden = yield from _hidden_vector(K, pairs, precondition_each_power, rng)
+        if is_exact:
+            return
+        hidden = yield from _hidden_vector(F, pairs, precondition_each_power, rng)
         if hidden is None:
             return
         start = np.hstack([pairs.vectors[:, :-1], hidden])
@@ -56,23 +67,36 @@ def least_polynomials(
 
 
 def least_constants(
-    K: MeteredCoefficients,
+    F: MeteredCoefficients,
     start: Array,
     preconditioner: Preconditioner,
     rng: np.random.Generator,
     has_converged: Convergence,
 ) -> Iterator[RitzPairs]:
-    """The same for degree 0. If it is slow, A is factorized once that costs no more than the steps so far."""
-    began = K.work
-    history: list[float] = []
-    for step, pairs in enumerate(least_polynomials(K, start, preconditioner, rng, has_converged, history)):
-        yield pairs
-        if step >= _SLOW and preconditioner.strengthen(K.work - began):
-            history.clear()  # it tells of a pace that no longer holds
+    """The same for degree 0, with a stronger preconditioner whenever this one is slow or too coarse."""
+    began = F.work
+    while True:
+        history: list[float] = []
+        steps = least_polynomials(
+            F, start, preconditioner, rng, has_converged, history, preconditioner.is_exact
+        )
+        for step, pairs in enumerate(steps):
+            yield pairs
+            is_stuck = bool(history) and pairs.values.sum() > max(_STUCK * history[-1], ROUNDING)
+            # Further steps cannot make up for a blur, so then a factorization is worth any price.
+            if is_stuck and preconditioner.blurs(pairs) and preconditioner.strengthen(math.inf, True):
+                break
+            if step >= _SLOW and preconditioner.strengthen(F.work - began):
+                break
+        else:
+            return
+        # The old preconditioner may have hidden a lower vector altogether, so some of every vector is added.
+        noise = preconditioner(random_block(rng, start.shape, start.dtype))
+        start = pairs.vectors + noise / frobenius_norm(noise)
 
 
 def _hidden_vector(
-    K: MeteredCoefficients, pairs: RitzPairs, precondition: BlockMap, rng: np.random.Generator
+    F: MeteredCoefficients, pairs: RitzPairs, precondition: BlockMap, rng: np.random.Generator
 ) -> Generator[RitzPairs, None, Array | None]:
     """A lower vector, if LOBPCG converged past one. Yields `pairs` at every step.
 
@@ -80,7 +104,7 @@ def _hidden_vector(
     smooth ones. Conjugate gradients on Az = 0 remove all else from a random z, and so expose it.
     """
     to_beat = _CLEARLY_LOWER * pairs.values[-1]
-    if to_beat <= ROUNDING or not K.coefficients.has_entries:  # without a preconditioner nothing is favoured
+    if to_beat <= ROUNDING or not F.coefficients.has_entries:  # without a preconditioner nothing is favoured
         return None
 
     def deflated(block: Array) -> Array:
@@ -88,41 +112,60 @@ def _hidden_vector(
         return block
 
     vector = deflated(random_block(rng, (len(pairs.vectors), 1), pairs.vectors.dtype))
-    gradient = deflated(K.adjoint(K.forward(vector)))
+    gradient = deflated(F.adjoint(F.forward(vector)))
     direction, change, curvature = np.zeros_like(vector), gradient, 1.0
     while (length := frobenius_norm(vector)) > _VANISHED:
         seems_lower = np.vdot(vector, gradient).real < to_beat * length**2
-        if seems_lower and frobenius_norm(K.forward(vector)) ** 2 < to_beat * length**2:
+        if seems_lower and frobenius_norm(F.forward(vector)) ** 2 < to_beat * length**2:
             return vector
         fresh = deflated(precondition(gradient))
         direction = fresh - np.vdot(change, fresh) / curvature * direction
-        change = deflated(K.adjoint(K.forward(direction)))
+        change = deflated(F.adjoint(F.forward(direction)))
         if not (curvature := float(np.vdot(direction, change).real)) > 0:
             break
         step = np.vdot(direction, gradient) / curvature
         vector -= step * direction
         gradient = gradient - step * change
-        K.iterations += 1
+        F.iterations += 1
         yield pairs
     return None
 
 
-def dense_least_polynomials(K: MeteredCoefficients, degree: int, columns: int) -> tuple[Array, float]:
+def dense_least_polynomials(F: MeteredCoefficients, degree: int, columns: int) -> tuple[Array, float]:
     """What `least_polynomials` converges to, with the sum of the values, by a dense decomposition."""
-    rows = K.multiply(np.eye(K.size)).reshape(K.size, K.degree + 1, K.size)
-    blocks = np.zeros((K.size, K.degree + degree + 1, K.size, degree + 1), rows.dtype)
-    for power in range(degree + 1):
-        blocks[:, power : power + K.degree + 1, :, power] = rows
-    toeplitz = blocks.reshape(-1, K.size * (degree + 1))
-    work = 2e-11 * toeplitz.nbytes / 8 * sum(toeplitz.shape)
+    # x(λ)ᵀF(λ)ᵀ is a row times the block-Toeplitz matrix of Fᵀ; the axes put all powers of an entry together.
+    toeplitz = block_toeplitz(dense_coefficients(F).mT, degree + 1).transpose(2, 3, 1, 0)
+    matrix = toeplitz.reshape(-1, F.size * (degree + 1))
+    vectors, value = dense_least_vectors(F, matrix, columns)
+    return vectors.reshape(F.size, -1), value
+
+
+def dense_least_vectors(F: MeteredCoefficients, matrix: Array, columns: int) -> tuple[Array, float]:
+    """The least right singular vectors of a tall matrix of norm about 1, and the sum of the squared values.
+
+    The normal matrix gives them several times sooner than an SVD, and is trusted where it loses no digit
+    that matters: a vector's error enters the distance squared.
+    """
+    seconds = eigh_seconds(len(matrix), matrix.shape[1], matrix.dtype)
     values, vectors = scipy.linalg.eigh(
-        toeplitz.conj().T @ toeplitz, subset_by_index=(0, columns - 1), overwrite_a=True, check_finite=False
+        matrix.conj().T @ matrix, subset_by_index=(0, columns - 1), overwrite_a=True, check_finite=False
     )
     if values[0] < _RESOLVED:
-        _, singular_values, right = np.linalg.svd(toeplitz, full_matrices=False)
-        values, vectors, work = singular_values[-columns:] ** 2, right[-columns:].conj().T, 8 * work
-    K.work += work
-    return vectors.reshape(K.size, -1), float(values.sum())
+        _, singular_values, right = np.linalg.svd(matrix, full_matrices=False)
+        values, vectors = singular_values[-columns:] ** 2, right[-columns:].conj().T
+        seconds *= _SVD_OVER_EIGH
+    F.work += seconds
+    return vectors, float(values.sum())
+
+
+def eigh_seconds(height: int, width: int, dtype: np.dtype) -> float:
+    """To form the normal matrix and reduce it to tridiagonal form."""
+    return flop_seconds(height * width * (height + width) / 2, dtype)
+
+
+def dense_coefficients(F: MeteredCoefficients) -> Array:
+    """F as an array `(d + 1, m, m)`."""
+    return F.multiply(np.eye(F.size)).reshape(F.size, F.degree + 1, F.size).transpose(1, 0, 2)
 
 
 def random_block(rng: np.random.Generator, shape: tuple[int, ...], dtype: np.dtype) -> Array:

@@ -1,5 +1,8 @@
 """The least or largest singular vectors of an operator F, by LOBPCG on FᴴF.
 
+Each step takes the best vectors X in the span of the last ones, the last step, and the preconditioned
+residuals M(FᴴFX − XΘ), where Θ holds the squared singular values so far.
+
 SciPy's `lobpcg` cannot be paused, warns through the global filters when it is cut off, and sees only
 FᴴF, where a singular value under 10⁻⁸ of the largest is rounding. This one is a generator and keeps the
 images under F. Its basis stays orthonormal, as in Hetmaniuk and Lehoucq's variant.
@@ -12,11 +15,17 @@ import numpy as np
 
 from ...arithmetic.tall import combine, gram, householder_qr
 from ...runtime.types import Array
+from ..windows import Window
 
 BlockMap: TypeAlias = Callable[[Array], Array]
 
 _NEGLIGIBLE = 1e-32  # a squared singular value that is rounding, for ‖F‖ ≤ 1
-_DEPENDENT = 1e-13
+_DEPENDENT = 1e-13  # what a projection leaves of a vector that lay in the span: a few hundred roundings
+_WINDOW = Window(least=2, one_in=8)
+_MOST_ROUNDS = 3  # of orthogonalization; two are enough unless the first met rounding
+# One round is enough if it keeps this much of each squared length, and the columns are this independent.
+_LITTLE_CANCELLED = 1e-4
+_WELL_CONDITIONED = 1e-3
 
 
 class RitzPairs(NamedTuple):
@@ -57,14 +66,8 @@ def lobpcg(
 
 
 def has_settled(history: Sequence[float], tol: float) -> bool:
-    """Whether a falling sequence is within `tol` of its limit, relatively.
-
-    The window grows with the run, since the slower the convergence, the less a single step says.
-    """
-    window = 2 + len(history) // 8
-    if history[-1] <= _NEGLIGIBLE:
-        return True
-    return len(history) > window and history[-1 - window] - history[-1] <= tol * history[-1]
+    """Whether a falling sequence is within about `tol` of its limit, relatively."""
+    return history[-1] <= _NEGLIGIBLE or _WINDOW.gain(history) <= tol * history[-1]
 
 
 def _ritz_rotation(projected: Array, count: int) -> Array:
@@ -82,17 +85,20 @@ def _squared_norms(block: Array) -> Array:
 
 def _orthonormal_outside(block: Array, basis: Array) -> Array:
     """An orthonormal basis of what `block` adds to the span of the orthonormal `basis`."""
-    for _ in range(3):
+    for _ in range(_MOST_ROUNDS):
         overlap = gram(basis, block)
         block -= combine([(basis, overlap)])
         products = gram(block, block)
         squares = products.diagonal().real
         before = squares + np.sum(abs(overlap) ** 2, axis=0)
-        weights = np.where(squares > _DEPENDENT**2 * before, 1 / np.sqrt(np.maximum(squares, 1e-300)), 0)
+        weights = np.where(
+            squares > _DEPENDENT**2 * before, 1 / np.sqrt(np.maximum(squares, np.finfo(float).tiny)), 0
+        )
         values, vectors = np.linalg.eigh(weights[:, None] * products * weights)
         independent = values > _DEPENDENT
         mixing = weights[:, None] * vectors[:, independent] / np.sqrt(values[independent])
         block = block * mixing if mixing.shape == (1, 1) else combine([(block, mixing)])
-        if not independent.any() or (values[0] > 1e-3 and np.all(squares > 1e-4 * before)):
-            break  # too little cancelled to need a second round
+        is_accurate = values[0] > _WELL_CONDITIONED and np.all(squares > _LITTLE_CANCELLED * before)
+        if is_accurate or not independent.any():
+            break
     return block

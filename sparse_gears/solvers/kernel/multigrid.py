@@ -1,5 +1,9 @@
 """Smoothed aggregation from PyAMG's parts.
 
+Each level groups strongly connected unknowns. The tentative prolongation T carries one smooth vector, the
+candidate, on each group; it is smoothed to P = (I − ωD⁻¹A)T, and the next level's matrix is PᴴAP. A cycle
+is a forward Gauss–Seidel sweep, the coarse correction, and a backward sweep.
+
 PyAMG's own driver builds every level whatever it costs, and draws from NumPy's global generator. Here
 each product is counted before it is formed.
 """
@@ -16,11 +20,14 @@ from pyamg.strength import symmetric_strength_of_connection
 from ...runtime.types import Array, Matrix
 from .normal_matrix import UnsuitableError
 
-_COARSEST = 250
-_STRENGTH = 0.04
+_COARSEST = 250  # rows, whose dense inverse is applied in the time that Python takes for another level
+_STRENGTH = 0.04  # |aᵢⱼ|/√(aᵢᵢaⱼⱼ) of a strong connection; halved on each level, as the stencils widen
+_OMEGA = 4 / 3  # the usual damping, for a D of absolute row sums, which puts the spectrum of D⁻¹A in [0, 1]
+_SHRUNK = 0.4  # of the entries above; a level that small can be visited twice at a cost that stays linear
+_LEAST_EIGENVALUE = 1e-14  # of the coarsest matrix at unit diagonal: what rounding leaves of a zero
 _SMOOTH = 0.25  # the Rayleigh quotient, relative to the diagonal, up to which constants count as smooth
-_MOST_PRODUCTS = 40  # for one coarse matrix, per entry of the finest
-_MOST_ENTRIES = 4  # on all levels, per entry of the finest
+_MOST_PRODUCTS = 40  # for one coarse matrix, per entry of the finest; meshes need a few
+_MOST_ENTRIES = 4  # on all levels, per entry of the finest; meshes need under 2
 
 
 class _Level(NamedTuple):
@@ -69,7 +76,7 @@ class Multigrid:
         matrix, prolongation, restriction = self._levels[depth]
         solution = np.zeros_like(right)
         # A W-cycle, wherever the level is small enough for a second visit to be cheap.
-        is_small = depth > 0 and matrix.nnz < 0.4 * self._levels[depth - 1].matrix.nnz
+        is_small = depth > 0 and matrix.nnz < _SHRUNK * self._levels[depth - 1].matrix.nnz
         for _ in range(1 + is_small):
             gauss_seidel(matrix, solution, right, sweep="forward")
             solution += prolongation @ self._cycle(depth + 1, restriction @ (right - matrix @ solution))
@@ -89,7 +96,7 @@ def _prolongation(
     tentative, coarse_candidate = fit_candidates(aggregates, candidate[:, None])
     tentative = sp.csr_array(tentative)
     step = matrix @ tentative
-    step.data *= np.repeat((4 / 3) / abs(matrix).sum(axis=1), np.diff(step.indptr))
+    step.data *= np.repeat(_OMEGA / abs(matrix).sum(axis=1), np.diff(step.indptr))
     return tentative - step, coarse_candidate.ravel()
 
 
@@ -116,4 +123,4 @@ def _inverse(matrix: Array) -> Array:
     weights = 1 / np.sqrt(np.where(matrix.diagonal().real > 0, matrix.diagonal().real, np.inf))
     values, vectors = scipy.linalg.eigh(weights[:, None] * matrix * weights, driver="evd")
     vectors *= weights[:, None]
-    return (vectors / np.maximum(values, 1e-14)) @ vectors.conj().T
+    return (vectors / np.maximum(values, _LEAST_EIGENVALUE)) @ vectors.conj().T

@@ -1,133 +1,192 @@
-"""Approximate inverses of A = Σ KₖᴴKₖ: multigrid where it suits, and what to fall back on."""
+"""Choosing an approximate inverse of A = Σ FₖᴴFₖ, and changing to a stronger one when it falls short.
 
-import operator
-from collections.abc import Iterable
-from functools import cached_property, reduce
+It starts as multigrid if F is a mesh in memory, else as the diagonal if F has entries, else as the identity.
+The factorizations of `factorizations.py` then form a ladder, from the cheapest up. A rung is climbed only
+once the steps so far have cost as much as it will, so a needless one at most doubles the work.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
-from ...arithmetic.tall import combine, gram
 from ...runtime.types import Array
-from .banded import BandedCholesky
+from . import factorizations
 from .effort import MeteredCoefficients
-from .lobpcg import BlockMap
+from .factorizations import Plan
+from .lobpcg import BlockMap, RitzPairs
 from .normal_matrix import SHIFT, SparseNormalMatrix, UnsuitableError, normal_diagonal
+from .sparse_lu import ordering_seconds
 
-# In the work units of `MeteredCoefficients`.
-_CYCLE_ENTRY = 8e-9
-_FACTOR_ENTRY = 1e-9
-_FLOP = 3e-11
+CYCLE_SECONDS = 8e-9
+"""For each entry of the multigrid levels, and one real column."""
 
-_LARGEST_SCATTERED_BAND = 10_000  # rows; scattered entries leave a band about as wide as the matrix
+_CYCLE_CALLS = 2e-4  # seconds of Python in one cycle
+_SOLVE_SECONDS = 2e-9  # for each entry of the factors
+_LONGEST_FACTORIZATION = 40.0  # modelled seconds, in which not even Ctrl-C is noticed
+_FACTOR_SHARE = 0.5  # of the memory; SuperLU copies its arrays as they grow
+_ORDERING_SHARE = 0.25  # of what is affordable, since the factors cost several times their ordering
+_BLURRED = 10  # a Ritz value under so many shifts of A may have others near it that the shift hides
+
+_LARGEST = "LU factors of the largest coefficient"
+_NORMAL = "LU factors of the normal matrix"
+_AUGMENTED = "LU factors of the augmented system"
 
 
-def dense_inverse(row_blocks: Iterable[Array], shift: float) -> BlockMap:
-    """(A + `shift`)⁻¹ by Cholesky, from the rows of all coefficients of K/‖K‖."""
-    normal = reduce(operator.iadd, (rows.conj().T @ rows for rows in row_blocks))
-    normal[np.diag_indices(len(normal))] += shift + SHIFT * normal.diagonal().real.max()
-    factor = scipy.linalg.cho_factor(normal, overwrite_a=True, check_finite=False)
-    return lambda block: scipy.linalg.cho_solve(factor, block, check_finite=False)
+class _Rung(NamedTuple):
+    name: str
+    entry_count: Callable[[], float]
+    """Of the sparse matrix that must be ordered to plan it."""
+    plan: Callable[[], Plan]
 
 
 class Preconditioner:
-    """Multigrid if K is a mesh in memory, else the diagonal if K has entries, else the identity.
+    """`name` says what is in use, and why.
 
-    Where that proves slow, `strengthen` moves on to Cholesky factors. `name` says what is in use and why.
+    A factorization that takes at most `at_once` modelled seconds is used from the start. None is begun that
+    would take longer than `time_left()`.
     """
 
-    def __init__(self, K: MeteredCoefficients, memory_limit: int) -> None:
-        self._K, self._memory_limit = K, memory_limit
-        self._matrices = K.matrices()
+    def __init__(
+        self,
+        F: MeteredCoefficients,
+        memory_limit: int,
+        time_left: Callable[[], float] = lambda: math.inf,
+        at_once: float = 0.0,
+    ) -> None:
+        self._F, self._memory_limit, self._time_left = F, memory_limit, time_left
+        self.name, self.is_exact, self.is_factorized = "", False, False
+        self._is_from_normal_matrix = False
+        self._diagonal = normal_diagonal(F) if F.coefficients.has_entries else None
         self._normal: SparseNormalMatrix | None = None
-        self._may_factorize = self._matrices is not None
-        if not K.coefficients.has_entries:
-            self._use(np.copy, 0, "none, since an operator has no entries to build one from")
-            return
-        diagonal = normal_diagonal(K.coefficients)[K.inputs]
-        try:
-            self._use_multigrid(diagonal)
-        except UnsuitableError as reason:
-            self._use(lambda block: block / diagonal[:, None], 0, f"diagonal, since {reason}")
+        self._most_entries = _FACTOR_SHARE * memory_limit / (F.coefficients.dtype.itemsize + 4)
+        self._ladder = self._rungs()
+        self._next_plan: Plan | None = None
+        if not (at_once and self.strengthen(at_once)):
+            self._use_first_choice()
 
     def __call__(self, block: Array) -> Array:
-        self._K.work += self._column_work * block.shape[1] * block.itemsize / 8
-        if block.dtype != self._K.coefficients.dtype:  # real K: real and imaginary parts are columns
+        self._F.work += self._column_seconds * block.shape[1] * block.itemsize / 8
+        if block.dtype != self._F.coefficients.dtype:  # real F: real and imaginary parts are columns
             parts = self._solve(np.ascontiguousarray(block).view(np.float64))
             return np.ascontiguousarray(parts).view(block.dtype)
         return self._solve(block)
 
-    def strengthen(self, affordable_work: float) -> bool:
-        """Factorize A if that costs less than `affordable_work` and fits in memory. Return whether it did."""
-        if not self._may_factorize:
+    def blurs(self, pairs: RitzPairs) -> bool:
+        """Whether the highest Ritz value is so small that an inverse built from A cannot resolve it."""
+        if self._diagonal is None or not self._is_from_normal_matrix:
             return False
-        previous = self._solve
+        return bool(pairs.values[-1] < _BLURRED * SHIFT * (self._diagonal @ abs(pairs.vectors[:, -1]) ** 2))
+
+    def strengthen(self, affordable: float, is_blurred: bool = False) -> bool:
+        """Climb a rung if that costs at most `affordable` modelled seconds. Return whether it did."""
+        affordable = min(affordable, _LONGEST_FACTORIZATION, self._time_left())
+        if is_blurred and self._ladder and self._ladder[0].name == _NORMAL:
+            self._drop_rung()
+        elif not is_blurred and self.name.startswith(_NORMAL) and self._normal and not self._normal.hub_count:
+            return False  # this is A⁻¹ already, so the values are clustered, and no rung would be faster
+        while self._ladder:
+            rung = self._ladder[0]
+            try:
+                if self._next_plan is None:
+                    if (ordering := ordering_seconds(rung.entry_count())) > _ORDERING_SHARE * affordable:
+                        return False
+                    self._F.work += ordering
+                    self._next_plan = rung.plan()
+                plan = self._next_plan
+                if plan.entry_count > self._most_entries or plan.seconds > _LONGEST_FACTORIZATION:
+                    self._ladder, self._next_plan = [], None  # the higher rungs are dearer still
+                elif plan.seconds > affordable:
+                    return False
+                else:
+                    self._climb(rung, plan)
+                    return True
+            except (UnsuitableError, np.linalg.LinAlgError):
+                self._drop_rung()
+        return False
+
+    def _rungs(self) -> list[_Rung]:
+        if self._diagonal is None or (matrices := self._F.matrices()) is None:
+            return []
+        scale, most = self._F.coefficients.scale, self._most_entries
+        F = [matrix for matrix in matrices if (matrix.data if sp.issparse(matrix) else matrix).any()]
+        if not sp.issparse(matrices[0]):
+            qr = _Rung(
+                "QR factors of the coefficients", lambda: 0, lambda: factorizations.dense_qr_plan(F, scale)
+            )
+            lu = _Rung(
+                _LARGEST, lambda: 0, lambda: factorizations.largest_coefficient_plan(F, scale, most, False)
+            )
+            return [lu, qr] if F else []
+        normal = self._normal = SparseNormalMatrix(matrices, scale, self._diagonal, self._memory_limit)
+        counts = [matrix.nnz for matrix in F]
+        rungs = [
+            _Rung(
+                _LARGEST,
+                lambda: max(counts),
+                lambda: factorizations.largest_coefficient_plan(F, scale, most, normal.is_mesh),
+            ),
+            _Rung(
+                _NORMAL,
+                lambda: normal.entry_count,
+                lambda: factorizations.normal_plan(normal, most, normal.is_mesh),
+            ),
+            _Rung(_AUGMENTED, lambda: 2 * sum(counts), lambda: factorizations.augmented_plan(F, scale, most)),
+        ]
+        return rungs if F else []
+
+    def _use(self, solve: BlockMap, column_seconds: float, name: str, is_from_normal_matrix: bool) -> None:
+        self._solve, self._column_seconds, self.name = solve, column_seconds, name
+        self._is_from_normal_matrix = is_from_normal_matrix
+
+    def _use_first_choice(self) -> None:
+        if (diagonal := self._diagonal) is None:
+            self._use(np.copy, 0, "none, since an operator has no entries to build one from", False)
+            return
         try:
-            if self._normal is None:
-                self._use_dense_factors(affordable_work)
-            else:
-                self._use_banded_factors(affordable_work)
-        except (UnsuitableError, np.linalg.LinAlgError):
-            self._may_factorize = False
-        return self._solve is not previous
+            self._use_multigrid()
+        except UnsuitableError as reason:
+            self._use(lambda block: block / diagonal[:, None], 0, f"diagonal, since {reason}", True)
 
-    def _use(self, solve: BlockMap, column_work: float, name: str) -> None:
-        self._solve, self._column_work, self.name = solve, column_work, name
-
-    def _use_multigrid(self, diagonal: Array) -> None:
-        if self._matrices is None:
-            raise UnsuitableError("multigrid needs the entries in memory")
-        if not sp.issparse(self._matrices[0]):
-            raise UnsuitableError("the coefficients are dense")
-        self._normal = SparseNormalMatrix(
-            self._matrices, self._K.coefficients.scale, diagonal, self._memory_limit
-        )
-        self._may_factorize = self._K.size <= _LARGEST_SCATTERED_BAND
+    def _use_multigrid(self) -> None:
+        if self._normal is None:
+            in_memory = self._F.coefficients.matrices() is not None
+            raise UnsuitableError(
+                "the coefficients are dense" if in_memory else "multigrid needs the entries in memory"
+            )
         self._normal.require_mesh()
-        self._may_factorize = True
         from .multigrid import Multigrid  # importing PyAMG takes longer than a small problem
 
-        multigrid = Multigrid(self._normal.matrix, self._memory_limit)
-        name = f"multigrid on {multigrid.level_count} levels"
-        self._use(self._with_hubs(multigrid.solve), 2e-4 + _CYCLE_ENTRY * multigrid.entry_count, name)
+        multigrid = Multigrid(self._normal.matrix(), self._memory_limit)
+        seconds = _CYCLE_CALLS + CYCLE_SECONDS * multigrid.entry_count
+        self._use(
+            self._normal.with_hubs(multigrid.solve),
+            seconds,
+            f"multigrid on {multigrid.level_count} levels",
+            True,
+        )
 
-    @cached_property
-    def _band(self) -> BandedCholesky:
-        assert self._normal is not None
-        return BandedCholesky(self._normal.matrix)
+    def _climb(self, rung: _Rung, plan: Plan) -> None:
+        self._F.work += plan.seconds
+        earlier, had_multigrid = self.name, self.name.startswith("multigrid")
+        if had_multigrid:  # the factors need its memory, and it is soon rebuilt if they fail
+            self._solve = np.copy
+        try:
+            inverse = plan.carry_out()
+        except (UnsuitableError, np.linalg.LinAlgError):
+            if had_multigrid:
+                self._use_multigrid()
+            raise
+        name = (
+            f"{rung.name}, after slow progress with: {earlier.split(', after')[0]}" if earlier else rung.name
+        )
+        self._use(inverse.solve, _SOLVE_SECONDS * plan.entry_count, name, rung.name == _NORMAL)
+        self.is_factorized, self.is_exact = True, inverse.is_exact
+        self._drop_rung()
+        if inverse.is_exact:
+            self._ladder = []
 
-    def _use_banded_factors(self, affordable_work: float) -> None:
-        band = self._band
-        if self._commit(band.entry_count, band.entry_count * band.width, affordable_work):
-            band.factorize()
-            name = f"banded Cholesky, after slow progress with: {self.name}"
-            self._use(self._with_hubs(band.solve), _FACTOR_ENTRY * band.entry_count, name)
-
-    def _use_dense_factors(self, affordable_work: float) -> None:
-        assert self._matrices is not None
-        size, scale = self._K.size, self._K.coefficients.scale
-        if self._commit(size**2, (len(self._matrices) + 1) * size**3, affordable_work):
-            solve = dense_inverse((matrix * scale for matrix in self._matrices), 0)
-            self._use(solve, _FACTOR_ENTRY * size**2 / 2, f"Cholesky, after slow progress with: {self.name}")
-
-    def _commit(self, entries: int, flops: float, affordable_work: float) -> bool:
-        """Whether to factorize now; if so the work is booked."""
-        itemsize = self._K.coefficients.dtype.itemsize
-        if 4 * entries * itemsize > self._memory_limit:
-            raise UnsuitableError("the factors would fill memory")
-        work = _FLOP * flops * (itemsize / 8) ** 2
-        if work > affordable_work:
-            return False
-        self._K.work += work
-        self._may_factorize = False
-        return True
-
-    def _with_hubs(self, solve: BlockMap) -> BlockMap:
-        """Add the rows of the hubs back, by the Woodbury identity."""
-        assert self._normal is not None
-        if not self._normal.hub_count:
-            return solve
-        solved = solve(hubs := self._normal.hub_columns)
-        mixing = -scipy.linalg.pinvh(np.eye(hubs.shape[1]) + gram(hubs, solved))
-        return lambda block: solve(block) + combine([(solved, mixing @ gram(solved, block))])
+    def _drop_rung(self) -> None:
+        self._ladder, self._next_plan = self._ladder[1:], None

@@ -4,18 +4,30 @@ Let Q be an orthonormal basis of x's coefficients, x = Qw. The constraint says t
 [Δ₀Q … Δ_dQ] agrees with that of K on the range of the block-Toeplitz matrix T(w). Outside conj(Q) this
 is an orthogonal projection of each row, and counts twice in the norm. Inside it is a problem of the size
 of w, where Δ must also be skew. For e = 0 this gives ‖Δ‖² = Σ 2‖KₖQ‖² − ‖QᵀKₖQ‖², as a sum of squares.
+
+With B an orthonormal basis of the range of T(w), the code's symbols are
+
+    core    = [QᵀK₀Q … QᵀK_dQ]
+    outside = ([K₀Q … K_dQ] − conj(Q)·core) B
+    inside  = the least row D of skew blocks with DB = core·B
+    ‖Δ‖²    = 2‖outside‖² + ‖inside‖²,    Δ = U ∧ conj(Q)  with  [U₀ … U_d] = outside·Bᴴ + conj(Q)·inside/2.
 """
 
 import numpy as np
 
 from ...arithmetic.tall import combine, frobenius_norm, gram, householder_qr
 from ...operators.polynomial import WedgePolynomial
+from ...operators.toeplitz import block_toeplitz
 from ...runtime.types import Array
+from ..cost import CALL_SECONDS, flop_seconds
 from .effort import MeteredCoefficients
 
-_EXACT = 1e-14
-_INDEPENDENT = 1e-4
-_SAMPLE_POINT = np.exp(1j)
+_EXACT = 1e-14  # a relative residual or singular value that is rounding
+_INDEPENDENT = 1e-4  # x(λ) with this inverse condition number lifts rounding in Sx to 10⁻¹² in S at most
+_SAMPLE_POINT = np.exp(1j)  # no root of unity, so no structured x is likely to lose rank just there
+_CALLS = 3  # in a projection, beside its pass
+_STEP_CALLS = 0.2  # in a step of conjugate gradients
+_CYCLES = 4, 20  # conjugate gradients end in n steps without rounding; with it they get 4n + 20
 
 
 def has_independent_columns(vectors: Array, columns: int) -> bool:
@@ -45,7 +57,8 @@ class Projection:
         core = _skew(gram(conjugate, product))
         self._outside = combine([(product, self._range), (conjugate, -core @ self._range)])
         self._inside, self._inside_multiplier, steps = _least_core(core, self._range, tolerance)
-        K.work += 3e-4 + steps * (2e-5 + 1e-11 * core.nbytes * self._range.shape[1])
+        step_flops = 2 * core.size * self._range.shape[1]
+        K.work += (_CALLS + _STEP_CALLS * steps) * CALL_SECONDS + flop_seconds(steps * step_flops, core.dtype)
         self.misfit = 2 * frobenius_norm(self._outside) ** 2 + frobenius_norm(self._inside) ** 2
 
     def correction(self) -> WedgePolynomial:
@@ -69,7 +82,7 @@ class Projection:
         return gradient
 
     def column_weights(self) -> Array:
-        """H such that a step δx adds about tr(δxᴴ A δx H) to `misfit`, with A = Σ KₖᴴKₖ."""
+        """H such that a step δx adds about 2·tr(δxᴴ A δx H) to `misfit`, with A = Σ KₖᴴKₖ."""
         weights = self._inverse.conj().T @ self._inverse
         return np.sum([weights[window, window] for window in self._windows()], axis=0)
 
@@ -89,11 +102,11 @@ class Projection:
             return np.eye(len(blocks) * self.columns), np.kron(
                 blocks, np.linalg.inv(self.coordinates).conj().T
             )
-        windows = self._windows()
-        toeplitz = np.zeros((len(windows), len(self.coordinates), windows[-1].stop), self.coordinates.dtype)
-        for block, window in zip(toeplitz, windows, strict=True):
-            block[:, window] = self.coordinates
-        left, values, right = np.linalg.svd(toeplitz.reshape(-1, windows[-1].stop), full_matrices=False)
+        w = np.stack(np.hsplit(self.coordinates, self.degree + 1))
+        toeplitz = block_toeplitz(w, self._K.degree + 1)
+        left, values, right = np.linalg.svd(
+            toeplitz.reshape(len(toeplitz) * w.shape[1], -1), full_matrices=False
+        )
         kept = values > _EXACT * values[0]
         return left[:, kept], right[kept] / values[kept, None]
 
@@ -115,7 +128,7 @@ def _least_core(core: Array, span: Array, tolerance: float) -> tuple[Array, Arra
     adjoint, multiplier, direction = span.conj().T.copy(), np.zeros_like(residual), residual.copy()
     square = np.vdot(residual, residual).real
     goal = max(tolerance**2 * square, _EXACT**2 * np.vdot(core, core).real)
-    for step in range(4 * residual.size + 20):
+    for step in range(_CYCLES[0] * residual.size + _CYCLES[1]):
         if square <= goal:
             return _skew(multiplier @ adjoint), multiplier, step
         change = _skew(direction @ adjoint)

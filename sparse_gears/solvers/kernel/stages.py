@@ -1,38 +1,47 @@
-"""The order of the stages, their budgets, and when to stop raising the degree."""
+"""The order of the stages for a skew K, their budgets, and when to stop raising the degree.
+
+First comes the constant kernel. Then the degree e of x(λ) is raised, each degree with a rough descent. The
+best is polished last. Budgets are in modelled seconds.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from ...coefficients.protocol import Coefficients
-from ...runtime.errors import InputError
 from ...runtime.types import Array
-from .iterate import KernelIterate
+from ..windows import Window
+from .constant import UNSETTLED, Resources
+from .iterate import KernelIterate, Stage
 from .least_vectors import ROUNDING
-from .projection import has_independent_columns
-from .search import KernelSearch, Stage
-from .workspace import kernel_columns
+from .search import KernelSearch
 
-# In the work units of `MeteredCoefficients`.
-RAISING_WORK = 15  # for all degrees, unless the caller names the highest
-_PATIENCE = 1  # for degrees that do not pay
-_STAGE_WORK = 8
-_CHEAP_WORK = 0.5  # a degree that costs less is tried from a second start
+RAISING_SECONDS = 15
+"""Modelled, for all degrees together, unless the caller names the highest."""
+STEPS_PER_DEGREE = 400
+"""Of a descent that may yet be outdone by a higher degree. The last one is polished afterwards."""
+
+_PATIENCE = 1  # seconds for degrees that do not pay, or half the time of those that did
+_STAGE_SECONDS = 8  # for one descent, so that at least two fit in the whole
+_CHEAP_SECONDS = 0.5  # a degree that costs less is tried from a second start
 _PAYS = 1e-3  # of the misfit
-_ROUGH = 1e-4
-_STEPS_PER_DEGREE = 400
+_ROUGH = 1e-4  # the tolerance for comparing degrees: a tenth of what pays
 _POLISH_STEPS = 30  # allowed whatever they cost
+_STRIDE = 4  # the degree grows by this fraction of itself, so that the work is a geometric series
+_SADDLE_NOISE = 1e-2  # enough to leave a saddle point, and little enough to stay near a minimum
+_LIFTING_NOISE = 0.3  # a lifted kernel has a common factor, which makes it a degenerate point
+_TRIAL_STEPS = 8  # before a descent is judged
+_LAST_QUARTER = Window(least=2, one_in=4)
+_OPTIMISM = 8  # times its last quarter's gain: twice that pace, kept up as long again
 
 
 def kernel_iterates(
     K: Coefficients,
     rank: int,
     *,
-    dtype: DTypeLike,
+    dtype: np.dtype,
     tol: float,
-    rng: np.random.Generator,
-    memory_limit: int,
+    resources: Resources,
     max_degree: int | None = None,
     start: Array | None = None,
 ) -> Iterator[KernelIterate]:
@@ -42,24 +51,24 @@ def kernel_iterates(
     distance. The degree of the kernel is raised while that pays, within a budget; with `max_degree`, up
     to that degree whether it pays or not. `start` is the `kernel` of an earlier iterate.
     """
-    columns, dtype = kernel_columns(K, rank), np.dtype(dtype)
-    search = KernelSearch(K, columns, dtype, rng, memory_limit)
+    # One column fewer than m − rank is enough, as the rank of a skew-symmetric polynomial is even.
+    search = KernelSearch(K, K.size - rank - 1, dtype, resources)
     if start is not None:
-        search.offer(_checked_start(start, K.size, columns, dtype))
-        yield search.report()
+        search.offer(start)
+        yield search.record.report()
     settled = True
     if start is None or search.best.degree == 0:
         settled = yield from _constant_stage(search, tol)
     if not settled:
-        yield search.report("the constant kernel had not converged when its budget of steps ran out")
+        yield search.record.report(UNSETTLED)
         return
-    note, finished = yield from _raise_degree(search, _generic_degree(K, rank), max_degree, max(tol, _ROUGH))
+    note, finished = yield from _raise_degree(search, generic_degree(K, rank), max_degree, max(tol, _ROUGH))
     if search.best.degree and not (yield from _polish(search, search.best.vectors, tol)):
         note, finished = f"{note}; the kernel was still improving when its budget ran out", False
-    yield search.report(note, finished)
+    yield search.record.report(note, finished)
 
 
-def _generic_degree(K: Coefficients, rank: int) -> int:
+def generic_degree(K: Coefficients, rank: int) -> int:
     """The highest degree needed: the m − rank minimal indices add up to at most d·rank/2."""
     degree, higher = divmod(K.degree * rank // 2, K.size - rank)
     return degree + (higher > 1)  # all but one of them must be covered
@@ -70,14 +79,14 @@ def _constant_stage(search: KernelSearch, tol: float) -> Stage[bool]:
     if search.columns == 1:
         return settled
     # The eigenvectors ignore the term −‖XᵀKX‖², and can be a saddle point of the whole.
-    yield search.report()
-    return (yield from _polish(search, search.perturbed(search.best.basis, 1e-2), tol))
+    yield search.record.report()
+    return (yield from _polish(search, search.perturbed(search.best.basis, _SADDLE_NOISE), tol))
 
 
 def _polish(search: KernelSearch, start: Array, tol: float) -> Stage[bool]:
     if search.best.misfit <= ROUNDING:
         return True
-    deadline = search.K.work + _STAGE_WORK
+    deadline = search.K.work + _STAGE_SECONDS
 
     def give_up(history: list[float]) -> bool:
         return len(history) > _POLISH_STEPS and search.K.work > deadline
@@ -100,22 +109,22 @@ def _raise_degree(
             return f"the kernel's degree was limited to {requested}", True
         if requested is None and K.work - paid > max(_PATIENCE, (paid - began) / 2):
             return f"raising the kernel's degree to {degree} did not pay", True
-        if requested is None and K.work - began > RAISING_WORK:
+        if requested is None and K.work - began > RAISING_SECONDS:
             return f"the budget ran out at degree {degree}, and a higher one may still pay", False
-        stride = max(1, degree // 4) if may_skip else 1
+        stride = max(1, degree // _STRIDE) if may_skip else 1
         higher = min(degree + stride, generic, requested or generic)
         if not search.fits(higher):
             return f"a kernel of degree {higher} would not fit in memory", True
-        yield search.report()
+        yield search.record.report()
         before, stage_began = search.best.misfit, K.work
-        lifted = search.perturbed(_lifted(vectors, search.columns, higher - degree))
-        linear, value = yield from search.least_polynomial(lifted, _STAGE_WORK / 2)
+        lifted = search.perturbed(_lifted(vectors, search.columns, higher - degree), _LIFTING_NOISE)
+        linear, value = yield from search.least_polynomial(lifted, _STAGE_SECONDS / 2)
         if value <= ROUNDING and higher > degree + 1:
             may_skip = False  # K is singular, and only a kernel of the least degree is found accurately
             continue
         degree = higher
         vectors, misfit = yield from _try_start(search, linear, tol)
-        if K.work - stage_began < _CHEAP_WORK and misfit > ROUNDING:
+        if K.work - stage_began < _CHEAP_SECONDS and misfit > ROUNDING:
             other, other_misfit = yield from _try_start(search, lifted, tol)
             vectors = other if other_misfit < misfit else vectors
         if search.best.misfit < (1 - _PAYS) * before:
@@ -128,11 +137,10 @@ def _try_start(search: KernelSearch, start: Array, tol: float) -> Stage[tuple[Ar
 
     def give_up(history: list[float]) -> bool:
         spent, steps = search.K.work - began, len(history)
-        if steps <= 8:
+        if steps <= _TRIAL_STEPS:
             return False
-        # Even twice the last quarter's pace, kept up as long again, would not beat the best.
-        is_hopeless = history[-1] - 8 * (history[-1 - steps // 4] - history[-1]) > to_beat
-        return steps > _STEPS_PER_DEGREE or spent > _STAGE_WORK or (is_hopeless and spent > _CHEAP_WORK)
+        is_hopeless = history[-1] - _OPTIMISM * _LAST_QUARTER.gain(history) > to_beat
+        return steps > STEPS_PER_DEGREE or spent > _STAGE_SECONDS or (is_hopeless and spent > _CHEAP_SECONDS)
 
     vectors, misfit, _ = yield from search.minimize(start, tol, give_up)
     return vectors, misfit
@@ -142,16 +150,3 @@ def _lifted(vectors: Array, columns: int, by: int) -> Array:
     """(1 + λ^`by`) x(λ), which has the same kernel in a higher degree."""
     padding = np.zeros((len(vectors), by * columns))
     return (np.hstack([vectors, padding]) + np.hstack([padding, vectors])) / np.linalg.norm(vectors)
-
-
-def _checked_start(start: Array, size: int, columns: int, dtype: np.dtype) -> Array:
-    if start.ndim != 2 or len(start) != size or not start.size or start.shape[1] % columns:
-        raise InputError(
-            f"start has shape {start.shape}, but a kernel for this rank has {size} rows"
-            f" and a multiple of {columns} columns"
-        )
-    if not np.can_cast(start.dtype, dtype):
-        raise InputError("start is complex, but the answer is to be real; pass field='complex'")
-    if not (np.isfinite(start).all() and has_independent_columns(start, columns)):
-        raise InputError("the columns of the kernel in start must be finite and linearly independent")
-    return start

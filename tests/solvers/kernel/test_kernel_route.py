@@ -7,22 +7,12 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+from solvers.kernel.driving import iterates, route_for, run
 
-from sparse_gears.coefficients.intake import as_coefficients
 from sparse_gears.gallery import convection, random_skew
 from sparse_gears.runtime.errors import InputError
-from sparse_gears.runtime.threads import blas_threads
 from sparse_gears.solvers.kernel import stages
-from sparse_gears.solvers.kernel.stages import kernel_iterates
-
-
-def iterates(P, rank, dtype=None, seed=0, **options):
-    K = as_coefficients(P)
-    options = {"tol": 1e-7, "memory_limit": 10**9, **options}
-    with blas_threads(1):
-        return list(
-            kernel_iterates(K, rank, dtype=dtype or K.dtype, rng=np.random.default_rng(seed), **options)
-        )
+from sparse_gears.solvers.route import State
 
 
 def distance(K, iterate):
@@ -31,7 +21,7 @@ def distance(K, iterate):
 
 def check_densely(K, rank, iterate):
     K = np.array(K)
-    S, scale = K - iterate.correction().toarray(), np.linalg.norm(K)
+    S, scale = K - iterate.best.correction().toarray(), np.linalg.norm(K)
     blocks = np.hsplit(iterate.kernel, iterate.kernel_degree + 1)
     np.testing.assert_allclose(S, -S.transpose(0, 2, 1), atol=1e-14 * scale)
     assert np.linalg.norm(K - S) == pytest.approx(distance(K, iterate), rel=1e-10, abs=1e-14 * scale)
@@ -59,13 +49,13 @@ def wedge(size, count, low, high):
 def test_every_iterate_is_skew_of_the_rank_and_at_its_distance(size, degree, rank, field):
     K = random_skew(size, degree, field=field, rng=size)
 
-    run = iterates(K, rank, tol=1e-2)
+    steps = iterates(K, rank, tol=1e-2)
 
-    for iterate in run:
+    for iterate in steps:
         check_densely(K, rank, iterate)
         assert iterate.kernel.dtype == K[0].dtype
-    assert np.all(np.diff([iterate.misfit for iterate in run]) <= 0)
-    assert [iterate.converged for iterate in run] == [False] * (len(run) - 1) + [True]
+    assert np.all(np.diff([iterate.misfit for iterate in steps]) <= 0)
+    assert [iterate.converged for iterate in steps] == [False] * (len(steps) - 1) + [True]
 
 
 @pytest.mark.parametrize("field", ["real", "complex"])
@@ -157,7 +147,7 @@ def test_the_scale_of_the_input_only_scales_the_correction(scale):
     plain, scaled = (iterates(factor * K, 6, max_degree=0)[-1] for factor in (1, scale))
 
     np.testing.assert_allclose(
-        scaled.correction().toarray() / scale, plain.correction().toarray(), atol=1e-12
+        scaled.best.correction().toarray() / scale, plain.best.correction().toarray(), atol=1e-12
     )
 
 
@@ -175,11 +165,11 @@ def test_resumes_from_an_earlier_kernel(degree):
     K = random_skew(12, 1)
     earlier = iterates(K, 10, max_degree=degree)[-1]
 
-    run = iterates(K, 10, start=earlier.kernel, seed=1, tol=1e-4)
+    steps = iterates(K, 10, start=earlier.kernel, seed=1, tol=1e-4)
 
-    assert run[0].kernel_degree == degree
-    assert run[0].misfit == pytest.approx(earlier.misfit, rel=1e-12)
-    assert run[-1].misfit < 0.9 * earlier.misfit
+    assert steps[0].kernel_degree == degree
+    assert steps[0].misfit == pytest.approx(earlier.misfit, rel=1e-12)
+    assert steps[-1].misfit < 0.9 * earlier.misfit
 
 
 @pytest.mark.parametrize(
@@ -193,14 +183,17 @@ def test_resumes_from_an_earlier_kernel(degree):
     ],
 )
 def test_refuses_a_start_that_does_not_fit(start, cause):
+    route = route_for(random_skew(8, 1), "skew", 4)
+    route.restore(State({}, {"kernel": start, "history": np.zeros((0, 8))}))
+
     with pytest.raises(InputError, match=cause):
-        iterates(random_skew(8, 1), 4, start=start)
+        run(route)
 
 
 def test_says_why_it_stopped(monkeypatch):
     monkeypatch.setattr(stages, "_PATIENCE", 0)
     unpaid = iterates(convection(20), 398, tol=1e-2)[-1]
-    monkeypatch.setattr(stages, "RAISING_WORK", 1e-3)
+    monkeypatch.setattr(stages, "RAISING_SECONDS", 1e-3)
     cut_off = iterates(random_skew(30, 1), 28, tol=1e-3)[-1]
 
     assert unpaid.converged

@@ -7,13 +7,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import eigsh
+from solvers.kernel.driving import iterates
 
 from sparse_gears.coefficients.csr import CsrCoefficients
 from sparse_gears.coefficients.intake import as_coefficients
 from sparse_gears.gallery import convection, hub_graph, random_skew
-from sparse_gears.runtime.threads import blas_threads
-from sparse_gears.solvers.kernel import search
-from sparse_gears.solvers.kernel.stages import kernel_iterates
+from sparse_gears.solvers.kernel import constant
 from sparse_gears.solvers.kernel.workspace import kernel_memory
 
 
@@ -34,18 +33,8 @@ class ProductsOnly(Streamed):
 def solve(P, columns=1, dtype=None, **options):
     """The last iterate, and the steps taken in all."""
     K = as_coefficients(P)
-    options = {
-        "tol": 1e-9,
-        "memory_limit": 10**9,
-        "max_degree": 0,
-        "rng": np.random.default_rng(0),
-        **options,
-    }
-    steps = 0
-    with blas_threads(1):
-        for last in kernel_iterates(K, K.size - columns - 1, dtype=dtype or K.dtype, **options):
-            steps += last.inner_iterations
-    return last, steps
+    steps = iterates(K, K.size - columns - 1, dtype, **{"tol": 1e-9, "max_degree": 0, **options})
+    return steps[-1], sum(step.inner_iterations for step in steps)
 
 
 def least_misfit(P):
@@ -101,9 +90,9 @@ def test_multigrid_converges_in_few_steps(change):
 @pytest.mark.parametrize(
     ("make", "memory_limit", "words"),
     [
-        (lambda: [sum(convection(40))], 10**9, "banded Cholesky, after slow progress with: multigrid"),
+        (lambda: [sum(convection(40))], 10**9, "LU factors of the largest coefficient, after slow"),
         (lambda: convection(30), 300_000, "diagonal, since forming"),
-        (lambda: random_skew(320, 0), 10**9, "Cholesky, after slow progress with: diagonal"),
+        (lambda: random_skew(320, 0), 10**9, "LU factors of the largest coefficient, after slow"),
     ],
 )
 def test_falls_back_and_says_why(make, memory_limit, words):
@@ -182,22 +171,22 @@ def test_several_columns_reach_the_known_distance_of_one_matrix(side, columns, d
     last, _ = solve([matrix], columns, dtype)
 
     assert last.misfit == pytest.approx(np.sum(tail**2) / np.sum(matrix.data**2), rel=1e-5)
-    corrected = matrix.toarray() - last.correction().toarray()[0]
+    corrected = matrix.toarray() - last.best.correction().toarray()[0]
     np.testing.assert_allclose(corrected @ last.kernel, 0, atol=1e-14)
     np.testing.assert_allclose(last.kernel.conj().T @ last.kernel, np.eye(columns), atol=1e-14)
 
 
 @pytest.mark.parametrize(("columns", "factor"), [(1, 1), (3, 1), (1, 5)])
 def test_stays_within_the_memory_limit(columns, factor, monkeypatch):
-    monkeypatch.setattr(search, "_MOST_STEPS", 10)
+    monkeypatch.setattr(constant, "MOST_STEPS", 10)
     K = as_coefficients(convection(100))
-    limit = factor * kernel_memory(K, K.size - columns - 1, float)
+    limit = factor * kernel_memory(K, columns, K.dtype)
     options = {"memory_limit": limit, "max_degree": 1, "tol": 0.1}
     solve(K, columns, **options)  # compiles and imports
 
     tracemalloc.start()
     try:
-        solve(K, columns, **options)[0].correction()
+        solve(K, columns, **options)[0].best.correction()
         assert tracemalloc.get_traced_memory()[1] <= limit
     finally:
         tracemalloc.stop()
@@ -206,7 +195,7 @@ def test_stays_within_the_memory_limit(columns, factor, monkeypatch):
 def test_a_run_that_is_cut_off_says_so_and_resumes(monkeypatch):
     P = convection(30)
     with monkeypatch.context() as patch:
-        patch.setattr(search, "_MOST_STEPS", 2)
+        patch.setattr(constant, "MOST_STEPS", 2)
         early, _ = solve(P)
 
     resumed, _ = solve(P, start=early.kernel)

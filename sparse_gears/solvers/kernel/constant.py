@@ -1,0 +1,157 @@
+"""Constant kernels: the lowest eigenvectors of A = Σ FₖᴴFₖ, on either side and within a subspace."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arithmetic.tall import frobenius_norm
+from ...coefficients.protocol import Coefficients
+from ...runtime.types import Array
+from .effort import MeteredCoefficients, Side
+from .fixed import Subspace
+from .iterate import Candidate, KernelIterate, Record, Stage
+from .least_vectors import ROUNDING, dense_least_polynomials, least_constants, random_block
+from .lobpcg import has_settled
+from .one_sided import OneSidedProjection
+from .preconditioner import Preconditioner
+from .projection import Projection
+from .workspace import is_dense_problem, stage_memory
+
+CONSTANT_SECONDS = 60
+"""Modelled, for one eigenproblem: enough for slow multigrid at a million rows, and then a factorization."""
+LEAST_STEPS = 200
+"""Allowed whatever they cost, since a diagonal preconditioner achieves little in fewer."""
+MOST_STEPS = 20_000
+
+UNSETTLED = "the constant kernel had not converged when its budget of steps ran out"
+
+_MIRRORED = 1e-14  # the relative difference of two products that rounding explains
+
+
+@dataclass(frozen=True)
+class Resources:
+    rng: np.random.Generator
+    memory_limit: int
+    time_left: Callable[[], float]
+    """Seconds that a step which cannot be interrupted may take."""
+
+    def preconditioner(self, F: MeteredCoefficients, columns: int, dtype: np.dtype) -> Preconditioner | None:
+        """None if the eigenproblem is better solved densely."""
+        if is_dense_problem(F.size, columns):
+            return None
+        return Preconditioner(
+            F, self.memory_limit - stage_memory(F.coefficients, columns, dtype), self.time_left
+        )
+
+
+def least_constant(
+    F: MeteredCoefficients,
+    start: Array | int,
+    preconditioner: Preconditioner | None,
+    tol: float,
+    rng: np.random.Generator,
+    record: Record,
+    project: Callable[[Array], Candidate],
+) -> Stage[bool]:
+    """Offer the lowest eigenvectors of A, and return whether they converged.
+
+    `start` is a block of vectors, or just their number.
+    """
+    if preconditioner is None:
+        columns = start if isinstance(start, int) else start.shape[1]
+        record.offer(project(dense_least_polynomials(F, 0, columns)[0]))
+        return True
+    if isinstance(start, int):  # real if F is, since then so is A
+        start = preconditioner(random_block(rng, (F.size, start), F.coefficients.dtype))
+    converged = True
+    steps = least_constants(F, start, preconditioner, rng, lambda history, _: has_settled(history, tol))
+    for step, pairs in enumerate(steps):
+        record.preconditioner = preconditioner.name
+        if step >= (MOST_STEPS if F.work < CONSTANT_SECONDS else LEAST_STEPS):
+            converged = False
+            break
+        if record.is_report_due:
+            record.offer(project(pairs.vectors))
+            yield record.report()
+    record.offer(project(pairs.vectors))
+    return converged
+
+
+def constant_iterates(
+    K: Coefficients,
+    columns: int,
+    subspaces: Mapping[Side | None, Subspace | None],
+    *,
+    dtype: np.dtype,
+    tol: float,
+    resources: Resources,
+    start: Array | None = None,
+) -> Iterator[KernelIterate]:
+    """Ever nearer S with a constant kernel, the best of all sides. Every iterate is a valid answer.
+
+    `subspaces` names the sides, None being that of a skew K, and where each side's kernel must lie.
+    """
+    meters = [MeteredCoefficients(K, side) for side in subspaces]
+    record, converged = Record(meters[0]), True
+
+    def projector(F: MeteredCoefficients) -> Callable[[Array], Candidate]:
+        def project(vectors: Array) -> Candidate:
+            if (subspace := subspaces[F.side]) is not None:
+                vectors = subspace.project(vectors)
+            vectors = vectors.astype(dtype, order="C")
+            return OneSidedProjection(F, vectors) if F.side else Projection(F, vectors, columns)
+
+        return project
+
+    started_side = None
+    if start is not None and not any(subspaces.values()):
+        for F in meters:  # a kernel does not say which side it is for
+            record.offer(projector(F)(start))
+        assert isinstance(record.best, OneSidedProjection)
+        started_side = record.best.side
+        yield record.report()
+    if len(meters) > 1 and not any(subspaces.values()) and _is_mirrored(K, resources.rng):
+        meters, started_side = meters[:1], started_side and "right"
+    for F in meters:
+        if record.best is not None and record.best.misfit <= ROUNDING:
+            break
+        project, subspace = projector(F), subspaces[F.side]
+        if subspace is not None and subspace.basis is not None:
+            record.offer(project(subspace.least_vectors(F, columns)))
+            continue
+        searched = F if subspace is None else subspace.confined(F)
+        record.turn_to(searched)
+        first = start if start is not None and F.side and F.side == started_side else columns
+        # The preconditioner is not named here, so that it is freed before that of the next side is built.
+        converged &= yield from least_constant(
+            searched,
+            first,
+            resources.preconditioner(searched, columns, dtype),
+            tol,
+            resources.rng,
+            record,
+            project,
+        )
+        if F is not meters[-1]:
+            yield record.report()
+    yield record.report(_conclusion(record, converged), converged)
+
+
+def _is_mirrored(E: Coefficients, rng: np.random.Generator) -> bool:
+    """Whether each Pₖ is symmetric or skew, so that both sides have the same kernel."""
+    probe = random_block(rng, (E.size // 2, 1), E.dtype)
+    direct, transposed = np.vsplit(E.multiply(np.vstack([probe, probe])), 2)
+    return all(
+        min(frobenius_norm(one - other), frobenius_norm(one + other)) <= _MIRRORED * frobenius_norm(one)
+        for one, other in zip(direct.T, transposed.T, strict=True)
+    )
+
+
+def _conclusion(record: Record, converged: bool) -> str:
+    assert record.best is not None
+    if not converged:
+        return UNSETTLED
+    if record.best.misfit <= ROUNDING:
+        return "the input has a constant kernel, to rounding"
+    return "the best constant kernel was found, and no other degree is tried for this question"

@@ -1,0 +1,137 @@
+"""Inverses of A = Σ FₖᴴFₖ from factorizations, for inputs that multigrid does not suit.
+
+Each is a `Plan` first, which knows its cost and has allocated little.
+
+- The largest coefficient B alone: (BᴴB)⁻¹, from LU factors of B. It is exact if F has one coefficient, and
+  good if B outweighs the others on every vector, as a stiffness matrix does a mass matrix.
+- A itself. Forming it squares the condition number, so singular values under about 10⁻⁷ of the largest
+  are not told apart.
+- The stack F = [F₀; …; F_d] without forming A: by QR if it is dense, and else by LU factors of
+
+      ⎡ αI    F  ⎤ ⎡ y ⎤   ⎡  0 ⎤
+      ⎣ Fᴴ  −βI  ⎦ ⎣ x ⎦ = ⎣ −r ⎦,    which gives x = α(A + αβI)⁻¹r.
+
+  Rounding perturbs these blocks and not A, so singular values are told apart down to rounding.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from ...arithmetic.tall import frobenius_norm
+from ...runtime.types import Array, Matrix
+from ..cost import flop_seconds
+from .lobpcg import BlockMap
+from .normal_matrix import SparseNormalMatrix, UnsuitableError
+from .sparse_lu import SparseLU
+
+_ALPHA = 1e-12  # well above the rounding of ‖F‖ ≤ 1, which perturbs this block
+_BETA = 1e-15  # keeps a singular F from giving a zero pivot; αβ is a squared singular value at rounding
+_STRONG_DIAGONAL = 0.5  # of each column's largest entry; LU then does without row exchanges
+_OUTWEIGHS = 4  # ‖FB⁻¹r‖/‖r‖ for a random r, up to which B stands for F; it is 1 at best
+_ACCURATE = 1e-3  # the relative residual of a solve, up to which the factors count as exact
+_QR_PANEL = 32
+
+
+class Inverse(NamedTuple):
+    solve: BlockMap
+    is_exact: bool
+    """Whether it is A⁻¹, to rounding and up to a factor."""
+
+
+class Plan(NamedTuple):
+    entry_count: float
+    seconds: float
+    carry_out: Callable[[], Inverse]
+    """May raise UnsuitableError or LinAlgError."""
+
+
+def largest_coefficient_plan(F: Sequence[Matrix], scale: float, most_entries: float, is_mesh: bool) -> Plan:
+    """`F` holds the coefficients that are not zero, and `scale` gives them the norm 1 or less."""
+    B = scale * max(F, key=lambda matrix: frobenius_norm(matrix.data if sp.issparse(matrix) else matrix))
+    size, dtype = B.shape[0], B.dtype
+    factors: SparseLU | _DenseLU
+    if sp.issparse(B):
+        B = B + _BETA * abs(B.data).max() * sp.eye_array(size, format="csr")
+        is_strong = bool(np.all(abs(B.diagonal()) >= _STRONG_DIAGONAL * abs(B).max(axis=0).toarray()))
+        factors = SparseLU(B, most_entries, on_diagonal=is_strong, is_mesh=is_mesh)
+    else:
+        factors = _DenseLU(B)
+
+    def carry_out() -> Inverse:
+        factors.factorize()
+        probe = np.random.default_rng(0).standard_normal((size, 1)).astype(dtype)
+        with np.errstate(all="ignore"):  # B may be singular
+            solution = scale * factors.solve(probe)
+            images = np.hstack([matrix @ solution for matrix in F]) / frobenius_norm(probe)
+            if not np.linalg.norm(images) <= _OUTWEIGHS:
+                raise UnsuitableError("no coefficient outweighs the others")
+        is_exact = len(F) == 1 and frobenius_norm(images - probe / frobenius_norm(probe)) <= _ACCURATE
+        return Inverse(lambda block: factors.solve(factors.solve(block, adjoint=True)), is_exact)
+
+    return Plan(factors.entry_count, factors.seconds, carry_out)
+
+
+def normal_plan(normal: SparseNormalMatrix, most_entries: float, is_mesh: bool) -> Plan:
+    factors = SparseLU(normal.matrix(), most_entries, on_diagonal=True, is_mesh=is_mesh)
+
+    def carry_out() -> Inverse:
+        factors.factorize()
+        return Inverse(normal.with_hubs(factors.solve), False)
+
+    return Plan(factors.entry_count, factors.seconds, carry_out)
+
+
+def augmented_plan(F: Sequence[Matrix], scale: float, most_entries: float) -> Plan:
+    stack = sp.vstack(F, format="csr") * scale
+    stack = stack[np.diff(stack.indptr) > 0]
+    height, size = stack.shape
+    blocks = [[_ALPHA * sp.eye_array(height), stack], [stack.conj().T, -_BETA * sp.eye_array(size)]]
+    factors = SparseLU(sp.block_array(blocks), most_entries, on_diagonal=False, is_mesh=False)
+
+    def solve(block: Array) -> Array:
+        right = np.vstack([np.zeros((height, block.shape[1])), block / -_ALPHA])
+        return factors.solve(right)[height:]
+
+    def carry_out() -> Inverse:
+        factors.factorize()
+        return Inverse(solve, True)
+
+    return Plan(factors.entry_count, factors.seconds, carry_out)
+
+
+def dense_qr_plan(F: Sequence[Array], scale: float) -> Plan:
+    size = len(F[0])
+    seconds = flop_seconds(2 * len(F) * size**3, F[0].dtype)
+    return Plan(2 * size**2, seconds, lambda: Inverse(dense_inverse(F, scale, _ALPHA * _BETA), True))
+
+
+def dense_inverse(F: Sequence[Array], scale: float, shift: float) -> BlockMap:
+    """(A + `shift`·I)⁻¹ = (RᴴR)⁻¹, with R updated by one coefficient at a time."""
+    size = len(F[0])
+    R = np.eye(size, dtype=F[0].dtype, order="F") * shift**0.5
+    update = scipy.linalg.get_lapack_funcs("tpqrt", [R])
+    for matrix in F:
+        rows = np.multiply(matrix, scale, order="F")
+        R = update(0, min(_QR_PANEL, size), R, rows, overwrite_a=True, overwrite_b=True)[0]
+    return lambda block: scipy.linalg.cho_solve((R, False), block, check_finite=False)
+
+
+class _DenseLU:
+    """The methods of `SparseLU`."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._matrix, self.entry_count = matrix, 2 * matrix.size
+        self.seconds = flop_seconds(len(matrix) ** 3, matrix.dtype)
+
+    def factorize(self) -> None:
+        # `lu_factor` would warn at a zero pivot.
+        *self._factors, zero_pivot = scipy.linalg.get_lapack_funcs("getrf", [self._matrix])(self._matrix)
+        if zero_pivot:
+            raise np.linalg.LinAlgError("the matrix is singular")
+
+    def solve(self, block: Array, adjoint: bool = False) -> Array:
+        return scipy.linalg.lu_solve(self._factors, block, 2 * adjoint, check_finite=False)

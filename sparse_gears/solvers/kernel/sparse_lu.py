@@ -1,0 +1,131 @@
+"""SuperLU, with the size of the factors counted before they are formed.
+
+SuperLU can be neither limited nor interrupted, so the order of the columns is chosen first, and the fill is
+counted on the pattern. With pivots on the diagonal, L and Uᵀ lie within the Cholesky factor of the pattern
+of M + Mᵀ. With row exchanges they have at most as many entries as that of MᵀM (George and Ng).
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spilu, splu
+
+from ...arithmetic.jit import jit
+from ...runtime.types import Array, Matrix
+from ..cost import flop_seconds
+
+_ORDERING_SECONDS = 4e-7  # for each entry of M: to order it, permute it and count
+_ENTRY_SECONDS = 4e-8  # SuperLU's own search for the structure, for each entry of the factors
+_SLOWER_THAN_BLAS = 3  # its supernodal updates, against products of dense matrices
+_PANEL = 8  # columns updated together; each takes dense work vectors, and more were no faster
+_FULL_ROW = 10  # times √n entries: COLAMD's own threshold for setting a row aside
+_LAST_RESORT = 2.0**-20  # a full row is scaled by this, so that it is a pivot only if no other will do
+
+
+def ordering_seconds(entry_count: float) -> float:
+    return _ORDERING_SECONDS * entry_count
+
+
+class SparseLU:
+    """Orders a square sparse M and counts its fill, up to `most_entries`. `factorize` then forms the factors.
+
+    `is_mesh` allows minimum degree, which halves the fill there but takes quadratic time on other graphs.
+    """
+
+    def __init__(self, matrix: Matrix, most_entries: float, *, on_diagonal: bool, is_mesh: bool) -> None:
+        matrix, size = sp.csc_array(matrix), matrix.shape[0]
+        self._pivoting = {"diag_pivot_thresh": 1.0 - on_diagonal, "options": {"SymmetricMode": on_diagonal}}
+        is_full = np.bincount(matrix.indices, minlength=size) > _FULL_ROW * math.sqrt(size)
+        self._order = _column_order(matrix, on_diagonal and is_mesh and not is_full.any(), on_diagonal)
+        self._matrix = matrix[:, self._order][self._order]
+        # One full row would fill MᵀM. It is left out of the count, and kept from being a pivot.
+        self._is_set_aside = is_full[self._order] & (not on_diagonal)
+        rows = sp.csr_array(self._matrix)
+        graph = _edges(rows) if on_diagonal else _row_stars(rows[~self._is_set_aside])
+        counts = _cholesky_counts(graph.indptr, graph.indices, int(min(most_entries / 2, 2**62)))
+        counts += np.count_nonzero(self._is_set_aside)
+        self.entry_count = 2 * float(counts.sum())
+        """Of L and U, at most; or some number above `most_entries`."""
+        flops = 2 * _SLOWER_THAN_BLAS * float(counts @ counts)
+        self.seconds = _ENTRY_SECONDS * self.entry_count + flop_seconds(flops, matrix.dtype)
+
+    def factorize(self) -> None:
+        """Raises LinAlgError at a pivot that is exactly zero."""
+        matrix, self._matrix = self._matrix, None
+        options = {"permc_spec": "NATURAL", "panel_size": _PANEL, **self._pivoting}
+        self._row_scales = np.where(self._is_set_aside, _LAST_RESORT, 1.0)[:, None]
+        try:
+            if self._is_set_aside.any():
+                # The count no longer is a proof. This is the exact LU, unless that outgrows twice the count.
+                matrix.data *= self._row_scales[matrix.indices, 0]
+                fill = max(1, 2 * self.entry_count / matrix.nnz)
+                self._factors = spilu(matrix, drop_tol=0, fill_factor=fill, **options)
+            else:
+                self._factors = splu(matrix, **options)
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from None
+
+    def solve(self, block: Array, adjoint: bool = False) -> Array:
+        """M⁻¹ or M⁻ᴴ times the block."""
+        out = np.empty_like(block)
+        if adjoint:
+            out[self._order] = self._row_scales * self._factors.solve(block[self._order], "H")
+        else:
+            out[self._order] = self._factors.solve(self._row_scales * block[self._order])
+        return out
+
+
+def _column_order(matrix: Matrix, by_minimum_degree: bool, on_diagonal: bool) -> Array:
+    """SciPy offers SuperLU's orderings only with a factorization; so this one drops all that it can."""
+    size = matrix.shape[0]
+    pattern = sp.csc_array((np.ones(matrix.nnz, np.float32), matrix.indices, matrix.indptr), matrix.shape)
+    dominant = pattern + 4.0 * size * sp.eye_array(size, dtype=np.float32, format="csc")
+    incomplete = spilu(
+        dominant,
+        drop_tol=1,
+        fill_factor=1,
+        permc_spec="MMD_AT_PLUS_A" if by_minimum_degree else "COLAMD",
+        diag_pivot_thresh=0,
+        panel_size=1,
+        options={"SymmetricMode": on_diagonal},
+    )
+    return np.argsort(incomplete.perm_c)
+
+
+def _edges(rows: Matrix) -> Matrix:
+    """The pattern of M + Mᵀ."""
+    pattern = sp.csr_array((np.ones(rows.nnz, bool), rows.indices, rows.indptr), rows.shape)
+    return pattern + pattern.T
+
+
+def _row_stars(rows: Matrix) -> Matrix:
+    """A pattern that fills like MᵀM: each row joins all its columns once its first is eliminated."""
+    rows.sort_indices()
+    lengths = np.diff(rows.indptr)
+    firsts = np.repeat(rows.indices[rows.indptr[:-1][lengths > 0]], lengths[lengths > 0])
+    return sp.csr_array((np.ones(rows.nnz, bool), (rows.indices, firsts)), (rows.shape[1],) * 2)
+
+
+@jit
+def _cholesky_counts(indptr: Array, indices: Array, most: int) -> Array:
+    """The entries in each column of the Cholesky factor of a pattern. It gives up past `most` in all.
+
+    A row of the factor covers the paths in the elimination tree from the pattern's entries up to that row.
+    """
+    size = len(indptr) - 1
+    counts, parent, last_row = np.ones(size), np.full(size, -1), np.full(size, -1)
+    total = size
+    for row in range(size):
+        for column in indices[indptr[row] : indptr[row + 1]]:
+            node = np.int64(column)
+            while node < row and last_row[node] != row:
+                last_row[node] = row
+                counts[node] += 1
+                total += 1
+                if parent[node] < 0:
+                    parent[node] = row
+                node = parent[node]
+        if total > most:
+            break
+    return counts

@@ -1,0 +1,46 @@
+"""Running the kernel route without the planner."""
+
+import math
+from dataclasses import fields
+
+import numpy as np
+
+from sparse_gears.api.posing import pose
+from sparse_gears.coefficients.intake import as_coefficients
+from sparse_gears.runtime.threads import blas_threads
+from sparse_gears.solvers.kernel.constant import Resources
+from sparse_gears.solvers.kernel.route import KernelRoute
+from sparse_gears.solvers.kernel.stages import kernel_iterates
+from sparse_gears.solvers.monitor import Monitor
+from sparse_gears.solvers.options import Options
+
+
+def iterates(P, rank, dtype=None, seed=0, memory_limit=10**9, tol=1e-7, **options):
+    """All iterates for the skew structure."""
+    K = as_coefficients(P)
+    resources = Resources(np.random.default_rng(seed), memory_limit, lambda: math.inf)
+    with blas_threads(1):
+        dtype = np.dtype(dtype or K.dtype)
+        return list(kernel_iterates(K, rank, dtype=dtype, tol=tol, resources=resources, **options))
+
+
+def route_for(P, structure, rank=None, field=None, weights=None, fixed=None, **options):
+    """By default, for the distance to singularity."""
+    K = as_coefficients(P, structure=structure)
+    rank = (K.size - 2 if structure == "skew" else K.size // 2 - 1) if rank is None else rank
+    chosen = dict.fromkeys(entry.name for entry in fields(Options))
+    chosen |= {
+        "method": "kernel",
+        "start": "spectral",
+        "rng": np.random.default_rng(0),
+        "memory_limit": 10**9,
+    }
+    return KernelRoute(pose(K, rank, field=field, weights=weights, fixed=fixed), Options(**chosen | options))
+
+
+def run(route, **watching):
+    """The outcome, and its distance."""
+    assert not route.objection()
+    route.run(Monitor(route.question.norm, 0.0, **watching))
+    outcome = route.outcome("")
+    return outcome, route.question.norm * outcome.misfit.value**0.5
