@@ -31,6 +31,20 @@ def test_only_the_targets_own_drafts_are_removed(tmp_path, start):
         draft.touch()
 
 
+def test_what_is_no_file_is_never_replaced(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    for name, cause in [(".", "it is a folder"), ("pipe", "not a regular file"), ("no/x", "does not exist")]:
+        with pytest.raises(WriteError, match=cause):
+            check_writable(tmp_path / name)
+
+
+def test_a_read_only_file_is_never_replaced(tmp_path, monkeypatch):
+    (tmp_path / "kept").touch()
+    monkeypatch.setattr(os, "access", lambda *_: False)  # a mode would not bind the superuser
+    with pytest.raises(WriteError, match="read-only"):
+        check_writable(tmp_path / "kept")
+
+
 def test_a_failed_write_leaves_the_earlier_file(tmp_path):
     def fail_halfway():
         with atomic_write(path) as file:

@@ -11,7 +11,6 @@ import numpy as np
 from ...runtime.types import Array
 from .input_file import InputFile
 from .table_lines import Caption, Row
-from .text import quoted
 
 _FEWEST_LABELS = 2  # one number says nothing
 _FEWEST_SUSPECT_LABELS = 3  # in a table that is square as it is; two entries ascend by chance too often
@@ -128,45 +127,51 @@ def in_the_order_of_the_rows(
     file: InputFile, matrix: Array, body: list[Row], headers: list[Caption]
 ) -> Array:
     """Entries (i, j) and (j, i) must belong to the same two labels, or the skew part means nothing."""
-    row_labels = [row.label.casefold() for row in body]
-    for header in headers:
-        if len(header.cells) < len(body) or not all(row_labels):
-            continue
-        column_labels = [cell.casefold() for cell in header.cells[-len(body) :]]
-        if column_labels == row_labels:
-            break
-        if sorted(column_labels) == sorted(row_labels) and len(set(row_labels)) == len(body):
-            file.warn(
-                "the columns have the rows' labels in another order, and are put in the order of the rows",
-                header.line,
-            )
+    size, row_labels = len(body), [row.label.casefold() for row in body]
+    headings = {
+        header.line: [cell.casefold() for cell in header.cells[-size:]]
+        for header in headers
+        if len(header.cells) >= size
+    }
+    if row_labels in headings.values():
+        return matrix
+    for line, column_labels in headings.items():
+        if sorted(column_labels) == sorted(row_labels) and len(set(row_labels)) == size:
+            doubt = "the columns have the rows' labels in another order, and are put in the order of the rows"
+            file.warn(doubt, line)
             column_of = {label: column for column, label in enumerate(column_labels)}
+            order = np.array([column_of[label] for label in row_labels])
             for values in matrix:  # a row at a time, which takes no second matrix
-                values[:] = values[[column_of[label] for label in row_labels]]
-            break
-        if (row := _first_misplaced(row_labels, column_labels)) is not None:
+                values[:] = values[order]
+            return matrix
+    for line, column_labels in headings.items() or [(body[0].line, [""] * size)]:
+        if _differ_in_order(row_labels, column_labels):
             file.warn(
-                f"the labels of the rows and the columns differ in order: row {row + 1} is "
-                f"{quoted(body[row].label)} and column {row + 1} is {quoted(header.cells[row - len(body)])}; "
+                "the labels of the rows and the columns differ in order, but cannot be paired; "
                 "the table is read as it stands",
-                header.line,
+                line,
             )
             break
     return matrix
 
 
-def _first_misplaced(row_labels: list[str], column_labels: list[str]) -> int | None:
-    """A row whose label heads another column than its own. Labels such as r2 and V2 count as the same."""
+def _differ_in_order(row_labels: list[str], column_labels: list[str]) -> bool:
+    """Whether a label heads another column than its row's. Labels such as r2 and V2 count as the same."""
     row_numbers, column_numbers = _numbers_in(row_labels), _numbers_in(column_labels)
+    if row_numbers == column_numbers != []:
+        return False
+    if _are_shuffled(row_numbers) or _are_shuffled(column_numbers):
+        return True
     if row_numbers and column_numbers:
         if row_numbers == sorted(row_numbers) and column_numbers == sorted(column_numbers):
-            return None  # also if one counts from 0 and the other from 1
+            return False  # also if one counts from 0 and the other from 1
         row_labels, column_labels = list(map(str, row_numbers)), list(map(str, column_numbers))
-    present = set(column_labels)
-    for row, label in enumerate(row_labels):
-        if label in present and label != column_labels[row]:
-            return row
-    return None
+    shared = set(row_labels) & set(column_labels) - {""}
+    return any(row in shared and row != column for row, column in zip(row_labels, column_labels, strict=True))
+
+
+def _are_shuffled(numbers: list[int]) -> bool:
+    return numbers != sorted(numbers) and _count_up(np.sort(numbers))
 
 
 def _numbers_in(labels: list[str]) -> list[int]:

@@ -117,6 +117,8 @@ def _not_square(
         hint = "if its first column is labels, add a header with an empty first cell"
     elif height == width + 1 and are_node_numbers(body[0].values):
         hint = "if its first row is labels, remove it or begin it with #"
+    elif width == 2 and height > width + 1:
+        hint = "a list of entries needs a value after each row and column"
     elif height > width and height % width == 0:
         hint = "give each coefficient a file of its own"
     else:

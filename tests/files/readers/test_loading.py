@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import os
 import tarfile
 import tracemalloc
 import zipfile
@@ -32,10 +33,10 @@ def written(save):
     return stream.getvalue()
 
 
-def zipped(*members):
+def zipped(*members, name="file{}"):
     with zipfile.ZipFile(stream := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         for index, content in enumerate(members):
-            archive.writestr(f"file{index}", content)
+            archive.writestr(name.format(index), content)
     return stream.getvalue()
 
 
@@ -98,6 +99,10 @@ def test_bad_arguments(write, tmp_path):
     for arguments, options, error, message in [
         ((), {}, InputError, "no file"),
         ((tmp_path / "B.mtx",), {}, InputError, r"B\.mtx: no such file"),
+        (("A\0",), {}, InputError, "no such file"),
+        ((os.devnull,), {}, InputError, "not a regular file"),
+        ((path / "inside",), {}, InputError, "cannot be read|no such file"),
+        ((write(bytes(range(200)), "A.bin"),), {}, InputError, "binary data of no known format"),
         ((3,), {}, InputTypeError, "not int"),
         ((io.StringIO("1"),), {}, InputTypeError, "not StringIO"),
         (({path},), {}, InputTypeError, "no order"),
@@ -121,12 +126,29 @@ def test_bad_arguments(write, tmp_path):
         (zipped(MARKET, MARKET), "holds 2 files"),
         (gzip.compress(MARKET)[:-4], "damaged or cut short"),
         (gzip.compress(gzip.compress(MARKET)), "compressed twice"),
+        (zipped(MARKET)[:-9], "archive is damaged or cut short"),
+        (zipped(MARKET).replace(b"\x14\0\0\0\x08\0", b"\x14\0\1\0\x08\0"), "cannot be unpacked.*encrypted"),
+        (zipped(MARKET, name="mimetype"), "spreadsheet"),
+        (gzip.compress(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM"), "unpack it first"),
+        (CONTENTS["npy"][:-1], "cut short: its declared shape"),
+        (CONTENTS["npy"].replace(b"NUMPY\1", b"NUMPY\7"), "does not begin as a NumPy array"),
+        (CONTENTS["npy"].replace(b"(2, 2)", b"(2, 2("), "header of the array is damaged or cut"),
+        (CONTENTS["npy"].replace(b"(2, 2)", b"(2,-2)"), r"its shape is \(2, -2\)"),
+        (zipped(*2 * [CONTENTS["npy"]], name="{}.npy").replace(b"1.npy", b"0.npy"), "lists an array twice"),
     ],
-    ids=range(8),
+    ids=range(17),
 )
 def test_other_content_is_named(write, content, message):
     with pytest.raises(InputError, match=rf"A\.mat: .*{message}"):
         load(write(content, "A.mat"))
+
+
+def test_an_archive_that_goes_on_unpacking_after_its_data(write):
+    padding = 30 * bz2.compress(bytes(10**6))
+    content = bz2.compress(gzip.decompress(suitesparse_archive(MARKET)))
+    assert len(load(write(content))) == 1
+    with pytest.raises(InputError, match="goes on unpacking"):
+        load(write(content + padding))
 
 
 ABAQUS = "7,1, 7,1, 2.500000000000000e+07\n9,3, 7,1, -1.250000000000000e+03\n"

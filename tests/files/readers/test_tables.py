@@ -149,6 +149,10 @@ def test_columns_in_another_order_than_the_rows_are_put_in_theirs(write, load_de
     [
         ("abc", "bad"),
         ("aab", "aba"),
+        ([2, 0, 1], "abc"),
+        (["r2", "r1", "r3"], None),
+        (None, ["x2", "x1", "x3"]),
+        ([10, 20, 30], ["X20", "X10", "X30"]),
         ([1, 2, 3], ["V2", "V1", "V3"]),
         (["r3", "r1", "r2"], ["c1", "c2", "c3"]),
     ],
@@ -158,7 +162,10 @@ def test_labels_that_only_partly_agree_warn(write, load_dense, rows, columns):
         assert_array_equal(load_dense(write(table(MATRIX, rows, columns), "A.csv")), [MATRIX])
 
 
-@pytest.mark.parametrize(("rows", "columns"), [([1, 2, 3], [0, 1, 2]), ("abc", "xyz"), ("cab", "cab")])
+@pytest.mark.parametrize(
+    ("rows", "columns"),
+    [([1, 2, 3], [0, 1, 2]), ("abc", "xyz"), ("cab", "cab"), ([2, 1, 3], ["V2", "V1", "V3"])],
+)
 def test_labels_that_do_not_contradict_each_other_are_silent(write, load_dense, rows, columns):
     assert_array_equal(load_dense(write(table(MATRIX, rows, columns), "A.csv")), [MATRIX])
 
@@ -238,6 +245,7 @@ def test_first_decimal_mark_may_come_late(write, load_dense):
         (CLEAN.replace("-4", "n/a"), "line 2: 'n/a' in column 3 is not a number"),
         (CLEAN.replace("0,", "#DIV/0!,", 1), "line 1: '#DIV/0!' in column 1 is not a number"),
         (CLEAN.replace(",0.75", ",O.75"), "line 1: 'O.75' in column 3"),
+        (labelled("", "", "O.5", ""), "line 3: 'O.5' in column 1 is not a number"),
         (CLEAN.replace("-4", "NaN"), "line 2: .*must be finite"),
         (CLEAN.replace("-4", "1e999"), "line 2: .*too large"),
         (CLEAN + "5,6,7\n", "line 1: .*4×3, not square"),

@@ -191,7 +191,10 @@ def mat_file(flags, shape, *parts, padding=b""):
     header = (
         element(6, struct.pack("<II", flags, 0)) + element(5, struct.pack("<ii", *shape)) + element(1, b"A")
     )
-    packed = zlib.compress(element(14, header + b"".join(parts)) + padding)
+    return compressed(zlib.compress(element(14, header + b"".join(parts)) + padding))
+
+
+def compressed(packed):
     return b"MATLAB 5.0 MAT-file".ljust(124) + b"\0\1IM" + struct.pack("<II", 15, len(packed)) + packed
 
 
@@ -227,12 +230,31 @@ def test_a_sparse_logical_array_may_store_false(write, load_dense, flags, label,
         (mat_file(5, (2, 2), indices(1, 0), indices(0, 1, 2), element(2, b"\1")), "do not fit its size"),
         (mat_file(0x806, (1, 1), element(2, b"\1"), element(2, b"\1\1")), "parts of A differ in length"),
         (mat_file(6, (1, 1), element(2, b"\1")) + mat_file(6, (1, 1), element(2, b"\2"))[128:], "same name"),
+        (mat_file(6, (1, 1), element(2, b"\1")) + bytes(8), "no variable begins"),
+        (compressed(zlib.compress(element(14, b""))[:-4]), "does not end where it should"),
+        (compressed(zlib.compress(element(9, bytes(8)))), "is not an array"),
+        (compressed(zlib.compress(element(14, element(9, bytes(16))))), "no valid flags"),
+        (mat_file(6, (-1, 1)), "no valid size"),
+        (mat_file(99, (1, 1)), "no known class"),
+        (mat_file(6, (1, 1), element(9, bytes(7))), "middle of a number"),
+        (mat_file(6, (1, 1), struct.pack("<II", 9, 80)), "longer than the variable"),
+        (mat_file(0x806, (1, 1), element(2, b"\1")), "parts that its class calls for"),
+        (mat_file(1, (1, 2), element(14, b"")), "does not hold the 2 members"),
+        (mat_file(2, (1, 1), indices(-1), element(1, b"f")), "no valid field names"),
+        (mat_file(6, (500, 500), element(9, bytes(2 * 10**6))), "unpacking A needs about"),
+        (mat_file(6, (500, 500), element(2, bytes(250_000))), "reading A needs about"),
+        (mat_file(6, (1, 1)) + 600 * mat_file(6, (1, 1))[128:], "listing its variables"),
     ],
-    ids=range(11),
+    ids=range(25),
 )
 def test_damaged_mat_files(write, content, message):
     with pytest.raises(InputError, match=message):
-        load(write(content, "A.mat"))
+        load(write(content, "A.mat"), memory_limit="1MB")
+
+
+def test_sparse_matrix_that_fits_the_limit_only_as_it_is_stored(save):
+    with pytest.raises(MemoryLimitError, match="reading A needs about"):
+        load(save({"A": sp.csc_array((10**5, 10**5))}), memory_limit="1MB")
 
 
 CHOICES = [
@@ -331,6 +353,7 @@ def test_the_hints_work_and_drop_nothing(save, load_dense, variables, hints):
         ({"A0": A, "A1": B, "A01": C}, "unclear"),
         ({"A0": A, "A1": B, "B0": C}, "unclear"),
         ({"A0": A, "A1": B, "A2": np.ones((3, 2))}, "A2 is a 3×2 array"),
+        ({"A0": P, "A1": P}, "unclear"),
         ({"A0": A, "A1": 0}, "sizes differ"),
         ({"M": A, "C": B, "K": C}, "unclear.*'K,C,M'"),
         ({"A": A, "B": B, "C": C}, "unclear"),
@@ -380,12 +403,23 @@ def test_sparse_npz_round_trip(tmp_path, load_dense, random_matrix, form):
 
 @pytest.mark.parametrize(
     "change",
-    [{"indices": [0, 7]}, {"indptr": [0, 9, 0]}, {"indices": [0.5, 1]}, {"data": [1.0]}, {"format": "lil"}],
+    [
+        {"indices": [0, 7]},
+        {"indptr": [0, 9, 0]},
+        {"indices": [0.5, 1]},
+        {"data": [1.0]},
+        {"format": "lil"},
+        {"format": "coo"},
+        {"format": "bsr", "data": np.ones((2, 3, 3))},
+    ],
 )
 def test_damaged_sparse_npz(save, change):
     parts = {"format": "csr", "shape": [2, 2], "data": [1.0, 2.0], "indices": [0, 1], "indptr": [0, 1, 2]}
     with pytest.raises(InputError, match="damaged"):
         load(save(parts | change, "npz"))
+    assert_array_equal(load(save(parts, "npz"))[0].toarray(), np.diag([1, 2]))
+    with pytest.raises(InputError, match="two dimensions"):
+        load(save(parts | {"shape": [2]}, "npz"))
 
 
 def test_second_array_in_one_npy_file_is_not_overlooked(tmp_path):
@@ -404,7 +438,8 @@ def test_nothing_is_unpickled(tmp_path, save, write):
     np.save(tmp_path / "A.npy", np.array([[Trap()]]))
     for path in (
         tmp_path / "A.npy",
-        save({"A": np.array([Trap()])}, "npz"),
+        save({"A": np.array([Trap()])}, "npz").rename(tmp_path / "A.npz"),
+        save({"format": "csr", "shape": np.array([Trap()]), "data": [1]}, "npz"),
         write(pickle.dumps(Trap()), "A.pkl"),
     ):
         with pytest.raises(InputError, match="run code"):

@@ -94,6 +94,23 @@ def test_blocks_are_checked_once_and_again_after_a_change(folder, monkeypatch):
         coefficients.multiply(np.ones((3, 1)))
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda manifest: manifest.update(folder=f"../store/{manifest['folder']}"),
+        lambda manifest: manifest.update(coefficients=[]),
+        lambda manifest: manifest["coefficients"][0].update(dtype="int64"),
+        lambda manifest: manifest["coefficients"][0]["K"][0].__setitem__(0, 2),
+        lambda manifest: manifest["coefficients"][0]["K"].insert(0, [3, 0, 0]),
+    ],
+    ids=range(5),
+)
+def test_a_senseless_manifest_is_refused_even_under_a_true_checksum(folder, change):
+    rewrite_manifest(folder, change)
+    with pytest.raises(InputError, match="has been cut or changed"):
+        open_store(folder)
+
+
 def test_a_newer_version_asks_for_an_upgrade(folder):
     rewrite_manifest(folder, lambda manifest: manifest.update(version=2))
     with pytest.raises(InputError, match=r"format version 2.*upgrade"):

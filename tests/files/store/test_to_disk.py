@@ -116,6 +116,8 @@ def test_reading_in_is_refused_beyond_the_limit(tmp_path):
     [
         ([np.eye(2), [[0, 0], [np.nan, 0]]], {}, r"coefficient 1 has NaN at \[1, 0\]"),
         (sp.coo_array(([1e308, 1e308], ([0, 0], [1, 1])), shape=(2, 2)), {}, "too large"),
+        (sp.csr_array([[0, np.inf], [0, 0]]), {}, r"infinity at \[0, 1\]"),
+        (sp.eye_array(10**5), {"memory_limit": "1MB"}, "out of the DIA format"),
         ([np.eye(2), np.eye(3)], {}, "shapes differ"),
         (aslinearoperator(np.eye(2)), {}, "no entries to store"),
         (np.eye(2), {"memory_limit": "1kB"}, "needs about 1 MB"),
