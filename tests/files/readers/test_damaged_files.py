@@ -108,6 +108,15 @@ def test_checksummed_file_is_right_or_refused(tmp_path, outcome, name):
         assert coefficients is None or np.array_equal(coefficients, P)
 
 
+def test_the_checksum_of_a_variable_that_is_not_read_is_verified(tmp_path, outcome):
+    """Damage to its name could have hidden a coefficient."""
+    variables = {"A": A, "x": np.random.default_rng(0).normal(size=40_000)}
+    scipy.io.savemat(path := tmp_path / "A.mat", variables, do_compression=True)
+    content = path.read_bytes()
+    assert np.array_equal(outcome(path, content), [A])
+    assert outcome(path, content[:-4] + bytes(4)) is None
+
+
 def test_damaged_matlab73_file(tmp_path, outcome):
     matio.save_to_mat(path := tmp_path / "A.mat", {"A": sp.csc_array(A)}, version="v7.3")
     content = path.read_bytes()

@@ -152,6 +152,8 @@ REFUSALS = [
     (CLEAN.replace("-8", "NaN"), "line 5: .*must be finite"),
     (CLEAN.replace(" ", ";").replace("-8", "-8,5"), "line 5: .*does not fit the decimal point"),
     ("i;j;x\n1;1;1.500\n", "line 2: '1.500' is ambiguous"),
+    ("i;j;x\n" + 70 * "1;1;1\n" + "2;2;1.500\n", "line 72: '1.500' is ambiguous"),
+    ("i,j,x\n" + '1,1,"0,5"\n' + 9 * "1,1,1\n" + '2,"2,5"\n' + 9 * "1,1,1\n", "line 12: .* is not 3 numbers"),
     ("i j x\n1 1 1\n2.5 1 1\n2 2 1\n", "line 3: 2.5 is not a row"),
     ("i j re im\n1 1 1 0\n2 2 1 2i\n", "line 3: a complex number"),
     ("3 3 6\n" + CLEAN, "line 1: .*size line.*banner"),

@@ -151,6 +151,12 @@ def test_an_archive_that_goes_on_unpacking_after_its_data(write):
         load(write(content + padding))
 
 
+def test_the_checksum_at_the_end_of_an_archive_is_verified(write):
+    content = suitesparse_archive(MARKET)
+    with pytest.raises(InputError, match="CRC check failed"):
+        load(write(content[:-8] + bytes(4) + content[-4:]))
+
+
 ABAQUS = "7,1, 7,1, 2.500000000000000e+07\n9,3, 7,1, -1.250000000000000e+03\n"
 OUTPUT4 = "       2       2       6       2MAA     1P,5E16.9\n       1       1       1\n 2.000000000E+00\n"
 

@@ -151,6 +151,13 @@ def test_matlab73_file_cannot_make_us_read_another(save, tmp_path, link):
         load(path)
 
 
+def test_matlab73_struct_that_holds_itself(save, load_dense):
+    with h5py.File(path := save({"A": A}, "v7.3"), "a") as file:
+        file.create_group("s").attrs["MATLAB_class"] = b"struct"
+        file["s/s"] = file["s"]
+    assert_array_equal(load_dense(path), [A])
+
+
 def test_matlab73_cell_array_that_is_only_declared(save):
     with h5py.File(path := save({"n": np.ones((1, 1))}, "v7.3"), "a") as file:
         file.create_dataset("c", (10**9, 1), h5py.ref_dtype).attrs["MATLAB_class"] = b"cell"
