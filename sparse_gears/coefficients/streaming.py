@@ -14,7 +14,7 @@ from ..runtime.types import Array
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
-_STRIP_BYTES = 1 << 24
+_STRIP_BYTES = 1 << 24  # mapped at once: eight huge pages, so that few are mapped twice
 _HUGE_PAGE = 1 << 21  # touching one byte may map this much around it
 
 

@@ -136,3 +136,10 @@ def test_an_operator_stays_here_and_says_so(client):
 def test_something_else_than_a_client_is_refused():
     with pytest.raises(InputTypeError, match="not int"):
         as_coefficients(np.eye(2), client=2)
+
+
+def test_a_closed_client_is_refused(client):
+    closed = type(client)(client.cluster, set_as_default=False)
+    closed.close()
+    with pytest.raises(InputError, match="must be a running"):
+        as_coefficients(np.eye(2), client=closed)

@@ -124,3 +124,8 @@ def test_prepared_coefficients_keep_their_structure():
         as_coefficients(np.eye(2), structure="symmetric")
     with pytest.raises(sg.InputError, match="only the skew part"):
         general_part(as_coefficients(np.eye(2)))
+
+
+def test_a_size_whose_double_overflows_the_indices_is_refused():
+    with pytest.raises(sg.InputError, match="at most 1073741823 rows"):
+        as_coefficients(sp.coo_array((2**30, 2**30)), structure="general", memory_limit="1MB")

@@ -114,3 +114,8 @@ def test_what_cannot_fit_is_refused_with_the_figures():
     A = sp.random_array((1000, 1000), density=0.1, rng=0)
     with pytest.raises(MemoryLimitError, match=r"needs about 4.83 MB .* limit is 1 MB; to_disk"):
         as_coefficients(A, memory_limit="1MB")
+
+
+def test_a_limit_below_one_row_of_a_mapped_file_is_refused(tmp_path):
+    with pytest.raises(MemoryLimitError, match="streaming coefficient 0 needs about"):
+        as_coefficients(mapped(np.ones((100, 100)), tmp_path), memory_limit="1kB")

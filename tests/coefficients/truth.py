@@ -57,7 +57,7 @@ def assert_represents(coefficients, P, tolerance=1e-13):
 
 
 def peak_allocation(work):
-    """The most bytes that `work` holds at once, after a first call has compiled its kernels."""
+    """The most bytes that `work` holds at once, after a first call has compiled its loops."""
     work()
     tracemalloc.start()
     try:

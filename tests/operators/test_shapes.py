@@ -81,3 +81,10 @@ def test_a_polynomial_refuses_a_stack_of_blocks():
     for S in WedgePolynomial(factor, factor, 0), LowRankPolynomial(factor, factor, 0):
         with pytest.raises(sg.InputError, match="matrix of 4 rows"):
             S.apply(np.ones(1), np.ones((4, 4, 4)))
+
+
+def test_a_block_of_the_wrong_height_never_reaches_the_jitted_loop(tmp_path):
+    A = sp.eye_array(70, k=1, format="csr")
+    for product in as_coefficients(A).multiply, sg.to_disk(A, tmp_path)[0].times:
+        with pytest.raises(ValueError, match="not fit"):
+            product(np.ones((71, 2)))
