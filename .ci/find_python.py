@@ -31,7 +31,9 @@ def output_of(*command: str | Path) -> str:
 def candidates() -> Iterator[Path]:
     yield Path(sys.executable)
     for folder in os.get_exec_path():
-        yield from (path for path in Path(folder).glob("python3*") if re.fullmatch(r"python[\d.]+", path.name))
+        yield from (
+            path for path in Path(folder).glob("python3*") if re.fullmatch(r"python[\d.]+", path.name)
+        )
     pyenv = os.environ.get("PYENV_ROOT") or output_of("pyenv", "root") or Path.home() / ".pyenv"
     yield from Path(pyenv).glob("versions/*/bin/python3")
     if uv := output_of("uv", "python", "dir"):
