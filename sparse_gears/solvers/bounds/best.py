@@ -10,13 +10,13 @@ from ...runtime.threads import blas_threads
 from ...runtime.types import Array
 from ..question import Question
 from .bound import MisfitBound
-from .budget import CLOSED, Budget, SearchEnded
+from .budget import Budget, SearchEnded
 from .dense import DenseBounds
-from .guided_search import guided_search
+from .guided_search import guided_search, try_one_point
 from .low_rank import low_rank_bounds
 from .points import Points
 from .sphere import Sphere
-from .trailing import MARGIN, TrailingTails, estimated
+from .trailing import TrailingTails, estimated
 
 # In modelled seconds for one circle of points: dense decompositions come first up to the one figure, and
 # serve as a last resort up to the other.
@@ -105,12 +105,15 @@ def _estimate(
     points = Points(sphere, tails, estimated, budget)
     if len(poles := sphere.fixed_poles()):
         points.add(poles)
-    # Keep off the real axis, where a real K has singular values down to zero whatever its distance.
-    points.add(*sphere.circle(0.5))
+    may_skip_circle = question.structure == "general" and sphere.degree and not len(poles)
+    if not (may_skip_circle and try_one_point(points, tails, budget)):
+        # Keep off the real axis, where a real K has singular values down to zero whatever its distance.
+        points.add(*sphere.circle(0.5))
     is_sharp = tails.is_sharp
     if sphere.degree:
-        effort = max(_GUIDED_SECONDS, _GUIDED_POINTS * tails.point_seconds * (points.value > 0))
-        guided_search(points, tails, MARGIN, effort, budget)
+        effort = max(_GUIDED_SECONDS, _GUIDED_POINTS * tails.point_seconds * is_sharp)
+        tails.patience = min(tails.patience, effort)
+        guided_search(points, tails, effort, budget, is_final=True)
     return is_sharp
 
 
@@ -123,6 +126,6 @@ def _scout(
     points = Points(sphere, tails, estimated, own)
     with suppress(SearchEnded):
         points.add(*sphere.circle(0.5))
-        guided_search(points, tails, CLOSED, math.inf, own)
+        guided_search(points, tails, math.inf, own, is_final=False)
     budget.spend(own.spent)
     return points.support if len(points.support) else None

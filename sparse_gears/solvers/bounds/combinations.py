@@ -30,6 +30,10 @@ class Combination(Coefficients):
     def matrices(self) -> list[Matrix] | None:
         return self._sum
 
+    def forget_entries(self) -> None:
+        """Free what `matrices` has formed. Products do not need it."""
+        self.__dict__.pop("_sum", None)
+
     @cached_property
     def _sum(self) -> list[Matrix] | None:
         matrices = self._K.matrices()

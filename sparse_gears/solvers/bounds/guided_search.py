@@ -15,29 +15,54 @@ from ...arithmetic.tall import householder_qr
 from ...runtime.types import Array
 from ..cost import CALL_SECONDS, flop_seconds
 from ..windows import Window
-from .budget import Budget
+from .budget import CLOSED, Budget
 from .packing import cover
 from .points import Points
-from .sphere import GOLDEN_TURN, Sphere
-from .trailing import TrailingTails
+from .sphere import GOLDEN_TURN, POLE, Sphere
+from .trailing import MARGIN, TrailingTails
 
 _MOST_COLUMNS = 48  # of V; past that, searching the model costs more than most points do
 _LATTICE_PER_DEGREE = 100
 _REFRESHED = 12  # lattice points at a time
 _ZOOMS = 10  # rounds of pattern search on the model, which leave a step of about a thousandth
 _ARMS = 6
-_WORTH_PER_SECOND = 0.01  # the share of the bound that a point must promise for each second that it takes
+# A further point must promise this share of the bound for each second that it takes, up to a limit.
+_WORTH_PER_SECOND = 0.2
+_ALWAYS_WORTH = 0.05
+_NEARLY_AS_HIGH = 0.98  # a real point, at a third of the cost, is preferred if it rises so high
 _STALL = Window(least=8, most=8)  # points that gained nothing; in a cluster the model never stops promising
+_PROMISING = 0.8  # of a constant kernel's misfit; a circle seldom comes nearer
 _COMPLEX = np.dtype(complex)
 
 
-def guided_search(points: Points, tails: TrailingTails, tol: float, effort: float, budget: Budget) -> None:
-    """Add to `points` until the bound is within `tol` of the best, or `effort` seconds are spent."""
+def try_one_point(points: Points, tails: TrailingTails, budget: Budget) -> bool:
+    """Add the point that could prove a constant kernel nearest, if there is one. Return whether it did.
+
+    That is so if the PₖX are nearly multiples of one matrix, as when one coefficient dwarfs the rest. The
+    point is then real for a real P, and far cheaper than a circle, where P(φ) is complex and indefinite.
+    """
+    tails.seed()
+    if not 0 < tails.column_count <= _MOST_COLUMNS:
+        return False
+    model = _Model(points.sphere, tails, 0 * points.Y, budget)
+    z, tail = _Lattice(points.sphere).highest(model)
+    if tail < _PROMISING * model.constant_kernel_misfit():
+        return False
+    points.add(np.array([z]))
+    better = _Model(points.sphere, tails, points.Y, budget)
+    return points.value >= _PROMISING * better.constant_kernel_misfit()
+
+
+def guided_search(
+    points: Points, tails: TrailingTails, effort: float, budget: Budget, *, is_final: bool
+) -> None:
+    """Add to `points` while that pays, for about `effort` modelled seconds at most.
+
+    Unless these estimates are final, exact tails will follow, so the points are worth placing precisely.
+    """
+    tol = MARGIN if is_final else CLOSED
     sphere, deadline = points.sphere, budget.spent + effort
-    lattice, spacings = sphere.lattice(_LATTICE_PER_DEGREE * sphere.degree)
-    lattice, spacings = np.concatenate([lattice, sphere.poles()]), np.concatenate([spacings, [0, 0]])
-    # The model only falls as V grows, so earlier values of it remain overestimates.
-    overestimates = np.full(len(lattice), np.inf)
+    lattice = _Lattice(sphere)
     shortfalls = []  # falling, as a window expects
     while budget.spent + tails.point_seconds < deadline:
         if not 0 < tails.column_count <= _MOST_COLUMNS or points.weighing_seconds > effort:
@@ -48,43 +73,56 @@ def guided_search(points: Points, tails: TrailingTails, tol: float, effort: floa
         if _STALL.gain(shortfalls) <= tol * points.value:
             return
         model = _Model(sphere, tails, points.Y if points.value else 0 * points.Y, budget)
-        best = model.best_of(lattice, overestimates)
-        z, rise = model.climb(lattice[best], spacings[best] / 2)
+        z, rise = lattice.highest(model)
         # Y + rise·I covers every tail, so its trace limits the bound; so does any S.
         ceiling = min(points.value + sphere.dimension * rise, model.constant_kernel_misfit())
-        if ceiling <= (1 + tol + _WORTH_PER_SECOND * tails.point_seconds) * points.value:
+        worth = min(_WORTH_PER_SECOND * tails.point_seconds, _ALWAYS_WORTH) if is_final else 0
+        if ceiling <= (1 + tol + worth) * points.value:
             return
         if ceiling < (1 - tol) * (budget.goal or 0):
             return
         points.add(np.array([z]))
 
 
+class _Lattice:
+    """Points all over the sphere. The model only falls as V grows, so its earlier values stay too high."""
+
+    def __init__(self, sphere: Sphere) -> None:
+        z, spacings = sphere.lattice(_LATTICE_PER_DEGREE * sphere.degree)
+        self._z, self._spacings = np.concatenate([z, sphere.poles()]), np.concatenate([spacings, [0, 0]])
+        self._psi = sphere.vectors(self._z)[1]
+        self._overestimates = np.full(len(self._z), np.inf)
+
+    def highest(self, model: "_Model") -> tuple[complex, float]:
+        """Where the model rises highest above the cover, and by how much. It renews only what it must."""
+        covers, is_fresh = cover(model.Y, self._psi), np.zeros(len(self._z), bool)
+        while not is_fresh[best := int(np.argmax(self._overestimates - covers))]:
+            stale = np.argsort(np.where(is_fresh, np.inf, covers - self._overestimates))[:_REFRESHED]
+            self._overestimates[stale], is_fresh[stale] = model.at(self._z[stale])[0], True
+        return model.climb(self._z[best], self._spacings[best] / 2)
+
+
 class _Model:
     def __init__(self, sphere: Sphere, tails: TrailingTails, Y: Array, budget: Budget) -> None:
-        self._sphere, self._tails, self._Y, self._budget = sphere, tails, Y, budget
+        self._sphere, self._tails, self.Y, self._budget = sphere, tails, Y, budget
         images = tails.images_of_basis()
         budget.spend(flop_seconds(8 * images.size * images.shape[1], images.dtype))
         triangle = householder_qr(images)[1]
         self._R = np.stack(np.hsplit(triangle, tails.question.degree + 1))
-
-    def best_of(self, z: Array, overestimates: Array) -> int:
-        """The point that rises highest. It renews only as many of the `overestimates` as it must."""
-        covers, is_fresh = cover(self._Y, self._sphere.vectors(z)[1]), np.zeros(len(z), bool)
-        while not is_fresh[best := int(np.argmax(overestimates - covers))]:
-            stale = np.argsort(np.where(is_fresh, np.inf, covers - overestimates))[:_REFRESHED]
-            overestimates[stale], is_fresh[stale] = self._at(z[stale])[0], True
-        return best
 
     def climb(self, z: complex, step: float) -> tuple[complex, float]:
         """A local maximum of the model less the cover, and its height."""
         for zoom in range(_ZOOMS):
             arms = np.exp(2j * math.pi * (np.arange(_ARMS) + GOLDEN_TURN * zoom) / _ARMS)
             pattern = z + step * np.concatenate([[0], arms])
-            values, psi = self._at(pattern)
-            rises = values - cover(self._Y, psi)
+            values, psi = self.at(pattern)
+            rises = values - cover(self.Y, psi)
             best = int(np.argmax(rises))
             z, step = pattern[best], step * (0.7 if best else 0.35)
-        return z, float(rises[best])
+        simpler = np.array([math.copysign(POLE, z.real), z.real, z.real + 1j * math.pi, z])
+        values, psi = self.at(simpler)
+        rises = values - cover(self.Y, psi)
+        return simpler[np.argmax(rises >= min(rises[-1], _NEARLY_AS_HIGH * rises[-1]))], float(rises.max())
 
     def constant_kernel_misfit(self) -> float:
         """That of the best S with a constant kernel in the span of V, or more; infinite if none is known."""
@@ -98,7 +136,7 @@ class _Model:
         copies = 2 if question.structure == "skew" else 1  # a skew Δ changes rows and columns alike
         return copies * float(np.sum(values[-self._tails.kernel_columns :] ** 2))
 
-    def _at(self, z: Array) -> tuple[Array, Array]:
+    def at(self, z: Array) -> tuple[Array, Array]:
         """The model's tails, and ψ."""
         phi, psi, gains = self._sphere.vectors(z)
         _, height, width = self._R.shape

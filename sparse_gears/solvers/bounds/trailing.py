@@ -6,14 +6,16 @@ Otherwise it counts as zero, which weakens the bound and keeps it valid.
 
 import math
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
 from ...arithmetic.tall import frobenius_norm, householder_qr
+from ...coefficients.views import weighted
 from ...runtime.types import Array
 from ..kernel.effort import MeteredCoefficients, Side, product_seconds
 from ..kernel.least_vectors import ROUNDING, least_constants, random_block
-from ..kernel.lobpcg import RitzPairs, has_settled
+from ..kernel.lobpcg import RitzPairs, has_settled, lobpcg
 from ..kernel.preconditioner import Preconditioner
 from ..kernel.workspace import stage_memory
 from ..question import Question
@@ -26,6 +28,8 @@ from .sphere import Sphere
 MARGIN = 1e-3
 """By which the squares are lowered: 10⁵ times what they still moved."""
 
+_MARGIN_PER_SECOND = 5e-4  # a cluster is left with a wider margin where steps are dear
+_SEED_STEPS = 10  # enough for multigrid to show which coefficients act on the least vector
 _SETTLED = 1e-8
 _QUICK_FACTORS = 0.2  # seconds; K(φ) is often indefinite, so such factors are not worth doing without
 _CIRCLE_SECONDS = 60  # for the d + 1 points of a circle
@@ -55,6 +59,8 @@ class TrailingTails:
         self._memory_limit = memory_limit
         self._vectors = np.zeros((question.size, 0))
         self._at_once = _QUICK_FACTORS
+        self.patience = _CIRCLE_SECONDS / len(sphere.circle(0.5)[0])
+        """Modelled seconds for one point."""
         self.point_seconds = 0.0
         """What the last point took."""
         self.is_sharp = self._width == self.kernel_columns
@@ -79,6 +85,25 @@ class TrailingTails:
         self._budget.spend(product_seconds(K, 2, K.dtype))
         direction, is_separable = dominant_combination(K, self._rng, K.dtype)
         return (direction, self._root_tail(direction)) if is_separable else None
+
+    def seed(self) -> None:
+        """Keep a rough constant kernel, so that the reduced model can choose the first point."""
+        K = weighted(self.question.K, self.question.free_weights)
+        F, spare = (
+            MeteredCoefficients(K, self._side),
+            self._memory_limit - stage_memory(K, self._width, K.dtype),
+        )
+        if (
+            spare < K.entry_count * (K.dtype.itemsize + 4) * K.has_entries
+        ):  # the side's copy, and the weights'
+            return
+        self._budget.spend(_SETUP_PRODUCTS * product_seconds(K, 1, K.dtype))
+        preconditioner = Preconditioner(F, spare, self._budget.allows)
+        start = preconditioner(random_block(self._rng, (F.size, self._width), K.dtype))
+        for pairs in islice(lobpcg(F.forward, F.adjoint, preconditioner, start), _SEED_STEPS):
+            self._budget.spend(F.work)
+            F.work, vectors = 0.0, pairs.vectors
+        self._keep(vectors)
 
     def from_least(self, squares: Array) -> Array:
         """τ from rows of ascending squared singular values. The last in the block stands for the rest."""
@@ -105,14 +130,21 @@ class TrailingTails:
             self.is_sharp = False
             return 0.0
         self._budget.spend(setup := _SETUP_PRODUCTS * product_seconds(value, 1, value.dtype))
-        preconditioner = Preconditioner(F, spare, lambda: self._budget.left, self._at_once)
+        preconditioner = Preconditioner(F, spare, self._budget.allows, self._at_once)
+        value.forget_entries()
         start = preconditioner(random_block(self._rng, (F.size, self._width), value.dtype))
-        allowed = _CIRCLE_SECONDS / len(self._sphere.circle(0.5)[0])
+        margin = MARGIN
 
         def has_converged(history: list[float], pairs: RitzPairs) -> bool:
-            if preconditioner.is_exact:
-                return has_settled(history, _SETTLED) or len(history) > _sure_steps(F.size)
-            return has_settled(history, 0) or (has_settled(history, _SETTLED) and _is_resolved(pairs))
+            nonlocal margin
+            if not preconditioner.is_exact:
+                return has_settled(history, 0) or (has_settled(history, _SETTLED) and _is_resolved(pairs))
+            if has_settled(history, _SETTLED):
+                return True
+            if (unseen := _unseen(F.size, len(history))) > max(MARGIN, _MARGIN_PER_SECOND * F.work):
+                return False
+            margin = max(MARGIN, unseen)
+            return True
 
         converged = True
         for step, pairs in enumerate(least_constants(F, start, preconditioner, self._rng, has_converged)):
@@ -120,7 +152,10 @@ class TrailingTails:
             booked = F.work
             if pairs.values.sum() < ROUNDING:
                 break
-            if step >= (_MOST_STEPS if F.work < allowed else _LEAST_STEPS) and not preconditioner.is_exact:
+            if (
+                step >= (_MOST_STEPS if F.work < self.patience else _LEAST_STEPS)
+                and not preconditioner.is_exact
+            ):
                 converged = False
                 break
         self.point_seconds = setup + F.work
@@ -132,7 +167,9 @@ class TrailingTails:
         if not (converged and (preconditioner.is_exact or _is_resolved(pairs))):
             self.is_sharp = False
             return 0.0
-        return max(0.0, math.sqrt(self.from_least(pairs.values)) - math.sqrt(ROUNDING))
+        return max(
+            0.0, math.sqrt(self.from_least(pairs.values) * (1 - margin) / (1 - MARGIN)) - math.sqrt(ROUNDING)
+        )
 
     def _keep(self, vectors: Array) -> None:
         if self._sphere.is_real and vectors.dtype.kind == "c":  # the conjugate point has the conjugate vector
@@ -140,13 +177,13 @@ class TrailingTails:
         self._vectors = np.hstack([self._vectors, vectors])
 
 
-def _sure_steps(size: int) -> float:
-    """With an exact inverse, the steps that bring a Ritz value within `MARGIN` however clustered it is.
+def _unseen(size: int, steps: int) -> float:
+    """With an exact inverse, the share by which a Ritz value may still be too high, however clustered.
 
-    A random start has about 1/√m of each eigenvector. A Chebyshev polynomial of this degree lifts one that
-    lies `MARGIN` below the rest into view, with a factor of 100 to spare.
+    A random start has about 1/√m of each eigenvector. A Chebyshev polynomial of the degree reached would
+    have lifted one that lies lower than this into view, with a factor of 100 to spare.
     """
-    return math.log(200 * math.sqrt(size)) / (2 * math.sqrt(MARGIN))
+    return math.tanh(math.log(200 * math.sqrt(size)) / (2 * steps)) ** 2
 
 
 def _is_resolved(pairs: RitzPairs) -> bool:

@@ -18,8 +18,8 @@ from .preconditioner import Preconditioner
 from .projection import Projection
 from .workspace import is_dense_problem, stage_memory
 
-CONSTANT_SECONDS = 60
-"""Modelled, for one eigenproblem: enough for slow multigrid at a million rows, and then a factorization."""
+CONSTANT_SECONDS = 40
+"""Modelled, for one eigenproblem: enough for a factorization at a million rows, and the steps before it."""
 LEAST_STEPS = 200
 """Allowed whatever they cost, since a diagonal preconditioner achieves little in fewer."""
 MOST_STEPS = 20_000
@@ -33,15 +33,15 @@ _MIRRORED = 1e-14  # the relative difference of two products that rounding expla
 class Resources:
     rng: np.random.Generator
     memory_limit: int
-    time_left: Callable[[], float]
-    """Seconds that a step which cannot be interrupted may take."""
+    has_time_for: Callable[[float], bool]
+    """Whether a step of that many seconds, which cannot be interrupted, may begin."""
 
     def preconditioner(self, F: MeteredCoefficients, columns: int, dtype: np.dtype) -> Preconditioner | None:
         """None if the eigenproblem is better solved densely."""
         if is_dense_problem(F.size, columns):
             return None
         return Preconditioner(
-            F, self.memory_limit - stage_memory(F.coefficients, columns, dtype), self.time_left
+            F, self.memory_limit - stage_memory(F.coefficients, columns, dtype), self.has_time_for
         )
 
 

@@ -5,7 +5,7 @@ Each is a `Plan` first, which knows its cost and has allocated little.
 - The largest coefficient B alone: (BᴴB)⁻¹, from LU factors of B. It is exact if F has one coefficient, and
   good if B outweighs the others on every vector, as a stiffness matrix does a mass matrix.
 - A itself. Forming it squares the condition number, so singular values under about 10⁻⁷ of the largest
-  are not told apart.
+  are not told apart. If the lowest eigenvalues are a cluster, A − σI with σ just below them spreads it.
 - The stack F = [F₀; …; F_d] without forming A: by QR if it is dense, and else by LU factors of
 
       ⎡ αI    F  ⎤ ⎡ y ⎤   ⎡  0 ⎤
@@ -32,8 +32,10 @@ _ALPHA = 1e-12  # well above the rounding of ‖F‖ ≤ 1, which perturbs this 
 _BETA = 1e-15  # keeps a singular F from giving a zero pivot; αβ is a squared singular value at rounding
 _STRONG_DIAGONAL = 0.5  # of each column's largest entry; LU then does without row exchanges
 _OUTWEIGHS = 4  # ‖FB⁻¹r‖/‖r‖ for a random r, up to which B stands for F; it is 1 at best
-_ACCURATE = 1e-3  # the relative residual of a solve, up to which the factors count as exact
-_QR_PANEL = 32
+# The factors count as exact if a solve has a small relative residual, or a backward error of rounding.
+_ACCURATE = 1e-3
+_BACKWARD = 1e-14
+_QR_PANEL = 32  # LAPACK's usual block size
 
 
 class Inverse(NamedTuple):
@@ -63,20 +65,27 @@ def largest_coefficient_plan(F: Sequence[Matrix], scale: float, most_entries: fl
 
     def carry_out() -> Inverse:
         factors.factorize()
-        probe = np.random.default_rng(0).standard_normal((size, 1)).astype(dtype)
+        r = np.random.default_rng(0).standard_normal((size, 1)).astype(dtype) / size**0.5
         with np.errstate(all="ignore"):  # B may be singular
-            solution = scale * factors.solve(probe)
-            images = np.hstack([matrix @ solution for matrix in F]) / frobenius_norm(probe)
-            if not np.linalg.norm(images) <= _OUTWEIGHS:
+            growth = frobenius_norm(z := factors.solve(r))
+            images = np.hstack([matrix @ z for matrix in F]) * scale
+            is_exact = len(F) == 1 and frobenius_norm(images - r) < _ACCURATE + _BACKWARD * growth < np.inf
+            if not (is_exact or frobenius_norm(images) <= _OUTWEIGHS):
                 raise UnsuitableError("no coefficient outweighs the others")
-        is_exact = len(F) == 1 and frobenius_norm(images - probe / frobenius_norm(probe)) <= _ACCURATE
-        return Inverse(lambda block: factors.solve(factors.solve(block, adjoint=True)), is_exact)
+        damping = max(1.0, _BETA * growth)  # convection can make B singular far beyond rounding
+
+        def solve(block: Array) -> Array:
+            return factors.solve(factors.solve(block, adjoint=True) / damping) / damping
+
+        return Inverse(solve, is_exact)
 
     return Plan(factors.entry_count, factors.seconds, carry_out)
 
 
-def normal_plan(normal: SparseNormalMatrix, most_entries: float, is_mesh: bool) -> Plan:
-    factors = SparseLU(normal.matrix(), most_entries, on_diagonal=True, is_mesh=is_mesh)
+def normal_plan(normal: SparseNormalMatrix, shift: float, most_entries: float) -> Plan:
+    matrix = normal.matrix()
+    matrix.setdiag(matrix.diagonal() - shift)
+    factors = SparseLU(matrix, most_entries, on_diagonal=True, is_mesh=normal.is_mesh)
 
     def carry_out() -> Inverse:
         factors.factorize()

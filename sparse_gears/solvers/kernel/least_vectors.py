@@ -15,7 +15,7 @@ from ...operators.toeplitz import block_toeplitz
 from ...runtime.types import Array
 from ..cost import flop_seconds
 from .effort import MeteredCoefficients
-from .lobpcg import BlockMap, RitzPairs, lobpcg
+from .lobpcg import BlockMap, RitzPairs, has_settled, lobpcg
 from .preconditioner import Preconditioner
 
 Convergence: TypeAlias = Callable[[list[float], RitzPairs], bool]
@@ -23,8 +23,11 @@ Convergence: TypeAlias = Callable[[list[float], RitzPairs], bool]
 ROUNDING = 1e-27
 """A squared singular value, or a misfit, that no further work can improve: (150ε)²."""
 
-_SLOW = 40  # steps, by which a preconditioner that suits has converged
+# A preconditioner that suits has roughly converged by the first of these steps, and fully by the second.
+_FIRST_LOOK, _SLOW = 15, 40
+_ROUGHLY = 1e-2
 _STUCK = 0.5  # a value that a step leaves above this share of itself is not on its way to zero
+_SHIFT_SAFETY = 2  # gains by which a shift lies under the Ritz value: six times the likely error
 _RESOLVED = 1e-8  # of the trace; an eigenvalue below it loses half its digits to forming the normal matrix
 _SVD_OVER_EIGH = 8  # in time
 _CLEARLY_LOWER = 0.999  # a vector that gains less is not worth another run
@@ -38,12 +41,12 @@ def least_polynomials(
     rng: np.random.Generator,
     has_converged: Convergence,
     history: list[float] | None = None,
-    is_exact: bool = False,
+    is_impartial: bool = False,
 ) -> Iterator[RitzPairs]:
     """LOBPCG, until `has_converged` accepts the `history` of the values' sum and no lower vector is found.
 
     Each column of `start` holds all coefficients of one vector, as for `F.forward`. If the preconditioner
-    `is_exact`, it favours the lowest vectors themselves, and none is searched for.
+    `is_impartial`, as an inverse of A is, no lower vector is searched for.
     """
     history = [] if history is None else history
 
@@ -57,7 +60,7 @@ def least_polynomials(
             history.append(float(pairs.values.sum()))
             if has_converged(history, pairs):
                 break
-        if is_exact:
+        if is_impartial:
             return
         hidden = yield from _hidden_vector(F, pairs, precondition_each_power, rng)
         if hidden is None:
@@ -77,17 +80,22 @@ def least_constants(
     began = F.work
     while True:
         history: list[float] = []
-        steps = least_polynomials(
-            F, start, preconditioner, rng, has_converged, history, preconditioner.is_exact
-        )
+        is_impartial, restarted = preconditioner.is_exact or preconditioner.is_normal_inverse, F.work
+        steps = least_polynomials(F, start, preconditioner, rng, has_converged, history, is_impartial)
         for step, pairs in enumerate(steps):
             yield pairs
             is_stuck = bool(history) and pairs.values.sum() > max(_STUCK * history[-1], ROUNDING)
             # Further steps cannot make up for a blur, so then a factorization is worth any price.
             if is_stuck and preconditioner.blurs(pairs) and preconditioner.strengthen(math.inf, True):
                 break
-            if step >= _SLOW and preconditioner.strengthen(F.work - began):
+            is_far = step >= _FIRST_LOOK and bool(history) and not has_settled(history, _ROUGHLY)
+            if (is_far or step >= _SLOW) and preconditioner.strengthen(F.work - began):
                 break
+            if step >= _SLOW and F.degree and len(history) > 1:
+                # In a cluster the error falls like 1/steps², so it is a third of the last half's gain.
+                level = pairs.values[0] - _SHIFT_SAFETY * (history[len(history) // 2] - history[-1])
+                if preconditioner.shift(level, F.work - restarted):
+                    break
         else:
             return
         # The old preconditioner may have hidden a lower vector altogether, so some of every vector is added.

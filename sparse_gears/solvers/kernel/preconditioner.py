@@ -5,7 +5,6 @@ The factorizations of `factorizations.py` then form a ladder, from the cheapest 
 once the steps so far have cost as much as it will, so a needless one at most doubles the work.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -45,20 +44,21 @@ class _Rung(NamedTuple):
 class Preconditioner:
     """`name` says what is in use, and why.
 
-    A factorization that takes at most `at_once` modelled seconds is used from the start. None is begun that
-    would take longer than `time_left()`.
+    A factorization that takes at most `at_once` modelled seconds is used from the start. It cannot be
+    interrupted, so `has_time_for` is asked first.
     """
 
     def __init__(
         self,
         F: MeteredCoefficients,
         memory_limit: int,
-        time_left: Callable[[], float] = lambda: math.inf,
+        has_time_for: Callable[[float], bool],
         at_once: float = 0.0,
     ) -> None:
-        self._F, self._memory_limit, self._time_left = F, memory_limit, time_left
+        self._F, self._memory_limit, self._has_time_for = F, memory_limit, has_time_for
         self.name, self.is_exact, self.is_factorized = "", False, False
-        self._is_from_normal_matrix = False
+        self._is_from_normal_matrix, self._factor_seconds = False, 0.0
+        self._solve: BlockMap = np.copy
         self._diagonal = normal_diagonal(F) if F.coefficients.has_entries else None
         self._normal: SparseNormalMatrix | None = None
         self._most_entries = _FACTOR_SHARE * memory_limit / (F.coefficients.dtype.itemsize + 4)
@@ -82,23 +82,24 @@ class Preconditioner:
 
     def strengthen(self, affordable: float, is_blurred: bool = False) -> bool:
         """Climb a rung if that costs at most `affordable` modelled seconds. Return whether it did."""
-        affordable = min(affordable, _LONGEST_FACTORIZATION, self._time_left())
+        affordable = min(affordable, _LONGEST_FACTORIZATION)
         if is_blurred and self._ladder and self._ladder[0].name == _NORMAL:
             self._drop_rung()
-        elif not is_blurred and self.name.startswith(_NORMAL) and self._normal and not self._normal.hub_count:
-            return False  # this is A⁻¹ already, so the values are clustered, and no rung would be faster
+        elif self.is_normal_inverse and not is_blurred:
+            return False
         while self._ladder:
             rung = self._ladder[0]
             try:
                 if self._next_plan is None:
-                    if (ordering := ordering_seconds(rung.entry_count())) > _ORDERING_SHARE * affordable:
+                    ordering = ordering_seconds(rung.entry_count())
+                    if ordering > _ORDERING_SHARE * affordable or not self._has_time_for(ordering):
                         return False
                     self._F.work += ordering
                     self._next_plan = rung.plan()
                 plan = self._next_plan
                 if plan.entry_count > self._most_entries or plan.seconds > _LONGEST_FACTORIZATION:
                     self._ladder, self._next_plan = [], None  # the higher rungs are dearer still
-                elif plan.seconds > affordable:
+                elif plan.seconds > affordable or not self._has_time_for(plan.seconds):
                     return False
                 else:
                     self._climb(rung, plan)
@@ -106,6 +107,25 @@ class Preconditioner:
             except (UnsuitableError, np.linalg.LinAlgError):
                 self._drop_rung()
         return False
+
+    def shift(self, level: float, affordable: float) -> bool:
+        """Change from the factors of A to those of A − `level`·I. Return whether it did.
+
+        `level` should lie just under the lowest eigenvalue. If it does not, LOBPCG still lowers its values.
+        """
+        normal, seconds = self._normal, self._factor_seconds
+        if not (normal and self.is_normal_inverse and seconds <= affordable and self._has_time_for(seconds)):
+            return False
+        self._solve, level = np.copy, max(level, 0)  # the new factors need the memory of the old
+        plan = factorizations.normal_plan(normal, level, self._most_entries)
+        self._F.work += plan.seconds
+        self._solve = plan.carry_out().solve
+        return True
+
+    @property
+    def is_normal_inverse(self) -> bool:
+        """Whether it inverts all of A, so that only a cluster or a blur can slow LOBPCG down."""
+        return self.name.startswith(_NORMAL) and self._normal is not None and not self._normal.hub_count
 
     def _rungs(self) -> list[_Rung]:
         if self._diagonal is None or (matrices := self._F.matrices()) is None:
@@ -131,7 +151,7 @@ class Preconditioner:
             _Rung(
                 _NORMAL,
                 lambda: normal.entry_count,
-                lambda: factorizations.normal_plan(normal, most, normal.is_mesh),
+                lambda: factorizations.normal_plan(normal, 0, most),
             ),
             _Rung(_AUGMENTED, lambda: 2 * sum(counts), lambda: factorizations.augmented_plan(F, scale, most)),
         ]
@@ -183,7 +203,7 @@ class Preconditioner:
             f"{rung.name}, after slow progress with: {earlier.split(', after')[0]}" if earlier else rung.name
         )
         self._use(inverse.solve, _SOLVE_SECONDS * plan.entry_count, name, rung.name == _NORMAL)
-        self.is_factorized, self.is_exact = True, inverse.is_exact
+        self.is_factorized, self.is_exact, self._factor_seconds = True, inverse.is_exact, plan.seconds
         self._drop_rung()
         if inverse.is_exact:
             self._ladder = []

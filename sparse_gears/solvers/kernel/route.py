@@ -82,11 +82,11 @@ class KernelRoute(Route):
         history = self._history
         monitor.continue_after(history)
 
-        def time_left() -> float:
+        def has_time_for(seconds: float) -> bool:
             now, limit = monitor.clock()
-            return limit - now + _GRACE
+            return now + seconds <= limit + _GRACE
 
-        resources = Resources(self.options.rng, self.options.memory_limit, time_left)
+        resources = Resources(self.options.rng, self.options.memory_limit, has_time_for)
         with blas_threads(1):
             for taken, last in enumerate(self._iterates(resources), 1):
                 self._last = last

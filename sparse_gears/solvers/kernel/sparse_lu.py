@@ -17,8 +17,8 @@ from ..cost import flop_seconds
 
 _ORDERING_SECONDS = 4e-7  # for each entry of M: to order it, permute it and count
 _ENTRY_SECONDS = 4e-8  # SuperLU's own search for the structure, for each entry of the factors
-_SLOWER_THAN_BLAS = 3  # its supernodal updates, against products of dense matrices
-_PANEL = 8  # columns updated together; each takes dense work vectors, and more were no faster
+_SLOWER_THAN_BLAS = 2  # its supernodal updates, against products of dense matrices
+_PANEL = 4  # columns updated together; each takes dense work vectors, and more gain little
 _FULL_ROW = 10  # times √n entries: COLAMD's own threshold for setting a row aside
 _LAST_RESORT = 2.0**-20  # a full row is scaled by this, so that it is a pivot only if no other will do
 

@@ -11,8 +11,9 @@ from sparse_gears import bound_details, lower_bound
 from sparse_gears.api.posing import pose
 from sparse_gears.coefficients.intake import as_coefficients
 from sparse_gears.gallery import convection
-from sparse_gears.solvers.bounds import best, best_bound, budget, dense
+from sparse_gears.solvers.bounds import best, best_bound, budget, dense, trailing
 from sparse_gears.solvers.bounds.packing import best_weights, cover, feasible_value
+from sparse_gears.solvers.bounds.points import Points
 
 
 def general(P, **options):
@@ -195,6 +196,35 @@ def test_estimates_find_the_points_of_an_ill_scaled_pencil(iterative):
     distance = np.linalg.norm(diagonals[:, 7])
 
     assert 0.998 * distance <= general(list(map(sp.diags_array, diagonals))) <= distance
+
+
+def test_one_real_point_serves_where_a_coefficient_dwarfs_the_other(iterative, monkeypatch):
+    stiffness, mass = unsymmetric_mesh(15)
+    P, visited = [stiffness, 1e-3 * mass], []
+    distance = min(np.linalg.svdvals(stack(P).toarray())[-1] for stack in (sp.vstack, sp.hstack))
+    add = Points.add
+    monkeypatch.setattr(Points, "add", lambda self, z, *rest: visited.extend(z) or add(self, z, *rest))
+
+    assert 0.998 * distance <= general(P) <= distance
+    assert [point.imag % np.pi for point in visited] == [0]
+
+
+@pytest.mark.parametrize("margin_per_second", [0, 100])
+def test_a_cluster_is_left_early_only_with_a_margin_that_covers_it(iterative, monkeypatch, margin_per_second):
+    monkeypatch.setattr(trailing, "_MARGIN_PER_SECOND", margin_per_second)
+    values = np.r_[1, 1.01 + np.random.default_rng(0).random(4999)]
+
+    bound = general([sp.diags_array(values)])
+
+    assert (0.1 if margin_per_second else 0.999) < bound <= 1
+
+
+def test_estimates_reach_values_that_the_normal_matrix_rounds_away(iterative):
+    rng = np.random.default_rng(0)
+    values = np.r_[np.geomspace(1e-11, 1e-9, 30), rng.uniform(1e-3, 1, 170)]
+    left, right = np.linalg.qr(rng.standard_normal((2, 200, 200)))[0]
+
+    assert 0.98e-11 <= general([sp.csr_array(left * values @ right)]) <= 1e-11
 
 
 def test_scouted_points_give_a_rigorous_bound_with_few_decompositions(monkeypatch):

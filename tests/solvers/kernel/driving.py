@@ -1,6 +1,5 @@
 """Running the kernel route without the planner."""
 
-import math
 from dataclasses import fields
 
 import numpy as np
@@ -18,7 +17,7 @@ from sparse_gears.solvers.options import Options
 def iterates(P, rank, dtype=None, seed=0, memory_limit=10**9, tol=1e-7, **options):
     """All iterates for the skew structure."""
     K = as_coefficients(P)
-    resources = Resources(np.random.default_rng(seed), memory_limit, lambda: math.inf)
+    resources = Resources(np.random.default_rng(seed), memory_limit, lambda _: True)
     with blas_threads(1):
         dtype = np.dtype(dtype or K.dtype)
         return list(kernel_iterates(K, rank, dtype=dtype, tol=tol, resources=resources, **options))

@@ -120,6 +120,16 @@ def test_tells_apart_singular_values_that_the_normal_matrix_rounds_away(structur
     assert outcome.converged
 
 
+def test_a_cluster_at_the_bottom_is_spread_by_a_shift():
+    """The eigenvalues of L² + I, for a string of n masses, are 1 + 16 sin⁴(πj/(2n + 2))."""
+    string = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(2000, 2000), format="csr")
+
+    outcome, distance = run(route_for([string, sp.eye_array(2000)], "general", tol=1e-9))
+
+    assert distance == pytest.approx(np.hypot(1, 4 * np.sin(np.pi / 4002) ** 2), rel=1e-8)
+    assert sum(step.inner_iterations for step in outcome.history) < 400
+
+
 def test_weights_keep_a_skew_kernel_constant_unless_it_is_a_pencil():
     K, weights = np.array(sg.gallery.random_skew(8, 2)), np.array([1, 20, 0.3])
 
