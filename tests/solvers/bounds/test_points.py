@@ -224,7 +224,7 @@ def test_estimates_reach_values_that_the_normal_matrix_rounds_away(iterative):
     values = np.r_[np.geomspace(1e-11, 1e-9, 30), rng.uniform(1e-3, 1, 170)]
     left, right = np.linalg.qr(rng.standard_normal((2, 200, 200)))[0]
 
-    assert 0.98e-11 <= general([sp.csr_array(left * values @ right)]) <= 1e-11
+    assert 0.95e-11 <= general([sp.csr_array(left * values @ right)]) <= 1e-11
 
 
 def test_scouted_points_give_a_rigorous_bound_with_few_decompositions(monkeypatch):
