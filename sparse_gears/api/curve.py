@@ -7,7 +7,8 @@ from typing import Any
 from ..runtime.errors import ConvergenceWarning, InputError, InputTypeError, warn
 from ..solvers.monitor import CALLBACK_STOP
 from .checks import even_rank
-from .nearest import nearest, opened
+from .nearest import nearest
+from .posing import opened
 from .result import Result
 from .supervision import INTERRUPTED
 

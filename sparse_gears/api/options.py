@@ -1,40 +1,69 @@
 """Checks of the keywords of `nearest`."""
 
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any
 
 from ..runtime.errors import InputTypeError
+from ..runtime.memory import resolve_limit
 from ..solvers.options import Options
-from .checks import flag, non_negative, one_of, whole_number
+from .checks import flag, non_negative, one_of, random_generator, whole_number
 from .planning import METHODS
 from .supervision import Oversight
 
-
-def checked_options(options: Options) -> Options:
-    one_of("method", options.method, METHODS)
-    one_of("stopping", options.stopping, ("window", "paper"))
-    if not callable(options.solver):
-        one_of("solver", options.solver, ("lsmr", "lsqr"), " or a function solver(A, b)")
-    if isinstance(options.start, str):
-        one_of("start", options.start, ("spectral", "random"), ", a factor U, a pair (U, V) or a result")
-    for name in "accelerate", "warm_start", "precondition":
-        flag(name, getattr(options, name))
-    for name in "tol", "inner_tol":
-        if (value := getattr(options, name)) is not None:
-            non_negative(name, value, below=1)
-    counts: dict[str, Any] = {
-        name: whole_number(name, value, least)
-        for name, least in (("max_iter", 1), ("n_starts", 1), ("max_kernel_degree", 0))
-        if (value := getattr(options, name)) is not None
-    }
-    return replace(options, **counts)
+# `nearest` has None for these, so that it can tell a caller who passes one, and so asks for ALS.
+_ALS_DEFAULTS = {
+    "solver": "lsmr",
+    "accelerate": True,
+    "warm_start": True,
+    "precondition": True,
+    "inner_tol": None,
+    "stopping": "window",
+}
 
 
-def checked_oversight(oversight: Oversight) -> Oversight:
-    if oversight.callback is not None and not callable(oversight.callback):
-        raise InputTypeError(f"callback must be a function of one step, not {oversight.callback!r}")
-    flag("progress", oversight.progress)
-    non_negative("checkpoint_interval", oversight.checkpoint_interval)
-    if oversight.time_limit is not None:
-        non_negative("time_limit", oversight.time_limit)
-    return oversight
+def checked_options(keywords: Mapping[str, Any]) -> Options:
+    passed = {name: keywords[name] for name in _ALS_DEFAULTS if keywords[name] is not None}
+    given: dict[str, Any] = {**keywords, **_ALS_DEFAULTS, **passed}
+    if not callable(given["solver"]):
+        one_of("solver", given["solver"], ("lsmr", "lsqr"), " or a function solver(A, b)")
+    start = "spectral" if given["start"] is None else given["start"]
+    if isinstance(start, str):
+        one_of("start", start, ("spectral", "random"), ", a factor U, a pair (U, V) or a result")
+
+    def count(name: str, least: int) -> int | None:
+        return None if given[name] is None else whole_number(name, given[name], least)
+
+    def tolerance(name: str) -> float | None:
+        return None if given[name] is None else non_negative(name, given[name], below=1)
+
+    return Options(
+        method=one_of("method", given["method"], METHODS),
+        tol=tolerance("tol"),
+        max_iter=count("max_iter", 1),
+        n_starts=count("n_starts", 1),
+        start=start,
+        rng=random_generator(given["rng"]),
+        memory_limit=resolve_limit(given["memory_limit"]),
+        client=given["client"],
+        solver=given["solver"],
+        accelerate=flag("accelerate", given["accelerate"]),
+        warm_start=flag("warm_start", given["warm_start"]),
+        precondition=flag("precondition", given["precondition"]),
+        inner_tol=tolerance("inner_tol"),
+        stopping=one_of("stopping", given["stopping"], ("window", "paper")),
+        als_keywords=tuple(passed),
+        max_kernel_degree=count("max_kernel_degree", 0),
+    )
+
+
+def checked_oversight(keywords: Mapping[str, Any]) -> Oversight:
+    callback, time_limit = keywords["callback"], keywords["time_limit"]
+    if callback is not None and not callable(callback):
+        raise InputTypeError(f"callback must be a function of one step, not {callback!r}")
+    return Oversight(
+        time_limit=None if time_limit is None else non_negative("time_limit", time_limit),
+        callback=callback,
+        progress=flag("progress", keywords["progress"]),
+        checkpoint=keywords["checkpoint"],
+        checkpoint_interval=non_negative("checkpoint_interval", keywords["checkpoint_interval"]),
+    )

@@ -1,47 +1,125 @@
-"""Choosing a route that can answer, fits in memory and finishes, before anything is allocated for it."""
+"""Choosing the routes for a question, before anything is allocated for them.
 
-from dataclasses import replace
-from typing import NamedTuple
+`method="auto"` decides as follows. Times are the routes' own models, and the same on any machine.
+
+1. ALS serves skew problems without weights. Near rank m it gives way to the kernel route if its factors would
+   not fit in memory or not finish. That is the *standby* route.
+2. Newton's method comes before the standby if it can answer, fits, finishes, and is faster than ALS.
+3. Near rank m a constant kernel is cheap, and runs first as a *rival* to both.
+
+`solving.py` carries the plan out, and drops the later routes once an earlier one has settled the question.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from ..runtime.errors import InputError
 from ..runtime.memory import require_memory
 from ..solvers.als.route import AlsRoute
 from ..solvers.kernel.route import KernelRoute
+from ..solvers.newton.route import NewtonRoute
 from ..solvers.options import Options
 from ..solvers.question import Question
 from ..solvers.route import Route
+from ..solvers.separable import dominant_combination
 
-ROUTES: tuple[type[Route], ...] = AlsRoute, KernelRoute
+ROUTES: tuple[type[Route], ...] = AlsRoute, KernelRoute, NewtonRoute
 METHODS = "auto", *(method for route in ROUTES for method in route.methods)
 
-_PATIENCE = 300  # modelled seconds of ALS, past which "auto" takes the kernel route
-_CANDIDATE_COLUMNS = 8
+# In modelled seconds on one core.
+_ALS_PATIENCE = 300  # about 400 rows at degree 2; the kernel route then answers in seconds, if less well
+_NEWTON_PATIENCE = 1500  # about 2,000 rows of a pencil. It is longer, as nothing else finds that minimum
+_FIRST_ANSWER = 0.25  # the share of a Newton run that passes before there is an S
+_NEAR_RANK = 10  # ALS is slow for a kernel of under 1/10 of the size; its model holds only there
+_RIVAL_COLUMNS = 8  # a wider constant kernel is no longer cheap
 
 
-class Plan(NamedTuple):
-    route: Route
+@dataclass(frozen=True)
+class Plan:
+    routes: list[Route]
+    """To be tried in this order."""
     rival: Route | None = None
+    owes_factors: bool = False
+    """Whether ALS could have answered, so that callers may count on U and V."""
 
 
-def plan(question: Question, options: Options) -> Plan:
-    limit, size, rank = options.memory_limit, question.size, question.rank
-    als, kernel = AlsRoute(question, options), KernelRoute(question, options)
+def plan(question: Question, options: Options, time_limit: float, resumed: str | None) -> Plan:
+    """`resumed` names the route that wrote the checkpoint."""
+    routes = {route.name: route(question, options) for route in ROUTES}
+    als, kernel, newton = routes["als"], routes["kernel"], routes["newton"]
+    constant = KernelRoute(question, replace(options, max_kernel_degree=0, start="spectral", max_iter=None))
+    rival = constant if question.size - question.rank <= _RIVAL_COLUMNS and _can_run(constant) else None
     if options.method != "auto":
-        route = kernel if options.method == "kernel" else als
-        if objection := route.objection():
-            raise InputError(f"method={options.method!r} does not suit: {objection}")
-        advice = "method='kernel' would fit" if kernel.cost().memory <= limit else "lower the rank"
-        require_memory(route.cost().memory, limit, str(question), advice)
-        return Plan(route)
-    # A kernel of more columns than S has rank says little.
-    suitable = [als, kernel] if size - rank - 1 <= rank else [als]
-    fitting = [route for route in suitable if route.cost().memory <= limit]
-    needed = min(route.cost().memory for route in suitable)
-    require_memory(needed, limit, str(question), "lower the rank, or raise memory_limit")
-    if kernel in fitting and (
-        als not in fitting or (size - rank <= size // 10 and als.cost().seconds > _PATIENCE)
-    ):
-        return Plan(kernel)
-    if kernel in fitting and size - rank <= _CANDIDATE_COLUMNS and options.max_iter is None:
-        return Plan(als, KernelRoute(question, replace(options, max_kernel_degree=0, start="spectral")))
-    return Plan(als)
+        (named,) = (route for route in routes.values() if options.method in route.methods)
+        _require(named, f"method={options.method!r}", kernel)
+        return Plan([named], rival if named is newton else None, named is newton and not als.objection())
+
+    standby = _standby(als, kernel)
+    if resumed in routes and resumed != "newton" and _can_run(routes[resumed]):
+        standby = routes[resumed]
+    elif (resumed == "newton" and _can_run(newton)) or _newton_pays(newton, standby, time_limit):
+        # The kernel route has nothing for a general S beyond what the rival finds.
+        later = [standby] if standby and question.structure == "skew" else []
+        return Plan([newton, *later], rival, owes_factors=standby is als)
+    if standby is None:
+        raise _refusal(question, list(routes.values()))
+    # One who counts the steps wants those of ALS.
+    return Plan([standby], rival if standby is als and options.max_iter is None else None)
+
+
+def _standby(als: Route, kernel: Route) -> Route | None:
+    size, rank = als.question.size, als.question.rank
+    if not (_kernel_suits(als.question) and _can_run(kernel)):
+        return als if _can_run(als) else None
+    is_slow = size - rank <= size // _NEAR_RANK and als.cost().seconds > _ALS_PATIENCE
+    return als if _can_run(als) and not is_slow else kernel
+
+
+def _kernel_suits(question: Question) -> bool:
+    """A kernel of more columns than S has rank says little."""
+    return question.size - question.rank - 1 <= question.rank
+
+
+def _newton_pays(newton: Route, standby: Route | None, time_limit: float) -> bool:
+    question, options = newton.question, newton.options
+    if not _can_run(newton):
+        return False
+    seconds = newton.cost().seconds
+    if standby is None:
+        return True
+    if isinstance(standby, KernelRoute):
+        is_asked_for = options.max_kernel_degree is not None
+        return not is_asked_for and seconds <= _NEWTON_PATIENCE and _FIRST_ANSWER * seconds <= time_limit
+    if options.client is not None or seconds >= standby.cost().seconds:
+        return False
+    # For K = p(λ)K₀, ALS finds the global minimum in one sweep. The probes must not use up the caller's rng.
+    return not dominant_combination(question.K, np.random.default_rng(0), question.dtype).is_separable
+
+
+def _can_run(route: Route) -> bool:
+    return not route.objection() and route.cost().memory <= route.options.memory_limit
+
+
+def _require(route: Route, name: str, kernel: Route) -> None:
+    if objection := route.objection():
+        raise InputError(f"{name} cannot answer this: {objection}")
+    advice = "method='kernel' would fit" if _can_run(kernel) else "lower the rank, or raise memory_limit"
+    if route is kernel:
+        advice = "the kernel route suits ranks near the size"
+    require_memory(route.cost().memory, route.options.memory_limit, str(route.question), advice)
+
+
+def _refusal(question: Question, routes: list[Route]) -> InputError:
+    able = [route for route in routes if not route.objection()]
+    able = [route for route in able if _kernel_suits(question) or not isinstance(route, KernelRoute)]
+    if able:
+        needed, limit = min(route.cost().memory for route in able), able[0].options.memory_limit
+        advice = (
+            "lower the rank, or raise memory_limit" if not question.asks_singularity else "raise memory_limit"
+        )
+        require_memory(needed, limit, str(question), advice)
+    objections = (
+        f"method={route.methods[0]!r}: {route.objection()}" for route in routes if route.objection()
+    )
+    return InputError(f"no route can answer this ({'; '.join(objections)})")

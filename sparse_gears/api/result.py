@@ -7,44 +7,51 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from ..coefficients.intake import as_coefficients
-from ..coefficients.views import skew_part
+from ..coefficients.views import structured_part
 from ..files.records import Record, is_matlab_path, read_record, write_record
-from ..operators.polynomial import CorrectedPolynomial, Polynomial, WedgePolynomial
+from ..operators.polynomial import (
+    CorrectedPolynomial,
+    DensePolynomial,
+    GeneralPolynomial,
+    LowRankPolynomial,
+    Polynomial,
+    WedgePolynomial,
+)
 from ..runtime.errors import InputError
 from ..runtime.memory import MemoryLimit
 from ..runtime.types import Array, FilePath, Matrix
 from ..solvers.history import history_from, history_table
 from ..solvers.monitor import Step
+from .summary import summary
 
-_ROUTES = {
-    "gears": "GEARS",
-    "gears-svd": "GEARS-SVD",
-    "kernel": "prescribed kernel",
-    "exact": "none needed",
-}
+_BASE_LETTER = {"skew": "K", "general": "P"}
 _BULKY = {"bulky": True}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """A skew-symmetric S of bounded rank near P. `print(result)` gives a summary."""
+    """An S of bounded rank near P. `print(result)` gives a summary.
+
+    K is the part of P that has the structure: (P − Pᵀ)/2 for a skew-symmetric S, and P itself for a general
+    one.
+    """
 
     distance: float
-    """‖P − S‖."""
+    """‖P − S‖, with the weights if there are any."""
     skew_distance: float
-    """‖K − S‖, for K = (P − Pᵀ)/2."""
+    """The same for ‖K − S‖."""
     distance_error: float
     """An estimate of the error in these two figures, as distances to this S."""
     skew_norm: float
     """‖K‖."""
     upper_bound: bool
-    """Whether a nearer S may exist. False only where no iteration was needed."""
+    """Whether a nearer S may exist. False if the minimum is known to be global."""
     rank: int
     """The even number that the rank of S does not exceed."""
     size: int
     degree: int
     method: str
-    """The route that gave S: "gears", "gears-svd", "kernel" or "exact"."""
+    """The route that gave S: "gears", "gears-svd", "newton", "kernel" or "exact"."""
     kernel_degree: int | None
     converged: bool
     stop_reason: str
@@ -56,11 +63,24 @@ class Result:
     polynomial: Polynomial = field(metadata=_BULKY)
     """S: `.coefficient(k)` and `(λ)` are LinearOperators, and `.toarray()` is `(d+1, m, m)`."""
     kernel: Array | None = field(metadata=_BULKY)
-    """On the kernel route, the coefficients of x(λ) with S(λ)x(λ) = 0, side by side."""
+    """On the kernel route, the coefficients of x(λ) with S(λ)x(λ) = 0, side by side.
+
+    For the general structure it may be a left kernel instead, with xᵀS(λ) = 0; `stop_reason` says which.
+    """
+    structure: str = "skew"
+    """Of S: "skew" or "general"."""
+    weights: list[float] | None = None
+    """The wₖ in distance² = Σ wₖ²‖Pₖ − Sₖ‖², with 0 for a fixed coefficient. None if all are 1."""
+    symmetric_norm: float = 0.0
+    """‖P − K‖, which no S changes."""
+    perturbation: Polynomial | None = field(default=None, metadata=_BULKY)
+    """Δ = S − K, used like `polynomial`. None for factors of a rank under m − 2, where it is dense."""
+    perturbation_norms: list[float] | None = None
+    """‖Δₖ‖ for each power, without the weights."""
 
     @property
     def U(self) -> Array | None:
-        """An array `(n, m, r)` in ascending powers, with S = UVᵀ − VUᵀ. None if S is K less a correction."""
+        """An array `(n, m, r)` in ascending powers, with S = UVᵀ − VUᵀ. None if S is not held as factors."""
         return self.polynomial.U if isinstance(self.polynomial, WedgePolynomial) else None
 
     @property
@@ -69,7 +89,7 @@ class Result:
         return self.polynomial.V if isinstance(self.polynomial, WedgePolynomial) else None
 
     def to_dict(self) -> dict[str, Any]:
-        """The scalar fields, as `--json` prints them."""
+        """The plain fields, as `--json` prints them."""
         return {item.name: getattr(self, item.name) for item in fields(self) if not item.metadata}
 
     def save(self, path: FilePath) -> None:
@@ -78,10 +98,17 @@ class Result:
         arrays: dict[str, Matrix] = {"history": history_table(self.history)}
         if isinstance(S, WedgePolynomial):
             arrays |= {"U": S.U, "V": S.V}
+        elif isinstance(S, DensePolynomial):
+            arrays["S"] = S.array
         elif isinstance(S, CorrectedPolynomial):
             arrays |= {"correction_U": S.correction.U, "correction_V": S.correction.V}
-            if not any(isinstance(matrix, LinearOperator) for matrix in S.base):
-                arrays |= {f"K{power}": matrix for power, matrix in enumerate(S.base)}
+        elif isinstance(S, GeneralPolynomial):
+            arrays |= {"correction_left": S.correction.left, "correction_right": S.correction.right}
+        base = getattr(S, "base", [])
+        if not any(isinstance(matrix, LinearOperator) for matrix in base):
+            arrays |= {f"{_BASE_LETTER[self.structure]}{power}": matrix for power, matrix in enumerate(base)}
+        if isinstance(self.perturbation, DensePolynomial):
+            arrays["perturbation"] = self.perturbation.array
         if self.kernel is not None:
             arrays["kernel"] = self.kernel
         write_record(path, "result", Record(self.to_dict(), arrays), matlab=is_matlab_path(path))
@@ -91,72 +118,88 @@ class Result:
         return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
     def __str__(self) -> str:
-        is_rough = self.distance_error > 1e-7 * self.skew_distance > 0
-        error = f" ± {self.distance_error:.1g}" if is_rough else ""
-        share = (
-            f"  ({100 * self.skew_distance / self.skew_norm:.4g}% of the skew part)" if self.skew_norm else ""
-        )
-        route = _ROUTES.get(self.method, self.method)
-        if self.kernel_degree is not None:
-            route += f" of degree {self.kernel_degree}"
-        status = "an upper bound on the least distance" if self.upper_bound else "the least distance"
-        if self.method.startswith("gears"):
-            status += ", from local descent"
-        starts = f", best of {self.starts} starts" if self.starts > 1 else ""
-        rows = {
-            "problem": f"{self.size}x{self.size}, degree {self.degree}, rank at most {self.rank}",
-            "distance": f"{self.distance:.6g}",
-            "skew distance": f"{self.skew_distance:.6g}{error}{share}",
-            "this is": status,
-            "route": route,
-            "converged" if self.converged else "NOT converged": self.stop_reason,
-            "work": f"{self.iterations} step{'s' * (self.iterations != 1)}{starts}, {self.seconds:.3g} s",
-        }
-        return "\n".join(f"{name:<15}{text}" for name, text in rows.items())
+        return summary(self)
+
+
+def low_rank_perturbation(S: Polynomial) -> Polynomial | None:
+    """S less the input, if S is held as the input less a correction."""
+    if isinstance(S, CorrectedPolynomial):
+        return WedgePolynomial(S.correction.V, S.correction.U, S.degree)
+    if isinstance(S, GeneralPolynomial):
+        return LowRankPolynomial(-S.correction.left, S.correction.right, S.degree)
+    return None
 
 
 def load_result(
     path: FilePath, P: Any = None, *, memory_limit: MemoryLimit = None, norm: Any = None
 ) -> Result:
-    """Read what `Result.save` wrote.
+    """Read what `Result.save` wrote, in this or any earlier release.
 
-    On the kernel route S is K less a correction. If K was on disk or an operator, the file holds the
-    correction alone, and `result.polynomial` can be applied only if the input is passed again as `P`,
-    with its `norm` as in `nearest`.
+    Parameters
+    ----------
+    path
+        A .npz or .mat file.
+    P, norm
+        The input, as for `nearest`. On the kernel route S is the input less a correction. If the input was
+        on disk or an operator, the file holds the correction alone, and `result.polynomial` can be applied
+        only if the input is passed again.
+    memory_limit
+        As for `nearest`.
+
+    Returns
+    -------
+    Result
     """
     with read_record(path, "result", memory_limit) as (scalars, arrays):
-        size, degree = scalars["size"], scalars["degree"]
-        polynomial: Polynomial
+        size, degree, structure = scalars["size"], scalars["degree"], scalars.get("structure", "skew")
+        S: Polynomial
         if "U" in arrays:
-            polynomial = _wedge(arrays["U"], arrays["V"], size, degree)
+            S = WedgePolynomial(*_factors(arrays["U"], arrays["V"], size), degree)
+        elif "S" in arrays:
+            S = DensePolynomial(arrays["S"].reshape(degree + 1, size, size))
         else:
-            if "K0" in arrays:
-                base = [arrays[f"K{power}"].reshape(size, size) for power in range(degree + 1)]
+            names = [f"{_BASE_LETTER[structure]}{power}" for power in range(degree + 1)]
+            if names[0] in arrays:
+                base = [arrays[name].reshape(size, size) for name in names]
             else:
-                base = _base_from(P, scalars, memory_limit, norm)
-            polynomial = CorrectedPolynomial(
-                base, _wedge(arrays["correction_U"], arrays["correction_V"], size, degree)
-            )
+                base = _base_from(P, scalars, structure, memory_limit, norm)
+            if structure == "skew":
+                U, V = _factors(arrays["correction_U"], arrays["correction_V"], size)
+                S = CorrectedPolynomial(base, WedgePolynomial(U, V, degree))
+            else:
+                S = GeneralPolynomial(
+                    base, *_factors(arrays["correction_left"], arrays["correction_right"], size)
+                )
+        change = low_rank_perturbation(S)
+        if "perturbation" in arrays:
+            change = DensePolynomial(arrays["perturbation"].reshape(degree + 1, size, size))
+        # Format 1 had no weights, so its two distances give the symmetric part.
+        ratio = min(1.0, scalars["skew_distance"] / (scalars["distance"] or 1))
+        scalars.setdefault("symmetric_norm", scalars["distance"] * (1 - ratio**2) ** 0.5)
         history = history_from(arrays["history"])
-        return Result(**scalars, history=history, polynomial=polynomial, kernel=arrays.get("kernel"))
+        return Result(
+            **scalars, history=history, polynomial=S, kernel=arrays.get("kernel"), perturbation=change
+        )
 
 
-def _wedge(U: Array, V: Array, size: int, degree: int) -> WedgePolynomial:
-    if U.ndim != 3 or U.shape[1:] != V.shape[1:] or U.shape[1] != size:
-        raise ValueError(f"its factors have shapes {U.shape} and {V.shape}")
-    return WedgePolynomial(U, V, degree)
+def _factors(left: Array, right: Array, size: int) -> tuple[Array, Array]:
+    if left.ndim != 3 or left.shape[1:] != right.shape[1:] or left.shape[1] != size:
+        raise ValueError(f"its factors have shapes {left.shape} and {right.shape}")
+    return left, right
 
 
-def _base_from(P: Any, scalars: dict[str, Any], memory_limit: MemoryLimit, norm: Any) -> list[Matrix]:
+def _base_from(
+    P: Any, scalars: dict[str, Any], structure: str, memory_limit: MemoryLimit, norm: Any
+) -> list[Matrix]:
     size, degree = scalars["size"], scalars["degree"]
     if P is None:
-        return [LinearOperator((size, size), _refuse, matmat=_refuse, dtype=float)] * (degree + 1)
-    K = as_coefficients(P, memory_limit=memory_limit, norm=norm)
-    if (K.size, K.degree) != (size, degree) or not np.isclose(
-        K.norm, scalars["skew_norm"], rtol=1e-9, atol=0
-    ):
+        return [LinearOperator((size, size), _refuse, _refuse, _refuse, float, _refuse)] * (degree + 1)
+    K = as_coefficients(P, structure=structure, memory_limit=memory_limit, norm=norm)
+    copies = 1 if structure == "skew" else 2
+    is_same_norm = np.isclose(K.norm / copies**0.5, scalars["skew_norm"], rtol=1e-9, atol=0)
+    if (K.size, K.degree) != (copies * size, degree) or not is_same_norm:
         raise InputError("P is not the input that this result was computed for")
-    return skew_part(K)
+    return structured_part(K)
 
 
 def _refuse(_: Array) -> Array:

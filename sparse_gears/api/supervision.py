@@ -3,14 +3,15 @@
 import math
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 from numpy.linalg import LinAlgError
 
-from ..files.checkpoint import Checkpoint
+from ..files.checkpoint import Checkpoint, route_in
 from ..runtime.types import FilePath
 from ..solvers.monitor import CutOff, Monitor, Step
 from ..solvers.question import Question
@@ -37,49 +38,76 @@ class Supervisor:
         self._question, self._oversight, self._began = question, oversight, began
         self.cut_off = ""
         """Why the solve was ended from outside, if it was."""
+        self.failure: BaseException | None = None
+        """What to raise if that left no answer."""
 
-    def run(self, route: Route) -> Outcome:
-        """Run the route under observation. What ends it from outside is raised only if it left no answer."""
-        limit = self._oversight.time_limit
-        monitor = self._monitor(math.inf if limit is None else limit)
-        failure: BaseException = KeyboardInterrupt()
+    @property
+    def time_limit(self) -> float:
+        return math.inf if self._oversight.time_limit is None else self._oversight.time_limit
+
+    @property
+    def seconds_left(self) -> float:
+        return self._began + self.time_limit - time.perf_counter()
+
+    def resumed_route(self) -> str | None:
+        """The route that wrote the checkpoint, if there is one."""
+        return None if self._oversight.checkpoint is None else route_in(self._oversight.checkpoint)
+
+    def run(self, route: Route, resumes: bool = True) -> Outcome | None:
+        """Run the route under observation. What ends it from outside sets `cut_off`, and is not raised.
+
+        Unless it `resumes`, it takes over the checkpoint from the route before it.
+        """
+        monitor = self._monitor()
+        with self.noting_the_end(), self._observers(route, resumes) as monitor.observers:
+            route.run(monitor)
+        return route.outcome(self.cut_off)
+
+    def run_unseen(self, route: Route) -> Outcome | None:
+        """For a cheap rival, which no observer sees. The time limit ends it, but not yet the solve."""
+        with self.noting_the_end(), suppress(CutOff):
+            route.run(self._monitor())
+        return route.outcome(self.cut_off)
+
+    @contextmanager
+    def noting_the_end(self) -> Iterator[None]:
+        """What ends the block from outside sets `cut_off`."""
         try:
-            with self._observers(route) as monitor.observers:
-                route.run(monitor)
+            yield
         except CutOff as reason:
             self.cut_off = str(reason)
         except KeyboardInterrupt as interrupt:
-            self.cut_off, failure = INTERRUPTED, interrupt
+            self.cut_off, self.failure = INTERRUPTED, interrupt
         except (MemoryError, ConnectionError, LinAlgError) as error:
-            self.cut_off, failure = f"ended by {type(error).__name__}: {error}", error
-        if (outcome := route.outcome(self.cut_off)) is None:
-            raise failure
-        return outcome
+            self.cut_off, self.failure = f"ended by {type(error).__name__}: {error}", error
 
-    def run_unseen(self, route: Route) -> Outcome | None:
-        """For a cheap rival, which no observer sees and no limit ends."""
-        route.run(self._monitor(math.inf))
-        return route.outcome("")
-
-    def _monitor(self, time_limit: float) -> Monitor:
-        return Monitor(self._question.norm, self._question.symmetric_norm, self._began, time_limit)
+    def _monitor(self) -> Monitor:
+        return Monitor(self._question.norm, self._question.symmetric_norm, self._began, self.time_limit)
 
     @contextmanager
-    def _observers(self, route: Route) -> Iterator[list[Callable[[Step], Any]]]:
+    def _observers(self, route: Route, resumes: bool) -> Iterator[list[Callable[[Step], Any]]]:
         question, oversight = self._question, self._oversight
         observers: list[Callable[[Step], Any]] = []
         with ExitStack() as stack:
             if oversight.checkpoint is not None:
-                field = "complex" if question.dtype.kind == "c" else "real"
-                request = {"rank": question.rank, "field": field, "route": route.name}
+                request = {
+                    "structure": question.structure,
+                    "size": question.size,
+                    "rank": question.rank,
+                    "field": "complex" if question.dtype.kind == "c" else "real",
+                    "weighting": None if question.weights is None else question.free_weights.tolist(),
+                    "route": route.name,
+                }
                 checkpoint = Checkpoint(
                     oversight.checkpoint, oversight.checkpoint_interval, question.K, request
                 )
-                checkpoint.read(route.restore)
+                if resumes:
+                    checkpoint.read(route.restore)
                 stack.enter_context(_terminating_gently())
                 observers.append(stack.enter_context(checkpoint.keeping(route.state)))
             if oversight.progress:
-                observers.append(stack.enter_context(_progress_bar()))
+                label = "skew distance" if question.structure == "skew" else "distance"
+                observers.append(stack.enter_context(_progress_bar(label)))
             if oversight.callback:
                 observers.append(oversight.callback)
             yield observers
@@ -113,7 +141,7 @@ def _terminating_gently() -> Iterator[None]:
 
 
 @contextmanager
-def _progress_bar() -> Iterator[Callable[[Step], None]]:
+def _progress_bar(label: str) -> Iterator[Callable[[Step], None]]:
     from tqdm import tqdm
 
     least = math.inf
@@ -122,7 +150,7 @@ def _progress_bar() -> Iterator[Callable[[Step], None]]:
         def show(step: Step) -> None:
             nonlocal least
             least = min(least, step.skew_distance)
-            bar.set_postfix_str(f"skew distance {least:.8g} (run {step.run + 1}, {step.kind})", refresh=False)
+            bar.set_postfix_str(f"{label} {least:.8g} (run {step.run + 1}, {step.kind})", refresh=False)
             bar.update()
 
         yield show

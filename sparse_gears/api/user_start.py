@@ -26,4 +26,5 @@ def _from_result(earlier: Result, question: Question) -> Start:
             f"and P has size {question.size} and degree {question.degree}"
         )
     U, V = (earlier.U, earlier.V) if earlier.U is not None and earlier.U.size else (None, None)
-    return Start(U, V, earlier.kernel if earlier.rank == question.rank else None, earlier.polynomial)
+    is_same = (earlier.rank, earlier.structure) == (question.rank, question.structure)
+    return Start(U, V, earlier.kernel if is_same else None, earlier.polynomial, earlier.rank)

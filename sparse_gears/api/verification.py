@@ -7,30 +7,33 @@ from typing import Any
 import numpy as np
 
 from ..arithmetic.tall import frobenius_norm, householder_qr
-from ..coefficients.protocol import Coefficients
-from ..operators.polynomial import CorrectedPolynomial, Polynomial, WedgePolynomial
+from ..operators.polynomial import DensePolynomial, Polynomial, WedgePolynomial
 from ..runtime.errors import InputError, InputTypeError
 from ..runtime.memory import MemoryLimit
 from ..runtime.types import Array
-from ..solvers.misfit import Misfit, accurate_misfit, misfit_from_products, rounded
 from .checks import random_generator
 from .posing import opened
+from .recomputing import Recomputed, recomputed
 from .result import Result
 
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-9  # of ‖K‖: far above the rounding of any route, also with ill-conditioned factors
+_ROUNDING = 1e-12  # of a norm: what is left of zero
+_FIGURE_TOLERANCE = 1e-8  # relative, for the reported distances and norms
+_UNEXPLAINED = 1e-3  # of ‖Δ‖: an S that is further than this from its rank has not earned its small distance
 _SAMPLE_POINTS = 3
+_PROBES = 4
 
 
 @dataclass(frozen=True)
 class Verification:
-    """True if the result holds. Defects are relative to ‖K‖, and pass up to 1e-9."""
+    """True if the result holds. Defects are relative to ‖K‖, and pass up to 1e-9 at most."""
 
     skew_defect: float
-    """About ‖S + Sᵀ‖, from random probes."""
+    """About ‖S + Sᵀ‖, from random probes. 0 for the general structure."""
     rank_defect: float
     """About the first singular value past the promised rank, at random points of the unit circle."""
     distance: float
-    """‖P − S‖, recomputed."""
+    """‖P − S‖, recomputed with the result's weights."""
     skew_distance: float
     faults: tuple[str, ...]
 
@@ -52,7 +55,7 @@ class Verification:
             ("skew distance", f"{self.skew_distance:.10g}"),
             *(
                 [("FAILED", fault) for fault in self.faults]
-                or [("verified", "skew, of its rank, at its distance")]
+                or [("verified", "of its structure and rank, and at its distance")]
             ),
         ]
         return "\n".join(f"{name:<15}{text}" for name, text in rows)
@@ -61,79 +64,117 @@ class Verification:
 def verify(
     P: Any, result: Result, *, rng: Any = 0, memory_limit: MemoryLimit = None, norm: Any = None
 ) -> Verification:
-    """Recompute from P and S, without m×m storage, that S is skew, of its rank and at its distance.
+    """Recompute from P and S that S has its structure and rank, and lies at its distance.
 
-    It does not show that S is nearest; see `lower_bound`.
+    It also checks the reported norms, the perturbation, and that fixed coefficients did not move. It needs no
+    m×m storage beyond that of S. It does not show that S is nearest; see `lower_bound`.
+
+    Parameters
+    ----------
+    P, memory_limit, norm
+        As for `nearest`.
+    result
+        What `nearest`, `distance_to_singularity` or `load_result` returned.
+    rng
+        Seeds the random points and probes.
+
+    Returns
+    -------
+    Verification
+        True if all holds. Its `faults` say in words what does not.
     """
     if not isinstance(result, Result):
         raise InputTypeError(f"result must be a Result, not {type(result).__name__}")
     S, generator = result.polynomial, random_generator(rng)
-    with opened(P, memory_limit=memory_limit, norm=norm) as K:
-        if (K.size, K.degree) != (S.size, S.degree):
+    with opened(P, structure=result.structure, memory_limit=memory_limit, norm=norm) as K:
+        size = K.size if K.structure == "skew" else K.size // 2
+        if (size, K.degree) != (S.size, S.degree):
             raise InputError(
-                f"P has size {K.size} and degree {K.degree}, and the result has {S.size} and {S.degree}"
+                f"P has size {size} and degree {K.degree}, and the result has {S.size} and {S.degree}"
             )
-        misfit = _misfit(K, S, generator)
-    skew_defect, rank_defect = K.scale * _skew_defect(S, generator), K.scale * _rank_defect(result, generator)
-    skew_distance = math.sqrt(misfit.value) / K.scale
-    distance = math.hypot(skew_distance, K.symmetric_norm)
-    error = (math.sqrt(misfit.value + misfit.error) - math.sqrt(misfit.value) + 1e-12) / K.scale
+        found = recomputed(K, S, result.perturbation, result.weights is not None, generator)
+    scale = found.norm or 1.0
+    skew_defect = _skew_defect(S, generator) / scale if result.structure == "skew" else 0.0
+    rank_defect = _rank_defect(result, generator) / scale
     faults = []
     if not skew_defect <= _TOLERANCE:
         faults.append("S is not skew-symmetric")
-    if not rank_defect <= _TOLERANCE:
+    if not rank_defect <= _rank_tolerance(S, math.hypot(*found.changes) / scale):
         faults.append(f"the rank of S exceeds {result.rank}")
-    for name, reported, found in (
-        ("skew distance", result.skew_distance, skew_distance),
-        ("distance", result.distance, distance),
-    ):
-        if not abs(reported - found) <= 1e-8 * found + 2 * error:
-            faults.append(f"the {name} is reported as {reported:.10g}, and is {found:.10g}")
+    weights = np.array(result.weights or [1.0] * (S.degree + 1))
+    skew_distance = math.hypot(*weights * found.changes)
+    distance = math.hypot(skew_distance, *weights * found.symmetric_norms)
+    faults += _wrong_figures(result, found, weights, skew_distance, distance)
     return Verification(skew_defect, rank_defect, distance, skew_distance, tuple(faults))
 
 
+def _wrong_figures(
+    result: Result, found: Recomputed, weights: Array, skew_distance: float, distance: float
+) -> list[str]:
+    errors = 2 * found.errors + _ROUNDING * found.norms
+    error, whole = math.hypot(*weights * errors), math.hypot(found.norm, *found.symmetric_norms)
+    figures = [
+        ("skew distance", result.skew_distance, skew_distance, error),
+        ("distance", result.distance, distance, error),
+        (
+            "norm of the skew part" if result.structure == "skew" else "norm of P",
+            result.skew_norm,
+            found.norm,
+            0,
+        ),
+        # An older file gives this one only to half the digits.
+        ("symmetric part", result.symmetric_norm, math.hypot(*found.symmetric_norms), _ROUNDING**0.5 * whole),
+    ]
+    for power, reported in enumerate(result.perturbation_norms or []):
+        figures.append((f"change in power {power}", reported, found.changes[power], errors[power]))
+    faults = [
+        f"the {name} is reported as {reported:.10g}, and is {value:.10g}"
+        for name, reported, value, error in figures
+        if not abs(reported - value) <= _FIGURE_TOLERANCE * value + error
+    ]
+    faults += [
+        f"coefficient {power} is fixed, and has moved"
+        for power in np.flatnonzero((weights == 0) & (found.changes > errors))
+    ]
+    if not found.perturbation_defect <= _ROUNDING * found.norm + _FIGURE_TOLERANCE * math.hypot(
+        *found.changes
+    ):
+        faults.append("the perturbation is not S less the input")
+    return faults
+
+
 def _skew_defect(S: Polynomial, rng: np.random.Generator) -> float:
-    probes = rng.standard_normal((S.size, 4))
+    probes = rng.standard_normal((S.size, _PROBES))
     forms = np.array([probes.T @ S.apply(unit, probes) for unit in np.eye(S.degree + 1)])
-    return frobenius_norm(forms + forms.transpose(0, 2, 1)) / probes.shape[1]
+    return frobenius_norm(forms + forms.transpose(0, 2, 1)) / _PROBES
+
+
+def _rank_tolerance(S: Polynomial, relative_change: float) -> float:
+    """Factors have their rank by construction. Any other S could be an input that was hardly changed."""
+    if isinstance(S, WedgePolynomial):
+        return _TOLERANCE
+    return min(_TOLERANCE, max(_ROUNDING, _UNEXPLAINED * relative_change))
 
 
 def _rank_defect(result: Result, rng: np.random.Generator) -> float:
-    S, kernel = result.polynomial, result.kernel
-    if result.rank >= S.size - 1:
-        return 0.0
-    defects = []
-    for point in np.exp(2j * np.pi * rng.random(_SAMPLE_POINTS)):
-        if kernel is None:  # a random block sees the whole range, and a little more
-            basis = _orthonormal(S(point) @ rng.standard_normal((S.size, min(S.size, result.rank + 2))))
-            defects.append(
-                np.linalg.svd(householder_qr(S(point) @ basis.conj())[1], compute_uv=False)[result.rank]
-            )
-            continue
-        coefficients = np.split(kernel, (result.kernel_degree or 0) + 1, axis=1)
-        basis = _orthonormal(sum(point**power * part for power, part in enumerate(coefficients)))
-        # With one more kernel vector the rank would be odd, which a skew matrix's cannot be.
-        is_enough = basis.shape[1] >= S.size - result.rank - 1
-        defects.append(frobenius_norm(S(point) @ basis) if is_enough else math.inf)
-    return float(max(defects))
+    is_guaranteed = result.structure == "skew" and result.rank >= result.polynomial.size - 1
+    points = [] if is_guaranteed else np.exp(2j * np.pi * rng.random(_SAMPLE_POINTS))
+    return max((_defect_at(result, point, rng) for point in points), default=0.0)
 
 
-def _orthonormal(block: Any) -> Array:
-    return householder_qr(block)[0]
-
-
-def _misfit(K: Coefficients, S: Polynomial, rng: np.random.Generator) -> Misfit:
-    if isinstance(S, WedgePolynomial):
-        return accurate_misfit(K, WedgePolynomial(S.U * K.scale**0.5, S.V * K.scale**0.5, S.degree))
-    assert isinstance(S, CorrectedPolynomial)
-    probes = rng.standard_normal((K.size, 2))
-    stray = K.multiply(probes) - K.scale * np.hstack([matrix @ probes for matrix in S.base])
-    if frobenius_norm(stray) > 1e-12:  # S was made for another input
-        return misfit_from_products(K, lambda weights, block: K.scale * S.apply(weights, block))
-    square = 0.0
-    for power in range(K.degree + 1):
-        first, second = S.correction.terms(power)
-        if first.size:
-            left, right = np.split(householder_qr(np.hstack([first, second]))[1], 2, axis=1)
-            square += (K.scale * frobenius_norm(left @ right.T - right @ left.T)) ** 2
-    return rounded(square)
+def _defect_at(result: Result, point: complex, rng: np.random.Generator) -> float:
+    S, kernel, rank = result.polynomial, result.kernel, result.rank
+    if isinstance(S, DensePolynomial):
+        return float(np.linalg.svdvals(np.tensordot(point ** np.arange(S.degree + 1), S.array, 1))[rank])
+    if kernel is None or isinstance(S, WedgePolynomial):
+        if isinstance(S, WedgePolynomial) and not S.U.size:
+            return 0.0
+        # A random block sees the whole range, and a little more.
+        basis = householder_qr(S(point) @ rng.standard_normal((S.size, min(S.size, rank + 2))))[0]
+        return float(np.linalg.svdvals(householder_qr(S(point).H @ basis)[1])[rank])
+    coefficients = np.split(kernel, (result.kernel_degree or 0) + 1, axis=1)
+    basis = householder_qr(np.tensordot(point ** np.arange(len(coefficients)), coefficients, 1))[0]
+    if result.structure == "general":
+        return min(frobenius_norm(S(point) @ basis), frobenius_norm(S(point).T @ basis))
+    # With one more kernel vector the rank would be odd, which a skew matrix's cannot be.
+    return frobenius_norm(S(point) @ basis) if basis.shape[1] >= S.size - rank - 1 else math.inf

@@ -13,8 +13,10 @@ import scipy.sparse as sp
 from .. import gallery, plots
 from ..api.bounds import Bound, bound_details
 from ..api.curve import distance_curve
-from ..api.nearest import distance_to_singularity, nearest, opened
+from ..api.nearest import distance_to_singularity, nearest
+from ..api.posing import opened
 from ..api.result import Result, load_result
+from ..api.summary import percent
 from ..api.supervision import INTERRUPTED
 from ..api.verification import verify
 from ..coefficients.protocol import Coefficients
@@ -27,6 +29,8 @@ from .parser import solver_keywords
 
 _DEMO_BYTES_PER_ROW = 700
 _CONNECT_SECONDS = 10
+_CLOSED = 1e-6  # a gap under this is within the tolerances of the solver and the bound
+_LEAST_BOUND_SHARE = 0.25  # of --time-limit, which the bound gets even if the solve took all of it
 
 
 @dataclass
@@ -34,8 +38,14 @@ class Report:
     text: str
     fields: dict[str, Any]
     status: int = exit_codes.DONE
-    deliveries: list[Callable[[], None]] = field(default_factory=list)
-    """Files to write once the figures are printed, so that a full disk does not lose those too."""
+    failures: list[str] = field(default_factory=list)
+    """Of files that could not be written. The figures are printed all the same, so that they are not lost."""
+
+    def deliver(self, write: Callable[[], None]) -> None:
+        try:
+            write()
+        except (InputError, OSError, MemoryError) as error:
+            self.failures.append(str(error) or "out of memory")
 
 
 def _solve(arguments: Namespace) -> Report:
@@ -44,24 +54,27 @@ def _solve(arguments: Namespace) -> Report:
             keywords["start"] = arguments.start
         elif arguments.start is not None:
             keywords["start"] = load_result(arguments.start, memory_limit=arguments.memory_limit)
-        is_singular = arguments.command == "singular"
-        result = (
-            distance_to_singularity(K, **keywords) if is_singular else nearest(K, arguments.rank, **keywords)
-        )
+        if arguments.command == "singular":
+            question = {name: getattr(arguments, name) for name in ("structure", "fixed", "weights")}
+            result = distance_to_singularity(K, **question, **keywords)
+        else:
+            result = nearest(K, arguments.rank, **keywords)
         report.text += str(result)
         report.fields |= result.to_dict()
-        for bound in _bounds(arguments, K, [result]):
+        if arguments.output is not None:
+            report.deliver(partial(result.save, arguments.output))  # before a bound that may take long
+        for bound in _bounds(arguments, K, [result], keywords):
             bracket = _bracket(result, bound)
             report.fields |= bracket
             trust = "rigorous" if bound.rigorous else "rests on an iterative estimate"
+            is_closed = bound.rigorous and bracket["gap"] * result.distance <= _CLOSED * result.skew_distance
+            verdict = "closed: the minimum is global" if is_closed else f"gap {percent(bracket['gap'], 2)}"
             report.text += (
                 f"\nbracket        {bound.distance:.6g} <= least distance <= {result.distance:.6g}"
-                f"  (gap {100 * bracket['gap']:.2g}%)\nlower bound    {bound.method} ({trust})"
+                f"  ({verdict})\nlower bound    {bound.method} ({trust})"
             )
-    if arguments.output is not None:
-        report.deliveries.append(partial(result.save, arguments.output))
     if arguments.plot is not None:
-        report.deliveries.append(partial(save_plot, arguments.plot, partial(plots.convergence, result)))
+        report.deliver(partial(save_plot, arguments.plot, partial(plots.convergence, result)))
     report.status = exit_codes.DONE if result.converged else exit_codes.CUT_OFF
     return report
 
@@ -69,7 +82,7 @@ def _solve(arguments: Namespace) -> Report:
 def _curve(arguments: Namespace) -> Report:
     with _problem(arguments) as (K, keywords, report):
         results = distance_curve(K, arguments.ranks, **keywords)
-        bounds = _bounds(arguments, K, results)
+        bounds = _bounds(arguments, K, results, keywords)
     rows = report.fields["results"] = [result.to_dict() for result in results]
     for row, result, bound in zip(rows, results, bounds, strict=False):
         row |= _bracket(result, bound)
@@ -88,7 +101,7 @@ def _curve(arguments: Namespace) -> Report:
     report.text += "\n".join("".join(f"{cell!s:<15}" for cell in line).rstrip() for line in table)
     if arguments.plot is not None:
         draw = partial(plots.distance_curve, results, [bound.distance for bound in bounds] or None)
-        report.deliveries.append(partial(save_plot, arguments.plot, draw))
+        report.deliver(partial(save_plot, arguments.plot, draw))
     is_whole = results[-1].rank >= min(max(arguments.ranks), K.size) // 2 * 2
     if not (is_whole and all(result.converged for result in results)):
         report.status = exit_codes.CUT_OFF
@@ -100,7 +113,8 @@ def _verify(arguments: Namespace) -> Report:
     if not arguments.files:
         raise InputError("verify needs the input and then the result: sparse-gears verify FILE... RESULT")
     loaded, limit = _read(arguments), arguments.memory_limit
-    with opened(loaded.coefficients, memory_limit=limit) as K:
+    structure = load_result(path, memory_limit=limit).structure
+    with opened(loaded.coefficients, structure=structure, memory_limit=limit) as K:
         outcome = verify(K, load_result(path, K, memory_limit=limit))
     status = exit_codes.DONE if outcome else exit_codes.NOT_VERIFIED
     return Report(_sources(loaded) + str(outcome), outcome.to_dict(), status)
@@ -127,10 +141,11 @@ def _problem(arguments: Namespace) -> Iterator[tuple[Coefficients, dict[str, Any
     }
     loaded = _demo_problem(arguments) if arguments.command == "demo" else _read(arguments)
     report = Report(_sources(loaded), {"sources": loaded.sources})
+    structure = getattr(arguments, "structure", None)
     with ExitStack() as stack:
         if arguments.scheduler is not None:
             keywords["client"] = stack.enter_context(_connect(arguments.scheduler))
-        K = stack.enter_context(opened(loaded.coefficients, **keywords))
+        K = stack.enter_context(opened(loaded.coefficients, structure=structure, **keywords))
         del loaded
         yield K, keywords, report
 
@@ -175,12 +190,21 @@ def _connect(address: str) -> Any:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
 
 
-def _bounds(arguments: Namespace, K: Coefficients, results: Sequence[Result]) -> list[Bound]:
+def _bounds(
+    arguments: Namespace, K: Coefficients, results: Sequence[Result], keywords: dict[str, Any]
+) -> list[Bound]:
     """None after Ctrl-C or a failure: the results must still come out."""
     if not arguments.bound or results[-1].stop_reason.startswith(INTERRUPTED):
         return []
+    options = {name: getattr(arguments, name, None) for name in ("fixed", "weights", "memory_limit")}
+
+    def bound_for(result: Result) -> Bound:
+        limit = keywords.get("time_limit")
+        left = None if limit is None else max(limit - result.seconds, _LEAST_BOUND_SHARE * limit)
+        return bound_details(K, result.rank, time_limit=left, progress=keywords["progress"], **options)
+
     try:
-        return [bound_details(K, result.rank, memory_limit=arguments.memory_limit) for result in results]
+        return [bound_for(result) for result in results]
     except (KeyboardInterrupt, MemoryError, OSError) as error:
         warn(f"no lower bound: {str(error) or 'interrupted'}")
         return []

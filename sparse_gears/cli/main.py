@@ -27,12 +27,15 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             with redirect_stdout(sys.stderr):  # whatever a library prints must not mix with the JSON
                 report = COMMANDS[arguments.command](arguments)
-            try:
+            if not report.failures:
                 _show(json.dumps(report.fields) if arguments.json else report.text)
-            finally:
-                for deliver in report.deliveries:
-                    deliver()
-            status = report.status
+            elif arguments.json:  # a script must not take it for success, so standard output stays empty
+                _tell(f"the figures were {json.dumps(report.fields)}")
+            else:
+                _show(report.text)
+            for failure in report.failures:
+                _tell(f"error: {failure}")
+            status = exit_codes.BAD_INPUT if report.failures else report.status
         except (InputError, OSError, MemoryError) as error:
             _tell(f"error: {str(error) or 'out of memory'}")
             return exit_codes.BAD_INPUT

@@ -8,11 +8,15 @@ from . import exit_codes
 
 _FILES = (
     "one file with all coefficients, one file for each in ascending powers, or a folder made by convert; "
-    "Matrix Market, .mat, .npy, .npz, CSV or text"
+    "Matrix Market, .mat, .npy, .npz, PETSc binary, CSV, text or triplet lists"
 )
 _EXAMPLES = {
     "nearest": ["A0.mtx A1.mtx --rank 10", "model.mat --variables K,C,M --rank 20 --bound -o result.npz"],
-    "singular": ["pencil.mat --bound", "A0.mtx A1.mtx --json"],
+    "singular": [
+        "pencil.mat --bound",
+        "A0.mtx A1.mtx --json",
+        "model.mat --structure general --weights relative --bound",
+    ],
     "curve": ["model.mat --ranks 2:20 --bound --plot curve.png"],
     "verify": ["A0.mtx A1.mtx result.npz"],
     "convert": ["A0.mtx A1.mtx -o store --memory-limit 1GB"],
@@ -23,7 +27,7 @@ _EXAMPLES = {
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="sparse-gears",
-        description="Find the nearest skew-symmetric matrix polynomial of bounded rank.",
+        description="Find the nearest singular matrix polynomial, or the nearest skew one of a given rank.",
         epilog=_epilog([f"{name} {lines[0]}" for name, lines in _EXAMPLES.items()]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -55,7 +59,20 @@ def build_parser() -> argparse.ArgumentParser:
     nearest = command("nearest", "find the nearest skew-symmetric polynomial of a given rank")
     nearest.add_argument("-r", "--rank", type=_whole, required=True, help="the rank is at most this")
     _add_solve_options(nearest)
-    _add_solve_options(command("singular", "find the distance to a singular skew-symmetric polynomial"))
+    singular = command("singular", "find the distance to a singular polynomial, skew-symmetric or general")
+    singular.add_argument(
+        "--structure",
+        choices=["skew", "general"],
+        help="of the singular polynomial (default: skew); use general for a model that is not skew-symmetric",
+    )
+    singular.add_argument("--fixed", type=_powers, metavar="POWERS", help="that may not change, such as 0,2")
+    singular.add_argument(
+        "--weights",
+        type=_weights,
+        metavar="WEIGHTS",
+        help="one for each power, such as 1,10,100, or relative",
+    )
+    _add_solve_options(singular)
     curve = command("curve", "find the distance for each of several ranks")
     curve.add_argument("--ranks", type=_ranks, required=True, help="such as 2,4,10 or FIRST:LAST[:STEP]")
     _add_solve_options(curve, is_single=False)
@@ -94,11 +111,13 @@ def _add_solve_options(parser: argparse.ArgumentParser, is_single: bool = True) 
         name = "solve_" + (keyword or flag.removeprefix("--").replace("-", "_"))
         group.add_argument(flag, dest=name, default=argparse.SUPPRESS, help=description, **settings)
 
-    option("--method", "(default: auto)", choices=["auto", "gears", "gears-svd", "kernel"])
+    option("--method", "(default: auto)", choices=["auto", "gears", "gears-svd", "kernel", "newton"])
     option("--field", "(default: that of the input)", choices=["real", "complex"])
     option("--tol", "relative gain below which a run has converged (default: 1e-7)", type=float, metavar="X")
     option("--max-iter", "steps of each run", type=_whole, metavar="N")
-    option("--time-limit", "stop with the best result so far", type=float, metavar="SECONDS")
+    option(
+        "--time-limit", "stop with the best result so far, --bound included", type=float, metavar="SECONDS"
+    )
     option("--stopping", "(default: window)", choices=["window", "paper"])
     option("--n-starts", "(default: as many as are cheap)", type=_whole, metavar="N")
     option("--rng", "seed of the starts (default: 0)", type=_whole, metavar="SEED")
@@ -129,6 +148,19 @@ def _whole(text: str) -> int:
     except (ValueError, OverflowError):
         pass
     raise argparse.ArgumentTypeError(f"must be a whole number and not negative; it is {text!r}")
+
+
+def _powers(text: str) -> list[int]:
+    return [_whole(item) for item in text.split(",")]
+
+
+def _weights(text: str) -> str | list[float]:
+    try:
+        return text if text == "relative" else [float(item) for item in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"must be numbers with commas, or relative; it is {text!r}"
+        ) from None
 
 
 def _ranks(text: str) -> list[int]:

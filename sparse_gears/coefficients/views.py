@@ -37,6 +37,11 @@ def general_part(E: Coefficients) -> list[Matrix]:
     ]
 
 
+def structured_part(K: Coefficients) -> list[Matrix]:
+    """What S is compared with: `skew_part` or `general_part`, by the structure."""
+    return skew_part(K) if K.structure == "skew" else general_part(K)
+
+
 def weighted(K: Coefficients, weights: ArrayLike) -> Coefficients:
     """The back end for the coefficients `weights[k]`·Kₖ. Its products go through K."""
     factors = np.asarray(weights, float)

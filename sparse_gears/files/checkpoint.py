@@ -15,13 +15,23 @@ from ..solvers.route import State
 from .atomic import WriteError, check_writable, output_path, remove_drafts
 from .records import Record, read_record, write_record
 
+_VERSION_1 = {"structure": "skew", "weighting": None}  # what that format leaves unsaid
+
+
+def route_in(path: FilePath) -> str | None:
+    """The route that wrote the checkpoint, or None if there is no file yet."""
+    if not output_path(path).exists():
+        return None
+    with read_record(path, "checkpoint") as record:
+        return str(record.fields["route"])
+
 
 class Checkpoint:
     def __init__(self, path: FilePath, interval: float, K: Coefficients, request: dict[str, Any]) -> None:
-        """`request` is what else must agree for a solve to resume: the rank, the field and the route."""
+        """`request` is what else must agree for a solve to resume: the question and the route."""
         check_writable(path)
         self._path, self._interval = path, interval
-        self._identity = {"size": K.size, "degree": K.degree, **request}
+        self._identity = {**request, "degree": K.degree}
         self._norms, self._sketch = [K.norm, K.symmetric_norm], _sketch(K)
         self._written = time.monotonic()
 
@@ -31,8 +41,8 @@ class Checkpoint:
             return
         with read_record(self._path, "checkpoint") as record:
             for name, value in self._identity.items():
-                if record.fields[name] != value:
-                    raise self._refusal(f"its {name} is {record.fields[name]}, not {value}")
+                if not _agree(stored := (_VERSION_1 | record.fields)[name], value):
+                    raise self._refusal(f"its {name} is {stored}, not {value}")
             # Back ends round differently, so a hash would not do.
             same_norms = np.allclose(
                 record.fields["norms"], self._norms, rtol=0, atol=1e-11 * sum(self._norms)
@@ -69,6 +79,12 @@ class Checkpoint:
         return InputError(
             f"checkpoint {os.fspath(self._path)} is from another solve: {cause}; use a new path"
         )
+
+
+def _agree(stored: Any, value: Any) -> bool:
+    if isinstance(stored, list) and isinstance(value, list):  # relative weights are rounded as the norms are
+        return len(stored) == len(value) and np.allclose(stored, value, rtol=1e-10, atol=0)
+    return bool(stored == value)
 
 
 def _sketch(K: Coefficients) -> np.ndarray:

@@ -1,12 +1,14 @@
 """The container of results and checkpoints: versioned, in a .npz or .mat file, with nothing pickled.
 
-`sparse_gears_format` holds the version, and `metadata` a JSON object as UTF-8 bytes. In a .mat file the
-power is the last axis, and the plain fields stand once more as variables of their own, for MATLAB users.
+`sparse_gears_format` holds the version, and `metadata` a JSON object as UTF-8 bytes. The plain fields
+stand once more as variables of their own, for those who read the file without this package. In a .mat file
+the power is the last axis, and no variable has the name of a MATLAB function or of a usual coefficient.
 """
 
 import json
 import math
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -25,8 +27,14 @@ from .readers.matlab5 import open_matlab5
 from .readers.numpy_files import open_npz
 from .readers.variables import check_compressed_indices
 
-VERSIONS = {"result": 1, "checkpoint": 1}
+VERSIONS = {"result": 2, "checkpoint": 2}
 _MATLAB_BYTES = 2**31 - 1024  # for each variable of a v5 file
+_MATLAB_NAMES = {
+    "size": "matrix_size",
+    "rank": "max_rank",
+    "seconds": "solve_seconds",
+    "history": "step_history",
+}
 _CSR_PARTS = "data", "indices", "indptr"
 
 
@@ -53,8 +61,10 @@ def write_record(path: FilePath, kind: str, record: Record, *, matlab: bool = Fa
         "metadata": np.frombuffer(metadata, np.uint8),
     }
     for name, value in record.fields.items():
-        if isinstance(value, str | bool | int | float):
-            contents[name] = float(value) if matlab and type(value) is int else value
+        if isinstance(value, str):
+            contents[name] = value
+        elif _is_numeric(value):
+            contents[name] = value if isinstance(value, bool) or not matlab else np.array(value, float)
     for name, array in record.arrays.items():
         if matlab:
             if (array.data.nbytes + 4 * array.nnz if sp.issparse(array) else array.nbytes) > _MATLAB_BYTES:
@@ -68,9 +78,19 @@ def write_record(path: FilePath, kind: str, record: Record, *, matlab: bool = Fa
             contents[name] = array
     with atomic_write(path) as file:
         if matlab:
-            scipy.io.savemat(file, contents)
+            scipy.io.savemat(file, {_matlab_name(name): value for name, value in contents.items()})
         else:
             np.savez(file, **contents)
+
+
+def _is_numeric(value: Any) -> bool:
+    numbers = value if isinstance(value, list) else [value]
+    return bool(numbers) and all(isinstance(number, bool | int | float) for number in numbers)
+
+
+def _matlab_name(name: str) -> str:
+    """A plain `load` would let these hide functions, or the user's own stiffness matrices K0 and K1."""
+    return re.sub(r"^[KP](\d+)$", r"base\1", _MATLAB_NAMES.get(name, name))
 
 
 @contextmanager
@@ -105,6 +125,14 @@ def read_record(path: FilePath, kind: str, memory_limit: MemoryLimit = None) -> 
             metadata = json.loads(variables["metadata"].read().astype(np.uint8).tobytes())
             if metadata["kind"] != kind:
                 raise file.error(f"it is a {metadata['kind']}, not a {kind}")
+            if is_matlab and version > 1:
+                for name in *metadata["fields"], *metadata["arrays"]:
+                    if _matlab_name(name) in variables:
+                        variables[name] = variables[_matlab_name(name)]
+            for name, value in metadata["fields"].items():
+                shown = np.ravel(variables[name].read() if name in variables and _is_numeric(value) else [])
+                if shown.size and not np.array_equal(shown, np.ravel(value)):
+                    raise ValueError(f"its variable {name} is {shown.squeeze()}, and was saved as {value}")
             arrays = {name: budget.hold(read(name, *layout)) for name, layout in metadata["arrays"].items()}
         if not all(
             np.isfinite(array.data if sp.issparse(array) else array).all() for array in arrays.values()

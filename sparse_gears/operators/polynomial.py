@@ -122,7 +122,7 @@ class CorrectedPolynomial(SkewPolynomial):
         return _plus_products(self.correction.apply(-weights, block), weights, self.base, block)
 
     def _dense(self, power: int) -> Array:
-        return _as_array(self.base[power]) - self.correction._dense(power)
+        return as_array(self.base[power]) - self.correction._dense(power)
 
 
 class LowRankPolynomial(Polynomial):
@@ -173,7 +173,7 @@ class GeneralPolynomial(Polynomial):
         return _plus_products(self.correction.apply_transposed(-weights, block), weights, transposes, block)
 
     def _dense(self, power: int) -> Array:
-        return _as_array(self.base[power]) - self.correction._dense(power)
+        return as_array(self.base[power]) - self.correction._dense(power)
 
 
 class DensePolynomial(Polynomial):
@@ -218,7 +218,7 @@ def _low_rank_product(left: Array, right: Array, weights: Array, block: Array) -
     return total
 
 
-def _as_array(matrix: Matrix) -> Array:
+def as_array(matrix: Matrix) -> Array:
     if isinstance(matrix, LinearOperator):
         return matrix @ np.eye(matrix.shape[1])
     return matrix.toarray() if sp.issparse(matrix) else matrix

@@ -8,7 +8,7 @@ from ..runtime.types import Array
 from .monitor import Step
 
 # Stored by position: add new kinds at the end.
-KINDS = "als", "momentum", "quasi-newton", "kernel"
+KINDS = "als", "momentum", "quasi-newton", "kernel", "newton"
 
 
 def history_table(history: Sequence[Step]) -> Array:

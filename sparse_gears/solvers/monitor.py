@@ -22,11 +22,11 @@ class Step(NamedTuple):
     seconds: float
     """Since the call began, plus the time before it was resumed."""
     inner_iterations: int
-    """Of LSMR, LSQR or the user's solver, or of LOBPCG on the kernel route."""
+    """Of LSMR, LSQR or the user's solver, of LOBPCG on the kernel route, or Newton's linearizations."""
     passes: int
     """Over K, in this step."""
     kind: str
-    """"als", "momentum", "quasi-newton" or "kernel"."""
+    """"als", "momentum", "quasi-newton", "kernel" or "newton"."""
     run: int
     """Each start and degree split that is tried is a run of its own, counted from 0."""
 
@@ -70,7 +70,12 @@ class Monitor:
                     wants_stop = True
                 if wants_stop is True or wants_stop is np.True_:  # not any count that a `write` returns
                     self.stop(CALLBACK_STOP)
-        if step.seconds - self._earlier_seconds >= self.time_limit:
+        self.check()
+
+    def check(self, reserve: float = 0.0) -> None:
+        """Raise CutOff if the solve must end, keeping `reserve` seconds of its time limit for that."""
+        now, deadline = self.clock()
+        if now + reserve >= deadline:
             self.stop(f"reached the time limit of {self.time_limit:g} s")
         if self._reason:
             raise CutOff(self._reason)

@@ -23,9 +23,11 @@ class Start:
     """An array `(n, m, r)`, in the scale of the input."""
     V: Array | None = None
     kernel: Array | None = None
-    """Set only if it belongs to the rank that is asked for."""
+    """Set only if it belongs to the rank and structure that are asked for."""
     polynomial: Polynomial | None = None
     """S, if the start is an earlier result."""
+    rank: int = 0
+    """Of that result."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class Options:
     precondition: bool
     inner_tol: float | None
     stopping: str
+    als_keywords: tuple[str, ...]
+    """Which of those the caller passed. Any of them asks for ALS."""
     # For the kernel route alone:
     max_kernel_degree: int | None
 

@@ -42,6 +42,10 @@ class Question:
         """Whether the rank is the highest at which S is singular. A skew matrix has an even rank."""
         return self.rank == self.size - (2 if self.structure == "skew" else 1)
 
+    @property
+    def has_fixed(self) -> bool:
+        return not self.free_weights.all()
+
     @cached_property
     def free_weights(self) -> Array:
         """wₖ, with zero for a fixed coefficient, which adds nothing to the distance."""

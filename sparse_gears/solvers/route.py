@@ -40,6 +40,8 @@ class Outcome:
     starts: int = 0
     kernel: Array | None = None
     kernel_degree: int | None = None
+    is_global: bool = False
+    """Whether no S is nearer, as is known without iterating or from a lower bound."""
 
 
 class Route(ABC):
@@ -52,6 +54,10 @@ class Route(ABC):
 
     def __init__(self, question: Question, options: Options) -> None:
         self.question, self.options = question, options
+        self.rival: Outcome | None = None
+        """The best answer of the routes before this one. A route may start from it."""
+        self.floor = 0.0
+        """No S has a lower misfit, so a route may stop on reaching it."""
 
     @abstractmethod
     def objection(self) -> str:

@@ -1,0 +1,76 @@
+"""From the end of a descent to an S that is singular to rounding error, and is seen to be.
+
+Vanishing at the nodes proves nothing if they are badly placed. So S is accepted only if it also has the
+wanted rank at points all over the sphere that had no part in moving it.
+
+The minima of structured inputs often lie on an *edge* of the set, where its branches meet. There the
+constraints are nearly dependent, and Newton's method stalls short of rounding error. A small random step
+leads back to where the set is smooth. At a minimum that costs only the square of its length.
+"""
+
+import math
+
+import numpy as np
+
+from ...runtime.types import Array
+from ..misfit import EPSILON
+from .landing import Point, landed
+from .nodes import guards_for
+from .problem import Problem
+from .singular_vectors import forms, iterated, random_vectors, residuals
+from .surface import Surface
+
+SHAKES = 1e-3, 3e-3, 1e-2, 3e-2
+"""Lengths of the steps away from an edge, relative to ‖D‖. The last adds 0.05% to the distance."""
+
+_CHECK_POINTS, _CHECK_MARGIN = 24, 300  # a few to each decade of |λ|, far past the guards
+_SINGULAR = 150  # times the rounding error in S(φ): 3·10⁻¹⁴ of the norm
+_NEGLIGIBLE = 1e-8  # of ‖D‖: a change that no digit of the distance would show
+_LAST_STEP = 1e-7  # of ‖D‖; where the set is smooth, the error after it is rounding
+_EDGE_STEP = 1e-5  # of ‖D‖; at an edge the steps do not shrink much further
+_EDGE_STEPS = 10  # each takes the residual down about fourfold, from 10⁻⁹ or so
+
+
+def gap_elsewhere(problem: Problem, D: Array, rng: np.random.Generator) -> float:
+    """Zero if S is singular at points that are no nodes. Else the least change of D that those ask for."""
+    S, points = problem.polynomial(D), guards_for(problem, _CHECK_POINTS, _CHECK_MARGIN)
+    nodes = iterated(problem, S, random_vectors(problem, points, rng), rng, rounds=2)
+    sizes, rounding = residuals(problem, forms(problem, S, nodes.vectors, nodes.powers), nodes.powers)
+    if not np.allclose(np.linalg.norm(nodes.vectors, axis=1), 1):
+        raise np.linalg.LinAlgError("inverse iteration broke down")
+    effects = np.linalg.norm(nodes.powers * problem.freedom, axis=1)
+    # Where S(φ) is tiny beside the whole input, a residual above its own rounding may still be nothing.
+    scales = problem.scales / problem.scales.max()
+    of_input = EPSILON * math.hypot(*problem.norms / scales) * np.linalg.norm(nodes.powers * scales, axis=1)
+    negligible = np.minimum(_SINGULAR * of_input, _NEGLIGIBLE * np.linalg.norm(D) * effects)
+    is_regular = sizes > np.maximum(_SINGULAR * rounding, negligible)
+    return float(np.max(sizes / effects, where=is_regular, initial=0))
+
+
+def finished(surface: Surface, point: Point) -> Array | None:
+    """A D beside the point for which S is singular, or None if none is found."""
+    near = landed(surface, point.D, _EDGE_STEP, surface.at_same_nodes(point.D, point.linearization))
+    if near is None:
+        return None
+    D = _polished(surface, near)
+    for length in SHAKES:
+        if D is None and (moved := shaken(surface, near.D, length)):
+            D = _polished(surface, moved)
+    return D
+
+
+def shaken(surface: Surface, D: Array, length: float) -> Point | None:
+    change = surface.problem.random_change(surface.rng, length * float(np.linalg.norm(D)))
+    return landed(surface, D + change, _EDGE_STEP)
+
+
+def _polished(surface: Surface, point: Point) -> Array | None:
+    D, at = point.D, point.linearization
+    for taken in range(_EDGE_STEPS):
+        at = surface.at_same_nodes(D, at)
+        step = at.newton_step() if at.least_gap() else np.zeros_like(D)
+        D = D + step
+        is_due = taken > 1 or np.linalg.norm(step) <= _LAST_STEP * np.linalg.norm(D)
+        if is_due and not gap_elsewhere(surface.problem, D, surface.rng):
+            return D
+    return None

@@ -1,0 +1,105 @@
+"""The constraints at the nodes, to first order in a change E of D.
+
+With u and v a pair of least singular vectors at the node φ, a constraint is σ = uᵀS(φ)v = 0, and
+
+    J(E)ⱼ = uⱼᵀ (c·E)(φⱼ) vⱼ,        Jᴴ(μ)ₖ = cₖ Σⱼ μⱼ conj(φⱼₖ uⱼvⱼᵀ), projected on the structure,
+    G = JJᴴ,                         Gᵢⱼ = ⟨cφᵢ, cφⱼ⟩ ⟨uᵢvᵢᵀ, uⱼvⱼᵀ⟩, with both products projected.
+
+J is never formed: each of the three is a few matrix products. The Newton step onto the set is −JᴴG⁻¹σ, and
+E − JᴴG⁻¹J(E) is the part of E along the set. For a real problem each constraint is two real ones, its real
+and its imaginary part, and these stand for the conjugate node as well.
+
+There are more constraints than the set has codimensions. Cholesky's factorization with pivoting chooses the
+most independent ones, and the others only watch.
+"""
+
+from functools import cache, partial
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from ...arithmetic.products import times
+from ...runtime.types import Array
+from .problem import Problem
+from .singular_vectors import NodeVectors, forms, residuals
+
+_DEPENDENT = 1e-14  # a pivot of G, whose diagonal is 1, that is mostly rounding error
+
+
+class Linearization:
+    def __init__(self, problem: Problem, S: Array, nodes: NodeVectors) -> None:
+        self._problem, self.nodes = problem, nodes
+        self._powers = nodes.powers * problem.freedom
+        self._sigma = forms(problem, S, nodes.vectors, nodes.powers)
+
+        G = self._gram()
+        scales = self._unit_scales(G.diagonal().real)
+        G *= np.outer(scales, scales)
+        factorize, self._solve = get_lapack_funcs(("pstrf", "potrs"), (G,))
+        factor, order, rank, _ = factorize(
+            G, tol=_DEPENDENT
+        )  # its `info` only says that the rank is not full
+        rank = max(1, min(rank, problem.codimension))
+        self._chosen = order[:rank] - 1
+        self._factor, self._scales = np.asfortranarray(factor[:rank, :rank]), scales[self._chosen]
+        self.least_pivot = float(factor[rank - 1, rank - 1].real) ** 2
+        """It falls as S moves away from the polynomial that the nodes were made for."""
+
+    def newton_step(self) -> Array:
+        return self._least_change(-self._sigma)
+
+    def tangent_part(self, E: Array) -> Array:
+        part = self._least_change(-forms(self._problem, E, self.nodes.vectors, self._powers))
+        part += E
+        return part
+
+    def least_gap(self) -> float:
+        """The set is at least this far away: what it takes to lower the rank at the worst single node."""
+        sizes, rounding = residuals(self._problem, self._sigma, self.nodes.powers)
+        return float((np.maximum(sizes - rounding, 0) / np.linalg.norm(self._powers, axis=1)).max())
+
+    def _least_change(self, values: Array) -> Array:
+        """JᴴG⁻¹ values, for the chosen constraints."""
+        problem, w, pairs = self._problem, self.nodes.vectors, self._problem.structure.pairs
+        mu = np.zeros(values.shape, complex)
+        chosen = values.ravel().view(problem.X.dtype)[self._chosen] * self._scales
+        mu.ravel().view(problem.X.dtype)[self._chosen] = self._solve(self._factor, chosen)[0] * self._scales
+
+        def along(b: int) -> Array:
+            partners = sum(w[a].conj() * mu[pairs.index((a, b))] for a in range(b))
+            left = np.multiply(partners, self._powers.conj().T[:, None, :], order="C").reshape(-1, len(mu.T))
+            if problem.is_real:  # Re Σ x·conj(w) is a real inner product
+                return times(left.view(float), w[b].view(float).T)
+            return times(left, w[b].conj().T)
+
+        change = sum(map(along, range(2, len(w))), along(1))
+        return problem.structure.project(change.reshape(problem.X.shape))
+
+    def _unit_scales(self, squares: Array) -> Array:
+        """What gives the rows of J length 1."""
+        if self._problem.is_real:  # both parts get one scale, or one that nearly vanishes would count in full
+            squares = np.repeat(squares[0::2] + squares[1::2], 2)
+        if not np.all(squares > 0):
+            raise np.linalg.LinAlgError("inverse iteration broke down")
+        return 1 / np.sqrt(squares)
+
+    def _gram(self) -> Array:
+        """For a real problem, the rows of a constraint's real and imaginary part follow each other."""
+        G = self._products(conjugated=True)
+        if not self._problem.is_real:
+            return G
+        H, real = self._products(conjugated=False), np.empty((len(G), 2, len(G), 2))
+        real[:, 0, :, 0], real[:, 0, :, 1] = G.real + H.real, H.imag - G.imag
+        real[:, 1, :, 0], real[:, 1, :, 1] = H.imag + G.imag, G.real - H.real
+        real *= 0.5
+        return real.reshape(2 * len(G), -1)
+
+    def _products(self, conjugated: bool) -> Array:
+        """JJᴴ over the complex numbers, or JJᵀ."""
+        structure, w = self._problem.structure, self.nodes.vectors
+        mirror = np.conj if conjugated else np.asarray
+        upper = cache(lambda a, b: times(w[a].T, mirror(w[b])))
+        gram = partial(structure.gram, lambda a, b: upper(a, b) if a <= b else mirror(upper(b, a)).T)
+        of_powers = self._powers @ mirror(self._powers).T
+        blocks = [[of_powers * gram(left, right) for right in structure.pairs] for left in structure.pairs]
+        return blocks[0][0] if len(blocks) == 1 else np.block(blocks)

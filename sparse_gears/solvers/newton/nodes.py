@@ -1,0 +1,81 @@
+"""The nodes: points at which S must have the wanted rank, so that it has that rank everywhere.
+
+The determinant has degree dm, so any dm + 1 points would do in exact arithmetic, and half as many for the
+Pfaffian of a skew S. But the constraints at them are nearly dependent unless the points are spread as the
+eigenvalues of a nearby regular polynomial are. So the nodes are such eigenvalues, and a few *guards* at all
+scales of λ, which show when the others have stopped seeing how far S is from singular.
+
+For a real S a node stands for its conjugate too, so only one of the two is kept.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from ...runtime.types import Array
+from .companion import companion, equilibration
+from .problem import Problem
+from .sphere import chordal_distances, points_from, turned_points, turned_polynomial, turning_angle
+
+_NOISE = 0.02  # of ‖D‖: parts multiple eigenvalues, about as far as the next steps will
+_REGULARIZING_LENGTH = 30  # times ‖D‖; with a shorter term the eigenvalues stay those of S, off the set
+_GUARD_MARGIN = 8  # the guards reach this factor beyond the scales of λ that the problem shows
+_GOLDEN_ANGLE = np.pi * (3 - 5**0.5)  # successive multiples spread evenly, and never come back
+
+
+def nodes_for(problem: Problem, D: Array, rng: np.random.Generator) -> Array:
+    """The eigenvalues of S plus a long random term, of the least rank that makes a singular S regular."""
+    length, structure = max(float(np.linalg.norm(D)), problem.reach), problem.structure
+    S = problem.polynomial(D + problem.random_change(rng, _NOISE * length))
+    rank = structure.nullity // structure.multiplicity
+    left = problem.random(rng, len(S), problem.size, rank) * problem.freedom[:, None, None]
+    term = structure.project(left @ problem.random(rng, rank, problem.size))
+    scales = np.outer(*equilibration(S))
+    as_large_as_S = np.linalg.norm(S * scales) / np.linalg.norm(term * scales)
+    S += term * max(as_large_as_S, _REGULARIZING_LENGTH * length)
+    return _without_forced_roots(problem, eigenvalues(problem, S, rng))
+
+
+def guards_for(problem: Problem, count: int, margin: float = _GUARD_MARGIN) -> Array:
+    """Points off the real line, from where the coefficients of S weigh alike to where those of D do."""
+    free = np.flatnonzero(problem.freedom)
+    spread = np.log(problem.freedom[free[0]] / problem.freedom[free[-1]]) / max(1, free[-1] - free[0])
+    beyond = np.log(margin) * min(1, 2 / max(problem.degree, 1))  # |ω|ᵈ is what matters
+    log_radii = np.linspace(min(spread, 0) - beyond, max(spread, 0) + beyond, count)
+    return points_from(np.ones(count), np.exp(log_radii + 1j * _GOLDEN_ANGLE * np.arange(1, count + 1)))
+
+
+def eigenvalues(problem: Problem, R: Array, rng: np.random.Generator) -> Array:
+    """Those of a regular R with the problem's structure, as points; one of each double or conjugate pair."""
+    if not problem.degree:
+        return np.empty((0, 2), complex)
+    angle = turning_angle(problem.degree, rng.random())  # so that no eigenvalue is infinite
+    turned = turned_polynomial(R * np.outer(*equilibration(R)), angle)
+    values = scipy.linalg.eigvals(companion(turned).matrix, overwrite_a=True, check_finite=False)
+    if problem.structure.multiplicity == 2:
+        values = _one_of_each_pair(values)
+    if problem.is_real:
+        values = values[values.imag >= 0]
+    return turned_points(points_from(np.ones(len(values)), values), angle)
+
+
+def _one_of_each_pair(values: Array) -> Array:
+    """Rounding splits a double eigenvalue. The mean of a real one stays real, even if its halves are not."""
+    points = points_from(np.ones(len(values)), values)
+    distances = chordal_distances(points, points)
+    np.fill_diagonal(distances, np.inf)
+    is_left, means = np.ones(len(values), bool), []
+    for first in np.argsort(distances.min(axis=1), kind="stable"):
+        if is_left[first]:
+            second = np.where(is_left, distances[first], np.inf).argmin()
+            is_left[first] = is_left[second] = False
+            means.append((values[first] + values[second]) / 2)
+    return np.array(means)
+
+
+def _without_forced_roots(problem: Problem, points: Array) -> Array:
+    """D has no effect there, so a constraint would be rounding error divided by rounding error."""
+    for count, vanishing in zip(problem.forced_roots, (1, 0), strict=True):
+        nearest_first = points[np.argsort(abs(points[:, vanishing]))]
+        stands_for = 1 + (problem.is_real & nearest_first.imag.any(axis=1))
+        points = nearest_first[np.cumsum(stands_for) > count]
+    return points

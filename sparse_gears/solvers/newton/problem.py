@@ -1,0 +1,128 @@
+"""The question in the variables that Newton's method works in.
+
+    S = X + c·D,    misfit = ‖D‖².
+
+X is the input, of norm about 1, in a variable λ/γ for which the first and last coefficients of S are alike in
+size. D is the weighted change of the input, over `Question.norm`. The *freedom* cₖ is what a unit of Dₖ does
+to Sₖ: it is small for a heavy weight, and zero for a fixed coefficient.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...coefficients.views import structured_part
+from ...operators.polynomial import as_array
+from ...runtime.types import Array
+from ..question import Question
+from .structures import General, Skew, Structure
+
+_WIDEST_EXPONENT = 300  # of 2, in γᵈ: leaves room for the input's own range
+_LARGEST_EXPONENT = 1020  # of 2, in a double
+
+
+@dataclass(frozen=True)
+class Problem:
+    X: Array
+    """Of shape `(d+1, m, m)`, over the field of the answer. An odd skew input gets a zero row and column."""
+    freedom: Array
+    scales: Array
+    """Xₖ is the input's coefficient times this power of two, so no digit is lost either way."""
+    structure: Structure
+    reach: float
+    """A guess at ‖D‖, which sets the length of the first steps."""
+
+    @property
+    def size(self) -> int:
+        return self.X.shape[1]
+
+    @property
+    def degree(self) -> int:
+        return len(self.X) - 1
+
+    @property
+    def is_real(self) -> bool:
+        return self.X.dtype.kind != "c"
+
+    @cached_property
+    def norms(self) -> Array:
+        return np.linalg.norm(self.X, axis=(1, 2))
+
+    @cached_property
+    def forced_roots(self) -> tuple[int, int]:
+        """How often 0 and infinity are eigenvalues whatever D is, as the coefficients there are fixed.
+
+        That is the nullity of the block-Toeplitz matrix of those coefficients.
+        """
+        counts = []
+        for X, freedom in (self.X, self.freedom), (self.X[::-1], self.freedom[::-1]):
+            fixed = int(np.argmax(freedom > 0))
+            toeplitz = np.zeros((fixed, self.size, fixed, self.size), X.dtype)
+            for row, column in zip(*np.tril_indices(fixed), strict=True):
+                toeplitz[row, :, column] = X[row - column]
+            order = fixed * self.size
+            nullity = order - np.linalg.matrix_rank(toeplitz.reshape(order, order)) if fixed else 0
+            counts.append(int(nullity) // self.structure.multiplicity)
+        return counts[0], counts[1]
+
+    @cached_property
+    def codimension(self) -> int:
+        """Of the set, among the polynomials that D can reach."""
+        forced = sum(self.forced_roots) * len(self.structure.pairs)
+        return self.structure.codimension(self.size, self.degree) - forced
+
+    def polynomial(self, D: Array) -> Array:
+        S = D * self.freedom[:, None, None]
+        S += self.X
+        return S
+
+    def unscaled(self, D: Array) -> Array:
+        """S in the variable and scale of the input."""
+        return self.polynomial(D) / self.scales[:, None, None]
+
+    def change_to(self, unscaled: Array) -> Array:
+        """The inverse of `unscaled`, on the coefficients that are free. Missing entries count as zero."""
+        S = np.pad(unscaled, [(0, missing) for missing in np.subtract(self.X.shape, unscaled.shape)])
+        inverse = np.divide(1, self.freedom, out=np.zeros(len(self.X)), where=self.freedom > 0)
+        return (S * self.scales[:, None, None] - self.X) * inverse[:, None, None]
+
+    def random(self, rng: np.random.Generator, *shape: int) -> Array:
+        if self.is_real:
+            return rng.standard_normal(shape)
+        return rng.standard_normal((*shape, 2)).view(complex)[..., 0]
+
+    def random_change(self, rng: np.random.Generator, length: float) -> Array:
+        D = self.structure.project(self.random(rng, *self.X.shape))
+        D[self.freedom == 0] = 0
+        D *= length / np.linalg.norm(D)
+        return D
+
+
+def structure_for(question: Question) -> Structure:
+    if question.structure == "general":
+        return General(1)
+    return Skew(question.size + question.size % 2 - question.rank)
+
+
+def scaled_problem(question: Question, reach: float) -> Problem:
+    structure = structure_for(question)
+    parts = structured_part(question.K)
+    size = question.rank + structure.nullity
+    X = np.zeros((len(parts), size, size), question.dtype)
+    for coefficient, part in zip(X, parts, strict=True):
+        coefficient[: question.size, : question.size] = as_array(part)
+    unit_changes = question.norm / (np.ones(len(X)) if question.weights is None else question.weights)
+    scales = _balancing_scales(np.hypot(question.coefficient_norms, reach * unit_changes))
+    X *= scales[:, None, None]
+    return Problem(X, scales * unit_changes, scales, structure, reach)
+
+
+def _balancing_scales(norms: Array) -> Array:
+    """Powers of two, γᵏ over a constant, that level the first and last norm and make the largest 1."""
+    present = np.flatnonzero(norms)
+    logs, steepest = np.log2(norms[present]), _WIDEST_EXPONENT // len(norms)
+    slope = round((logs[0] - logs[-1]) / max(1, present[-1] - present[0]))
+    exponents = np.arange(len(norms)) * np.clip(slope, -steepest, steepest)
+    exponents -= round(np.max(logs + exponents[present]))
+    return np.ldexp(1.0, np.clip(exponents, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))

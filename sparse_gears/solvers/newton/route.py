@@ -1,0 +1,170 @@
+"""Newton's method at nodes, as the planner sees it."""
+
+import math
+from contextlib import suppress
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from ...operators.polynomial import DensePolynomial
+from ...runtime.errors import InputError
+from ...runtime.threads import blas_threads
+from ...runtime.types import Array
+from ..history import history_from, history_table
+from ..misfit import Misfit, rounded
+from ..monitor import Monitor
+from ..options import Options, Start
+from ..question import Question
+from ..route import Cost, Outcome, Route, State
+from .descent import REMEMBERED
+from .effort import newton_memory, run_seconds
+from .finishing import gap_elsewhere
+from .problem import Problem, scaled_problem, structure_for
+from .search import Run, Search, Tally
+
+_WIDEST_KERNEL = 6  # the constraints grow as its square, and past this ALS is faster at any size
+_DEFAULT_MAX_ITER = 1000  # some twenty steps are usual, and a few hundred beside an edge of the set
+
+
+class NewtonRoute(Route):
+    name = "newton"
+    methods = ("newton",)
+
+    def __init__(self, question: Question, options: Options) -> None:
+        super().__init__(question, options)
+        self._search: Search | None = None
+        self._restored: State | None = None
+
+    def objection(self) -> str:
+        question, start = self.question, self.options.start
+        if question.size - question.rank > _WIDEST_KERNEL:
+            return f"it serves ranks from m − {_WIDEST_KERNEL} up"
+        if self.options.als_keywords:
+            return f"{self.options.als_keywords[0]} is an option of ALS"
+        if isinstance(start, Start) and start.polynomial is None:
+            return "it starts from an earlier result, not from factors"
+        return ""
+
+    def cost(self) -> Cost:
+        question, structure = self.question, structure_for(self.question)
+        shape = question.size, question.degree, structure, question.dtype
+        return Cost(run_seconds(*shape), newton_memory(*shape, REMEMBERED))
+
+    def run(self, monitor: Monitor) -> None:
+        question, options = self.question, self.options
+        rival_distance = math.sqrt(self.rival.misfit.value) if self.rival else 0.0
+        tally = Tally(seed=int(options.rng.integers(2**53)))
+        rng = np.random.default_rng(self._restored.fields["tally"]["seed"] if self._restored else tally.seed)
+        with blas_threads(1):
+            problem = scaled_problem(question, rival_distance)
+            _require_reachable(problem)
+            # One point asks for too little, the more so the larger m, and a constant kernel for too much.
+            gap = gap_elsewhere(problem, np.zeros_like(problem.X), rng)
+            problem = replace(problem, reach=math.sqrt(gap * max(gap, rival_distance or 4 * gap)))
+            self._search = search = Search(
+                problem,
+                monitor,
+                tally,
+                options.tolerance,
+                options.max_iter or _DEFAULT_MAX_ITER,
+                options.n_starts,
+                self.floor,
+                problem.change_to(self.rival.polynomial.toarray(np.inf)) if self.rival else None,
+            )
+            if not gap:
+                search.best = Run(
+                    np.zeros_like(problem.X), [], True, "the input has this rank, to rounding error"
+                )
+                return
+            if self._restored:
+                self._resume(search, self._restored)
+            else:
+                self._enter_own_start(search, rng)
+            search.solve()
+
+    def outcome(self, cut_off: str) -> Outcome | None:
+        if (search := self._search) is None:
+            return None
+        # A second Ctrl-C, or another failure, leaves the best of the runs that had ended.
+        with blas_threads(1), suppress(KeyboardInterrupt, MemoryError, np.linalg.LinAlgError):
+            search.finish_current(cut_off)
+        if (best := search.best) is None:
+            return None
+        size = self.question.size
+        misfit = float(np.linalg.norm(best.D[:, :size, :size])) ** 2
+        return Outcome(
+            method="newton",
+            polynomial=DensePolynomial(
+                np.ascontiguousarray(search.problem.unscaled(best.D)[:, :size, :size])
+            ),
+            misfit=rounded(misfit) if misfit else Misfit(0, 0),
+            converged=best.converged and not cut_off,
+            stop_reason=cut_off or best.stop_reason,
+            history=best.history,
+            starts=search.tally.starts,
+        )
+
+    def state(self) -> State | None:
+        if (search := self._search) is None or not (search.best or search.current):
+            return None
+        fields = {"tally": asdict(search.tally)}
+        arrays: dict[str, Array] = {}
+        for name, run in ("best", search.best), ("current", search.current):
+            if run is not None:
+                fields[name] = {"converged": run.converged, "stop_reason": run.stop_reason}
+                arrays |= {f"{name}_change": run.D, f"{name}_history": history_table(run.history)}
+        return State(fields, arrays)
+
+    def restore(self, state: State) -> None:
+        size = self.question.rank + structure_for(self.question).nullity
+        runs = _runs_in(state)
+        if not runs or any(run.D.shape != (self.question.degree + 1, size, size) for run in runs.values()):
+            raise ValueError("its changes do not fit its size")
+        Tally(**state.fields["tally"])
+        self._restored = state
+
+    def _resume(self, search: Search, state: State) -> None:
+        runs = _runs_in(state)
+        search.tally, search.best, search.current = (
+            Tally(**state.fields["tally"]),
+            runs.get("best"),
+            runs.get("current"),
+        )
+        if search.best and not search.best.converged and not search.current:  # as after max_iter
+            search.current = replace(search.best, history=list(search.best.history))
+        search.monitor.continue_after([step for run in runs.values() for step in run.history])
+
+    def _enter_own_start(self, search: Search, rng: np.random.Generator) -> None:
+        start, problem = self.options.start, search.problem
+        D: Array | None = None
+        if start == "random":
+            D = problem.random_change(rng, problem.reach)
+        elif isinstance(start, Start) and start.polynomial is not None and start.rank >= self.question.rank:
+            # An S of a lower rank lies where the set is least smooth, and is no help.
+            if not np.can_cast(start.polynomial.dtype, self.question.dtype):
+                raise InputError("the start is complex and the problem real; pass field='complex'")
+            D = problem.structure.project(problem.change_to(start.polynomial.toarray(np.inf)))
+            search.n_starts = search.n_starts or 1
+        if D is not None:
+            search.current, search.tally.starts = Run(D), 1
+
+
+def _runs_in(state: State) -> dict[str, Run]:
+    fields, arrays = state
+    return {
+        name: Run(arrays[f"{name}_change"], history_from(arrays[f"{name}_history"]), **fields[name])
+        for name in ("best", "current")
+        if name in fields
+    }
+
+
+def _require_reachable(problem: Problem) -> None:
+    """The first and last coefficient of a polynomial are its values at 0 and infinity."""
+    for power in 0, problem.degree:
+        if not problem.freedom[power]:
+            rank = int(np.linalg.matrix_rank(problem.X[power]))
+            if rank > (wanted := problem.size - problem.structure.nullity):
+                raise InputError(
+                    f"no singular polynomial can be reached: coefficient {power} is fixed and has rank "
+                    f"{rank}, where the first and last coefficient of a singular one have {wanted} at most"
+                )

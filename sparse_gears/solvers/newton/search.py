@@ -1,0 +1,197 @@
+"""Which starts are tried, and how many.
+
+The singular polynomials fall into components, by how the degree is shared among the kernel vectors, and each
+has local minima of its own. For a skew S they mostly lie within a percent of each other, and for a general
+one within ten. Every start lands on the set and descends roughly. Only one that may be the best so far goes
+on to full accuracy, and is then made singular to rounding error.
+"""
+
+import time
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.types import Array
+from ..bounds.budget import CLOSED
+from ..monitor import Monitor, Step
+from .descent import Descent
+from .finishing import finished
+from .landing import Point, landed
+from .problem import Problem
+from .surface import Surface
+
+_LANDING = 0.03  # of ‖D‖: the descent's own corrections do the rest
+_ROUGH_TOL = 1e-4  # leaves the misfit within a few thousandths of its limit
+_CONTENDER = 3e-3  # so a rough minimum that is further above the best cannot overtake it
+_SAME_PLACE = 0.1  # of ‖D‖; distinct minima differ by about their own length
+_NEAR_RIVAL = 0.1  # noise that takes a start off the edge on which a constant kernel lies
+_FINISHING_LINEARIZATIONS = 10  # what an answer still costs after a cut-off, with its factors
+
+
+class Effort(NamedTuple):
+    """Further starts follow while any of these holds. Seconds are modelled, and count the next start too."""
+
+    seconds: float
+    """In any case."""
+    unconfirmed_seconds: float
+    """While fewer than `repeats` other starts have come to the best minimum, up to `few_starts`."""
+    repeats: int
+    few_starts: int
+    most_starts: int
+
+
+# A general S has more minima, and further apart, so it gets about a second at any small size.
+EFFORT = {True: Effort(0.05, 1.2, 1, 12, 12), False: Effort(0.7, 10.0, 2, 6, 80)}
+"""By `Structure.is_skew`."""
+
+
+@dataclass
+class Tally:
+    """The counts of a whole search. With the runs, they are what a checkpoint holds."""
+
+    seed: int
+    starts: int = 0
+    repeats: int = 0
+    seconds: float = 0.0
+    """Modelled."""
+
+
+@dataclass
+class Run:
+    D: Array
+    history: list[Step] = field(default_factory=list)
+    converged: bool = False
+    stop_reason: str = ""
+
+    @property
+    def misfit(self) -> float:
+        return float(np.vdot(self.D, self.D).real)
+
+
+@dataclass
+class Search:
+    problem: Problem
+    monitor: Monitor
+    tally: Tally
+    tol: float
+    max_iter: int
+    n_starts: int | None
+    floor: float
+    rival: Array | None
+    """The D of an S that is known to be singular."""
+    best: Run | None = None
+    """Its S is singular to rounding error."""
+    current: Run | None = None
+    """The run under way. Once it has a history, its D is on the set as far as its last step could tell."""
+    _descent: Descent | None = None
+    _surface: Surface | None = None
+    _began: float = 0.0
+
+    def solve(self) -> None:
+        """Go on with `current` if there is one, and then try further starts."""
+        if self.current is not None:
+            self._descend(self.current)
+        while self._wants_another_start():
+            self.tally.starts += 1
+            self.current = Run(self._next_start())
+            self._descend(self.current)
+
+    def finish_current(self, reason: str) -> None:
+        """After a cut-off: make the run under way an answer, if it is the best."""
+        if self.current and self.current.history and self._descent and self._surface:
+            self._surface.before_work = lambda: None
+            self.current.stop_reason = reason
+            self._offer(self.current, self._surface, self._descent.point)
+
+    def _descend(self, run: Run) -> None:
+        rng = np.random.default_rng([self.tally.seed, self.tally.starts, len(run.history)])
+        self._surface = surface = Surface(self.problem, rng, self._check_the_time)
+        self._descent, self._began = None, time.perf_counter()
+        try:
+            if point := landed(surface, run.D, _LANDING):
+                self._descent = descent = Descent(surface, point)
+                self._record(run, surface, point)
+                self._take_steps(run, surface, descent, max(self.tol, _ROUGH_TOL))
+                if self._is_contender(descent.point):
+                    self._take_steps(run, surface, descent, self.tol)
+                    self._offer(run, surface, descent.point)
+        except np.linalg.LinAlgError:  # an exactly singular matrix at some node: this start is lost
+            pass
+        self.tally.seconds += surface.seconds
+        self.current = self._descent = self._surface = None
+
+    def _take_steps(self, run: Run, surface: Surface, descent: Descent, tol: float) -> None:
+        steps = descent.steps(tol)
+        while surface.steps < self.max_iter:
+            if (point := next(steps, None)) is None:
+                run.converged, run.stop_reason = descent.converged, descent.stop_reason
+                return
+            self._record(run, surface, point)
+        run.converged, run.stop_reason = False, f"reached max_iter = {self.max_iter}"
+
+    def _record(self, run: Run, surface: Surface, point: Point) -> None:
+        work, number = surface.count_step(), len(run.history) + 1
+        run.D = point.D
+        run.history.append(
+            self.monitor.step(number, point.misfit, work, work, "newton", self.tally.starts - 1)
+        )
+        self.monitor.report(run.history[-1])
+
+    def _is_contender(self, point: Point) -> bool:
+        if (best := self.best) is None or point.misfit < best.misfit:
+            return True
+        if point.misfit > (1 + _CONTENDER) * best.misfit:
+            return False
+        # A symmetry of the input repeats a minimum elsewhere.
+        is_repeat = point.misfit < (1 + _ROUGH_TOL) * best.misfit or np.linalg.norm(
+            point.D - best.D
+        ) < _SAME_PLACE * np.linalg.norm(best.D)
+        self.tally.repeats += bool(is_repeat)
+        return not is_repeat
+
+    def _offer(self, run: Run, surface: Surface, point: Point) -> None:
+        to_beat = self.best.misfit if self.best else np.inf
+        is_repeat = abs(point.misfit - to_beat) < _ROUGH_TOL * point.misfit
+        if point.misfit < (1 - self.tol) * to_beat and (D := finished(surface, point)) is not None:
+            candidate = Run(D, run.history, run.converged, run.stop_reason)
+            if candidate.misfit < to_beat:
+                self.best, self.tally.repeats = candidate, self.tally.repeats if is_repeat else 0
+        self.tally.repeats += is_repeat
+
+    def _check_the_time(self) -> None:
+        """Until there is something to return, the time limit waits."""
+        if self.best or self.rival is not None or (self.current and self.current.history):
+            assert self._surface is not None
+            each = (time.perf_counter() - self._began) / max(1, self._surface.linearizations)
+            self.monitor.check(reserve=_FINISHING_LINEARIZATIONS * each if self._descent else 0.0)
+
+    def _wants_another_start(self) -> bool:
+        tally, best, effort = self.tally, self.best, EFFORT[self.problem.structure.is_skew]
+        if best and (1 - CLOSED) * best.misfit <= self.floor:
+            return False
+        if self.n_starts is not None or not tally.starts:
+            return tally.starts < (self.n_starts or 1)
+        if tally.starts == 1 and self._is_behind_rival():
+            return True
+        seconds = tally.seconds * (1 + 1 / tally.starts)
+        is_unconfirmed = tally.repeats < effort.repeats and (tally.starts < effort.few_starts or not best)
+        budget = effort.unconfirmed_seconds if is_unconfirmed else effort.seconds
+        return tally.starts < effort.most_starts and seconds < budget
+
+    def _is_behind_rival(self) -> bool:
+        if self.rival is None:
+            return False
+        return not self.best or self.best.misfit > (1 + _CONTENDER) * np.linalg.norm(self.rival) ** 2
+
+    def _next_start(self) -> Array:
+        """The input itself, then in turn a random change and noise on the best answer."""
+        problem, number = self.problem, self.tally.starts
+        rng = np.random.default_rng([self.tally.seed, number])
+        if number == 1:
+            return np.zeros_like(problem.X)
+        if number == 2 and self.rival is not None and self._is_behind_rival():
+            return self.rival + problem.random_change(rng, _NEAR_RIVAL * float(np.linalg.norm(self.rival)))
+        length = (self.best.misfit**0.5 if self.best else problem.reach) * 2 ** rng.uniform(-1, 1)
+        noise = problem.random_change(rng, length)
+        return self.best.D + noise if self.best and number % 2 else noise

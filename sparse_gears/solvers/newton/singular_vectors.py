@@ -1,0 +1,92 @@
+"""The least singular vectors of S at every node, by inverse iteration from those of the last S.
+
+For a general S they are unit vectors with uᵀS(φ)v = σ_min, and a round is v ← S⁻¹conj(u), u ← S⁻ᵀconj(v).
+For a skew S they are an orthonormal basis W, and a round is W ← S⁻¹conj(W).
+
+An LU at each of the dm nodes costs O(dm⁴), and is the fastest for small m. Otherwise one Hessenberg form
+serves all nodes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arithmetic.inverse_iteration import iterate_at_nodes
+from ...arithmetic.products import times
+from ...runtime.threads import thread_map
+from ...runtime.types import Array
+from ..misfit import EPSILON
+from .effort import prefers_hessenberg
+from .problem import Problem
+from .shifted_inverse import ShiftedInverse
+from .sphere import powers_at
+
+_LU_ROUNDS = 2  # for each round asked for: they cost little beside the LU
+_TASK_WORK = 1e6  # nodes × m³ for a thread at a time: about 0.4 ms, against 0.1 ms to hand it over
+
+
+class NodeVectors(NamedTuple):
+    points: Array
+    powers: Array
+    """A row φ for each node."""
+    vectors: Array
+    """Of shape `(vectors, m, nodes)`. At a real node of a real problem they are real."""
+
+
+def random_vectors(problem: Problem, points: Array, rng: np.random.Generator) -> NodeVectors:
+    vectors = problem.random(rng, problem.structure.vector_count, problem.size, len(points))
+    return NodeVectors(points, powers_at(points, problem.degree), vectors.astype(complex))
+
+
+def iterated(
+    problem: Problem, S: Array, nodes: NodeVectors, rng: np.random.Generator, rounds: int = 1
+) -> NodeVectors:
+    """One round suffices after a step of S. Random vectors need two."""
+    if not prefers_hessenberg(problem.size, problem.degree, len(nodes.points), problem.X.dtype):
+        return nodes._replace(vectors=_by_lu(problem, S, nodes, rounds * _LU_ROUNDS))
+    inverse, vectors = ShiftedInverse(problem, S, nodes.points, rng), nodes.vectors
+    for _ in range(rounds):
+        if problem.structure.is_skew:
+            vectors = _orthonormal(inverse.solve(vectors.conj().transpose(1, 0, 2)))
+        else:
+            v = _orthonormal(inverse.solve(vectors[0].conj()[:, None]))
+            u = _orthonormal(inverse.solve(v[0].conj()[:, None], transposed=True))
+            vectors = np.concatenate([u, v])
+    return nodes._replace(vectors=vectors)
+
+
+def forms(problem: Problem, E: Array, vectors: Array, powers: Array) -> Array:
+    """wₐᵀ E(φ) w_b, with a row for each pair (a, b) and a column for each row φ of `powers`."""
+    images = [times(E.reshape(-1, E.shape[2]), w).reshape(len(E), *w.shape) for w in vectors[1:]]
+    by_power = [np.einsum("kmj,mj->jk", images[b - 1], vectors[a]) for a, b in problem.structure.pairs]
+    return (np.array(by_power) * powers).sum(axis=2)
+
+
+def residuals(problem: Problem, sigma: Array, powers: Array) -> tuple[Array, Array]:
+    """How far each S(φ) is from the wanted rank, given its `forms`, and the rounding error in S(φ)."""
+    sizes = np.sqrt(problem.structure.multiplicity * np.sum(abs(sigma) ** 2, axis=0))
+    return sizes, EPSILON * (abs(powers) @ (problem.norms + problem.reach * problem.freedom))
+
+
+def _by_lu(problem: Problem, S: Array, nodes: NodeVectors, rounds: int) -> Array:
+    planes = np.array([S.mT] if problem.is_real else [S.mT.real, S.mT.imag], order="C")
+    planes, vectors = planes.reshape(len(planes), len(S), -1), nodes.vectors.copy()
+    count, width = len(nodes.points), int(_TASK_WORK / problem.size**3) + 1
+
+    def iterate(first: int) -> None:
+        last = min(first + width, count)
+        iterate_at_nodes(planes, nodes.powers, vectors, problem.structure.is_skew, rounds, first, last)
+
+    thread_map(iterate, range(0, count, width))
+    return vectors
+
+
+def _orthonormal(solutions: Array) -> Array:
+    """Gram and Schmidt at every node, twice, from shape `(m, vectors, nodes)` to that of `NodeVectors`."""
+    basis = np.ascontiguousarray(solutions.transpose(1, 0, 2))
+    for index, vector in enumerate(basis):
+        for earlier in 2 * list(basis[:index]):
+            vector -= earlier * np.einsum("mj,mj->j", earlier.conj(), vector)
+        parts = vector.view(float)
+        vector *= 1 / np.sqrt(np.einsum("mj,mj->j", parts, parts).reshape(-1, 2).sum(axis=1))
+    return basis
