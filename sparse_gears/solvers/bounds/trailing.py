@@ -34,7 +34,10 @@ _SETTLED = 1e-8
 _QUICK_FACTORS = 0.2  # seconds; K(φ) is often indefinite, so such factors are not worth doing without
 _CIRCLE_SECONDS = 60  # for the d + 1 points of a circle
 _LEAST_STEPS = 80  # allowed whatever they cost: multigrid that suits needs fewer
+_EXACT_STEPS = 250  # the same with an exact inverse: `_unseen` is then under `MARGIN` at any size
 _MOST_STEPS = 5000
+_RESOLVED = 0.25  # the residual over the values, under which an eigenvalue is sure to lie near them
+_RESIDUAL_ROUNDING = 1e-15  # what rounding leaves of any residual, for ‖K(φ)‖ ≤ 1
 _BLOCK_ENTRIES = 2_000_000  # keeps a step under a second
 _WIDEST_BLOCK = 32  # past that, the last value stands for the rest with little loss
 _SETUP_PRODUCTS = 10  # what forming K(φ) and its preconditioner costs, counted in products
@@ -98,7 +101,7 @@ class TrailingTails:
         ):  # the side's copy, and the weights'
             return
         self._budget.spend(_SETUP_PRODUCTS * product_seconds(K, 1, K.dtype))
-        preconditioner = Preconditioner(F, spare, self._budget.allows)
+        preconditioner = Preconditioner(F, self._width, spare, self._budget.allows)
         start = preconditioner(random_block(self._rng, (F.size, self._width), K.dtype))
         for pairs in islice(lobpcg(F.forward, F.adjoint, preconditioner, start), _SEED_STEPS):
             self._budget.spend(F.work)
@@ -130,18 +133,19 @@ class TrailingTails:
             self.is_sharp = False
             return 0.0
         self._budget.spend(setup := _SETUP_PRODUCTS * product_seconds(value, 1, value.dtype))
-        preconditioner = Preconditioner(F, spare, self._budget.allows, self._at_once)
+        preconditioner = Preconditioner(F, self._width, spare, self._budget.allows, self._at_once)
         value.forget_entries()
         start = preconditioner(random_block(self._rng, (F.size, self._width), value.dtype))
         margin = MARGIN
 
         def has_converged(history: list[float], pairs: RitzPairs) -> bool:
             nonlocal margin
-            if not preconditioner.is_exact:
-                return has_settled(history, 0) or (has_settled(history, _SETTLED) and _is_resolved(pairs))
+            if not _is_resolved(pairs, preconditioner.is_exact):
+                return has_settled(history, 0)  # stalled
             if has_settled(history, _SETTLED):
                 return True
-            if (unseen := _unseen(F.size, len(history))) > max(MARGIN, _MARGIN_PER_SECOND * F.work):
+            unseen = _unseen(F.size, len(history)) if preconditioner.is_exact else math.inf
+            if unseen > max(MARGIN, _MARGIN_PER_SECOND * F.work):
                 return False
             margin = max(MARGIN, unseen)
             return True
@@ -152,10 +156,8 @@ class TrailingTails:
             booked = F.work
             if pairs.values.sum() < ROUNDING:
                 break
-            if (
-                step >= (_MOST_STEPS if F.work < self.patience else _LEAST_STEPS)
-                and not preconditioner.is_exact
-            ):
+            least_steps = _EXACT_STEPS if preconditioner.is_exact else _LEAST_STEPS
+            if step >= (_MOST_STEPS if F.work < self.patience else least_steps):
                 converged = False
                 break
         self.point_seconds = setup + F.work
@@ -164,7 +166,7 @@ class TrailingTails:
         self._keep(pairs.vectors)
         if pairs.values.sum() < ROUNDING:
             return 0.0
-        if not (converged and (preconditioner.is_exact or _is_resolved(pairs))):
+        if not (converged and _is_resolved(pairs, preconditioner.is_exact)):
             self.is_sharp = False
             return 0.0
         return max(
@@ -186,6 +188,11 @@ def _unseen(size: int, steps: int) -> float:
     return math.tanh(math.log(200 * math.sqrt(size)) / (2 * steps)) ** 2
 
 
-def _is_resolved(pairs: RitzPairs) -> bool:
-    """Whether the residuals are well below the values. If not, the iteration may only have stalled."""
-    return bool(frobenius_norm(pairs.residuals) <= pairs.values.sum() / 4)
+def _is_resolved(pairs: RitzPairs, is_exact: bool) -> bool:
+    """Whether the residuals are well below the values. If not, the iteration may only have stalled.
+
+    Values under the rounding of a residual are trusted only if they come from an exact inverse.
+    """
+    return bool(
+        frobenius_norm(pairs.residuals) <= _RESOLVED * pairs.values.sum() + _RESIDUAL_ROUNDING * is_exact
+    )

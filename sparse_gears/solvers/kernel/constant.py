@@ -41,7 +41,7 @@ class Resources:
         if is_dense_problem(F.size, columns):
             return None
         return Preconditioner(
-            F, self.memory_limit - stage_memory(F.coefficients, columns, dtype), self.has_time_for
+            F, columns, self.memory_limit - stage_memory(F.coefficients, columns, dtype), self.has_time_for
         )
 
 

@@ -35,6 +35,7 @@ _OUTWEIGHS = 4  # ‖FB⁻¹r‖/‖r‖ for a random r, up to which B stands fo
 # The factors count as exact if a solve has a small relative residual, or a backward error of rounding.
 _ACCURATE = 1e-3
 _BACKWARD = 1e-14
+_SWAMPING = 1e10  # ‖B⁻¹r‖/‖r‖ past which the rounding in a solve hides every vector but the lowest
 _QR_PANEL = 32  # LAPACK's usual block size
 
 
@@ -51,7 +52,9 @@ class Plan(NamedTuple):
     """May raise UnsuitableError or LinAlgError."""
 
 
-def largest_coefficient_plan(F: Sequence[Matrix], scale: float, most_entries: float, is_mesh: bool) -> Plan:
+def largest_coefficient_plan(
+    F: Sequence[Matrix], scale: float, columns: int, most_entries: float, is_mesh: bool
+) -> Plan:
     """`F` holds the coefficients that are not zero, and `scale` gives them the norm 1 or less."""
     B = scale * max(F, key=lambda matrix: frobenius_norm(matrix.data if sp.issparse(matrix) else matrix))
     size, dtype = B.shape[0], B.dtype
@@ -72,6 +75,8 @@ def largest_coefficient_plan(F: Sequence[Matrix], scale: float, most_entries: fl
             is_exact = len(F) == 1 and frobenius_norm(images - r) < _ACCURATE + _BACKWARD * growth < np.inf
             if not (is_exact or frobenius_norm(images) <= _OUTWEIGHS):
                 raise UnsuitableError("no coefficient outweighs the others")
+        if columns > 1 and growth > _SWAMPING:
+            raise UnsuitableError("a null vector would swamp all others")
         damping = max(1.0, _BETA * growth)  # convection can make B singular far beyond rounding
 
         def solve(block: Array) -> Array:

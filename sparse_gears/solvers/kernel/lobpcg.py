@@ -21,6 +21,7 @@ BlockMap: TypeAlias = Callable[[Array], Array]
 
 _NEGLIGIBLE = 1e-32  # a squared singular value that is rounding, for ‖F‖ ≤ 1
 _DEPENDENT = 1e-13  # what a projection leaves of a vector that lay in the span: a few hundred roundings
+_SPREAD = 1e-8  # of squared singular values, past which the Gram matrix leaves the least too few digits
 _WINDOW = Window(least=2, one_in=8)
 _MOST_ROUNDS = 3  # of orthogonalization; two are enough unless the first met rounding
 # One round is enough if it keeps this much of each squared length, and the columns are this independent.
@@ -53,8 +54,7 @@ def lobpcg(
         used = kept + fresh.shape[1]
         basis[:, kept:used] = fresh
         images[:, kept:used] = forward(fresh) if kept else image
-        projected = gram(images[:, :used], images[:, :used])
-        rotation = _ritz_rotation(-projected if largest else projected, count)
+        rotation = _ritz_rotation(_right_vectors(images[:, :used], count, largest), count)
         kept = rotation.shape[1]
         for block in basis, images:
             combine([(block[:, :used], rotation)], out=block[:, :kept])
@@ -70,9 +70,17 @@ def has_settled(history: Sequence[float], tol: float) -> bool:
     return history[-1] <= _NEGLIGIBLE or _WINDOW.gain(history) <= tol * history[-1]
 
 
-def _ritz_rotation(projected: Array, count: int) -> Array:
+def _right_vectors(images: Array, count: int, largest: bool) -> Array:
+    """The right singular vectors, the most extreme first."""
+    products = gram(images, images)
+    values, vectors = np.linalg.eigh(-products if largest else products)
+    if largest or values[count - 1] > _SPREAD * values[-1]:
+        return vectors
+    return np.linalg.svd(np.linalg.qr(images, mode="r"))[2][::-1].conj().T
+
+
+def _ritz_rotation(rotation: Array, count: int) -> Array:
     """Coordinates of the new Ritz vectors, then of what the old ones add to their span."""
-    rotation = np.linalg.eigh(projected)[1]
     wanted, others = rotation[:, :count], rotation[:, count:]
     if others.shape[1] <= count:
         return rotation

@@ -42,7 +42,7 @@ class _Rung(NamedTuple):
 
 
 class Preconditioner:
-    """`name` says what is in use, and why.
+    """For a block of that many `columns`. `name` says what is in use, and why.
 
     A factorization that takes at most `at_once` modelled seconds is used from the start. It cannot be
     interrupted, so `has_time_for` is asked first.
@@ -51,6 +51,7 @@ class Preconditioner:
     def __init__(
         self,
         F: MeteredCoefficients,
+        columns: int,
         memory_limit: int,
         has_time_for: Callable[[float], bool],
         at_once: float = 0.0,
@@ -58,6 +59,7 @@ class Preconditioner:
         self._F, self._memory_limit, self._has_time_for = F, memory_limit, has_time_for
         self.name, self.is_exact, self.is_factorized = "", False, False
         self._is_from_normal_matrix, self._factor_seconds = False, 0.0
+        self._columns = columns
         self._solve: BlockMap = np.copy
         self._diagonal = normal_diagonal(F) if F.coefficients.has_entries else None
         self._normal: SparseNormalMatrix | None = None
@@ -137,7 +139,9 @@ class Preconditioner:
                 "QR factors of the coefficients", lambda: 0, lambda: factorizations.dense_qr_plan(F, scale)
             )
             lu = _Rung(
-                _LARGEST, lambda: 0, lambda: factorizations.largest_coefficient_plan(F, scale, most, False)
+                _LARGEST,
+                lambda: 0,
+                lambda: factorizations.largest_coefficient_plan(F, scale, self._columns, most, False),
             )
             return [lu, qr] if F else []
         normal = self._normal = SparseNormalMatrix(matrices, scale, self._diagonal, self._memory_limit)
@@ -146,7 +150,9 @@ class Preconditioner:
             _Rung(
                 _LARGEST,
                 lambda: max(counts),
-                lambda: factorizations.largest_coefficient_plan(F, scale, most, normal.is_mesh),
+                lambda: factorizations.largest_coefficient_plan(
+                    F, scale, self._columns, most, normal.is_mesh
+                ),
             ),
             _Rung(
                 _NORMAL,

@@ -227,6 +227,18 @@ def test_estimates_reach_values_that_the_normal_matrix_rounds_away(iterative):
     assert 0.95e-11 <= general([sp.csr_array(left * values @ right)]) <= 1e-11
 
 
+@pytest.mark.parametrize("storage", [sp.csr_array, np.asarray])
+@pytest.mark.parametrize("least", [[0, 1e-2, 2e-2], [0, 0, 1e-3], [1e-12, 3e-10, 1e-9], [1e-13, 1e-11, 1e-5]])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_null_vector_does_not_swamp_the_rest_of_a_block(iterative, storage, least, seed):
+    rng = np.random.default_rng(seed)
+    left, right = np.linalg.qr(rng.standard_normal((2, 40, 40)))[0]
+    matrix = left * np.r_[least, np.geomspace(2 * least[-1], 1, 37)] @ right
+    distance = np.linalg.norm(least)
+
+    assert 0.99 * distance - 1e-13 <= lower_bound([storage(matrix)], 37, structure="general") <= distance
+
+
 def test_scouted_points_give_a_rigorous_bound_with_few_decompositions(monkeypatch):
     P = [matrix.toarray() for matrix in unsymmetric_mesh(5)]
     searched = general(P)

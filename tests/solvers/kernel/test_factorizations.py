@@ -66,7 +66,7 @@ def test_the_largest_coefficient_stands_for_all_only_if_it_outweighs_them():
     stiffness, mass = abs(diffusion(20)) + abs(diffusion(20)).T, sp.eye_array(400, format="csr")
 
     def inverse(*F):
-        return factorizations.largest_coefficient_plan(F, 0.01, np.inf, True).carry_out()
+        return factorizations.largest_coefficient_plan(F, 0.01, 1, np.inf, True).carry_out()
 
     assert inverse(stiffness).is_exact
     assert not inverse(1e-3 * mass, stiffness).is_exact
@@ -79,7 +79,7 @@ def test_the_largest_coefficient_stands_for_all_only_if_it_outweighs_them():
 )
 def test_factors_must_fit_in_memory_and_in_the_time_left(memory_limit, time_left, climbs):
     F = MeteredCoefficients(as_coefficients(diffusion(50), structure="general"), "right")
-    preconditioner = Preconditioner(F, memory_limit, lambda seconds: seconds < time_left)
+    preconditioner = Preconditioner(F, 1, memory_limit, lambda seconds: seconds < time_left)
 
     assert not preconditioner.strengthen(1e-3)
     assert preconditioner.strengthen(100) == climbs == preconditioner.name.startswith("LU")

@@ -38,6 +38,14 @@ def test_resolves_a_value_that_the_normal_matrix_rounds_away():
     assert np.linalg.norm(matrix @ pairs.vectors) == pytest.approx(1e-11, rel=1e-3)
 
 
+def test_tells_apart_values_that_the_gram_matrix_of_a_block_rounds_away():
+    values = np.r_[1e-13, 1e-12, 1e-11, np.linspace(0.5, 1, 6)]
+
+    _, pairs = last_pairs(values, 3, float, 40)
+
+    np.testing.assert_allclose(pairs.values**0.5, values[:3], rtol=1e-2)
+
+
 @pytest.mark.parametrize("rate", [0.1, 0.7, 0.99])
 def test_a_settled_sequence_is_near_its_limit_however_slow(rate):
     history = [2.0]
