@@ -1,4 +1,4 @@
-"""The kernel route: its speed against SciPy's eigensolvers, and its distance by kernel degree against ALS."""
+"""The kernel route: its speed against SciPy's eigensolvers, its brackets, and its degrees against ALS."""
 
 import time
 import warnings
@@ -100,16 +100,44 @@ def speed(study: Study) -> None:
             panel.set(xlabel="m", ylabel=label, title="Constant kernel of the convection pencil")
 
 
-def solve_and_bound(side: int) -> Row:
-    by_kernel_route(convection(20))
-    P = convection(side)
-    seconds, result = timed(lambda: sg.distance_to_singularity(P))
-    bound_seconds, bound = timed(lambda: sg.lower_bound(P, side**2 - 2))
-    require(bound <= result.distance, "the lower bound is below the distance found")
+def convection_diffusion(side: int) -> list:
+    """−Δ + 5·(convection) + λ, times h²: unsymmetric, and of second order, so that PᵀP is of fourth."""
+    line = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(side, side))
+    return [
+        sp.csr_array(sp.kronsum(line, line)) + 5 / side * sum(convection(side)),
+        sp.eye_array(side**2) / side**2,
+    ]
+
+
+def circuit(side: int) -> list:
+    """The nodal equations of a grid of resistors over six decades, with picofarads at half of its nodes.
+
+    Its least singular values are far under 10⁻⁷ of the largest. A few controlled sources make it unsymmetric.
+    """
+    rng, size = np.random.default_rng(0), side**2
+    step = sp.diags_array([1.0, -1], offsets=[0, 1], shape=(side - 1, side))
+    branches = sp.vstack([sp.kron(step, sp.eye_array(side)), sp.kron(sp.eye_array(side), step)])
+    conductances = branches.T @ sp.diags_array(10 ** rng.uniform(-3, 3, branches.shape[0])) @ branches
+    leaks = sp.diags_array(10 ** rng.uniform(-8, -6, size))
+    sources = sp.diags_array(1e-7 * (rng.random(size - 1) < 0.01), offsets=1)
+    return [sp.csr_array(conductances + leaks + sources), sp.diags_array(1e-12 * (rng.random(size) < 0.5))]
+
+
+def solve_and_bound(make, side: int, structure: str) -> Row:
+    sg.distance_to_singularity(
+        make(20), structure=structure, method="kernel", max_kernel_degree=0
+    )  # compiles
+    P = make(side)
+    seconds, result = timed(lambda: sg.distance_to_singularity(P, structure=structure))
+    bound_seconds, bound = timed(lambda: sg.lower_bound(P, result.rank, structure=structure))
+    require(0 < bound <= result.distance, "the lower bound is positive, and below the distance found")
     return {
+        "problem": make.__name__,
+        "structure": structure,
         "m": side**2,
         "distance": result.distance,
         "kernel_degree": result.kernel_degree,
+        "converged": result.converged,
         "seconds": seconds,
         "lower_bound": bound,
         "bound_seconds": bound_seconds,
@@ -117,25 +145,37 @@ def solve_and_bound(side: int) -> Row:
     }
 
 
+def _brackets(cases: list[tuple]) -> Iterator[Row]:
+    for case in cases:
+        row, peak = in_fresh_process(solve_and_bound, *case)
+        yield {**row, "peak_mb": peak / 1e6}
+
+
 def bracket(study: Study) -> None:
-    """Both ends of the bracket on the convection pencil, with default options."""
-    runs = (in_fresh_process(solve_and_bound, side) for side in ((4,) if study.quick else (100, 316, 1000)))
-    study.write("kernel_bracket", ({**row, "peak_mb": peak / 1e6} for row, peak in runs))
+    """Both ends of the bracket on the skew convection pencil."""
+    sides = (4,) if study.quick else (100, 1000)
+    study.write("kernel_bracket", _brackets([(convection, side, "skew") for side in sides]))
+
+
+def general(study: Study) -> None:
+    """The same for any singular polynomial, on a circuit and on an unsymmetric mesh pencil."""
+    cases = [(circuit, 4)] if study.quick else [(circuit, 110), (convection_diffusion, 1000)]
+    study.write("kernel_general", _brackets([(make, side, "general") for make, side in cases]))
 
 
 def degrees(study: Study) -> None:
     """Each degree starts from the answer of the one before. ALS may be cut off; the table says so."""
     problems = {"convection 16": convection(4), "random 10": random_skew(10, 1)}
     if not study.quick:
-        problems = {f"convection {side**2}": convection(side) for side in (4, 8, 14)}
-        problems |= {f"random {m}": random_skew(m, 1) for m in (20, 50, 200)}
+        problems = {f"convection {side**2}": convection(side) for side in (4, 14)}
+        problems |= {f"random {m}": random_skew(m, 1) for m in (20, 50)}
         problems["random 20, degree 2, complex"] = random_skew(20, 2, field="complex")
 
     def rows() -> Iterator[Row]:
         for name, P in problems.items():
             rank, found, seconds = P[0].shape[0] - 2, None, 0.0
             sg.nearest([matrix[:8, :8] for matrix in P], 6, method="gears")  # compiles
-            als = sg.nearest(P, rank, method="gears", rng=0, time_limit=20)
+            als = sg.nearest(P, rank, method="gears", rng=0, time_limit=10)
             bound = sg.lower_bound(P, rank)
             for degree in (0, 1) if study.quick else (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32):
                 if 4 * degree > (len(P) - 1) * rank or (degree > 4 and name.startswith("convection")):
@@ -173,4 +213,4 @@ def degrees(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    run_study(__doc__, {"speed": speed, "bracket": bracket, "degrees": degrees})
+    run_study(__doc__, {"speed": speed, "bracket": bracket, "general": general, "degrees": degrees})

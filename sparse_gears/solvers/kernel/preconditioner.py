@@ -6,25 +6,26 @@ once the steps so far have cost as much as it will, so a needless one at most do
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...runtime.types import Array
-from . import factorizations
 from .effort import MeteredCoefficients
-from .factorizations import Plan
+from .factorizations import Plan, augmented_plan, dense_qr_plan, largest_coefficient_plan, normal_plan
 from .lobpcg import BlockMap, RitzPairs
 from .normal_matrix import SHIFT, SparseNormalMatrix, UnsuitableError, normal_diagonal
 from .sparse_lu import ordering_seconds
 
-CYCLE_SECONDS = 8e-9
-"""For each entry of the multigrid levels, and one real column."""
-
+_CYCLE_SECONDS = 8e-9  # for each entry of the multigrid levels, and one real column
 _CYCLE_CALLS = 2e-4  # seconds of Python in one cycle
 _SOLVE_SECONDS = 2e-9  # for each entry of the factors
-_LONGEST_FACTORIZATION = 40.0  # modelled seconds, in which not even Ctrl-C is noticed
+# Modelled seconds for one factorization, in which not even Ctrl-C is noticed. The first figure also keeps the
+# factors near a gigabyte. It holds where they only save time, and the second where accuracy needs them.
+_LONGEST_FOR_SPEED = 20.0
+_LONGEST_FOR_ACCURACY = 60.0
 _FACTOR_SHARE = 0.5  # of the memory; SuperLU copies its arrays as they grow
 _ORDERING_SHARE = 0.25  # of what is affordable, since the factors cost several times their ordering
 _BLURRED = 10  # a Ritz value under so many shifts of A may have others near it that the shift hides
@@ -32,13 +33,14 @@ _BLURRED = 10  # a Ritz value under so many shifts of A may have others near it 
 _LARGEST = "LU factors of the largest coefficient"
 _NORMAL = "LU factors of the normal matrix"
 _AUGMENTED = "LU factors of the augmented system"
+_QR = "QR factors of the coefficients"
 
 
 class _Rung(NamedTuple):
     name: str
-    entry_count: Callable[[], float]
-    """Of the sparse matrix that must be ordered to plan it."""
     plan: Callable[[], Plan]
+    entry_count: Callable[[], float] = lambda: 0
+    """Of the sparse matrix that must be ordered to plan it."""
 
 
 class Preconditioner:
@@ -84,7 +86,7 @@ class Preconditioner:
 
     def strengthen(self, affordable: float, is_blurred: bool = False) -> bool:
         """Climb a rung if that costs at most `affordable` modelled seconds. Return whether it did."""
-        affordable = min(affordable, _LONGEST_FACTORIZATION)
+        affordable = min(affordable, _LONGEST_FOR_ACCURACY if is_blurred else _LONGEST_FOR_SPEED)
         if is_blurred and self._ladder and self._ladder[0].name == _NORMAL:
             self._drop_rung()
         elif self.is_normal_inverse and not is_blurred:
@@ -99,7 +101,7 @@ class Preconditioner:
                     self._F.work += ordering
                     self._next_plan = rung.plan()
                 plan = self._next_plan
-                if plan.entry_count > self._most_entries or plan.seconds > _LONGEST_FACTORIZATION:
+                if plan.entry_count > self._most_entries or plan.seconds > _LONGEST_FOR_ACCURACY:
                     self._ladder, self._next_plan = [], None  # the higher rungs are dearer still
                 elif plan.seconds > affordable or not self._has_time_for(plan.seconds):
                     return False
@@ -119,7 +121,7 @@ class Preconditioner:
         if not (normal and self.is_normal_inverse and seconds <= affordable and self._has_time_for(seconds)):
             return False
         self._solve, level = np.copy, max(level, 0)  # the new factors need the memory of the old
-        plan = factorizations.normal_plan(normal, level, self._most_entries)
+        plan = normal_plan(normal, level, self._most_entries)
         self._F.work += plan.seconds
         self._solve = plan.carry_out().solve
         return True
@@ -132,36 +134,20 @@ class Preconditioner:
     def _rungs(self) -> list[_Rung]:
         if self._diagonal is None or (matrices := self._F.matrices()) is None:
             return []
-        scale, most = self._F.coefficients.scale, self._most_entries
+        scale, columns, most = self._F.coefficients.scale, self._columns, self._most_entries
         F = [matrix for matrix in matrices if (matrix.data if sp.issparse(matrix) else matrix).any()]
-        if not sp.issparse(matrices[0]):
-            qr = _Rung(
-                "QR factors of the coefficients", lambda: 0, lambda: factorizations.dense_qr_plan(F, scale)
-            )
-            lu = _Rung(
-                _LARGEST,
-                lambda: 0,
-                lambda: factorizations.largest_coefficient_plan(F, scale, self._columns, most, False),
-            )
-            return [lu, qr] if F else []
+        if not F:
+            return []
+        largest = partial(largest_coefficient_plan, F, scale, columns, most)
+        if not sp.issparse(F[0]):
+            return [_Rung(_LARGEST, partial(largest, False)), _Rung(_QR, partial(dense_qr_plan, F, scale))]
         normal = self._normal = SparseNormalMatrix(matrices, scale, self._diagonal, self._memory_limit)
         counts = [matrix.nnz for matrix in F]
-        rungs = [
-            _Rung(
-                _LARGEST,
-                lambda: max(counts),
-                lambda: factorizations.largest_coefficient_plan(
-                    F, scale, self._columns, most, normal.is_mesh
-                ),
-            ),
-            _Rung(
-                _NORMAL,
-                lambda: normal.entry_count,
-                lambda: factorizations.normal_plan(normal, 0, most),
-            ),
-            _Rung(_AUGMENTED, lambda: 2 * sum(counts), lambda: factorizations.augmented_plan(F, scale, most)),
+        return [
+            _Rung(_LARGEST, lambda: largest(normal.is_mesh), lambda: max(counts)),
+            _Rung(_NORMAL, partial(normal_plan, normal, 0, most), lambda: normal.entry_count),
+            _Rung(_AUGMENTED, partial(augmented_plan, F, scale, most), lambda: 2 * sum(counts)),
         ]
-        return rungs if F else []
 
     def _use(self, solve: BlockMap, column_seconds: float, name: str, is_from_normal_matrix: bool) -> None:
         self._solve, self._column_seconds, self.name = solve, column_seconds, name
@@ -186,28 +172,21 @@ class Preconditioner:
         from .multigrid import Multigrid  # importing PyAMG takes longer than a small problem
 
         multigrid = Multigrid(self._normal.matrix(), self._memory_limit)
-        seconds = _CYCLE_CALLS + CYCLE_SECONDS * multigrid.entry_count
-        self._use(
-            self._normal.with_hubs(multigrid.solve),
-            seconds,
-            f"multigrid on {multigrid.level_count} levels",
-            True,
-        )
+        seconds = _CYCLE_CALLS + _CYCLE_SECONDS * multigrid.entry_count
+        name = f"multigrid on {multigrid.level_count} levels"
+        self._use(self._normal.with_hubs(multigrid.solve), seconds, name, True)
 
     def _climb(self, rung: _Rung, plan: Plan) -> None:
         self._F.work += plan.seconds
-        earlier, had_multigrid = self.name, self.name.startswith("multigrid")
-        if had_multigrid:  # the factors need its memory, and it is soon rebuilt if they fail
-            self._solve = np.copy
+        earlier = self.name.partition(", after")[0]
+        self._solve = np.copy  # the factors need its memory; if they fail, the first choice is soon rebuilt
         try:
             inverse = plan.carry_out()
         except (UnsuitableError, np.linalg.LinAlgError):
-            if had_multigrid:
-                self._use_multigrid()
+            if earlier:
+                self._use_first_choice()
             raise
-        name = (
-            f"{rung.name}, after slow progress with: {earlier.split(', after')[0]}" if earlier else rung.name
-        )
+        name = rung.name + (f", after slow progress with: {earlier}" if earlier else "")
         self._use(inverse.solve, _SOLVE_SECONDS * plan.entry_count, name, rung.name == _NORMAL)
         self.is_factorized, self.is_exact, self._factor_seconds = True, inverse.is_exact, plan.seconds
         self._drop_rung()

@@ -10,7 +10,6 @@ import numpy as np
 
 from ...coefficients.protocol import Coefficients
 from ...runtime.types import Array
-from ..windows import Window
 from .constant import UNSETTLED, Resources
 from .iterate import KernelIterate, Stage
 from .least_vectors import ROUNDING
@@ -30,9 +29,7 @@ _POLISH_STEPS = 30  # allowed whatever they cost
 _STRIDE = 4  # the degree grows by this fraction of itself, so that the work is a geometric series
 _SADDLE_NOISE = 1e-2  # enough to leave a saddle point, and little enough to stay near a minimum
 _LIFTING_NOISE = 0.3  # a lifted kernel has a common factor, which makes it a degenerate point
-_TRIAL_STEPS = 8  # before a descent is judged
-_LAST_QUARTER = Window(least=2, one_in=4)
-_OPTIMISM = 8  # times its last quarter's gain: twice that pace, kept up as long again
+_TRIAL_STEPS = 8  # allowed whatever they cost, since a start says little of its end
 
 
 def kernel_iterates(
@@ -133,14 +130,10 @@ def _raise_degree(
 
 
 def _try_start(search: KernelSearch, start: Array, tol: float) -> Stage[tuple[Array, float]]:
-    began, to_beat = search.K.work, search.best.misfit
+    deadline = search.K.work + _STAGE_SECONDS
 
     def give_up(history: list[float]) -> bool:
-        spent, steps = search.K.work - began, len(history)
-        if steps <= _TRIAL_STEPS:
-            return False
-        is_hopeless = history[-1] - _OPTIMISM * _LAST_QUARTER.gain(history) > to_beat
-        return steps > STEPS_PER_DEGREE or spent > _STAGE_SECONDS or (is_hopeless and spent > _CHEAP_SECONDS)
+        return len(history) > (_TRIAL_STEPS if search.K.work > deadline else STEPS_PER_DEGREE)
 
     vectors, misfit, _ = yield from search.minimize(start, tol, give_up)
     return vectors, misfit

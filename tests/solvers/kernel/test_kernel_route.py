@@ -83,6 +83,21 @@ def test_a_scalar_multiple_of_one_matrix_reaches_its_known_distance(size, rank, 
     assert distance(K, last) == pytest.approx(5 * 2**0.5 * np.linalg.norm(pairs[rank // 2 :]), rel=1e-6)
 
 
+def test_leaves_the_saddle_point_of_eigenvectors_that_do_not_pair_up():
+    K = np.kron([[0, 1], [-1, 0]], np.diag([1.0, 1, 1, 1, 2, 2]))
+
+    assert distance([K], iterates([K], 8, max_degree=0)[-1]) == pytest.approx(2, rel=1e-6)
+
+
+def test_an_empty_row_does_not_stall_the_descent():
+    K = np.array(random_skew(11, 1))
+    padded = np.pad(K, [(0, 0), (0, 1), (0, 1)])
+
+    inside, outside = (iterates(P, 6, max_degree=0)[-1] for P in (K, padded))
+
+    assert outside.misfit == pytest.approx(inside.misfit, rel=1e-4)
+
+
 def test_several_columns_match_a_general_optimizer():
     K = np.array(random_skew(6, 1))
 

@@ -138,7 +138,7 @@ def local_null_vector(P):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: local_null_vector(convection(120)),
+        lambda: local_null_vector(convection(100)),
         lambda: congruent(convection(30), sp.diags_array(1.0 * (np.arange(900) != 77))),
         lambda: [sp.block_diag([matrix, matrix]) for matrix in convection(21)[:1]],
     ],
