@@ -6,6 +6,8 @@
 (True, (1, 1000, 2), (2, 1000, 2))
 """
 
+# Dask and ALS use it, and it cannot be imported any more by a thread that has outlived the main script.
+import concurrent.futures.thread  # noqa: F401
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 

@@ -28,6 +28,9 @@ _QUICK_SIZE = 32  # up to here the factors are worth a solve even if a constant 
 _BOUND_SHARE, _LEAST_BOUND_SECONDS = 0.1, {"skew": 0.0, "general": 0.05}  # of a Newton run, for a lower bound
 # Past so many modelled seconds, Newton's method is skipped if the bracket leaves it only that much to gain.
 _NOT_WORTH = (30, 0.05), (1, 0.02)
+# The first points of a bound give more than this share of what all will. General inputs are too often scaled
+# so unevenly that they do not.
+_HOPELESS = 0.1
 
 
 def solve(question: Question, options: Options, supervisor: Supervisor) -> Outcome:
@@ -85,7 +88,13 @@ def _by_newton(route: NewtonRoute, chosen: Plan, supervisor: Supervisor) -> tupl
             return _with_factors(chosen, best, supervisor), False, True
         return best, False, False
     found = supervisor.run(route)
-    if (best := _better(found, rival, supervisor)) is not None:
+    best = _better(found, rival, supervisor)
+    if rival and not supervisor.cut_off and route.options.max_iter is None:
+        if found is None:
+            best = replace(rival, stop_reason=f"{rival.stop_reason}; Newton's method did not settle")
+        elif not found.converged and (1 - _RIVAL_MARGIN) * rival.misfit.value <= found.misfit.value:
+            best = rival  # which lies on an edge of the set, where Newton's method cannot converge
+    if best is not None:
         best = _with_factors(chosen, _with_verdict(best, route.floor), supervisor)
     if found is None or best is None:
         return best, True, False
@@ -98,18 +107,21 @@ def _by_newton(route: NewtonRoute, chosen: Plan, supervisor: Supervisor) -> tupl
 
 def _cheap_bound(route: Route, share_of_rival: float, supervisor: Supervisor) -> MisfitBound:
     """A lower bound for a small share of the route's cost. It gives up once it cannot come near the rival."""
-    question, bound = route.question, NO_BOUND
-    if route.rival is not None:
-        with supervisor.noting_the_end():
-            bound = best_bound(
-                question,
-                np.random.default_rng(0),
-                route.options.memory_limit,
-                seconds=max(_BOUND_SHARE * route.cost().seconds, _LEAST_BOUND_SECONDS[question.structure]),
-                goal=share_of_rival * route.rival.misfit.value,
-                watch=lambda: supervisor.seconds_left <= 0,
-            )
-    return bound
+    if route.rival is None:
+        return NO_BOUND
+    question, goal, bounds = route.question, share_of_rival * route.rival.misfit.value, [NO_BOUND]
+
+    def gives_up() -> bool:
+        is_hopeless = question.structure == "skew" and 0 < bounds[-1].misfit < _HOPELESS * goal
+        return is_hopeless or supervisor.seconds_left <= 0
+
+    seconds = max(_BOUND_SHARE * route.cost().seconds, _LEAST_BOUND_SECONDS[question.structure])
+    with supervisor.noting_the_end():
+        rng, limit = np.random.default_rng(0), route.options.memory_limit
+        bounds.append(
+            best_bound(question, rng, limit, seconds=seconds, goal=goal, watch=gives_up, show=bounds.append)
+        )
+    return bounds[-1]
 
 
 def _better(found: Outcome | None, rival: Outcome | None, supervisor: Supervisor) -> Outcome | None:

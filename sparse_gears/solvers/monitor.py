@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..runtime.threads import adapt_blas_threads
+
 CALLBACK_STOP = "stopped by the callback"
 
 
@@ -70,6 +72,7 @@ class Monitor:
                     wants_stop = True
                 if wants_stop is True or wants_stop is np.True_:  # not any count that a `write` returns
                     self.stop(CALLBACK_STOP)
+        adapt_blas_threads()
         self.check()
 
     def check(self, reserve: float = 0.0) -> None:

@@ -4,27 +4,28 @@ from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
+from ...arithmetic.lanes import LANES
 from ...runtime.threads import blas_threads, thread_count
 from ..cost import CALL_SECONDS, flop_seconds
 from .structures import Structure
 
 _COMPLEX = np.dtype(complex)
-_LINEARIZATION_CALLS = 3  # Python's share of a linearization and its step, in `CALL_SECONDS`
-_LU_SLOWDOWN = 3  # of the unblocked LU, against a matrix product
-_HESSENBERG_FLOPS = 16  # times n³: the reduction, half of which waits on memory, and the solves
-_HESSENBERG_CALLS = 12
-_EIGENVALUE_FLOPS = 16  # times n³, for large n
-_EIGENVALUE_SMALL_SECONDS = (
-    3e-7  # times n²: below some hundred rows the QR algorithm is far from BLAS's speed
-)
+# Fitted to timings from 5 to 1,000 rows.
+_LINEARIZATION_CALLS = 4.5  # Python's share of a linearization and its step, in `CALL_SECONDS`
+_PRODUCTS = 14  # times (d + 1)m² for each constraint: G, and three applications each of J and Jᴴ
+_LU_FLOPS = 1.0, 35  # times m³ and m² for each node, as if at the speed of a matrix product
+_CACHED_SIZE = 110  # past it eight matrices leave the second-level cache, and their LU takes twice as long
+# Calls, then seconds for each double of the companion matrix, then operations over n³:
+_HESSENBERG = 10, 1.3e-7, 10
+_EIGENVALUES = 6, 4e-7, 8
 _LEAST_THREADED_ORDER = 600  # below it LAPACK gains less from its threads than they cost the others
-_TYPICAL_LINEARIZATIONS, _TYPICAL_NODE_SETS = 40, 3  # in a run, at any size; the factors take one more set
+_TYPICAL_LINEARIZATIONS, _TYPICAL_NODE_SETS = 35, 3  # in a run, at any size; the factors take one more set
 _HELD_COPIES = 16  # of the coefficients, besides the L-BFGS memory: X, D, S, gradients, steps, vectors, best
 _COMPANION_COPIES = 9  # n×n arrays: C, H, Q and the solutions for all nodes
 
 
 def prefers_hessenberg(size: int, degree: int, nodes: int, dtype: np.dtype) -> bool:
-    return degree > 0 and _hessenberg_seconds(size * degree, dtype) < _lu_seconds(size, nodes)
+    return degree > 0 and _companion_seconds(_HESSENBERG, size * degree, dtype) < _lu_seconds(size, nodes)
 
 
 def lapack_threads(order: int) -> AbstractContextManager[None]:
@@ -34,15 +35,14 @@ def lapack_threads(order: int) -> AbstractContextManager[None]:
 
 def linearization_seconds(size: int, degree: int, structure: Structure, dtype: np.dtype) -> float:
     nodes, constraints = _counts(size, degree, structure, dtype)
-    vectors = min(_lu_seconds(size, nodes), _hessenberg_seconds(size * degree, dtype) * structure.nullity / 2)
-    products = 12 * (degree + 1) * size**2 * constraints / len(structure.pairs) * (structure.vector_count - 1)
-    return _LINEARIZATION_CALLS * CALL_SECONDS + vectors + flop_seconds(products + constraints**3 / 2, dtype)
+    by_hessenberg = _companion_seconds(_HESSENBERG, size * degree, dtype) * structure.vector_count / 2
+    sides = constraints / len(structure.pairs) * (structure.vector_count - 1)
+    algebra = flop_seconds(_PRODUCTS * (degree + 1) * size**2 * sides + constraints**3 / 2, dtype)
+    return _LINEARIZATION_CALLS * CALL_SECONDS + min(_lu_seconds(size, nodes), by_hessenberg) + algebra
 
 
 def node_seconds(size: int, degree: int, dtype: np.dtype) -> float:
-    order = size * degree
-    small = _EIGENVALUE_SMALL_SECONDS * order**2 * dtype.itemsize / 8
-    return 5 * CALL_SECONDS + small + flop_seconds(_EIGENVALUE_FLOPS * order**3, dtype)
+    return _companion_seconds(_EIGENVALUES, size * degree, dtype)
 
 
 def run_seconds(size: int, degree: int, structure: Structure, dtype: np.dtype) -> float:
@@ -65,8 +65,15 @@ def _counts(size: int, degree: int, structure: Structure, dtype: np.dtype) -> tu
 
 
 def _lu_seconds(size: int, nodes: int) -> float:
-    return nodes * flop_seconds(_LU_SLOWDOWN * (2 / 3 * size**3 + 16 * size**2), _COMPLEX)
+    flops = _LU_FLOPS[0] * size**3 * (1 + (size > _CACHED_SIZE)) + _LU_FLOPS[1] * size**2
+    return -(-nodes // LANES) * LANES * flop_seconds(flops, _COMPLEX)
 
 
-def _hessenberg_seconds(order: int, dtype: np.dtype) -> float:
-    return _HESSENBERG_CALLS * CALL_SECONDS + flop_seconds(_HESSENBERG_FLOPS * order**3, dtype)
+def _companion_seconds(model: tuple[float, float, float], order: int, dtype: np.dtype) -> float:
+    """Below some hundred rows LAPACK's reductions are far from the speed of BLAS, hence the middle term."""
+    calls, per_double, cubes = model
+    return (
+        calls * CALL_SECONDS
+        + per_double * order**2 * dtype.itemsize / 8
+        + flop_seconds(cubes * order**3, dtype)
+    )

@@ -7,7 +7,7 @@ on to full accuracy, and is then made singular to rounding error.
 """
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,32 @@ _CONTENDER = 3e-3  # so a rough minimum that is further above the best cannot ov
 _SAME_PLACE = 0.1  # of ‖D‖; distinct minima differ by about their own length
 _NEAR_RIVAL = 0.1  # noise that takes a start off the edge on which a constant kernel lies
 _FINISHING_LINEARIZATIONS = 10  # what an answer still costs after a cut-off, with its factors
+# A run may spend this many usual runs, or else modelled seconds, on work that gave no step. Where the least
+# singular values are clustered at all nodes, as in circuits, it would wander for many times as long.
+_PATIENCE, _LEAST_PATIENCE = 1.5, 4.0
+
+
+class _Abandoned(Exception):
+    """Ends a run that has used up its patience."""
+
+
+class _StartKind(NamedTuple):
+    """Noise, of a length between these multiples of the best ‖D‖, on the input or on the best answer."""
+
+    shortest: float
+    longest: float
+    is_from_best: bool = False
+
+
+# In turn. The input itself, at other nodes each time, is the best start on random problems. On structured
+# ones each kind finds minima that the others miss.
+_START_KINDS = (
+    _StartKind(0, 0),
+    _StartKind(0.25, 1),
+    _StartKind(0.7, 2, True),
+    _StartKind(0, 0),
+    _StartKind(1, 8),
+)
 
 
 class Effort(NamedTuple):
@@ -42,7 +68,7 @@ class Effort(NamedTuple):
 
 
 # A general S has more minima, and further apart, so it gets about a second at any small size.
-EFFORT = {True: Effort(0.05, 1.2, 1, 12, 12), False: Effort(0.7, 10.0, 2, 6, 80)}
+EFFORT = {True: Effort(0.05, 1.2, 1, 12, 12), False: Effort(0.9, 10.0, 2, 6, 120)}
 """By `Structure.is_skew`."""
 
 
@@ -106,7 +132,9 @@ class Search:
 
     def _descend(self, run: Run) -> None:
         rng = np.random.default_rng([self.tally.seed, self.tally.starts, len(run.history)])
-        self._surface = surface = Surface(self.problem, rng, self._check_the_time)
+        self._surface = surface = Surface(
+            replace(self.problem, reach=self._reach), rng, self._check_the_limits
+        )
         self._descent, self._began = None, time.perf_counter()
         try:
             if point := landed(surface, run.D, _LANDING):
@@ -116,7 +144,7 @@ class Search:
                 if self._is_contender(descent.point):
                     self._take_steps(run, surface, descent, self.tol)
                     self._offer(run, surface, descent.point)
-        except np.linalg.LinAlgError:  # an exactly singular matrix at some node: this start is lost
+        except (_Abandoned, np.linalg.LinAlgError):  # this start is lost, and others may follow
             pass
         self.tally.seconds += surface.seconds
         self.current = self._descent = self._surface = None
@@ -159,11 +187,14 @@ class Search:
                 self.best, self.tally.repeats = candidate, self.tally.repeats if is_repeat else 0
         self.tally.repeats += is_repeat
 
-    def _check_the_time(self) -> None:
-        """Until there is something to return, the time limit waits."""
-        if self.best or self.rival is not None or (self.current and self.current.history):
-            assert self._surface is not None
-            each = (time.perf_counter() - self._began) / max(1, self._surface.linearizations)
+    def _check_the_limits(self) -> None:
+        """They wait until there is something to return."""
+        surface, has_answer = self._surface, self.best is not None or self.rival is not None
+        assert surface is not None
+        if has_answer and surface.wasted_seconds > max(_LEAST_PATIENCE, _PATIENCE * surface.usual_seconds):
+            raise _Abandoned
+        if has_answer or self._descent:
+            each = (time.perf_counter() - self._began) / max(1, surface.linearizations)
             self.monitor.check(reserve=_FINISHING_LINEARIZATIONS * each if self._descent else 0.0)
 
     def _wants_another_start(self) -> bool:
@@ -172,7 +203,7 @@ class Search:
             return False
         if self.n_starts is not None or not tally.starts:
             return tally.starts < (self.n_starts or 1)
-        if tally.starts == 1 and self._is_behind_rival():
+        if tally.starts == 1 and self._is_behind_rival() and (best or tally.seconds < _LEAST_PATIENCE):
             return True
         seconds = tally.seconds * (1 + 1 / tally.starts)
         is_unconfirmed = tally.repeats < effort.repeats and (tally.starts < effort.few_starts or not best)
@@ -185,13 +216,15 @@ class Search:
         return not self.best or self.best.misfit > (1 + _CONTENDER) * np.linalg.norm(self.rival) ** 2
 
     def _next_start(self) -> Array:
-        """The input itself, then in turn a random change and noise on the best answer."""
         problem, number = self.problem, self.tally.starts
         rng = np.random.default_rng([self.tally.seed, number])
-        if number == 1:
-            return np.zeros_like(problem.X)
         if number == 2 and self.rival is not None and self._is_behind_rival():
             return self.rival + problem.random_change(rng, _NEAR_RIVAL * float(np.linalg.norm(self.rival)))
-        length = (self.best.misfit**0.5 if self.best else problem.reach) * 2 ** rng.uniform(-1, 1)
-        noise = problem.random_change(rng, length)
-        return self.best.D + noise if self.best and number % 2 else noise
+        kind = _START_KINDS[(number - 1) % len(_START_KINDS)]
+        length = kind.shortest * (kind.longest / kind.shortest) ** rng.random() if kind.shortest else 0.0
+        noise = problem.random_change(rng, length * self._reach)
+        return self.best.D + noise if self.best and kind.is_from_best else noise
+
+    @property
+    def _reach(self) -> float:
+        return self.best.misfit**0.5 if self.best else self.problem.reach

@@ -17,6 +17,7 @@ solution is then huge, and lies in the kernel.
 import numpy as np
 import scipy.linalg
 
+from ...arithmetic.lanes import in_lanes
 from ...arithmetic.products import times
 from ...arithmetic.shifted_hessenberg import solve_shifted
 from ...runtime.types import Array
@@ -35,7 +36,7 @@ class ShiftedInverse:
         angles = [turning_angle(problem.degree, fraction) for fraction in rng.random(_TRIED_TURNS)]
         angle = max(angles, key=lambda angle: abs(turned_points(points, -angle)[:, 0]).min())
         alpha, beta = turned_points(points, -angle).T
-        self._shifts, self._degree = beta / alpha, problem.degree
+        self._shifts, self._degree = in_lanes(beta / alpha), problem.degree
 
         self._rows, self._columns = equilibration(S)
         R = turned_polynomial(S * np.outer(self._rows, self._columns), angle)
@@ -57,18 +58,22 @@ class ShiftedInverse:
         if transposed:  # Hᵀ is upper Hessenberg again when read backwards
             H, into, out_of = map(np.ascontiguousarray, (H.T[::-1, ::-1], out_of.T[::-1], into.T[:, ::-1]))
             L, M, before, after = M, L, after, before
-        size, width, count = sides.shape
-        y = np.empty((len(H), 2 * width, count), complex)  # for each b, then for each column of L
-        y[:, :width] = times(into, (sides * before[:, None, None]).reshape(size, -1)).reshape(
-            -1, width, count
-        )
-        y[:, width:] = (into @ L)[:, :, None]
+        size, width, nodes = sides.shape
+        sides = in_lanes(sides * before[:, None, None])
+        y = np.empty((len(H), 2 * width, *self._shifts.shape), complex)  # for each b, then each column of L
+        y[:, :width] = times(into, sides.reshape(size, -1)).reshape(len(H), *sides.shape[1:])
+        y[:, width:] = (into @ L)[:, :, None, None]
         solve_shifted(H, self._shifts, y)
 
-        small = times(M.T @ out_of, y.reshape(len(H), -1)).reshape(width, 2 * width, count)
-        small = np.moveaxis(small * self._shifts**self._degree, 2, 0)
+        y = y.reshape(len(H), 2 * width, -1)
+        small = times(M.T @ out_of, y.reshape(len(H), -1)).reshape(width, 2 * width, -1)
+        small = np.moveaxis(small * self._shifts.ravel() ** self._degree, 2, 0)
         bracket = np.eye(width) - small[:, :, width:]
         bracket += EPSILON**2 * np.eye(width)  # it can cancel to an exact zero
         mixing = np.moveaxis(np.linalg.solve(bracket, small[:, :, :width]), 0, 2)
-        x = y[:, :width] + sum(y[:, width + i, None] * mixing[i] for i in range(width))
-        return times(out_of, x.reshape(len(H), -1)).reshape(sides.shape) * after[:, None, None]
+        x = y[:, :width].copy()
+        for i in range(width):
+            x += y[:, width + i, None] * mixing[i]
+        return (
+            times(out_of, x.reshape(len(H), -1)).reshape(size, width, -1)[..., :nodes] * after[:, None, None]
+        )

@@ -7,13 +7,15 @@ An LU at each of the dm nodes costs O(dm⁴), and is the fastest for small m. Ot
 serves all nodes.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arithmetic.inverse_iteration import iterate_at_nodes
+from ...arithmetic.lanes import in_lanes
 from ...arithmetic.products import times
-from ...runtime.threads import thread_map
+from ...runtime.threads import thread_map, use_threads
 from ...runtime.types import Array
 from ..misfit import EPSILON
 from .effort import prefers_hessenberg
@@ -22,7 +24,7 @@ from .shifted_inverse import ShiftedInverse
 from .sphere import powers_at
 
 _LU_ROUNDS = 2  # for each round asked for: they cost little beside the LU
-_TASK_WORK = 1e6  # nodes × m³ for a thread at a time: about 0.4 ms, against 0.1 ms to hand it over
+_LEAST_SHARED_WORK = 3e5  # groups of nodes × m³: about 0.6 ms, against 0.1 ms to hand work to a thread
 
 
 class NodeVectors(NamedTuple):
@@ -69,16 +71,14 @@ def residuals(problem: Problem, sigma: Array, powers: Array) -> tuple[Array, Arr
 
 
 def _by_lu(problem: Problem, S: Array, nodes: NodeVectors, rounds: int) -> Array:
-    planes = np.array([S.mT] if problem.is_real else [S.mT.real, S.mT.imag], order="C")
-    planes, vectors = planes.reshape(len(planes), len(S), -1), nodes.vectors.copy()
-    count, width = len(nodes.points), int(_TASK_WORK / problem.size**3) + 1
-
-    def iterate(first: int) -> None:
-        last = min(first + width, count)
-        iterate_at_nodes(planes, nodes.powers, vectors, problem.structure.is_skew, rounds, first, last)
-
-    thread_map(iterate, range(0, count, width))
-    return vectors
+    powers, vectors = in_lanes(nodes.powers.T), in_lanes(nodes.vectors)
+    iterate = partial(
+        iterate_at_nodes, S.astype(complex, order="C"), powers, vectors, problem.structure.is_skew, rounds
+    )
+    groups = range(powers.shape[1])
+    with use_threads(None if len(groups) * problem.size**3 > _LEAST_SHARED_WORK else 1):
+        thread_map(iterate, groups)
+    return np.ascontiguousarray(vectors.reshape(*vectors.shape[:2], -1)[:, :, : len(nodes.points)])
 
 
 def _orthonormal(solutions: Array) -> Array:

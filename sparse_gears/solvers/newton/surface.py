@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...runtime.types import Array
-from .effort import linearization_seconds, node_seconds
+from .effort import linearization_seconds, node_seconds, run_seconds
 from .linearization import Linearization
 from .nodes import guards_for, nodes_for
 from .problem import Problem
 from .singular_vectors import NodeVectors, iterated, random_vectors
+from .structures import Structure
 
 _GUARDS = 5  # one where the coefficients weigh alike, and two to each side
+_LINEARIZATIONS_A_STEP = 1.5  # in a run that goes well
 _WEAR = 256  # by which G's least pivot may fall; new nodes cost three or four linearizations
 
 
@@ -28,6 +30,19 @@ class Surface:
     """Modelled."""
     _new_pivot: float = 0.0
     _counted: int = 0
+
+    @property
+    def usual_seconds(self) -> float:
+        """Of a whole run."""
+        return run_seconds(*self._shape)
+
+    @property
+    def wasted_seconds(self) -> float:
+        return self.seconds - self.steps * _LINEARIZATIONS_A_STEP * linearization_seconds(*self._shape)
+
+    @property
+    def _shape(self) -> tuple[int, int, Structure, np.dtype]:
+        return self.problem.size, self.problem.degree, self.problem.structure, self.problem.X.dtype
 
     def at_new_nodes(self, D: Array) -> Linearization:
         problem = self.problem
@@ -54,8 +69,6 @@ class Surface:
         problem = self.problem
         self.before_work()
         self.linearizations += 1
-        self.seconds += linearization_seconds(
-            problem.size, problem.degree, problem.structure, problem.X.dtype
-        )
+        self.seconds += linearization_seconds(*self._shape)
         S = problem.polynomial(D)
         return Linearization(problem, S, iterated(problem, S, nodes, self.rng, rounds))
