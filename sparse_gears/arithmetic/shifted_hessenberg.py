@@ -12,7 +12,7 @@ all shifts gives Ap and Ay on a block, and only the rotations inside it are made
 
 import numpy as np
 
-from ..runtime.threads import thread_map
+from ..runtime.threads import blas_threads, thread_map
 from ..runtime.types import Array
 from .jit import jit
 from .lanes import LANES, conj, inverse_root, load, spread, squares, store
@@ -42,7 +42,8 @@ def solve_shifted(H: Array, shifts: Array, right_sides: Array) -> None:
         right_sides[:, :, groups] = vectors[:, 1:]
 
     width = -(-count // (2 * -(-count // (2 * _GROUPS_AT_ONCE))))  # an even number of like tasks
-    thread_map(solve, [slice(first, first + width) for first in range(0, count, width)])
+    with blas_threads(1):
+        thread_map(solve, [slice(first, first + width) for first in range(0, count, width)])
 
 
 @jit

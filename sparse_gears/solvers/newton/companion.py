@@ -7,6 +7,7 @@ row. Its eigenvalues are R's, and R(μ)⁻¹ is the upper right block of (μI �
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
 from ...arithmetic.products import times
 from ...runtime.types import Array
@@ -22,7 +23,12 @@ class Companion(NamedTuple):
 def companion(R: Array) -> Companion:
     """Raises LinAlgError if R_d is exactly singular."""
     size, order = R.shape[1], (len(R) - 1) * R.shape[1]
-    inverse = np.linalg.inv(R[-1])
+    # scipy.linalg.inv would warn of the ill condition that is expected here.
+    factorize, solve = get_lapack_funcs(("getrf", "getrs"), (R,))
+    factors, pivots, zero_pivot = factorize(R[-1])
+    if zero_pivot:
+        raise np.linalg.LinAlgError("the leading coefficient is singular")
+    inverse = solve(factors, pivots, np.eye(size, dtype=R.dtype, order="F"), overwrite_b=True)[0]
     matrix = np.eye(order, k=size, dtype=R.dtype, order="F")
     matrix[-size:] = times(-inverse, np.hstack(list(R[:-1])))
     return Companion(matrix, inverse)

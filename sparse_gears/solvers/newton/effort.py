@@ -1,6 +1,6 @@
 """Modelled time and memory of the Newton route. n = dm is the order of the companion matrix."""
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -29,8 +29,8 @@ def prefers_hessenberg(size: int, degree: int, nodes: int, dtype: np.dtype) -> b
 
 
 def lapack_threads(order: int) -> AbstractContextManager[None]:
-    """Around one large LAPACK call. All else runs on the package's own threads, with BLAS on one."""
-    return blas_threads(thread_count()) if order >= _LEAST_THREADED_ORDER else nullcontext()
+    """Around the whole route, for LAPACK's reductions. Products run on the package's own threads."""
+    return blas_threads(thread_count() if order >= _LEAST_THREADED_ORDER else 1)
 
 
 def linearization_seconds(size: int, degree: int, structure: Structure, dtype: np.dtype) -> float:

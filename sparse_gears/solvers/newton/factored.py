@@ -13,13 +13,13 @@ from dataclasses import replace
 import numpy as np
 
 from ...operators.polynomial import WedgePolynomial
-from ...runtime.threads import blas_threads
 from ...runtime.types import Array
 from ..als.balance import balanced
 from ..als.factors import factors_from
 from ..misfit import rounded
 from ..question import Question
 from ..route import Outcome
+from .effort import lapack_threads
 from .factors import wedge_factors
 from .finishing import SHAKES, shaken
 from .problem import Problem, scaled_problem
@@ -36,7 +36,8 @@ def factored(question: Question, outcome: Outcome, rng: np.random.Generator, ins
     """The outcome with factors, or as it was. Only to `insist` is anything tried that costs distance."""
     distance = math.sqrt(outcome.misfit.value)
     best, least = None, distance * (1 + (_LARGEST_LOSS if insist else _NO_LOSS)) + _ROUNDING
-    with blas_threads(1), suppress(KeyboardInterrupt):  # the answer is usable without factors
+    # After Ctrl-C the answer is usable without factors.
+    with suppress(KeyboardInterrupt), lapack_threads(question.size * question.degree):
         problem = scaled_problem(question, distance)
         for D in _candidates(problem, outcome, rng, insist):
             if np.linalg.norm(D) >= least:

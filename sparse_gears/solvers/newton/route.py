@@ -8,7 +8,6 @@ import numpy as np
 
 from ...operators.polynomial import DensePolynomial
 from ...runtime.errors import InputError
-from ...runtime.threads import blas_threads
 from ...runtime.types import Array
 from ..history import history_from, history_table
 from ..misfit import Misfit, rounded
@@ -17,7 +16,7 @@ from ..options import Options, Start
 from ..question import Question
 from ..route import Cost, Outcome, Route, State
 from .descent import REMEMBERED
-from .effort import newton_memory, run_seconds
+from .effort import lapack_threads, newton_memory, run_seconds
 from .finishing import gap_elsewhere
 from .problem import Problem, scaled_problem, structure_for
 from .search import Run, Search, Tally
@@ -55,7 +54,7 @@ class NewtonRoute(Route):
         rival_distance = math.sqrt(self.rival.misfit.value) if self.rival else 0.0
         tally = Tally(seed=int(options.rng.integers(2**53)))
         rng = np.random.default_rng(self._restored.fields["tally"]["seed"] if self._restored else tally.seed)
-        with blas_threads(1):
+        with lapack_threads(question.size * question.degree):
             problem = scaled_problem(question, rival_distance)
             _require_reachable(problem)
             # One point asks for too little, the more so the larger m, and a constant kernel for too much.
@@ -86,7 +85,8 @@ class NewtonRoute(Route):
         if (search := self._search) is None:
             return None
         # A second Ctrl-C, or another failure, leaves the best of the runs that had ended.
-        with blas_threads(1), suppress(KeyboardInterrupt, MemoryError, np.linalg.LinAlgError):
+        failures = KeyboardInterrupt, MemoryError, np.linalg.LinAlgError
+        with suppress(*failures), lapack_threads(self.question.size * self.question.degree if cut_off else 0):
             search.finish_current(cut_off)
         if (best := search.best) is None:
             return None

@@ -20,10 +20,10 @@ import scipy.linalg
 from ...arithmetic.lanes import in_lanes
 from ...arithmetic.products import times
 from ...arithmetic.shifted_hessenberg import solve_shifted
+from ...runtime.threads import adapt_blas_threads
 from ...runtime.types import Array
 from ..misfit import EPSILON
 from .companion import companion, equilibration
-from .effort import lapack_threads
 from .problem import Problem
 from .sphere import turned_points, turned_polynomial, turning_angle
 
@@ -44,9 +44,9 @@ class ShiftedInverse:
         # Random vectors have only 1/√m of their length in the kernel, so the term must be that much longer.
         self._M = structure.partner(self._L, random) * (np.linalg.norm(R[-1]) / size)
         R[-1] += self._L @ self._M.T
-        with lapack_threads(problem.degree * size):
-            matrix, leading_inverse = companion(R)
-            H, Q = scipy.linalg.hessenberg(matrix, calc_q=True, overwrite_a=True, check_finite=False)
+        matrix, leading_inverse = companion(R)
+        adapt_blas_threads()
+        H, Q = scipy.linalg.hessenberg(matrix, calc_q=True, overwrite_a=True, check_finite=False)
         self._H = np.ascontiguousarray(H)
         self._into = times(Q[-size:].conj().T, -leading_inverse)
         self._out_of = np.ascontiguousarray(Q[:size])
