@@ -20,6 +20,7 @@ _FIRST_RADIUS = 0.2  # of ‖D‖
 _LEAST_RADIUS = 1e-6  # of ‖D‖. Shorter steps fail only where the set has an edge, or in rounding error
 _CORRECTION = 0.1  # of a step: what is left after that correction is of second order in it
 _GROWTH = {1: 2.0, 2: 1.3}  # of the radius, by the linearizations that a full step took
+_LONGEST_JUMP = 8  # times the last step. Beside a saddle point the model proposes far longer ones, which fail
 _RELANDING = 1e-3  # of the rejected step
 
 
@@ -68,12 +69,15 @@ class Descent:
         length = float(np.linalg.norm(direction))
         direction *= min(1.0, self._radius / length)
         trial = corrected(surface, point, direction, _CORRECTION)
+        if trial is not None:  # also a step that rose tells of the curvature
+            self._memory.remember(trial.D - point.D, trial.gradient - point.gradient)
         if trial is None or not trial.misfit < point.misfit:
             self._radius = min(self._radius, length) / 2
             return False
         if length > self._radius:
             self._radius *= _GROWTH.get(surface.linearizations - before, 1.0)
-        self._memory.remember(trial.D - point.D, trial.gradient - point.gradient)
+        else:
+            self._radius = min(self._radius, _LONGEST_JUMP * length)
         self.point = trial
         if surface.has_worn(trial.linearization):
             self.point = Point(trial.D, surface.at_new_nodes(trial.D))
