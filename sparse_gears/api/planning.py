@@ -18,6 +18,7 @@ from ..runtime.errors import InputError
 from ..runtime.memory import require_memory
 from ..solvers.als.route import AlsRoute
 from ..solvers.kernel.route import KernelRoute
+from ..solvers.newton.problem import structure_for
 from ..solvers.newton.route import NewtonRoute
 from ..solvers.options import Options
 from ..solvers.question import Question
@@ -30,6 +31,8 @@ METHODS = "auto", *(method for route in ROUTES for method in route.methods)
 # In modelled seconds on one core.
 _ALS_PATIENCE = 300  # about 400 rows at degree 2; the kernel route then answers in seconds, if less well
 _NEWTON_PATIENCE = 1500  # about 2,000 rows of a pencil. It is longer, as nothing else finds that minimum
+_NEWTON_FROM = {2: 12, 4: 64, 6: 160}  # rows from which it beats ALS, by m − rank
+_ALS_OPTIMISM = 10  # ALS's model is that of one run on a random input, and small or structured ones take more
 _FIRST_ANSWER = 0.25  # the share of a Newton run that passes before there is an S
 _NEAR_RANK = 10  # ALS is slow for a kernel of under 1/10 of the size; its model holds only there
 _RIVAL_COLUMNS = 8  # a wider constant kernel is no longer cheap
@@ -91,7 +94,9 @@ def _newton_pays(newton: Route, standby: Route | None, time_limit: float) -> boo
     if isinstance(standby, KernelRoute):
         is_asked_for = options.max_kernel_degree is not None
         return not is_asked_for and seconds <= _NEWTON_PATIENCE and _FIRST_ANSWER * seconds <= time_limit
-    if options.client is not None or seconds >= standby.cost().seconds:
+    if options.client is not None or question.size < _NEWTON_FROM[structure_for(question).nullity]:
+        return False
+    if seconds > _ALS_OPTIMISM * standby.cost().seconds:  # as at a high degree
         return False
     # For K = p(λ)K₀, ALS finds the global minimum in one sweep. The probes must not use up the caller's rng.
     return not dominant_combination(question.K, np.random.default_rng(0), question.dtype).is_separable

@@ -149,7 +149,7 @@ def _with_factors(chosen: Plan, outcome: Outcome | None, supervisor: Supervisor)
     is_wanted = chosen.owes_factors and (outcome.method == "newton" or not supervisor.cut_off)
     if not is_wanted and (outcome.method != "newton" or supervisor.cut_off.startswith(INTERRUPTED)):
         return outcome
-    return factored(route.question, outcome, np.random.default_rng(0), insist=is_wanted)
+    return factored(route.question, route.options, outcome, insist=is_wanted)
 
 
 def _has_factors(question: Question) -> bool:

@@ -125,8 +125,9 @@ def _wrong_figures(
         # An older file gives this one only to half the digits.
         ("symmetric part", result.symmetric_norm, math.hypot(*found.symmetric_norms), _ROUNDING**0.5 * whole),
     ]
+    slack = _FIGURE_TOLERANCE * math.hypot(*found.changes)  # a small share has the rounding of the whole
     for power, reported in enumerate(result.perturbation_norms or []):
-        figures.append((f"change in power {power}", reported, found.changes[power], errors[power]))
+        figures.append((f"change in power {power}", reported, found.changes[power], errors[power] + slack))
     faults = [
         f"the {name} is reported as {reported:.10g}, and is {value:.10g}"
         for name, reported, value, error in figures

@@ -19,7 +19,10 @@ def times(left: Array, right: Array) -> Array:
     if left.dtype.kind != "c" and right.dtype.kind == "c":
         return times(left, np.ascontiguousarray(right).view(right.real.dtype)).view(right.dtype)
     rows = len(left)
-    if left.size * right.shape[1] * (4 if right.dtype.kind == "c" else 1) < _LEAST_SHARED or rows < _LEAST_ROWS:
+    if (
+        left.size * right.shape[1] * (4 if right.dtype.kind == "c" else 1) < _LEAST_SHARED
+        or rows < _LEAST_ROWS
+    ):
         return left @ right
     out = np.empty((rows, right.shape[1]), np.result_type(left, right))
     height = -(-rows // (2 * -(-rows // (2 * _PIECE_ROWS))))  # an even number of like pieces

@@ -1,8 +1,8 @@
 """An answer near rank m, written as U∧V if that costs it next to nothing.
 
 The factors lose digits where S has multiple eigenvalues, as it does on an edge of the set, and by how much
-depends on a random choice. So several are tried, and then polynomials a little way off the edge. The factors
-have their rank exactly, whatever they lost, and their distance is computed anew.
+depends on a random choice. A few sweeps of ALS win them back. The factors have their rank exactly, whatever
+they lost, and their distance is computed anew.
 """
 
 import math
@@ -16,73 +16,85 @@ from ...operators.polynomial import WedgePolynomial
 from ...runtime.types import Array
 from ..als.balance import balanced
 from ..als.factors import factors_from
+from ..als.route import AlsRoute
 from ..misfit import rounded
+from ..monitor import Monitor
+from ..options import Options, Start
 from ..question import Question
 from ..route import Outcome
 from .effort import lapack_threads
 from .factors import wedge_factors
-from .finishing import SHAKES, shaken
 from .problem import Problem, scaled_problem
-from .surface import Surface
 
-_NO_LOSS = 1e-8  # of the distance
-_WORTH_SAYING = 1e-6
-_LARGEST_LOSS = 6e-4  # just above what the longest shake costs
-_ROUNDING = 1e-12  # of ‖K‖: what the factors of an exactly singular input may leave
-_TRIES = 4  # at each polynomial
+# Losses, relative to the distance:
+_NO_LOSS = 1e-8  # under the default tolerance
+_WORTH_SAYING = 1e-6  # shows in the printed digits
+_LARGEST_LOSS = 1e-4  # less than local minima differ by
+# The same relative to ‖K‖, for an input that is singular already:
+_ROUNDING, _LARGEST_ROUNDING = 3e-14, 1e-12
+
+_TRIES = 4
+_SWEEPS, _SWEEP_TOL = 4, 1e-3  # the first sweep wins back about five digits, and the others two more
+_PARTINGS = 1e-4, 1e-3, 3e-3, 1e-2  # of ‖D‖, one for each try; each costs half its square
 
 
-def factored(question: Question, outcome: Outcome, rng: np.random.Generator, insist: bool) -> Outcome:
-    """The outcome with factors, or as it was. Only to `insist` is anything tried that costs distance."""
-    distance = math.sqrt(outcome.misfit.value)
-    best, least = None, distance * (1 + (_LARGEST_LOSS if insist else _NO_LOSS)) + _ROUNDING
+def factored(question: Question, options: Options, outcome: Outcome, insist: bool) -> Outcome:
+    """The outcome with factors, or as it was. Only to `insist` is more than one try made, or ALS run."""
+    distance, best = math.sqrt(outcome.misfit.value), None
+    least = distance * (1 + (_LARGEST_LOSS if insist else _NO_LOSS)) + _LARGEST_ROUNDING
     # After Ctrl-C the answer is usable without factors.
     with suppress(KeyboardInterrupt), lapack_threads(question.size * question.degree):
         problem = scaled_problem(question, distance)
-        for D in _candidates(problem, outcome, rng, insist):
-            if np.linalg.norm(D) >= least:
-                break
-            for _ in range(_TRIES if insist else 1):
-                with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-                    S = _in_the_inputs_scale(
-                        question, problem, wedge_factors(problem, problem.polynomial(D), rng)
-                    )
-                    found = float(np.linalg.norm(problem.change_to(S.toarray(np.inf))))
-                    if found < least:
-                        best, least = S, found
-                if least <= distance * (1 + _NO_LOSS) + _ROUNDING and best:
-                    return replace(outcome, polynomial=best, misfit=rounded(least**2))
+        for S in _attempts(question, options, problem, outcome, insist):
+            if (found := float(np.linalg.norm(problem.change_to(S.toarray(np.inf))))) < least:
+                best, least = S, found
+                if found <= distance * (1 + _NO_LOSS) + _ROUNDING:
+                    break
     if best is None:
         return outcome
-    loss = least / distance - 1
-    note = f"; the factors add {loss:.0e} of the distance" if loss > _WORTH_SAYING else ""
-    return replace(
-        outcome,
-        polynomial=best,
-        misfit=rounded(least**2),
-        stop_reason=outcome.stop_reason + note,
-        is_global=outcome.is_global and not note,
-    )
+    outcome = replace(outcome, polynomial=best, misfit=rounded(least**2))
+    if least <= distance * (1 + _WORTH_SAYING) + _LARGEST_ROUNDING:
+        return outcome
+    note = f"the factors add {least / distance - 1:.0e} of the distance"
+    return replace(outcome, stop_reason=f"{outcome.stop_reason}; {note}", is_global=False)
 
 
-def _candidates(
-    problem: Problem, outcome: Outcome, rng: np.random.Generator, insist: bool
-) -> Iterator[Array]:
-    """The answer's D, then ever further ones."""
-    D = problem.change_to(outcome.polynomial.toarray(np.inf))
-    yield D
-    if not insist or math.sqrt(outcome.misfit.value) <= _ROUNDING:
-        return
-    for length in SHAKES:
-        if outcome.kernel is not None and not outcome.kernel_degree:
-            # A change that keeps a constant kernel needs no landing, and the result's `kernel` stays true.
-            kernel = np.pad(outcome.kernel, [(0, problem.size - len(outcome.kernel)), (0, 0)])
-            outside = np.eye(problem.size) - kernel @ kernel.conj().T
-            yield D + outside.T @ problem.random_change(rng, length * float(np.linalg.norm(D))) @ outside
-        elif outcome.kernel is None:
-            with suppress(np.linalg.LinAlgError):
-                if point := shaken(Surface(problem, rng, lambda: None), D, length):
-                    yield point.D
+def _attempts(
+    question: Question, options: Options, problem: Problem, outcome: Outcome, insist: bool
+) -> Iterator[WedgePolynomial]:
+    rng, D = np.random.default_rng(0), problem.change_to(outcome.polynomial.toarray(np.inf))
+    for attempt in range(1 + _TRIES if insist else 1):
+        moved = D + _parting(problem, outcome, _PARTINGS[attempt - 1], rng) if attempt else D
+        try:
+            with np.errstate(all="ignore"):
+                S = _in_the_inputs_scale(
+                    question, problem, wedge_factors(problem, problem.polynomial(moved), rng)
+                )
+        except np.linalg.LinAlgError:
+            continue
+        if not (np.isfinite(S.U).all() and np.isfinite(S.V).all()):
+            continue
+        yield S
+        if insist and outcome.kernel is None:  # a sweep would not keep the kernel that the result names
+            yield _swept(question, options, S)
+
+
+def _parting(problem: Problem, outcome: Outcome, length: float, rng: np.random.Generator) -> Array | float:
+    """A random change that keeps a constant kernel, and parts the multiple eigenvalues that come with one."""
+    if outcome.kernel is None or outcome.kernel_degree:
+        return 0.0
+    kernel = np.pad(outcome.kernel, [(0, problem.size - len(outcome.kernel)), (0, 0)])
+    outside = np.eye(problem.size) - kernel @ kernel.conj().T
+    return outside.T @ problem.random_change(rng, length * math.sqrt(outcome.misfit.value)) @ outside
+
+
+def _swept(question: Question, options: Options, S: WedgePolynomial) -> WedgePolynomial:
+    plain = replace(options, method="gears", accelerate=False, inner_tol=_SWEEP_TOL, tol=0.0, client=None)
+    route = AlsRoute(question, replace(plain, start=Start(S.U, S.V), n_starts=1, max_iter=_SWEEPS))
+    with suppress(np.linalg.LinAlgError):
+        route.run(Monitor(question.norm, question.symmetric_norm))
+    swept = route.outcome("")
+    return swept.polynomial if swept and isinstance(swept.polynomial, WedgePolynomial) else S
 
 
 def _in_the_inputs_scale(question: Question, problem: Problem, S: WedgePolynomial) -> WedgePolynomial:

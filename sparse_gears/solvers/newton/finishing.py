@@ -20,9 +20,7 @@ from .problem import Problem
 from .singular_vectors import forms, iterated, random_vectors, residuals
 from .surface import Surface
 
-SHAKES = 1e-3, 3e-3, 1e-2, 3e-2
-"""Lengths of the steps away from an edge, relative to ‖D‖. The last adds 0.05% to the distance."""
-
+_SHAKES = 1e-3, 3e-3, 1e-2, 3e-2  # of ‖D‖, to leave an edge; the last adds 0.05% to the distance
 _CHECK_POINTS, _CHECK_MARGIN = 24, 300  # a few to each decade of |λ|, far past the guards
 _SINGULAR = 150  # times the rounding error in S(φ): 3·10⁻¹⁴ of the norm
 _NEGLIGIBLE = 1e-8  # of ‖D‖: a change that no digit of the distance would show
@@ -53,13 +51,13 @@ def finished(surface: Surface, point: Point) -> Array | None:
     if near is None:
         return None
     D = _polished(surface, near)
-    for length in SHAKES:
-        if D is None and (moved := shaken(surface, near.D, length)):
+    for length in _SHAKES:
+        if D is None and (moved := _shaken(surface, near.D, length)):
             D = _polished(surface, moved)
     return D
 
 
-def shaken(surface: Surface, D: Array, length: float) -> Point | None:
+def _shaken(surface: Surface, D: Array, length: float) -> Point | None:
     change = surface.problem.random_change(surface.rng, length * float(np.linalg.norm(D)))
     return landed(surface, D + change, _EDGE_STEP)
 

@@ -55,7 +55,7 @@ _START_KINDS = (
 )
 
 
-class Effort(NamedTuple):
+class _Effort(NamedTuple):
     """Further starts follow while any of these holds. Seconds are modelled, and count the next start too."""
 
     seconds: float
@@ -67,9 +67,12 @@ class Effort(NamedTuple):
     most_starts: int
 
 
-# A general S has more minima, and further apart, so it gets about a second at any small size.
-EFFORT = {True: Effort(0.05, 1.2, 1, 12, 12), False: Effort(0.9, 10.0, 2, 6, 120)}
-"""By `Structure.is_skew`."""
+def _effort(problem: Problem) -> _Effort:
+    if not problem.structure.is_skew:  # the most minima, of which the best may draw only one start in ten
+        return _Effort(seconds=0.9, unconfirmed_seconds=10.0, repeats=2, few_starts=6, most_starts=120)
+    if problem.is_real:  # a real path cannot go around what divides two minima
+        return _Effort(seconds=0.15, unconfirmed_seconds=1.2, repeats=2, few_starts=16, most_starts=16)
+    return _Effort(seconds=0.05, unconfirmed_seconds=1.2, repeats=1, few_starts=12, most_starts=12)
 
 
 @dataclass
@@ -198,7 +201,7 @@ class Search:
             self.monitor.check(reserve=_FINISHING_LINEARIZATIONS * each if self._descent else 0.0)
 
     def _wants_another_start(self) -> bool:
-        tally, best, effort = self.tally, self.best, EFFORT[self.problem.structure.is_skew]
+        tally, best, effort = self.tally, self.best, _effort(self.problem)
         if best and (1 - CLOSED) * best.misfit <= self.floor:
             return False
         if self.n_starts is not None or not tally.starts:
