@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..runtime.errors import ConvergenceWarning, InputError, InputTypeError, warn
+from ..solvers.als.leap import sharing_subspace
 from ..solvers.monitor import CALLBACK_STOP
 from .checks import even_rank
 from .nearest import nearest
@@ -30,7 +31,7 @@ def distance_curve(P: Any, ranks: Iterable[int], **options: Any) -> list[Result]
     if options.get("checkpoint") is not None:
         raise InputError("a checkpoint belongs to one rank, so a curve cannot have one")
     results: list[Result] = []
-    with opened(P, **options) as K:
+    with opened(P, **options) as K, sharing_subspace(highest_rank=wanted[-1]):
         for rank in sorted({min(rank, K.size // 2 * 2) for rank in wanted}):
             try:
                 result = nearest(K, rank, **options)

@@ -51,18 +51,25 @@ class Layout:
 
 @dataclass(frozen=True)
 class Pairing:
-    """X(λ)W(λ)ᵀ term by term: its power `power[t]` gains X[:, `free_index[t]`] W[:, `fixed_index[t]`]ᵀ."""
+    """Which coefficients meet in X(λ)W(λ)ᵀ, for a `free` factor X and a `fixed` one W.
+
+    A half-step needs Gⱼ = Σᵢ Kᵢ₊ⱼ conj(Wᵢ) for each coefficient Xⱼ. One pass over K makes all the terms:
+    the *products* Kₖ conj(W[:, spans[k]]), side by side.
+    """
 
     free: Layout
     fixed: Layout
     degree: int
-    free_index: Array
-    fixed_index: Array
-    power: Array
     spans: list[slice]
     """For each power, the columns of W's block that take part in it."""
-    gather: Array
-    """Sums the products Kₖ conj(W[:, spans[k]]), side by side, into Gⱼ = Σ Kᵢ₊ⱼ conj(Wᵢ)."""
+    product_source: Array
+    """For each column of the products, the column of W's block that it comes from."""
+    product_target: Array
+    """And the column of G that it is added to; −1 for none, where columns differ in degree."""
+
+    def spread_over_products(self, small: Array) -> Array:
+        """The matrix B with `products` @ B = G @ `small`."""
+        return small[self.product_target] * (self.product_target >= 0)[:, None]
 
     def toeplitz(self, fixed: Array) -> Array:
         """The matrices Tₖ with (X(λ)W(λ)ᵀ)ₖ = X Tₖ, as an array `(d+1, X's width, W's rows)`."""
@@ -77,7 +84,7 @@ def layout(degrees: Degrees) -> Layout:
     return Layout(degrees, power, column)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=16)  # both half-steps of the few runs that race
 def pairing(free_degrees: Degrees, fixed_degrees: Degrees) -> Pairing:
     """For columns whose two degrees all have the same sum."""
     free, fixed = layout(free_degrees), layout(fixed_degrees)
@@ -87,6 +94,7 @@ def pairing(free_degrees: Degrees, fixed_degrees: Degrees) -> Pairing:
     used = [fixed_index[power == k] for k in range(degree + 1)]
     spans = [slice(int(columns.min()), int(columns.max()) + 1) for columns in used]
     starts, widths = np.array([(span.start, span.stop - span.start) for span in spans]).T
-    gather = np.zeros((widths.sum(), free.width))
-    gather[(np.cumsum(widths) - widths - starts)[power] + fixed_index, free_index] = 1
-    return Pairing(free, fixed, degree, free_index, fixed_index, power, spans, gather)
+    source = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+    target = np.full(len(source), -1)
+    target[(np.cumsum(widths) - widths - starts)[power] + fixed_index] = free_index
+    return Pairing(free, fixed, degree, spans, source, target)

@@ -73,6 +73,16 @@ class Memory:
         second_loop(self._pairs, self._rho, self._slots, self._alpha, self._fitting(r))
         return r
 
+    def contents(self) -> tuple[Array, Array]:
+        """The pairs and their ρ, oldest first, for a checkpoint."""
+        return self._pairs[self._slots].astype(np.float64, copy=False), self._rho[self._slots]
+
+    def refill(self, pairs: Array, rho: Array) -> None:
+        """The inverse of `contents`."""
+        self._pairs = np.empty((len(self._pairs), 2, pairs.shape[2]), self._pairs.dtype)
+        self._pairs[: len(pairs)], self._rho[: len(pairs)] = pairs, rho
+        self._slots, self._stored = self._two_laps[: len(pairs)], len(pairs)
+
     def _usual_scale(self) -> float:
         newest = self._slots[-1]
         change = self._pairs[newest, 1].astype(np.float64, copy=False)

@@ -1,28 +1,38 @@
-"""A rough model of time and memory. Choices rest on it, not on a clock, so that `rng` fixes the answer."""
+"""What ALS costs in modelled time and in memory, and the choices that rest on that.
+
+`count` is r, the number of columns in each factor. The coefficients of both have n = (d + 2)r columns.
+"""
 
 import numpy as np
 
 from ...coefficients.protocol import Coefficients
-from ..cost import CALL_SECONDS, flop_seconds, pass_seconds
+from ..cost import CALL_SECONDS, flop_seconds, pass_seconds, streaming_seconds
+from .half_step import TINY_SIZE
 from .problem import Problem
 from .quasi_newton import MEMORY
 
-_SMALL_SIZE = 300
-_STEPS_PER_ROW = 25
+_SMALL_SIZE = 300  # up to here a step on a dense K costs less than Python's share of a sweep
+_SQUARE_RATIO = 3  # of m to n, up to which a sweep's own dense algebra costs as much
+_STEP_CALL_SECONDS = 1e-5  # Python's share of a quasi-Newton step, most of which is compiled
+_SWEEP_CALLS = 12  # Python's share of a sweep
+_THREADED_STEP_SECONDS = 1.5e-3  # on shorter steps BLAS's threads cost more than they give
+_STEPS_PER_ROW = 25  # at ranks near m, on random inputs
+_POWER_STEPS = 3  # more would lead every split into the plane of one combination's pairs, a saddle for some
+_POWER_BUDGET = 0.3  # seconds
+
+# Further starts: for about the blink of an eye, or a short wait while no two have agreed.
 _START_BUDGET, _UNCONFIRMED_BUDGET = 0.15, 2.0  # seconds
-_MOST_UNCONFIRMED_STARTS = 24
-_POWER_BUDGET = 0.3
 _MOST_STARTS = {"f": 12, "c": 6}  # real problems have more local minima
+_MOST_UNCONFIRMED_STARTS = 24
 
 
 def is_nearly_square(K: Coefficients, count: int) -> bool:
     """Whether quasi-Newton steps on a dense K beat sweeps with momentum."""
-    return K.size <= max(_SMALL_SIZE, 3 * (K.degree + 2) * count)
+    return K.size <= max(_SMALL_SIZE, _SQUARE_RATIO * (K.degree + 2) * count)
 
 
 def gains_from_blas_threads(K: Coefficients, count: int, dtype: np.dtype) -> bool:
-    """On smaller square problems the threads cost more than they give."""
-    return step_seconds(K, count, dtype, is_square=True) > 1.5e-3
+    return step_seconds(K, count, dtype, is_square=True) > _THREADED_STEP_SECONDS
 
 
 def square_solve_seconds(K: Coefficients, count: int, dtype: np.dtype) -> float:
@@ -31,19 +41,20 @@ def square_solve_seconds(K: Coefficients, count: int, dtype: np.dtype) -> float:
 
 
 def step_seconds(K: Coefficients, count: int, dtype: np.dtype, is_square: bool) -> float:
-    width = (K.degree + 2) * count
-    if is_square:
-        return 1e-5 + flop_seconds(K.size * width * (1.5 * K.size * (K.degree + 2) + 2 * width), dtype)
-    passes = 2 * (K.latency + pass_seconds(K, width, dtype))
-    return 8 * CALL_SECONDS + passes + flop_seconds(30 * K.size * width**2, dtype)
+    """Of a quasi-Newton step, or of a sweep on tall factors."""
+    m, n = K.size, (K.degree + 2) * count
+    if is_square:  # three products with the Hankel matrix, and one with the preconditioner
+        return _STEP_CALL_SECONDS + flop_seconds(1.5 * (K.degree + 2) * n * m**2 + 2 * m * n**2, dtype)
+    dense = flop_seconds(8 * m * n**2, dtype) + streaming_seconds(m * n, dtype)
+    return _SWEEP_CALLS * CALL_SECONDS + 2 * (K.latency + pass_seconds(K, n, dtype)) + dense
 
 
 def power_steps(problem: Problem, width: int) -> int:
     """Iterations of the spectral start. Being oversampled they gain more than sweeps, and cost more."""
     K = problem.K
-    seconds = CALL_SECONDS + K.latency + pass_seconds(K, width, problem.dtype)
-    seconds += flop_seconds(20 * K.size * width**2, problem.dtype)
-    return min(int(_POWER_BUDGET / seconds), 40)
+    householder = flop_seconds(20 * K.size * width**2, problem.dtype)  # 4mn² flops at a fifth of the speed
+    seconds = CALL_SECONDS + K.latency + pass_seconds(K, width, problem.dtype) + householder
+    return min(int(_POWER_BUDGET / seconds), _POWER_STEPS)
 
 
 def affords_another_start(problem: Problem, starts: int, repeats: int, seconds: float) -> bool:
@@ -54,14 +65,26 @@ def affords_another_start(problem: Problem, starts: int, repeats: int, seconds: 
 
 
 def als_memory(K: Coefficients, count: int, dtype: np.dtype, method: str, is_square: bool) -> int:
-    """Peak bytes beyond K itself."""
-    width, grades = (K.degree + 2) * count, K.degree + 1
-    splits = K.degree // 2 + 1 if method == "auto" else 1
-    copies = 4 + 1.4 * splits + (2 if K.degree > 1 and method != "gears-svd" else 0)  # of both factors
-    core = min(K.size, width)
-    numbers = K.size * (copies * width + 6 * grades) + 12 * grades * core * max(core, width)
+    """Peak bytes beyond K itself. A leap takes only what this leaves of the limit."""
+    m, n, grades = K.size, (K.degree + 2) * count, K.degree + 1
+    runs = K.degree // 2 + 1 if method == "auto" else 1
+    low = 0 if method == "gears-svd" else K.degree // 2
+    pairs = (low + 1) * (grades - low)  # of a coefficient of U and one of V, in the most even split
+    at_rest = runs * m * (n + (low + 1) * count)  # U, V and the earlier U
+    # The new factors, a turned copy of the fixed one, Q, the products, and as much for a span's basis.
+    in_sweep = m * (3 * n + pairs * count + (2 * n if low else 0) + 6 * grades)
+    # The columns of V, in the least even split that gets a run.
+    widest = (grades - low if method == "gears" else grades) * count
+    core = min(m, n)
+    numbers = (
+        at_rest + in_sweep + 12 * grades * core * max(core, widest)
+    )  # the core and T, with LSMR's vectors
+    if not (is_square and m <= TINY_SIZE):
+        numbers += (
+            3 * pairs * count * min(widest, grades * core)
+        )  # the small matrices that multiply the products
     if is_square:
-        pairs = (K.degree // 2 + 1) * (grades // 2 + 1)
-        each = K.size * (width * (2 * MEMORY + 6) + pairs * K.size) + width**2
-        numbers += 3 * grades * K.size**2 + (splits + 2) * each
+        descent = m * n * (2 * MEMORY + 8) + pairs * m**2 + n**2  # the memory, two points, H and H₀
+        refresh = 3 * n * (grades * m + n)  # T and its Gram matrix
+        numbers += 3 * grades * m**2 + (runs + 2) * descent + refresh
     return int(numbers * dtype.itemsize)

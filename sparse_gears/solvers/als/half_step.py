@@ -1,24 +1,36 @@
 """One half-step, min ‖K − X∧W‖ over X, compressed so that nothing has size m².
 
-With W = Qw and X = QY + Z, where Q is orthonormal and QᴴZ = 0, the problem falls in two. Each row of Z
-solves a small least-squares problem with the same block-Toeplitz matrix T(w). Y solves the core problem.
+X and W stand for the blocks of their coefficients, side by side. Write W = Qw with an orthonormal Q, and
+X = QY + Z with QᴴZ = 0. Let T = [T₀ … T_d] be w's block-Toeplitz matrix, so that the coefficient of λᵏ in
+X(λ)W(λ)ᵀ is XTₖQᵀ. With Π = I − QQᴴ and the *core* Cₖ = QᴴKₖ conj(Q), the misfit falls in three:
+
+    ‖K − X∧W‖² = Σ‖Cₖ − YTₖ + (YTₖ)ᵀ‖²  +  2 Σ‖ΠKₖ conj(Q) − ZTₖ‖²  +  Σ‖ΠKₖΠᵀ‖².
+
+The first part is the paper's problem with w for W, whose size is free of m; `core.py` solves it for Y. No X
+changes the last. In the second, all m rows of Z have the same small matrix T, so
+
+    Z = ΠG(TTᴴ)⁺ = ΠGRRᴴ,    with G = Σ Kₖ conj(Q) Tₖᴴ,    and R = LΣ⁻¹ from the SVD T = LΣNᴴ.
+
+Each block of G is a sum of products Kₖ conj(Wᵢ). One pass over K gives these, and they also give the core.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...arithmetic.tall import combine, gram, householder_qr
+from ...arithmetic.tall import combine
 from ...operators.layout import Pairing, pairing
 from ...runtime.types import Array
-from ..misfit import EPSILON, Misfit
+from ..misfit import EPSILON, Misfit, rounded
+from .basis import Basis, orthonormal_basis
 from .core import CoreSolver, closed_form, truncated_svd
+from .deadline import Deadline
 from .factors import Factor
 from .problem import Problem
 
-_GRAM_CONDITION = 1e4  # above it, a basis from the Gram matrix is not orthonormal enough
-_ONE_PASS_STRETCH = 30  # ‖T⁺‖; applying (TTᴴ)⁺ as one matrix would square its rounding errors
-_GRAM_ROWS = 2000  # below it, Householder QR costs no more
+TINY_SIZE = 16  # up to here finding Q costs more than it saves
+_ONE_PASS_STRETCH = 30  # ‖R‖; applying RRᴴ as one matrix squares its rounding errors
+_GRAM_ERROR = 8 * EPSILON  # of a squared norm that is taken from Gram matrices, against the squares in them
 
 
 class HalfStep(NamedTuple):
@@ -27,109 +39,130 @@ class HalfStep(NamedTuple):
     inner_iterations: int
 
 
-class Basis(NamedTuple):
-    """Q = tall @ mixing, with W = Q @ coordinates. Q itself need not be formed."""
+class _Inside(NamedTuple):
+    """The solution of the core problem."""
 
-    tall: Array
-    mixing: Array
-    coordinates: Array
-    condition: float
-
-    def project(self, block: Array) -> Array:
-        return self.mixing.conj().T @ gram(self.tall, block)
+    Y: Array
+    T: Array
+    """The Tₖ, as an array `(d + 1, X's width, Q's width)`."""
+    R: Array
+    misfit: float
+    """The first of the three parts."""
+    iterations: int
 
 
 def half_step(
-    problem: Problem, fixed: Factor, previous: Factor, sign: int, solver: CoreSolver | None
+    problem: Problem,
+    W: Factor,
+    previous: Factor,
+    sign: int,
+    solver: CoreSolver | None,
+    deadline: Deadline | None = None,
 ) -> HalfStep:
-    """The X that brings sign·X∧W nearest to K. Without a solver W must be constant: the closed form."""
-    terms = pairing(previous.degrees, fixed.degrees)
-    norms = fixed.column_norms
+    """The X that brings sign·X∧W nearest to K, no worse than `previous` even if the deadline passes.
+
+    Without a solver W must be constant, and the core has a closed form.
+    """
+    terms, deadline = pairing(previous.degrees, W.degrees), deadline or Deadline()
+    # Work with columns of length 1 in W, so that truncating an SVD drops dependent columns, not light ones.
+    norms = W.column_norms
     norms[norms == 0] = 1
-    fixed_scale, free_scale = sign * norms[terms.fixed.column], norms[terms.free.column]
+    W_scale, X_scale = sign * norms[terms.fixed.column], norms[terms.free.column]
 
-    dense = problem.dense if problem.K.size <= max(16, terms.fixed.width) else None
-    if dense is not None:  # Q = I: the core is the whole problem
+    if problem.dense is not None and problem.K.size <= max(TINY_SIZE, terms.fixed.width):  # Q = I and Z = 0
         problem.passes += 1
-        core, coordinates = dense, fixed.block
-    else:
-        basis = _basis(fixed)
-        products = problem.multiply(fixed.block.conj(), terms.spans)
-        projected = basis.project(products)
-        product_scale = np.concatenate([fixed_scale[span] for span in terms.spans])
-        coordinates = basis.coordinates
-        core = _completed_core(projected / product_scale, coordinates / fixed_scale, terms)
+        inside = _inside(problem.dense, W.block / W_scale, previous.block * X_scale, terms, solver, deadline)
+        X = Factor(inside.Y / X_scale, previous.degrees)
+        return HalfStep(X, rounded(inside.misfit), inside.iterations)
 
-    toeplitz = terms.toeplitz(coordinates / fixed_scale)
-    side_by_side = np.hstack(list(toeplitz))
-    if solver is None:
-        fixed_svd = truncated_svd(coordinates / fixed_scale)
-        inside, iterations = closed_form(core, fixed_svd), 0
-        inverse_root = np.kron(np.eye(terms.degree + 1), fixed_svd.right.T / fixed_svd.values)
-    else:
-        svd = truncated_svd(side_by_side)
-        start = previous.block if dense is not None else basis.project(previous.block)
-        inside, iterations = solver.solve(core, toeplitz, svd, start * free_scale)
-        inverse_root = svd.left / svd.values
-    half = inside @ toeplitz
-    core_misfit = _square(core - half + half.transpose(0, 2, 1))
-    if dense is not None:
-        error = 4 * EPSILON * (core_misfit**0.5 + EPSILON)
-        return HalfStep(Factor(inside / free_scale, previous.degrees), Misfit(core_misfit, error), iterations)
+    Q = orthonormal_basis(W)
+    w = Q.coordinates / W_scale
+    products = problem.multiply(W.block.conj(), terms.spans)
+    projected, product_scale = Q.project(products), W_scale[terms.product_source]
+    core = _core(projected / product_scale, w, terms)
+    previous_Y = Q.project(previous.block) * X_scale if solver else None
+    inside = _inside(core, w, previous_Y, terms, solver, deadline)
 
-    # Z = (I − QQᴴ) G (TTᴴ)⁺, where G sums the products.
-    whiten, unwhiten = (
-        (terms.gather / product_scale[:, None]) @ inverse_root,
-        inverse_root.conj().T / free_scale,
-    )
-    remove, place = -basis.mixing @ projected @ whiten, basis.mixing @ inside / free_scale
-    stretch = np.linalg.norm(inverse_root, axis=0).max(initial=0)
-    if stretch < _ONE_PASS_STRETCH:
-        block = combine([(products, whiten @ unwhiten), (basis.tall, remove @ unwhiten + place)])
-    else:
-        block = combine(
-            [(combine([(products, whiten), (basis.tall, remove)]), unwhiten), (basis.tall, place)]
-        )
-    solution = Factor(block, previous.degrees)
+    to_GR = terms.spread_over_products(inside.R) / product_scale[:, None]
+    X = Factor(_assembled(Q, products, projected, to_GR, inside, X_scale), previous.degrees)
+    misfit = _misfit(core, inside, X.gram * np.outer(X_scale, X_scale), Q.condition)
+    return HalfStep(X, misfit, inside.iterations)
 
-    scaled_gram = solution.gram * np.outer(free_scale, free_scale)
-    outside = np.vdot(side_by_side, scaled_gram @ side_by_side).real - _square(half)  # ‖ZT‖²
-    misfit = 1 - 2 * outside - _square(core) + core_misfit
-    error = 8 * EPSILON * (1 + (terms.degree + 1) * scaled_gram.trace().real) * basis.condition
-    return HalfStep(solution, Misfit(float(misfit), float(error)), iterations)
+
+def _core(projected: Array, w: Array, terms: Pairing) -> Array:
+    """The Cₖ, from `projected`, which holds Cₖ conj(w) for those columns of w that take part in power k.
+
+    With B an orthonormal basis of these columns, that gives Cₖ conj(B), and skew symmetry gives BᴴCₖ. What
+    is left open no Y can fit, and is set to zero: finding it would take up to d + 1 times as many products.
+    """
+    core = np.empty((terms.degree + 1, len(w), len(w)), projected.dtype)
+    first, last_span = 0, None
+    for C, span in zip(core, terms.spans, strict=True):
+        if span != last_span:
+            B, values, right = truncated_svd(w[:, span])
+        width = span.stop - span.start
+        CB = projected[:, first : first + width] @ right.T / values
+        # An entry between two columns of B is known twice. The stronger column has it more accurately.
+        half = (CB - B @ np.triu(B.conj().T @ CB)) @ B.T
+        np.subtract(half, half.T, out=C)
+        first, last_span = first + width, span
+    return core
+
+
+def _inside(
+    core: Array,
+    w: Array,
+    previous_Y: Array | None,
+    terms: Pairing,
+    solver: CoreSolver | None,
+    deadline: Deadline,
+) -> _Inside:
+    T = terms.toeplitz(w)
+    if solver is None or previous_Y is None:  # T has d + 1 copies of wᵀ on its diagonal
+        svd = truncated_svd(w)
+        Y, iterations = closed_form(core, svd), 0
+        R = _block_diagonal(svd.right.T / svd.values, copies=len(T))
+    else:
+        svd = truncated_svd(_side_by_side(T))
+        Y, iterations = solver.solve(core, T, svd, previous_Y, deadline)
+        R = svd.left / svd.values
+    YT = Y @ T
+    return _Inside(Y, T, R, _square(core - YT + YT.transpose(0, 2, 1)), iterations)
+
+
+def _assembled(
+    Q: Basis, products: Array, projected: Array, to_GR: Array, inside: _Inside, X_scale: Array
+) -> Array:
+    """X = (GR − QQᴴGR)Rᴴ + QY, in W's own scale. GR is `products` @ `to_GR`, and `projected` is Qᴴ`products`.
+
+    The small matrices are multiplied first, so that the tall blocks are read only once or twice.
+    """
+    RH = inside.R.conj().T / X_scale
+    to_QQGR, to_QY = Q.mixing @ projected @ to_GR, Q.mixing @ inside.Y / X_scale  # as multipliers of Q.tall
+    if np.linalg.norm(inside.R, axis=0).max(initial=0) < _ONE_PASS_STRETCH:
+        return combine([(products, to_GR @ RH), (Q.tall, to_QY - to_QQGR @ RH)])
+    outside = combine([(products, to_GR), (Q.tall, -to_QQGR)])
+    return combine([(outside, RH), (Q.tall, to_QY)])
+
+
+def _misfit(core: Array, inside: _Inside, X_gram: Array, condition: float) -> Misfit:
+    """From ‖K‖ = 1, less what is fitted inside Q, less 2‖ZT‖², where ‖ZT‖² = ‖XT‖² − ‖YT‖²."""
+    T = _side_by_side(inside.T)
+    outside = np.vdot(T, X_gram @ T).real - _square(inside.Y @ T)
+    value = 1 - (_square(core) - inside.misfit) - 2 * outside
+    error = _GRAM_ERROR * (1 + len(core) * X_gram.trace().real) * condition
+    return Misfit(float(value), float(error))
+
+
+def _side_by_side(matrices: Array) -> Array:
+    return matrices.transpose(1, 0, 2).reshape(matrices.shape[1], -1)
+
+
+def _block_diagonal(block: Array, copies: int) -> Array:
+    matrix = np.zeros((copies, len(block), copies, block.shape[1]), block.dtype)
+    matrix[np.arange(copies), :, np.arange(copies)] = block
+    return matrix.reshape(copies * len(block), -1)
 
 
 def _square(array: Array) -> float:
     return float(np.vdot(array, array).real)
-
-
-def _basis(fixed: Factor) -> Basis:
-    norms = np.sqrt(fixed.gram.diagonal().real)
-    if len(fixed.block) > _GRAM_ROWS and norms.all():
-        values, vectors = np.linalg.eigh(fixed.gram / np.outer(norms, norms))
-        if values[0] * _GRAM_CONDITION > values[-1]:
-            roots = np.sqrt(values)
-            mixing, coordinates = vectors / roots / norms[:, None], roots[:, None] * vectors.conj().T * norms
-            return Basis(fixed.block, mixing, coordinates, values[-1] / values[0])
-    orthonormal, triangle = householder_qr(fixed.block)
-    return Basis(orthonormal, np.eye(len(triangle)), triangle, 1.0)
-
-
-def _completed_core(projected: Array, coordinates: Array, terms: Pairing) -> Array:
-    """QᴴKₖ conj(Q), from its products with those columns of conj(w) that take part in power k.
-
-    What these leave open is orthogonal to the range of M(w), and is set to zero. Finding it too would
-    multiply K by up to d + 1 times as many columns.
-    """
-    size = len(coordinates)
-    core = np.empty((terms.degree + 1, size, size), projected.dtype)
-    first, last_span = 0, None
-    for coefficient, span in zip(core, terms.spans, strict=True):
-        if span != last_span:
-            known, values, right = truncated_svd(coordinates[:, span])
-        applied = projected[:, first : first + right.shape[1]] @ right.T / values
-        # Each entry between two known directions comes from the stronger one, which has it more accurately.
-        half = (applied - known @ np.triu(known.conj().T @ applied)) @ known.T
-        np.subtract(half, half.T, out=coefficient)
-        first, last_span = first + right.shape[1], span
-    return core

@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...arithmetic.tall import gram
 from ...coefficients.protocol import Coefficients
 from ...runtime.types import Array
 from ..misfit import Misfit, accurate_misfit
 from .factors import Factors
+from .stopping import SOLVED
 
-_TRUSTED_ERROR = 1e-8
+_TRUSTED_ERROR = 1e-8  # of a misfit: a tenth of the default `tol`, so that the stopping rule sees true gains
 
 
 @dataclass
@@ -29,13 +31,19 @@ class Problem:
         self.passes += 1
         return self.K.multiply(block, spans)
 
+    def projections(self, basis: Array) -> Array:
+        """The matrices BᵀKₖB. One at a time, to hold one tall product; together they are one pass."""
+        self.passes += 1
+        conjugate = basis.conj()
+        return np.array([gram(conjugate, self.K.multiply_one(k, basis)) for k in range(self.K.degree + 1)])
+
     @property
     def is_square(self) -> bool:
         return self.dense is not None
 
     def refined(self, factors: Factors, estimate: Misfit, trusted_error: float = _TRUSTED_ERROR) -> Misfit:
         """The estimate, or the misfit recomputed if cancellation has cost it too many digits."""
-        if estimate.error <= trusted_error * estimate.value or estimate.error < 1e-24:
+        if estimate.error <= trusted_error * estimate.value or estimate.error < SOLVED:
             return estimate
         self.passes += 1
         recomputed = accurate_misfit(self.K, factors.polynomial())

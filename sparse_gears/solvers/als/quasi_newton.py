@@ -1,19 +1,32 @@
-"""L-BFGS on both factors at once, for nearly square factors, with the joint Gram preconditioner."""
+"""L-BFGS on both factors at once, for nearly square factors and a dense K.
+
+To first order, a change (δU, δV) changes U∧V by δU∧V − δV∧U. That is the skew part of [δU δV] T, where
+T = [T(V); −T(U)] stacks the factors' block-Toeplitz matrices. Without the term that transposes, the
+Gauss–Newton matrix is TTᴴ for each of the m rows alike. So L-BFGS starts from H₀ = γ(TTᴴ)⁻¹, where the *gain*
+γ follows the step lengths that the line search finds best. `arithmetic/quasi_newton.py` lays out a point.
+"""
 
 import numpy as np
+from numpy.linalg import LinAlgError
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from ...arithmetic.quasi_newton import lbfgs_step, misfit_and_gradient
+from ...arithmetic.quasi_newton import line_search, misfit_and_gradient, scaled_product
+from ...operators.toeplitz import block_toeplitz
 from ...runtime.types import Array
+from ..lbfgs import Memory
 from .factors import Factor, Factors
 from .problem import Problem
+from .progress import Progress, shaped_like
 
-MEMORY = 6
-_REGULARIZATION = 1e-13
-_REFRESH = 60
-_MILD = 1e5  # a preconditioner of about this condition is applied in single precision, where that pays
-_SINGLE = {"f": np.dtype(np.float32), "c": np.dtype(np.complex64)}
+MEMORY = 6  # pairs; more save few steps, and each step then waits longer on memory
 _CACHED_LENGTH = 10_000  # longer vectors leave the cache, so the memory keeps them in single precision
+_LEAST_GAIN, _MOST_GAIN = 0.25, 16.0  # a step far from the minimum says little about the scale
+_GAIN_DAMPING = 0.3  # the power of the best length by which γ is multiplied: about three steps' mean
+# TTᴴ is inverted anew after a third as many steps as were made, within these limits: it changes ever less.
+_LEAST_REFRESH, _MOST_REFRESH, _REFRESH_ONE_IN = 2, 60, 3
+# Shares of its diagonal that make TTᴴ definite, tried in turn. It is singular where columns are dependent.
+_REGULARIZATIONS = 1e-13, 1e-10, 1e-7, 1e-4
+_ZERO_ROW = 1e-30  # of the largest diagonal entry: stands for that of a column whose partner is zero
 
 
 class QuasiNewton:
@@ -21,92 +34,103 @@ class QuasiNewton:
 
     def __init__(self, problem: Problem, factors: Factors) -> None:
         assert problem.dense is not None
-        self._problem, self._K = problem, problem.dense
-        self._degrees = factors.U.degrees, factors.V.degrees
-        self._count, size = len(factors.split), problem.K.size
-        self._grades = low, high = [max(degrees) + 1 for degrees in self._degrees]
-        self._rows = [
-            offset + factor.layout.column * grades + factor.layout.power
-            for factor, grades, offset in ((factors.U, low, 0), (factors.V, high, self._count * low))
-        ]
-        surplus = low + high - 1 - len(self._K)
-        if surplus:
+        U, V, size = factors.U, factors.V, problem.K.size
+        self._problem, self._degrees, self._count = problem, (U.degrees, V.degrees), len(U.degrees)
+        self._grades = U_grades, V_grades = max(U.degrees) + 1, max(V.degrees) + 1
+        self._U_rows = U.layout.column * U_grades + U.layout.power
+        self._V_rows = self._count * U_grades + V.layout.column * V_grades + V.layout.power
+        self._K = problem.dense
+        if surplus := U_grades + V_grades - 1 - len(self._K):  # the padding reaches higher powers
             self._K = np.concatenate([self._K, np.zeros((surplus, size, size), problem.dtype)])
-        self._matrices = np.zeros((4, self._count * (low + high), size), problem.dtype)
-        self._hankel = np.empty((low * size, high * size), problem.dtype)
-        point, descent = self._matrices[:2]
-        point[self._rows[0]], point[self._rows[1]] = factors.U.block.T, factors.V.block.T
-        self.misfit = misfit_and_gradient(self._K, point, self._count, self._hankel, descent)
-        np.conjugate(descent, out=descent)
-        length = _as_vectors(self._matrices).shape[1]
-        self._pairs = np.zeros((MEMORY, 2, length), np.float32 if length > _CACHED_LENGTH else np.float64)
-        self._weights = np.zeros((MEMORY, 2))
-        self._stored = self._steps = self._next_refresh = 0
-        self._gain = 1.0
-        self._preconditioner = self._work = np.empty(0)
+        self._hankel = np.empty((U_grades * size, V_grades * size), problem.dtype)
+        # Each holds a point, its gradient, and the pair that led to it. A step goes from one to the other.
+        here, self._spare = np.zeros((2, 4, self._count * (U_grades + V_grades), size), problem.dtype)
+        here[0, self._U_rows], here[0, self._V_rows] = U.block.T, V.block.T
+        self._here = here
+        self.misfit = misfit_and_gradient(self._K, here[0], self._count, self._hankel, here[1])
+        self._memory = Memory(MEMORY, single_precision=here[0].nbytes // 8 > _CACHED_LENGTH)
+        self._inverse = np.empty((0, 0), problem.dtype)
+        self._gain, self._steps, self._next_refresh = 1.0, 0, 0
 
     @property
     def factors(self) -> Factors:
-        point = self._matrices[0]
-        U, V = (
-            Factor(point[rows].T.copy(), degrees)
-            for rows, degrees in zip(self._rows, self._degrees, strict=True)
-        )
-        return Factors(U, V)
+        point, (U_degrees, V_degrees) = self._here[0], self._degrees
+        U, V = point[self._U_rows].T.copy(), point[self._V_rows].T.copy()
+        return Factors(Factor(U, U_degrees), Factor(V, V_degrees))
 
     def step(self) -> bool:
-        """Whether the misfit fell."""
+        """Whether the misfit fell. If it does not, one more try is made with an empty memory."""
         if self._steps >= self._next_refresh:
-            self._refresh_preconditioner()
-            self._next_refresh = self._steps + min(_REFRESH, 2 + self._steps // 3)
-        before, was_plain = self.misfit, self._stored == 0
-        iterate: tuple[Array, Array, Array] = self._hankel, self._matrices, _as_vectors(self._matrices)
-        scaling: tuple[Array, Array, Array] = self._preconditioner, self._work, _as_vectors(self._work)
-        memory: tuple[Array, Array] = self._pairs, self._weights
-        self._stored, self._gain, self.misfit, evaluations = lbfgs_step(
-            self._K, self._count, *iterate, *scaling, *memory, self._stored, self._gain, before
+            self._inverse = self._inverse_gram()
+            interval = min(_LEAST_REFRESH + self._steps // _REFRESH_ONE_IN, _MOST_REFRESH)
+            self._next_refresh = self._steps + interval
+        here, there = self._here, self._spare
+        direction = self._memory.direction(here[1], self._precondition)
+        misfit, best_length, evaluations = line_search(
+            self._K, self._count, self._hankel, here, self.misfit, direction, there
         )
         self._problem.passes += evaluations
         self._steps += 1
-        if self.misfit < before or was_plain:
-            return self.misfit < before
-        self._stored = self._next_refresh = 0
-        self._weights[:], self._pairs[:], self._gain = 0, 0, 1.0
+        if misfit < self.misfit:
+            self._here, self._spare, self.misfit = there, here, misfit
+            if self._memory.remember(there[2], there[3]) and best_length > 0:
+                self._gain = min(max(self._gain * best_length**_GAIN_DAMPING, _LEAST_GAIN), _MOST_GAIN)
+            return True
+        if not self._memory:
+            return False
+        self._memory.clear()
+        self._gain, self._next_refresh = 1.0, 0
         return self.step()
 
-    def _refresh_preconditioner(self) -> None:
-        """(TTᴴ + εI)⁻¹ for T = [T(V); −T(U)]: Gauss–Newton's matrix without the term that transposes.
+    def progress(self) -> Progress:
+        pairs, rho = self._memory.contents()
+        counts = {"gain": self._gain, "steps": self._steps, "next_refresh": self._next_refresh}
+        return {"pairs": pairs, "rho": rho, "inverse": self._inverse, **counts}
 
-        It uses SciPy's BLAS, as the kernel does: NumPy's has a thread pool of its own.
-        """
-        point, count, (low, high) = self._matrices[0], self._count, self._grades
-        U, V = point[: count * low].reshape(count, low, -1), point[count * low :].reshape(count, high, -1)
-        toeplitz = np.zeros((len(point), low + high - 1, point.shape[1]), point.dtype)
-        for power in range(low):
-            toeplitz[power : count * low : low, power : power + high] = V
-        for power in range(high):
-            toeplitz[count * low + power :: high, power : power + low] = -U
-        rows = np.concatenate(self._rows)
-        toeplitz = toeplitz[rows].reshape(len(rows), -1)
-        rank_update = get_blas_funcs("herk" if point.dtype.kind == "c" else "syrk", [point])
-        factorize, invert = get_lapack_funcs(["potrf", "potri"], [point])
-        gram = rank_update(1.0, toeplitz.T, trans=2 if point.dtype.kind == "c" else 1)
-        diagonal = gram.diagonal().real.copy()
-        np.fill_diagonal(gram, diagonal * (1 + _REGULARIZATION) + 1e-30 * diagonal.max() + 1e-300)
-        upper = invert(factorize(gram, overwrite_a=True)[0], overwrite_c=True)[0]
-        inverse = upper + upper.conj().T
-        np.fill_diagonal(inverse, upper.diagonal())
-        stretch = upper.diagonal().real
-        is_mild = (
-            self._pairs.dtype == np.float32 and max((stretch * diagonal).max(), 1e-20 * stretch.max()) < _MILD
-        )
-        dtype = _SINGLE[point.dtype.kind] if is_mild else point.dtype
-        self._preconditioner, self._work = (
-            np.zeros((len(point), len(point)), dtype),
-            np.empty((2, *point.shape), dtype),
-        )
-        self._preconditioner[rows[:, None], rows] = inverse
+    def resume(self, saved: Progress) -> None:
+        rows = len(self._here[0])
+        self._memory.refill(saved["pairs"], saved["rho"])
+        self._gain, self._steps, self._next_refresh = saved["gain"], saved["steps"], saved["next_refresh"]
+        if self._next_refresh > self._steps:
+            self._inverse = shaped_like(saved["inverse"], (rows, rows), self._problem.dtype)
+
+    def _precondition(self, gradient: Array) -> Array:
+        return scaled_product(self._gain, self._inverse, gradient)
+
+    def _inverse_gram(self) -> Array:
+        """(TTᴴ)⁻¹ as it acts on a point's rows, with zeros for the rows of the padding."""
+        point, count, (U_grades, V_grades) = self._here[0], self._count, self._grades
+        UT, VT = (part.reshape(count, -1, part.shape[1]) for part in np.split(point, [count * U_grades]))
+        T = np.concatenate([_toeplitz_by_column(VT, U_grades), _toeplitz_by_column(-UT, V_grades)])
+        rows = np.concatenate([self._U_rows, self._V_rows])
+        # SciPy's BLAS, as in the compiled steps: NumPy's has a thread pool of its own.
+        is_complex = point.dtype.kind == "c"
+        rank_update = get_blas_funcs("herk" if is_complex else "syrk", [point])
+        inverse = np.zeros((len(point), len(point)), point.dtype)
+        gram = rank_update(1.0, T[rows].T, trans=2 if is_complex else 1)
+        del T
+        inverse[rows[:, None], rows] = definite_inverse(gram)
+        return inverse
 
 
-def _as_vectors(matrices: Array) -> Array:
-    return matrices.reshape(len(matrices), -1).view(matrices.real.dtype)
+def _toeplitz_by_column(WT: Array, block_rows: int) -> Array:
+    """T(W) for the array `(columns, powers, m)` of W, with its rows in the order of a point's."""
+    T = block_toeplitz(WT.transpose(1, 0, 2), block_rows)
+    return T.transpose(1, 0, 2, 3).reshape(len(WT) * block_rows, -1)
+
+
+def definite_inverse(gram: Array) -> Array:
+    """The inverse of a semidefinite matrix, from its upper triangle, with its diagonal raised a little."""
+    factorize, invert = get_lapack_funcs(["potrf", "potri"], [gram])
+    diagonal = gram.diagonal().real.copy()
+    floor = _ZERO_ROW * diagonal.max() + np.finfo(float).tiny ** 0.5
+    for share in _REGULARIZATIONS:
+        np.fill_diagonal(gram, (1 + share) * diagonal + floor)
+        upper, info = factorize(gram)
+        if not info:
+            upper, info = invert(upper, overwrite_c=True)
+        if not info and np.isfinite(upper.diagonal()).all():
+            inverse = upper + upper.conj().T
+            np.fill_diagonal(inverse, upper.diagonal())
+            return inverse
+    raise LinAlgError("the factors' Gram matrix has no Cholesky factor")

@@ -1,6 +1,13 @@
-"""Runs of one rank race each other in legs. Those that cannot win drop out, and slow ones change split."""
+"""Runs of one rank race each other in legs.
 
-from dataclasses import dataclass, field
+In a leg each run takes a quarter more steps. After it, those that have stopped or cannot win are put to rest,
+and a slow one may send a new run into the lower split that it heads for (`resplit.py`). When none is left,
+the winner is closed by a sweep.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
@@ -8,21 +15,24 @@ from ..monitor import Monitor, Step
 from .dispatch import InTurn
 from .effort import step_seconds
 from .factors import Factors
+from .leap import Findings, Leaper
 from .problem import Problem
-from .resplit import lowered, raised
-from .run import Run
+from .progress import Progress
+from .resplit import lowered
+from .run import Phase, Run
 from .settings import Settings
-from .stopping import SOLVED, is_hopeless, stake
+from .stopping import SOLVED, is_hopeless
 
-_FIRST_LEG = {True: 24, False: 4}  # steps before runs are first compared, by `Problem.is_square`
-_FOLLOW_UPS = 8
-_KEPT_CUT_OFF = 2
-_STALLED = 100  # times tol: what a closing sweep may gain before its run counts as stalled, not converged
+_LEAST_LEG = {True: 24, False: 4}  # steps, by `Problem.is_square`: enough to show a rate
+_LEG_ONE_IN = 4  # so a lost run wastes at most a quarter of its steps
+_LEGS_BEFORE_LOWERING = 3  # most runs have ended by then; later looks come each time the steps have doubled
+_KEPT_CUT_OFF = 2  # losers that `max_iter` cut off: resumed with more steps, they may yet win
+_SWEEPS_AGAINST_LEAP = 8  # a leader that has leapt is at its limit; the others get their turn at its subspace
 
 
 @dataclass
 class Tally:
-    """The counts of a whole search. With the factors, they are what a checkpoint holds."""
+    """The counts of a whole search. Every checkpoint holds them."""
 
     seed: int
     starts: int = 0
@@ -35,7 +45,18 @@ class Tally:
     """Modelled, not measured, so that the number of starts does not depend on the machine."""
 
     def rng(self, *purpose: int) -> np.random.Generator:
+        """A stream of its own for each purpose, so that none depends on what was drawn before."""
         return np.random.default_rng([self.seed, *purpose])
+
+
+@dataclass
+class _Notes:
+    """What the race knows of one run."""
+
+    is_closed: bool = False
+    inspected_at: int = 0
+    """The step at which a lower split was last looked for."""
+    lowered_to: list[list[int]] = field(default_factory=list)
 
 
 @dataclass
@@ -45,98 +66,137 @@ class Race:
     monitor: Monitor
     tally: Tally
     dispatch: InTurn
-    least_entrant: float = np.inf
-    """The least misfit among the runs of the last `finish`."""
+    leaper: Leaper | None = None
+    least_entrant: float = math.inf
+    """The least misfit among the runs that came to rest in this heat."""
     _racing: list[Run] = field(default_factory=list)
-    _ended: list[Run] = field(default_factory=list)
-    """The best run that has ended, and for a checkpoint the next best that `max_iter` cut off."""
+    _resting: list[Run] = field(default_factory=list)
+    """The best run at rest, and after it the next best that `max_iter` cut off."""
+    _notes: dict[int, _Notes] = field(default_factory=dict)
+    """By the run's number."""
+    _steps_before_leg: int | None = None
+    """Of all racing runs; None between legs."""
 
     @property
     def contenders(self) -> list[Run]:
-        return self._ended + self._racing
+        return self._resting + self._racing
 
     @property
     def best(self) -> Run | None:
         return min((run for run in self.contenders if run.history), key=lambda run: run.misfit, default=None)
 
-    def enter(self, start: Factors, history: list[Step] | None = None) -> None:
-        """A new run, or with a history an earlier one that goes on."""
-        number = history[0].run if history else self.tally.runs
+    def enter(self, start: Factors, history: list[Step] | None = None, number: int | None = None) -> Run:
+        """A new run, or with a history or a number an earlier one that goes on."""
+        if history:
+            number = history[0].run
+        elif number is None:
+            number, self.tally.runs = self.tally.runs, self.tally.runs + 1
         rng = self.tally.rng(1, number)
-        self._racing.append(Run(self.problem, self.settings, start, rng, number, history or []))
-        self.tally.runs += not history
+        run = Run(self.problem, self.settings, self.leaper, start, rng, number, history or [])
+        self._notes[number] = _Notes()
+        self._racing.append(run)
+        return run
 
     def finish(self) -> Run:
-        """Race the runs that were entered, and follow up a new winner while that gains."""
-        earlier = min(self._ended, key=lambda run: run.misfit, default=None)
-        self.least_entrant = np.inf
-        best = self._run_legs()
-        for _ in range(_FOLLOW_UPS):
-            if best is earlier or not best.converged or not self._enters_follow_up(best):
-                break
-            earlier, best = best, self._run_legs()
-        return best
+        """Race the runs that were entered and those that follow from them, and return the winner."""
+        while True:
+            while self._racing:
+                self._run_leg()
+            winner = self.best
+            assert winner is not None
+            if not winner.converged or self._notes[winner.number].is_closed:
+                return winner
+            try:
+                winner.close(self.monitor)
+            finally:
+                self._sort_by_phase()
+            self._notes[winner.number].is_closed = winner.phase is Phase.RESTING
 
-    def _enters_follow_up(self, winner: Run) -> bool:
-        before, least_gain = winner.misfit, self.settings.rule.tol * stake(winner.misfit)
-        winner.close(self.monitor)
-        if winner.misfit <= SOLVED or len(winner.history) >= winner.last_step:
-            return False
-        if before - winner.misfit > _STALLED * least_gain:  # the sweep has also restored the gauge
-            self.enter(winner.iterate()[0], list(winner.history))
-            self._racing[-1].last_step = winner.last_step
-            self._ended.remove(winner)
-        elif self.settings.method == "auto" and (
-            start := raised(winner.problem, winner.iterate()[0], 10 * least_gain)
-        ):
-            self.enter(start)
-        return bool(self._racing)
-
-    def _run_legs(self) -> Run:
-        K, is_square = self.problem.K, self.problem.is_square
-        leg = _FIRST_LEG[is_square]
-        while self._racing:
-            taken = sum(len(run.history) for run in self._racing)
+    def _run_leg(self) -> None:
+        problem, least_leg = self.problem, _LEAST_LEG[self.problem.is_square]
+        if self._steps_before_leg is None:
             for run in self._racing:
-                run.goal = len(run.history) + max(leg, len(run.history) // 4)
-            self.dispatch.advance(self._racing, self.monitor)
-            taken = sum(len(run.history) for run in self._racing) - taken
-            self.tally.seconds += taken * step_seconds(
-                K, len(self._racing[0].split), self.problem.dtype, is_square
-            )
-            for run in list(self._racing):
-                if run.stop_reason or self._is_beaten(run) or self._is_succeeded(run, leg):
-                    self._retire(run)
-        best = self.best
-        assert best is not None
-        return best
+                run.goal = len(run.history) + max(least_leg, len(run.history) // _LEG_ONE_IN)
+            self._steps_before_leg = sum(len(run.history) for run in self._racing)
+        self.dispatch.advance(self._racing, self.monitor)
+        steps = sum(len(run.history) for run in self._racing) - self._steps_before_leg
+        count, self._steps_before_leg = len(self._racing[0].split), None
+        self.tally.seconds += steps * step_seconds(problem.K, count, problem.dtype, problem.is_square)
+        for run in list(self._racing):
+            if run.stop_reason or self._is_beaten(run) or self._is_succeeded(run):
+                self._put_to_rest(run)
 
     def _is_beaten(self, run: Run) -> bool:
         best = self.best
         if best is None or run is best:
             return False
-        return best.misfit <= SOLVED or (not run.is_on_trial and is_hopeless(run.misfits, best.misfit))
-
-    def _is_succeeded(self, run: Run, leg: int) -> bool:
-        """Enter the lower split that a slow run heads for. Whether a run in that split is already ahead."""
-        if self.settings.method != "auto" or len(run.history) < max(3 * leg, 2 * run.inspected_at):
+        if best.misfit <= SOLVED:
+            return True
+        if run.is_on_trial:
             return False
-        run.inspected_at = len(run.history)
+        if best.has_leapt and len(run.misfits) < _SWEEPS_AGAINST_LEAP:
+            return False
+        return is_hopeless(run.misfits, best.misfit)
+
+    def _is_succeeded(self, run: Run) -> bool:
+        """Enter the lower split that a slow run heads for. Whether a run in that split is already ahead."""
+        notes, first_look = (
+            self._notes[run.number],
+            _LEGS_BEFORE_LOWERING * _LEAST_LEG[self.problem.is_square],
+        )
+        if self.settings.method != "auto" or len(run.history) < max(first_look, 2 * notes.inspected_at):
+            return False
+        notes.inspected_at = len(run.history)
         if (start := lowered(run.iterate()[0])) is None:
             return False
         target = sorted(start.split)
-        if target in run.lowered_to:
+        if target in notes.lowered_to:
             return any(
                 sorted(other.split) == target and other.misfit < run.misfit for other in self.contenders
             )
-        run.lowered_to.append(target)
+        notes.lowered_to.append(target)
         self.enter(start)
         return False
 
-    def _retire(self, run: Run) -> None:
-        run.release()
-        self._ended.append(run)
+    def _put_to_rest(self, run: Run) -> None:
+        run.rest()
+        self._resting.append(run)
         self._racing.remove(run)
         self.least_entrant = min(self.least_entrant, run.misfit)
-        winner, *others = sorted(self._ended, key=lambda other: other.misfit)
-        self._ended = [winner, *[other for other in others if other.is_cut_off][:_KEPT_CUT_OFF]]
+        winner, *others = sorted(self._resting, key=lambda other: other.misfit)
+        self._resting = [winner, *[other for other in others if other.is_cut_off][:_KEPT_CUT_OFF]]
+
+    def _sort_by_phase(self) -> None:
+        runs = self.contenders
+        self._resting = [run for run in runs if run.phase is Phase.RESTING]
+        self._racing = [run for run in runs if run.phase is not Phase.RESTING]
+
+    def progress(self) -> Progress:
+        runs = {
+            str(index): {"number": run.number, "notes": asdict(self._notes[run.number]), **run.progress()}
+            for index, run in enumerate(self.contenders)
+        }
+        heat = [self.least_entrant, self._steps_before_leg]
+        return {"runs": runs, "heat": heat, "findings": self.leaper and asdict(self.leaper.findings)}
+
+    def resume(self, contenders: list[tuple[Factors, list[Step]]], saved: Progress | None) -> bool:
+        """Enter the runs again. Whether `saved` was of use: if it is damaged they go on without it."""
+        if saved is not None:
+            with suppress(LookupError, TypeError, ValueError):
+                self._resume_exactly(contenders, saved)
+                return True
+        self._racing, self._resting = [], []
+        for factors, history in contenders:
+            self.enter(factors, history)
+        return False
+
+    def _resume_exactly(self, contenders: list[tuple[Factors, list[Step]]], saved: Progress) -> None:
+        for index, (factors, history) in enumerate(contenders):
+            entry = saved["runs"][str(index)]
+            run = self.enter(factors, history, entry["number"])
+            run.resume(entry)
+            self._notes[run.number] = _Notes(**entry["notes"])
+        self._sort_by_phase()
+        if self.leaper:
+            self.leaper.findings = Findings(**saved["findings"])
+        self.least_entrant, self._steps_before_leg = saved["heat"]

@@ -1,6 +1,5 @@
 """The route through GEARS and GEARS-SVD, as the planner sees it."""
 
-import math
 from contextlib import AbstractContextManager, suppress
 from dataclasses import asdict
 from functools import cached_property
@@ -23,14 +22,18 @@ from .balance import balanced
 from .dispatch import InTurn, OnThreads, OnWorkers
 from .effort import als_memory, gains_from_blas_threads, is_nearly_square, square_solve_seconds
 from .factors import Factor, Factors
+from .leap import Leaper
 from .problem import Problem, pose
+from .progress import flattened, unflattened
 from .race import Race, Tally
 from .search import Search, Snapshot
 from .settings import settings_for
 from .user_start import starting_factors
 
-_REPORTED_ERROR = 1e-10
-_SIDE_BY_SIDE = 4
+_REPORTED_ERROR = 1e-10  # of the final misfit: above it the residual is evaluated
+_SIDE_BY_SIDE = (
+    4  # runs on a cluster: more tall ones would only queue for its workers, fewer small ones idle them
+)
 
 
 class _Variant(NamedTuple):
@@ -70,10 +73,16 @@ class AlsRoute(Route):
             problem = pose(variant.K, question.dtype, variant.is_square)
             dispatch = InTurn() if options.client is None else _on_cluster(problem, options.client)
             tally = Tally(seed=int(options.rng.integers(2**53)))
+            tally = start.tally if isinstance(start, Snapshot) else tally
             settings = settings_for(question, options, variant.method)
-            self._search = Search(Race(problem, settings, monitor, tally, dispatch), self._count)
-            self._search.enter_first(start)
-            del start
+            spare_bytes = options.memory_limit - variant.memory
+            leaper = None if variant.is_square else Leaper(problem, question.rank, spare_bytes, tally.rng(2))
+            self._search = Search(Race(problem, settings, monitor, tally, dispatch, leaper), self._count)
+            if isinstance(start, Snapshot):
+                self._search.resume(start)
+            else:
+                self._search.enter_first(start)
+            del start  # the runs replace its factors as they go
             self._search.solve()
 
     def outcome(self, cut_off: str) -> Outcome | None:
@@ -81,8 +90,6 @@ class AlsRoute(Route):
             return None
         race, K, variant = self._search.race, self.question.K, self._variant
         factors, misfit = best.iterate()
-        if cut_off and variant.is_square:  # a signal can come between a step and its misfit
-            misfit = misfit._replace(error=math.inf)
         with self._blas_threads(), suppress(KeyboardInterrupt):  # the answer is usable without this polish
             factors = balanced(factors)
             misfit = race.problem.refined(factors, misfit, _REPORTED_ERROR)
@@ -99,9 +106,11 @@ class AlsRoute(Route):
     def state(self) -> State | None:
         if self._search is None or self._search.race.best is None:
             return None
-        tally, contenders = self._search.snapshot()
+        tally, contenders, progress = self._search.snapshot()
         arrays: dict[str, Array] = {}
         fields = {"tally": asdict(tally), "splits": [factors.split for factors, _ in contenders]}
+        if progress is not None:
+            fields["progress"] = flattened(progress, arrays, "progress")
         for index, (factors, history) in enumerate(contenders):
             factors = _embedded(factors, self._variant.rows, self.question.size)
             arrays |= {
@@ -120,7 +129,8 @@ class AlsRoute(Route):
                 raise ValueError("its factors do not fit its size")
             factors = _restricted(Factors(U, V), self._variant.rows)
             contenders.append((factors, history_from(arrays[f"history{index}"])))
-        self._restored = Snapshot(Tally(**fields["tally"]), contenders)
+        progress = unflattened(fields["progress"], arrays) if "progress" in fields else None
+        self._restored = Snapshot(Tally(**fields["tally"]), contenders, progress)
 
     @cached_property
     def _variant(self) -> _Variant:

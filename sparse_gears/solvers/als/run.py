@@ -1,23 +1,48 @@
-"""One descent from one start: ALS opens and closes it, and acceleration carries it in between."""
+"""One descent from one start. Each step lowers the misfit, or leaves it as it is while a jump is on trial.
 
+A run is always in one of three phases:
+
+    SWEEPING ── slow, and K is dense ──▶ DESCENDING          a step is a sweep, or one of L-BFGS
+        │  ▲                                 │
+        │  └── its closing sweep gains ──┐   │
+        └────────── `rest` ─────────▶ RESTING ◀── `rest`     the race has taken it out
+
+Tall factors never descend. When their sweeps are slow, one step may instead be a *leap* (`leap.py`) if U is
+constant, or a *refinement* in the factors' span (`span.py`) if it is not. In any phase a run *stops*, and has
+a `stop_reason`, once it has converged or reached `max_iter`.
+"""
+
+import math
 from dataclasses import replace
+from enum import Enum
 
 import numpy as np
 
 from ..misfit import EPSILON, Misfit
 from ..monitor import Monitor, Step
 from .core import CoreSolver
+from .deadline import Deadline
 from .descent import Descent
-from .factors import Factors
+from .factors import Factors, factors_from
+from .leap import Leaper
 from .problem import Problem
+from .progress import Progress
 from .settings import Settings
-from .stopping import EXACT, SOLVED, stake
-from .subspace import is_worth_refining, refined_in_span
-from .sweeps import Sweeper
+from .span import is_worth_refining, refined_in_span
+from .stopping import DESCENT_WINDOW, EXACT, SOLVED, SWEEP_WINDOW, stake
+from .sweeps import Sweep, Sweeper
 
-_SWEEP_WINDOW, _QUASI_NEWTON_WINDOW = 3, 8
-_FIRST_REFINEMENT = 6  # sweeps
 _FAST = 0.1  # a sweep that leaves less of the misfit than this needs no help
+_MISFIT_OF_ZERO = 1.0
+_REFINEMENT_PAUSE, _PAUSE_GROWTH = 6, 3  # sweeps before one, which grow after one that did not pay
+_STALLED = 100  # times what `tol` allows: if a plain sweep gains more, the run had stalled, not converged
+_HISTORY_ERROR = 64 * EPSILON  # of a misfit that is recovered from a distance in the history
+
+
+class Phase(Enum):
+    SWEEPING = "sweeping"
+    DESCENDING = "descending"
+    RESTING = "resting"
 
 
 class Run:
@@ -25,6 +50,7 @@ class Run:
         self,
         problem: Problem,
         settings: Settings,
+        leaper: Leaper | None,
         start: Factors,
         rng: np.random.Generator,
         number: int,
@@ -32,23 +58,25 @@ class Run:
     ) -> None:
         """`history` is that of `start`, if the run is resumed."""
         self.problem, self.settings, self.number = problem.with_own_count(), settings, number
-        self.split = start.split
-        self.history = history
+        self.split, self.history = start.split, history
         self.misfits = list(dict.fromkeys((step.skew_distance / problem.K.norm) ** 2 for step in history))
         """One for each step, but for those of a trial."""
-        self.stop_reason = ""
-        self.converged = False
+        self.phase, self.stop_reason, self.converged = Phase.SWEEPING, "", False
         self.goal = 0
         """The length of history at which `advance` returns."""
-        self.inspected_at = 0
-        self.lowered_to: list[list[int]] = []
         self.last_step = len(history) + settings.max_iter
+        # One attribute for both, so that Ctrl-C cannot part a misfit from its factors.
+        self._iterate = start, Misfit(self.misfit, _HISTORY_ERROR)
         self._sweeper = Sweeper(self.problem, settings.core_solver, settings.method != "gears", rng)
         self._descent: Descent | None = None
-        self._pause = _FIRST_REFINEMENT
+        """While descending, it holds the iterate."""
+        self._leaper, self.has_leapt = leaper, False
+        self._pause = _REFINEMENT_PAUSE
         self._next_refinement = len(history) + self._pause
-        # One attribute for both, so that Ctrl-C cannot part a misfit from its factors.
-        self._iterate = start, Misfit(self.misfit, 64 * EPSILON)
+
+    @property
+    def misfit(self) -> float:
+        return self.misfits[-1] if self.misfits else math.inf
 
     @property
     def is_on_trial(self) -> bool:
@@ -60,8 +88,9 @@ class Run:
         return bool(self.stop_reason) and not self.converged
 
     @property
-    def misfit(self) -> float:
-        return self.misfits[-1] if self.misfits else np.inf
+    def least_gain(self) -> float:
+        """The gain in misfit that `tol` counts as none."""
+        return self.settings.rule.tol * stake(self.misfit)
 
     def iterate(self) -> tuple[Factors, Misfit]:
         if (descent := self._descent) is None:
@@ -69,103 +98,167 @@ class Run:
         return descent.best.factors, Misfit(descent.best.misfit, EPSILON)
 
     def advance(self, monitor: Monitor) -> None:
+        """Step until the run stops or reaches its goal."""
         while not self.stop_reason and len(self.history) < self.goal:
-            passes = self.problem.passes
-            if (descent := self._descent) is None:
-                self._accelerate_or_sweep(monitor)
-            elif descent.step():
-                self._record(monitor, descent.best.misfit, 0, passes, "quasi-newton", _QUASI_NEWTON_WINDOW)
+            if self._descent is not None:
+                self._descend(self._descent, monitor)
             else:
-                self._settle()
+                deadline = Deadline(monitor)
+                self._sweep_or_better(monitor, deadline)
+                deadline.release()
+
+    def rest(self) -> None:
+        """Keep the iterate, and free what only further steps would need."""
+        self._iterate, self._descent, self.phase = self.iterate(), None, Phase.RESTING
+        self._sweeper.end_streak()
 
     def close(self, monitor: Monitor) -> None:
-        """End a converged quasi-Newton run on a sweep, so that it is a fixed point of ALS too."""
-        if self.history[-1].kind == "quasi-newton" and self.converged and len(self.history) < self.last_step:
-            self._sweep(monitor)
+        """End a resting run that L-BFGS converged on a sweep, so that it is a fixed point of ALS too.
 
-    def release(self) -> None:
-        """Keep the iterate, and free what only further steps would need."""
-        self._iterate, self._descent = self.iterate(), None
-        self._sweeper.restart()
-
-    def _accelerate_or_sweep(self, monitor: Monitor) -> None:
-        needs_help = self.settings.accelerate and self._is_slow()
-        if needs_help and self.problem.is_square:
-            self._descent = Descent(self.problem, self._iterate[0])
-        elif (
-            needs_help and len(self.history) >= self._next_refinement and is_worth_refining(self._iterate[0])
-        ):
-            self._refine(monitor)
-        else:
-            self._sweep(monitor)
-
-    def _refine(self, monitor: Monitor) -> None:
-        """The step ends the momentum, so it must gain more than the last two sweeps did."""
-        passes, refined = self.problem.passes, refined_in_span(self.problem, self._iterate[0])
-        pays = refined is not None and self.misfit - refined[1].value > self.misfits[-3] - self.misfit
-        self._pause = _FIRST_REFINEMENT if pays else 3 * self._pause
-        self._next_refinement = len(self.history) + self._pause
-        if refined and pays:
-            self._iterate = refined
-            self._sweeper.restart()
-            self._record(monitor, refined[1].value, 0, passes, "quasi-newton", _SWEEP_WINDOW)
-
-    def _sweep(self, monitor: Monitor) -> None:
-        passes, accelerate = self.problem.passes, self.settings.accelerate
-        sweep = self._sweeper.sweep(
-            self._iterate[0], momentum=accelerate, exactly=accelerate and self._is_opening()
-        )
-        wasted = 0
-        if not sweep.misfit.value < self.misfit and self._sweeper.streak:
-            wasted = sweep.inner_iterations
-            del sweep
-            self._sweeper.restart()
-            sweep = self._sweeper.sweep(self._iterate[0], momentum=accelerate)
-        if not sweep.misfit.value < self.misfit:
-            self._settle()
+        The sweep also makes the columns independent again. If it gains much, the run goes back to sweeping.
+        """
+        if self.history[-1].kind != "quasi-newton" or len(self.history) >= self.last_step:
             return
-        self._iterate = sweep.factors, sweep.misfit
-        kind = "momentum" if self._sweeper.streak else "als"
-        self._record(
-            monitor, sweep.misfit.value, wasted + sweep.inner_iterations, passes, kind, _SWEEP_WINDOW
-        )
+        passes, deadline = self.problem.passes, Deadline(monitor)
+        sweep = self._sweeper.sweep(self._iterate[0], False, deadline)
+        if (gain := self.misfit - sweep.misfit.value) > 0:
+            has_steps_left = len(self.history) + 1 < self.last_step
+            if gain > _STALLED * self.least_gain and sweep.misfit.value > SOLVED and has_steps_left:
+                self.phase, self.stop_reason, self.converged = Phase.SWEEPING, "", False
+            self._accept(monitor, sweep, "als", passes, deadline)
+        deadline.release()
 
-    def _has_solver_stalled(self) -> bool:
-        if isinstance(self.settings.core_solver.solver, str) or self._descent:
-            return False
-        sweep = replace(self._sweeper, solver=CoreSolver()).sweep(self._iterate[0], momentum=False)
-        return self.misfit - sweep.misfit.value > max(
-            100 * self.settings.rule.tol * stake(self.misfit), SOLVED
-        )
+    # The steps.
 
-    def _is_opening(self) -> bool:
-        """An inexact first half-step would spoil a start that is exact."""
-        return self.number == 0 and not self.history
+    def _sweep_or_better(self, monitor: Monitor, deadline: Deadline) -> None:
+        if not (self.settings.accelerate and self._is_slow()):
+            self._sweep(monitor, deadline)
+        elif self.problem.is_square:
+            self._descent, self.phase = Descent(self.problem, self._iterate[0]), Phase.DESCENDING
+        elif not (any(self.split) or self.has_leapt) and (leaper := self._paying_leaper()):
+            self._leap(leaper, monitor, deadline)
+        elif len(self.history) >= self._next_refinement and is_worth_refining(self._iterate[0]):
+            self._refine(monitor, deadline)
+        else:
+            self._sweep(monitor, deadline)
 
     def _is_slow(self) -> bool:
-        return bool(self.misfits) and self.misfits[-1] > _FAST * [1.0, *self.misfits[-2:-1]][-1]
+        if not self.misfits:
+            return False
+        before = self.misfits[-2] if len(self.misfits) > 1 else _MISFIT_OF_ZERO
+        return self.misfit > _FAST * before
 
-    def _settle(self, reason: str = "no step lowers the distance beyond rounding error") -> None:
+    def _paying_leaper(self) -> Leaper | None:
+        return self._leaper if self._leaper and self._leaper.pays(self.misfits, self.least_gain) else None
+
+    def _sweep(self, monitor: Monitor, deadline: Deadline) -> None:
+        passes, momentum = self.problem.passes, self.settings.accelerate
+        sweep = self._sweeper.sweep(self._iterate[0], momentum, deadline)
+        if not sweep.misfit.value < self.misfit and self._sweeper.streak and not deadline.was_met:
+            wasted = sweep.inner_iterations
+            del sweep  # before the next takes as much memory
+            self._sweeper.end_streak()
+            sweep = self._sweeper.sweep(self._iterate[0], momentum, deadline)
+            sweep = sweep._replace(inner_iterations=wasted + sweep.inner_iterations)
+        if not self._accept(monitor, sweep, "momentum" if self._sweeper.streak else "als", passes, deadline):
+            self._stop_converged()
+
+    def _leap(self, leaper: Leaper, monitor: Monitor, deadline: Deadline) -> None:
+        """The step is a sweep from the new U. If that is no better, the run goes on as it was."""
+        passes, degree = self.problem.passes, self.problem.K.degree
+        self._sweeper.end_streak()
+        U = leaper.best_constant(self.problem, self._iterate[0].U.block, self.least_gain, deadline)
+        self.has_leapt = not deadline.was_met
+        sweep = self._sweeper.sweep(factors_from(U[None], None, self.split, degree), False, deadline)
+        self._accept(monitor, sweep, "als", passes, deadline)
+
+    def _refine(self, monitor: Monitor, deadline: Deadline) -> None:
+        """The step ends the momentum, so it must gain more than the last two sweeps did."""
+        passes, leaper = self.problem.passes, self._paying_leaper()
+        more = leaper.leading(self.problem, self.least_gain, deadline)[0].conj() if leaper else None
+        refined = refined_in_span(self.problem, self._iterate[0], more, deadline)
+        pays = refined is not None and self.misfit - refined.misfit.value > self.misfits[-3] - self.misfit
+        self._pause = _REFINEMENT_PAUSE if pays else _PAUSE_GROWTH * self._pause
+        self._next_refinement = len(self.history) + self._pause
+        if refined and (pays or deadline.was_met):
+            self._sweeper.end_streak()
+            self._accept(monitor, refined, "quasi-newton", passes, deadline)
+
+    def _descend(self, descent: Descent, monitor: Monitor) -> None:
+        passes = self.problem.passes
+        if not descent.step():
+            self._stop_converged()
+            return
+        verdict = ""
+        if not descent.is_on_trial:
+            self.misfits.append(descent.best.misfit)
+            verdict = self.settings.rule.verdict(self.misfits, DESCENT_WINDOW)
+        if verdict and self.misfit > EXACT and descent.jumps_before_ending():
+            verdict = ""
+        self._record(monitor, "quasi-newton", 0, passes, verdict)
+
+    # Their bookkeeping.
+
+    def _accept(self, monitor: Monitor, result: Sweep, kind: str, passes: int, deadline: Deadline) -> bool:
+        """Move to the result if it is better, and say whether that made a step.
+
+        One that the deadline cut short is always recorded, so that the monitor can end the solve.
+        """
+        if result.misfit.value < self.misfit:
+            self._iterate = result.factors, result.misfit
+            self.misfits.append(result.misfit.value)
+        elif not deadline.was_met:
+            return False
+        verdict = "" if deadline.was_met else self.settings.rule.verdict(self.misfits, SWEEP_WINDOW)
+        self._record(monitor, kind, result.inner_iterations, passes, verdict)
+        return True
+
+    def _record(self, monitor: Monitor, kind: str, inner: int, earlier_passes: int, verdict: str) -> None:
+        """Add the step to the history, and stop the run if it is time. Only then do observers see it."""
+        count, misfit = len(self.history) + 1, self.misfit
+        step = monitor.step(count, misfit, inner, self.problem.passes - earlier_passes, kind, self.number)
+        self.history.append(step)
+        if misfit <= EXACT:
+            self._stop_converged("S equals K to rounding error")
+        elif verdict:
+            self._stop_converged(verdict)
+        elif count >= self.last_step and not self.stop_reason:
+            self.stop_reason = f"reached max_iter = {self.settings.max_iter}"
+        monitor.report(step)
+
+    def _stop_converged(self, reason: str = "no step lowers the distance beyond rounding error") -> None:
         if not self.stop_reason:
             self.converged = not self._has_solver_stalled()
             self.stop_reason = reason if self.converged else "the given solver stalled where LSMR would go on"
 
-    def _record(
-        self, monitor: Monitor, misfit: float, inner: int, passes: int, kind: str, window: int
-    ) -> None:
-        count = len(self.history) + 1
-        step = monitor.step(count, misfit, inner, self.problem.passes - passes, kind, self.number)
-        self.history.append(step)
-        verdict = ""
-        if not self.is_on_trial:
-            self.misfits.append(misfit)
-            verdict = self.settings.rule.verdict(self.misfits, window)
-        if misfit <= EXACT:
-            verdict = "S equals K to rounding error"
-        elif verdict and self._descent and self._descent.jumps_before_ending():
-            verdict = ""
-        if verdict:
-            self._settle(verdict)
-        elif count >= self.last_step and not self.stop_reason:
-            self.stop_reason = f"reached max_iter = {self.settings.max_iter}"
-        monitor.report(step)
+    def _has_solver_stalled(self) -> bool:
+        """A user's solver that returns nothing useful would look like convergence."""
+        if isinstance(self.settings.core_solver.solver, str) or self._descent:
+            return False
+        sweep = replace(self._sweeper, solver=CoreSolver()).sweep(self._iterate[0], False, Deadline())
+        return self.misfit - sweep.misfit.value > max(_STALLED * self.least_gain, SOLVED)
+
+    # For checkpoints.
+
+    def progress(self) -> Progress:
+        return {
+            "phase": self.phase.value,
+            "stop": [self.stop_reason, self.converged, self.goal],
+            "misfits": np.array(self.misfits),
+            "error": self._iterate[1].error,
+            "has_leapt": self.has_leapt,
+            "refinement": [self._pause, self._next_refinement],
+            "sweeper": self._sweeper.progress(),
+            "descent": self._descent and self._descent.progress(),
+        }
+
+    def resume(self, saved: Progress) -> None:
+        factors, self.phase, self.misfits = self._iterate[0], Phase(saved["phase"]), saved["misfits"].tolist()
+        self._iterate = factors, Misfit(self.misfit, saved["error"])
+        self.stop_reason, self.converged, self.goal = saved["stop"]
+        self.has_leapt = saved["has_leapt"]
+        self._pause, self._next_refinement = saved["refinement"]
+        self._sweeper.resume(saved["sweeper"], factors.U)
+        if saved["descent"]:
+            self._descent = Descent(self.problem, factors)
+            self._descent.resume(saved["descent"])

@@ -1,5 +1,10 @@
-"""Which starts are raced, and how many."""
+"""Which starts are raced, and how many.
 
+The first start is one run for each uniform degree split. Further starts follow in *heats*, one at a time or
+as many as a cluster runs side by side, and race against the winner so far.
+"""
+
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -7,15 +12,18 @@ from ..monitor import Step
 from ..separable import dominant_combination
 from .effort import affords_another_start
 from .factors import Factors
+from .progress import VERSION, Progress
 from .race import Race, Tally
 from .run import Run
 from .settings import DEFAULT_MAX_ITER
 from .starts import leading_pairs, random_start, spectral_start
 from .stopping import SOLVED, stake
 
-_SAME_MINIMUM = 1e-4
+_SAME_MINIMUM = 1e-4  # of what is at stake; losers are put to rest before they are much nearer than this
 _GRADED = 0.02  # times the misfit of a random input; below it the columns may differ much in weight
-_GROWTH_STAGES = 8
+_GROWTH_STAGES = 8  # at most; each is a whole race
+_GROWN_EVERY = 6  # starts, beginning with the second: growing costs as much as several random starts
+_WINNERS_SPLIT_EVERY = 4  # the other starts take the paper's split, which is dense in the set
 
 
 class Snapshot(NamedTuple):
@@ -23,6 +31,7 @@ class Snapshot(NamedTuple):
 
     tally: Tally
     contenders: list[tuple[Factors, list[Step]]]
+    progress: Progress | None
 
 
 @dataclass
@@ -30,50 +39,72 @@ class Search:
     race: Race
     count: int
     """Columns in each factor: half the rank."""
+    _to_beat: float | None = None
+    """The winner's misfit before the heat that is under way; None for the first start."""
+    _is_over: bool = False
 
-    def enter_first(self, start: Factors | Snapshot | str) -> None:
-        """`start` is "spectral", "random", factors with at most `count` columns, or a search to resume."""
+    def enter_first(self, start: Factors | str) -> None:
+        """`start` is "spectral", "random", or factors with at most `count` columns."""
         race = self.race
-        if isinstance(start, Snapshot):
-            race.tally = start.tally
-            for factors, history in start.contenders:
-                race.enter(factors, history)
-            return
         if start == "random":
             for degree in self._degrees():
                 race.enter(random_start(race.problem, (degree,) * self.count, race.tally.rng(0, 0, degree)))
         else:
-            self._enter_spectral(race, self.count, start if isinstance(start, Factors) else None)
+            for factors in self._spectral(
+                race.tally, self.count, start if isinstance(start, Factors) else None
+            ):
+                race.enter(factors)
         race.tally.starts = 1
 
     def solve(self) -> None:
-        race, tally = self.race, self.race.tally
-        best = race.finish()
-        while (batch := self._next_batch(best)) > 0:
-            earlier = best.misfit
-            for _ in range(batch):
-                self._enter_restart(best)
-                tally.starts += 1
-            best = race.finish()
-            margin = _SAME_MINIMUM * stake(earlier)
-            tally.repeats = (
-                0
-                if best.misfit < earlier - margin
-                else tally.repeats + (race.least_entrant < earlier + margin)
-            )
+        while True:
+            best = self.race.finish()
+            self._count_repeat(best)
+            if (size := self._heat_size(best)) <= 0:
+                break
+            self._enter_heat(best, size)
+        self._is_over = True
 
     def snapshot(self) -> Snapshot:
-        runs = [(run.iterate()[0], list(run.history)) for run in self.race.contenders]
-        return Snapshot(replace(self.race.tally), runs)
+        """A search that is over, or that `max_iter` has cut, has no path to keep to: its runs just go on."""
+        runs, progress = self.race.contenders, None
+        if not (self._is_over or any(run.is_cut_off for run in runs)):
+            progress = {"made_by": self._made_by(), "to_beat": self._to_beat, **self.race.progress()}
+        return Snapshot(
+            replace(self.race.tally), [(run.iterate()[0], list(run.history)) for run in runs], progress
+        )
+
+    def resume(self, snapshot: Snapshot) -> None:
+        """In the place of `enter_first`. The race must have been given the snapshot's tally."""
+        _, contenders, progress = snapshot
+        if progress and progress.get("made_by") != self._made_by():
+            progress = None
+        if self.race.resume(contenders, progress) and progress:
+            self._to_beat = progress.get("to_beat")
+
+    def _made_by(self) -> list[object]:
+        """What must be the same for saved progress to mean the same."""
+        problem, settings = self.race.problem, self.race.settings
+        rule = [type(settings.rule).__name__, float(settings.rule.tol)]
+        return [VERSION, problem.K.size, problem.is_square, settings.method, bool(settings.accelerate), *rule]
 
     def _degrees(self) -> list[int]:
         """The degrees of U to try, the paper's first."""
-        even = self.race.problem.K.degree // 2
-        return {"gears": [even], "gears-svd": [0], "auto": list(range(even, -1, -1))}[
-            self.race.settings.method
-        ]
+        even, method = self.race.problem.K.degree // 2, self.race.settings.method
+        return {"gears": [even], "gears-svd": [0], "auto": list(range(even, -1, -1))}[method]
 
-    def _next_batch(self, best: Run) -> int:
+    def _count_repeat(self, best: Run) -> None:
+        """Note whether the heat found the winner's minimum again, or a better one."""
+        if self._to_beat is None:
+            return
+        tally, margin = self.race.tally, _SAME_MINIMUM * stake(self._to_beat)
+        if best.misfit < self._to_beat - margin:
+            tally.repeats = 0
+        elif self.race.least_entrant < self._to_beat + margin:
+            tally.repeats += 1
+        self._to_beat = None
+
+    def _heat_size(self, best: Run) -> int:
         settings, tally, width = self.race.settings, self.race.tally, self.race.dispatch.width
         if best.misfit <= SOLVED:
             return 0
@@ -81,42 +112,52 @@ class Search:
             return min(width, settings.n_starts - tally.starts)
         if self.race.problem.K.degree == 0 or (tally.is_separable and not any(best.split)):
             return 0  # a matrix has no local minima
+        if best.has_leapt and self.race.leaper and self.race.leaper.findings.is_clustered:
+            return 0  # a constant U would leap to the same subspace, and the other splits have lost to it
         if not best.converged and settings.max_iter < DEFAULT_MAX_ITER:  # the user wants few steps
             return 0
         return width * affords_another_start(self.race.problem, tally.starts, tally.repeats, tally.seconds)
 
-    def _enter_spectral(self, race: Race, count: int, known: Factors | None) -> None:
-        """A run for each split, with the columns that `known` lacks taken from its residual."""
-        missing = count - (len(known.split) if known else 0)
-        if known and not missing:
-            race.enter(known)
-            return
-        problem, degrees, rng = race.problem, self._degrees(), race.tally.rng(0, race.tally.starts, count)
-        weights, is_separable = dominant_combination(
-            problem.K, rng, problem.dtype, known.polynomial() if known else None
-        )
-        if is_separable and known is None:
-            race.tally.is_separable, degrees = True, degrees[-1:]
-        pairs = leading_pairs(problem, weights, missing, rng, known)
-        for degree in degrees:
-            # Split 0 keeps the exact start; the others are shaken out of any symmetry that K has.
-            shake = problem.is_square and degree > 0 and 0 in degrees and known is None
-            race.enter(spectral_start(problem, pairs, degree, rng, known, shake))
+    def _enter_heat(self, best: Run, size: int) -> None:
+        """Growing a start takes steps. A checkpoint written during those must still see the old tally."""
+        race, tally, starts = self.race, replace(self.race.tally), []
+        for _ in range(size):
+            starts += self._further_start(best, tally)
+            tally.starts += 1
+        race.tally, race.least_entrant, self._to_beat = tally, math.inf, best.misfit
+        for factors in starts:
+            race.enter(factors)
 
-    def _enter_restart(self, best: Run) -> None:
-        race, number = self.race, self.race.tally.starts
-        random_misfit = (1 - 2 * self.count / race.problem.K.size) ** 2  # roughly
-        if number % 6 == 1 and self.count > 1 and best.misfit < _GRADED * random_misfit:
-            self._enter_spectral(race, self.count, self._grown())
-        else:  # the paper's split is dense in the set, so most starts use it
-            split = best.split if number % 4 == 3 else (self._degrees()[0],) * self.count
-            race.enter(random_start(race.problem, split, race.tally.rng(0, number)))
+    def _further_start(self, best: Run, tally: Tally) -> list[Factors]:
+        problem, number = self.race.problem, tally.starts
+        random_misfit = (1 - 2 * self.count / problem.K.size) ** 2  # roughly
+        if (number - 1) % _GROWN_EVERY == 0 and self.count > 1 and best.misfit < _GRADED * random_misfit:
+            return self._spectral(tally, self.count, self._grown(tally))
+        takes_winners_split = (number + 1) % _WINNERS_SPLIT_EVERY == 0
+        split = best.split if takes_winners_split else (self._degrees()[0],) * self.count
+        return [random_start(problem, split, tally.rng(0, number))]
 
-    def _grown(self) -> Factors | None:
+    def _grown(self, tally: Tally) -> Factors | None:
         """Factors of a lower rank, built a few columns at a time, so that light ones find their split."""
         main, known, stride = self.race, None, -(-self.count // _GROWTH_STAGES)
         for count in range(stride, self.count, stride):
-            stage = Race(main.problem, main.settings, main.monitor, main.tally, main.dispatch)
-            self._enter_spectral(stage, count, known)
+            stage = Race(main.problem, main.settings, main.monitor, tally, main.dispatch)
+            for factors in self._spectral(tally, count, known):
+                stage.enter(factors)
             known = stage.finish().iterate()[0]
         return known
+
+    def _spectral(self, tally: Tally, count: int, known: Factors | None) -> list[Factors]:
+        """Factors for each split, with the columns that `known` lacks taken from its residual."""
+        missing = count - (len(known.split) if known else 0)
+        if known and not missing:
+            return [known]
+        problem, degrees, rng = self.race.problem, self._degrees(), tally.rng(0, tally.starts, count)
+        fitted = known.polynomial() if known else None
+        weights, is_separable = dominant_combination(problem.K, rng, problem.dtype, fitted)
+        if is_separable and known is None:
+            tally.is_separable, degrees = True, degrees[-1:]
+        pairs = leading_pairs(problem, weights, missing, rng, fitted)
+        # Split 0 keeps the exact start; the others are shaken out of any symmetry that K has.
+        may_shake = problem.is_square and 0 in degrees and known is None
+        return [spectral_start(problem, pairs, low, rng, known, may_shake and low > 0) for low in degrees]

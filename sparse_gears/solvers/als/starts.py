@@ -1,17 +1,22 @@
 """Where a run begins: a U, with V zero or taken over from an earlier result."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from ...arithmetic.tall import combine, gram, householder_qr
 from ...operators.layout import Degrees, layout
+from ...operators.polynomial import WedgePolynomial
 from ...runtime.types import Array
 from .effort import power_steps
 from .factors import Factor, Factors, factors_from
 from .problem import Problem
 
-_OVERSAMPLING = 4
-_DIRECT_SIZE = 128
-_SHAKE = 0.3
+_OVERSAMPLING = 4  # two more pairs, so that the last one wanted converges too
+_DIRECT_SIZE, _DIRECT_RATIO = 128, 3  # up to this size, or this multiple of the block, a full SVD is cheaper
+_SHAKE = 0.3  # of a column's length: far enough to leave a symmetry, near enough to keep the plane
+_TINY = 1e-150  # a vector this short cannot be normalized, since its squares underflow
+_SAME_VALUE = 1e-7  # of the largest singular value; the SVD mixes vectors of nearer values by over 10⁻⁹
 
 
 def random_start(problem: Problem, split: Degrees, rng: np.random.Generator) -> Factors:
@@ -21,23 +26,23 @@ def random_start(problem: Problem, split: Degrees, rng: np.random.Generator) -> 
 
 
 def leading_pairs(
-    problem: Problem, weights: Array, count: int, rng: np.random.Generator, known: Factors | None
+    problem: Problem, weights: Array, count: int, rng: np.random.Generator, fitted: WedgePolynomial | None
 ) -> Array:
     """Roughly the top singular pairs of Σ weights[k] Kₖ, as an array `(2, m, count)`.
 
-    With `known`, they are those of the residual. A few block iterations do: ARPACK would cost as much as
+    With `fitted`, they are those of its residual. A few block iterations do: ARPACK would cost as much as
     the solve, and drops one vector of a pair at loose tolerances.
     """
-    size, fitted = problem.K.size, known and known.polynomial()
+    size = problem.K.size
 
     def apply(block: Array) -> Array:
         products = combine([(problem.multiply(block), np.kron(weights[:, None], np.eye(block.shape[1])))])
-        if fitted:
+        if fitted is not None:
             products -= fitted.apply(weights, block)
         return products
 
     width = 2 * count + _OVERSAMPLING
-    if size <= max(_DIRECT_SIZE, 3 * width):
+    if size <= max(_DIRECT_SIZE, _DIRECT_RATIO * width):
         basis = np.eye(size, dtype=problem.dtype)
     elif (steps := power_steps(problem, width)) >= 2:
         basis = problem.random(rng, size, width)
@@ -46,9 +51,8 @@ def leading_pairs(
     else:  # random vectors have independent parts in each pair, so they too hold one vector of each
         partners = apply(problem.random(rng, size, count))
         pairs = np.array([apply(partners.conj()), partners])
-        return (
-            pairs / np.maximum(np.sqrt([gram(half, half).diagonal().real for half in pairs]), 1e-150)[:, None]
-        )
+        norms = np.sqrt([gram(half, half).diagonal().real for half in pairs])
+        return pairs / np.maximum(norms, _TINY)[:, None]
     pairs = _youla_pairs(gram(basis, apply(basis.conj())), count)
     return np.array([combine([(basis, vectors)]) for vectors in pairs])
 
@@ -89,22 +93,39 @@ def joined(first: Factors, second: Factors) -> Factors:
 def _youla_pairs(skew: Array, count: int) -> Array:
     """Vectors u and their partners, parallel to `skew` conj(u), for the largest `count` pairs.
 
-    Within a repeated singular value the SVD mixes pairs, so each chosen pair is projected out of the rest.
+    The SVD gives an arbitrary basis for each group of equal singular values, in which pairs are mixed.
     """
-    remaining = np.linalg.svd(skew)[0]
+    left, values, _ = np.linalg.svd(skew)
+    images = skew @ left.conj()
+    ends = 2 + 2 * np.flatnonzero(values[1:-1:2] - values[2::2] > _SAME_VALUE * values[0])
+    groups = []
+    for first, last in pairwise(
+        [0, *ends[ends < 2 * count], np.append(ends[ends >= 2 * count], len(skew))[0]]
+    ):
+        basis = left[:, first:last]
+        groups.append(
+            basis @ _unmixed(basis.conj().T @ images[:, first:last], min(last // 2, count) - first // 2)
+        )
+    return np.concatenate(groups, axis=2)
+
+
+def _unmixed(skew: Array, count: int) -> Array:
+    """The same for one group, in its basis. Each pair that is chosen is projected out of the rest."""
+    remaining = np.eye(len(skew), dtype=skew.dtype)
     pairs = np.zeros((2, len(skew), count), skew.dtype)
 
     def take(vector: Array) -> Array:
         unit = vector / np.linalg.norm(vector)
-        remaining[...] -= np.outer(unit, unit.conj() @ remaining)
+        remaining[...] -= np.outer(unit, unit.conj())
         return unit
 
     def next_vector() -> Array:
-        squares = np.einsum("ij,ij->j", remaining.conj(), remaining).real
-        return remaining[:, np.argmax(squares >= min(0.5 / len(skew), squares.max()))]
+        """The first that is not almost used up. The squared lengths add up to at least 1."""
+        squares = remaining.diagonal().real
+        return remaining @ remaining[:, np.argmax(squares >= min(0.5 / len(skew), squares.max()))]
 
     for column in range(count):
         vector = pairs[0, :, column] = take(next_vector())
-        partner = remaining @ (remaining.conj().T @ (skew @ vector.conj()))
-        pairs[1, :, column] = take(partner if np.linalg.norm(partner) > 1e-150 else next_vector())
+        partner = remaining @ (remaining @ (skew @ vector.conj()))  # twice, since most of it may cancel
+        pairs[1, :, column] = take(partner if np.linalg.norm(partner) > _TINY else next_vector())
     return pairs

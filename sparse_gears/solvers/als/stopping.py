@@ -10,7 +10,10 @@ EXACT = 1e-29
 """A misfit that is all rounding error."""
 SOLVED = 1e-24
 """A misfit that no other start could usefully improve."""
-_LONGEST_WINDOW = 100
+# A sweep's gain wavers with the restarts of momentum, and that of L-BFGS more. The longest window keeps a
+# run of many thousands of steps from going on for a tenth as many again.
+SWEEP_WINDOW, DESCENT_WINDOW = Window(least=3, most=100), Window(least=8, most=100)
+_OPTIMISM = 4  # runs do speed up again, after a saddle or a jump
 
 
 def stake(misfit: float) -> float:
@@ -22,14 +25,12 @@ def stake(misfit: float) -> float:
 class WindowRule:
     """Progress over the last tenth of the run, against what is at stake.
 
-    So it is free of the scale, of the symmetric part and of how little a low rank captures. The window
-    grows with the run, up to 100 steps, so that slow convergence is not taken for the end.
+    So it is free of the scale, of the symmetric part and of how little a low rank captures.
     """
 
     tol: float
 
-    def verdict(self, misfits: Sequence[float], least_window: int) -> str:
-        window = Window(least_window, most=_LONGEST_WINDOW)
+    def verdict(self, misfits: Sequence[float], window: Window) -> str:
         if window.gain(misfits) >= self.tol * stake(misfits[-1]):
             return ""
         return f"the last {window.length(misfits)} steps gained less than tol = {self.tol:g}"
@@ -43,7 +44,7 @@ class PaperRule:
     symmetric_share: float
     """‖P − K‖/‖K‖."""
 
-    def verdict(self, misfits: Sequence[float], least_window: int) -> str:
+    def verdict(self, misfits: Sequence[float], window: Window) -> str:
         if len(misfits) < 2:
             return ""
         before, after = (math.hypot(max(misfit, 0) ** 0.5, self.symmetric_share) for misfit in misfits[-2:])
@@ -52,7 +53,7 @@ class PaperRule:
         return f"the distance changed by less than {self.tol:g}·‖P‖ (the paper's rule)"
 
 
-def is_hopeless(misfits: Sequence[float], best: float, optimism: float = 4) -> bool:
+def is_hopeless(misfits: Sequence[float], best: float, optimism: float = _OPTIMISM) -> bool:
     """Whether the run would still trail `best` after gaining `optimism` times what its second half gained."""
     last, halfway = misfits[-1], misfits[(len(misfits) - 1) // 2]
     return last - optimism * (halfway - last) >= best

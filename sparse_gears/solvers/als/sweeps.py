@@ -1,6 +1,10 @@
-"""ALS sweeps, plain or with momentum."""
+"""ALS sweeps: V is solved for with U fixed, and then U with V fixed.
 
-from dataclasses import dataclass, replace
+With momentum, the sweep starts not from U but from U + β(U − U'), where U' is the U before it. In the n-th
+sweep of a *streak* β = n/(n + 3), which is Nesterov's sequence. A streak ends when the misfit would rise.
+"""
+
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +13,14 @@ from ...arithmetic.tall import combine
 from ..misfit import Misfit
 from .balance import orthogonalizing_rotation
 from .core import CoreSolver
+from .deadline import Deadline
 from .factors import Factor, Factors
-from .half_step import half_step
+from .half_step import HalfStep, half_step
 from .problem import Problem
+from .progress import Progress, shaped_like
 
 _GAUGE_ROUNDS = 2  # a Gram matrix resolves eight orders of magnitude
+_DEAD = 1e-100  # a column this short is zero: its squares are near underflow
 
 
 class Sweep(NamedTuple):
@@ -24,53 +31,67 @@ class Sweep(NamedTuple):
 
 @dataclass
 class Sweeper:
-    """Solves for V, then for U. It remembers the U before the last, to extrapolate from."""
-
     problem: Problem
     solver: CoreSolver
     use_closed_form: bool
+    """Where the fixed factor is constant."""
     rng: np.random.Generator
     streak: int = 0
-    """Sweeps since momentum last started."""
     _earlier: Factor | None = None
+    """U'."""
 
-    def sweep(self, factors: Factors, momentum: bool, exactly: bool = False) -> Sweep:
-        """With `exactly`, V is solved for to rounding level."""
-        U, V = factors.U, factors.V
-        earlier, self._earlier = self._earlier, U if momentum else None
-        self.streak = self.streak + 1 if momentum and earlier is not None else 0
-        if self.streak and earlier is not None:
-            weight, identity = self.streak / (self.streak + 3), np.eye(U.layout.width)  # Nesterov's sequence
-            terms = [(earlier.block, -weight * identity), (U.block, (1 + weight) * identity)]
-            U = Factor(combine(terms), U.degrees)
-        del earlier
-        U, V = self._regauged(U, V)
-        V, _, first_count = half_step(self.problem, U, V, -1, self._solver_for(U, exactly))
-        V, U = self._regauged(V, U)
-        U, estimate, second_count = half_step(self.problem, V, U, 1, self._solver_for(V))
+    def sweep(self, factors: Factors, momentum: bool, deadline: Deadline) -> Sweep:
+        """If the deadline passes, or Ctrl-C comes once there is a new V, the result is what there is."""
+        U, V = self._regauged(self._extrapolated(factors.U, momentum), factors.V)
+        V, misfit, iterations = self._half_step(U, V, -1, deadline)  # U∧V = −V∧U
+        with deadline.holding_interrupt():
+            if not deadline.has_passed():
+                V, U = self._regauged(V, U)
+                U, misfit, more_iterations = self._half_step(V, U, 1, deadline)
+                iterations += more_iterations
         factors = Factors(U, V)
-        return Sweep(factors, self.problem.refined(factors, estimate), first_count + second_count)
+        return Sweep(factors, self.problem.refined(factors, misfit), iterations)
 
-    def restart(self) -> None:
+    def end_streak(self) -> None:
         self._earlier, self.streak = None, 0
 
-    def _solver_for(self, fixed: Factor, exactly: bool = False) -> CoreSolver | None:
-        if self.use_closed_form and not any(fixed.degrees):
-            return None
-        return replace(self.solver, reduction=min(self.solver.reduction, 1e-13)) if exactly else self.solver
+    def progress(self) -> Progress:
+        earlier = None if self._earlier is None else self._earlier.block
+        return {"streak": self.streak, "earlier": earlier, "rng": dict(self.rng.bit_generator.state)}
+
+    def resume(self, saved: Progress, U: Factor) -> None:
+        self.streak, self.rng.bit_generator.state = saved["streak"], saved["rng"]
+        if saved["earlier"] is not None:
+            self._earlier = Factor(shaped_like(saved["earlier"], U.block.shape, U.block.dtype), U.degrees)
+
+    def _extrapolated(self, U: Factor, momentum: bool) -> Factor:
+        earlier, self._earlier = self._earlier, U if momentum else None
+        if earlier is None or not momentum:
+            self.streak = 0
+            return U
+        self.streak += 1
+        beta, identity = self.streak / (self.streak + 3), np.eye(U.layout.width)
+        return Factor(
+            combine([(earlier.block, -beta * identity), (U.block, (1 + beta) * identity)]), U.degrees
+        )
+
+    def _half_step(self, fixed: Factor, previous: Factor, sign: int, deadline: Deadline) -> HalfStep:
+        has_closed_form = self.use_closed_form and not any(fixed.degrees)
+        return half_step(
+            self.problem, fixed, previous, sign, None if has_closed_form else self.solver, deadline
+        )
 
     def _regauged(self, fixed: Factor, free: Factor) -> tuple[Factor, Factor]:
         """The same product, with independent columns in `fixed`, so that none is lost to rounding."""
-        if not (norms := fixed.column_norms).min() > 1e-100:
+        if (is_dead := fixed.column_norms <= _DEAD).any():
             # ALS never leaves a zero column, so give it a direction; its partner starts at zero.
-            dead = norms <= 1e-100
-            block, columns = fixed.block.copy(), dead[fixed.layout.column]
+            block, columns = fixed.block.copy(), is_dead[fixed.layout.column]
             block[:, columns] = self.problem.random(self.rng, len(block), int(columns.sum()))
-            fixed, free = Factor(block, fixed.degrees), free.mixed(np.diag(1.0 - dead))
-            self.restart()
+            fixed, free = Factor(block, fixed.degrees), free.mixed(np.diag(1.0 - is_dead))
+            self.end_streak()
         for _ in range(_GAUGE_ROUNDS):
             if (rotation := orthogonalizing_rotation(fixed)) is None:
                 break
             fixed, free = fixed.mixed(rotation), free.mixed(rotation.conj())
-            self._earlier = None
+            self._earlier = None  # its columns no longer match
         return fixed, free

@@ -1,4 +1,13 @@
-"""Bounds for low ranks: ‖K‖² less the leading squared singular values, which must be overestimated."""
+"""Bounds for low ranks: ‖K‖² less the leading squared singular values, which must be overestimated.
+
+They are eigenvalues of A = Σ KₖᴴKₖ/‖K‖², for K at a point of the unit circle or for all its coefficients;
+`bound.py` has both inequalities. An iteration gives Ritz values θⱼ, which lie below the eigenvalues, and
+residuals rⱼ. Eigenvalue j is taken to be at most θⱼ + ‖rⱼ‖, or as high as a value could be that has not yet
+shown. The *margin* is by how much these estimates exceed the θⱼ in all.
+
+LOBPCG comes first: it needs the fewest passes where the values are apart, and resolves tiny ones. Where they
+turn out to be clustered, the filtered iteration of `spectrum/` takes over its vectors.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,17 +23,22 @@ from ..kernel.effort import MeteredCoefficients
 from ..kernel.least_vectors import random_block
 from ..kernel.lobpcg import RitzPairs, lobpcg
 from ..misfit import accurate_misfit
+from ..spectrum.subspace import LeadingSubspace, block_width, subspace_bytes, typical_seconds
 from .bound import PARSEVAL, UNFOLDING, MisfitBound, highest, unfolding_count
 from .combinations import circle_values, common_matrix
 
-_GUARDS = 4  # vectors beyond those wanted
-_PROBES = 4
-_SLACK = 8e-4  # the margin to aim for, relative to the squared singular values that remain
-_ROUNDING = 1e-13
+_GUARDS, _GUARDS_ONE_IN = 4, 8  # vectors beyond those wanted, so that the last of those converges too
+_PROBES = 4  # they estimate a trace to within a half, which is enough to decide when to stop
+_SLACK = 8e-4  # the margin to aim for, against what the bound leaves; in a cluster also against what it takes
+_ROUNDING = 1e-13  # of a sum of Ritz values
 _CANCELLING = 1e-9  # a rest below this is not found well by subtracting from ‖K‖²
-_WORK = 40  # in the units of `MeteredCoefficients`, for all points
+_WORK = 40  # modelled seconds, for all points
+_SHARPENING_SHARE = 0.1  # of the work, for going on in a cluster once the bound is sharp against the rest
 _BLOCK_WORK = 2e9  # m·width², which a step takes a few seconds for
-_LEAST_STEPS = 8
+_LEAST_STEPS = 8  # allowed whatever they cost; values that are apart have settled by then
+_CLUSTERED = 0.5  # the last Ritz value against the last one wanted
+_LEAST_ROWS = 4  # for each column of a filtered block
+_SPARE_LIFT = 100  # by which an unseen eigenvector may be rarer in the start than a typical one
 
 
 def row_sum_bound(K: Coefficients, rank: int) -> MisfitBound:
@@ -56,7 +70,7 @@ def leading_bound(
     )
     if not common:
         for last in _leading_sums(K, unfolding_count(K.degree, rank), rng, memory_limit, _WORK / 2):
-            if 1 - 2 * last.at_least <= (1 + _SLACK) * best.misfit:
+            if 1 - 2 * last.at_least <= best.misfit + _SLACK * min(best.misfit, 1 - best.misfit):
                 break  # this bound cannot come out much higher
         method = f"{UNFOLDING}, estimated by iteration"
         best = highest(best, MisfitBound(1 - 2 * last.at_most - _ROUNDING, False, method))
@@ -73,30 +87,93 @@ class _LeadingSum(NamedTuple):
 def _leading_sums(
     K: Coefficients, count: int, rng: np.random.Generator, memory_limit: int, work: float
 ) -> Iterator[_LeadingSum]:
-    """Ever closer brackets on the sum of the `count` leading eigenvalues of Σ KₖᴴKₖ."""
+    """Ever closer brackets on the sum of the `count` leading eigenvalues of A, within about `work`."""
     yield _LeadingSum(0.0, np.inf, 0.0, False)
+    # LOBPCG holds three blocks with their d + 1 images, and copies of those; a complex number has 16 bytes.
     widest = min(memory_limit // ((5 * K.degree + 14) * K.size * 16), int((_BLOCK_WORK / K.size) ** 0.5))
-    width = min(count + _GUARDS + count // 8, widest, K.size)
+    width = min(count + _GUARDS + count // _GUARDS_ONE_IN, widest, K.size)
     if not width:
         return
     products = MeteredCoefficients(K)
-    start = random_block(rng, (K.size, width), K.dtype)
+    filter_seconds = _filter_seconds(K, count, memory_limit) if width > count else np.inf
+    steps = _lobpcg_sums(products, count, random_block(rng, (K.size, width), K.dtype), rng)
+    for step, (bracket, pairs, is_close) in enumerate(steps, 1):
+        yield bracket
+        if not (is_close or step >= _LEAST_STEPS):
+            continue
+        work_left = _SHARPENING_SHARE * work if is_close else work - products.work
+        if filter_seconds < work_left and _is_open_cluster(bracket, pairs.values, count):
+            start = pairs.vectors.copy()
+            del pairs, steps  # LOBPCG's blocks
+            subspace = LeadingSubspace(K, block_width(count), rng, memory_limit - start.nbytes, start)
+            yield from _filtered_sums(products, subspace, count, bracket, rng, work_left)
+            return
+        if is_close or products.work > work:
+            return
+
+
+def _lobpcg_sums(
+    products: MeteredCoefficients, count: int, start: Array, rng: np.random.Generator
+) -> Iterator[tuple[_LeadingSum, RitzPairs, bool]]:
+    """Each bracket with its Ritz pairs, and whether its margin is small against the rest."""
+    K, width = products.coefficients, start.shape[1]
     wanted = np.minimum(np.arange(count), width - 1)  # past the block, its last value stands for the others
     steps = lobpcg(products.forward, products.adjoint, lambda block: block, start, largest=True)
     remaining = 1.0
     for step, pairs in enumerate(steps, 1):
-        at_most, rest = float(_overestimates(pairs, step)[wanted].sum()), float(pairs.values[count:].sum())
-        margin = at_most - pairs.values[wanted].sum()
+        residual_norms = np.sqrt(gram(pairs.residuals, pairs.residuals).diagonal().real)
+        unseen = _highest_unseen(pairs.values, K.size, degree=step - 1)
+        at_most = float(np.maximum(pairs.values + residual_norms, unseen)[wanted].sum())
+        margin, rest = at_most - pairs.values[wanted].sum(), float(pairs.values[count:].sum())
         if margin <= max(_SLACK * remaining, _ROUNDING):  # else the probe is not worth its pass
-            remaining = rest + _outside(products, pairs, rng)
+            remaining = rest + _outside(products, pairs.vectors, rng)
         is_close = bool(margin <= max(_SLACK * remaining, _ROUNDING))
         is_sharp = is_close and width >= count
         if is_sharp and remaining < _CANCELLING:
             tiny, is_sharp = _tiny_rest(K, pairs, count) if K.has_entries and not K.degree else (0.0, False)
             rest = max(rest, tiny)
-        yield _LeadingSum(float(pairs.values[:count].sum()), at_most, rest, is_sharp)
-        if is_close or (products.work > work and step >= _LEAST_STEPS):
+        yield _LeadingSum(float(pairs.values[:count].sum()), at_most, rest, is_sharp), pairs, is_close
+
+
+def _filter_seconds(K: Coefficients, count: int, memory_limit: int) -> float:
+    """Infinite if the filtered iteration does not fit, with one more block for its start."""
+    width = block_width(count)
+    needed = subspace_bytes(K, width) + K.size * width * K.dtype.itemsize
+    return typical_seconds(K, width) if _LEAST_ROWS * width <= K.size and needed <= memory_limit else np.inf
+
+
+def _is_open_cluster(bracket: _LeadingSum, values: Array, count: int) -> bool:
+    """Whether filtering would help. It cannot resolve a tiny rest, which the last test rules out."""
+    is_open = bracket.at_most - bracket.at_least > _SLACK * min(bracket.at_least, 1 - bracket.at_least)
+    return bool(is_open and values[-1] > _CLUSTERED * values[count - 1] and values[-1] > _CANCELLING)
+
+
+def _filtered_sums(
+    products: MeteredCoefficients,
+    subspace: LeadingSubspace,
+    count: int,
+    bracket: _LeadingSum,
+    rng: np.random.Generator,
+    work: float,
+) -> Iterator[_LeadingSum]:
+    """Brackets that are closer than `bracket`, until the margin is small against both parts of ‖K‖²."""
+    while True:
+        values = subspace.values
+        unseen = np.full(count, _highest_unseen(values, products.size, subspace.degree))
+        for shift, count_above in subspace.shifts:  # a factorization has counted the values above its shift
+            unseen[count_above:] = np.minimum(unseen[count_above:], shift)
+        at_least = float(values[:count].sum())
+        at_most = float(np.maximum((values + subspace.residual_norms)[:count], unseen).sum())
+        margin = at_most - at_least
+        remaining = values[count:].sum() + _outside(products, subspace.vectors, rng)
+        is_sharp = bracket.is_sharp or bool(margin <= _SLACK * remaining)
+        bracket = _LeadingSum(at_least, min(at_most, bracket.at_most), bracket.rest_at_least, is_sharp)
+        yield bracket
+        goal = _SLACK * min(remaining, at_least)
+        if margin <= goal or subspace.seconds > work:
             return
+        # Residuals go like the root of the errors that `improve` aims at.
+        subspace.improve(count, max(subspace.errors()[:count].sum(), _ROUNDING**2) * (goal / margin) ** 2)
 
 
 def _tiny_rest(K: Coefficients, pairs: RitzPairs, count: int) -> tuple[float, bool]:
@@ -114,20 +191,18 @@ def _tiny_rest(K: Coefficients, pairs: RitzPairs, count: int) -> tuple[float, bo
     return misfit.value - margin, margin <= max(_SLACK * misfit.value, _ROUNDING**2)
 
 
-def _outside(K: MeteredCoefficients, pairs: RitzPairs, rng: np.random.Generator) -> float:
+def _outside(K: MeteredCoefficients, vectors: Array, rng: np.random.Generator) -> float:
     """Roughly the trace outside the Ritz vectors, from a random probe. It only decides when to stop."""
-    probe = random_block(rng, (K.size, _PROBES), pairs.vectors.dtype)
-    probe -= combine([(pairs.vectors, gram(pairs.vectors, probe))])
+    probe = random_block(rng, (K.size, _PROBES), vectors.dtype)
+    probe -= combine([(vectors, gram(vectors, probe))])
     return frobenius_norm(K.forward(probe)) ** 2 / (_PROBES * probe.itemsize / 8)
 
 
-def _overestimates(pairs: RitzPairs, steps: int) -> Array:
-    """Ritz values lie below the eigenvalues. Add the residuals, and allow for values not yet seen.
+def _highest_unseen(values: Array, size: int, degree: int) -> float:
+    """The highest eigenvalue that a block with these Ritz values may have missed, after that degree in A.
 
-    The start has about √(width/m) of any eigenvector. A Chebyshev polynomial of the degree reached would
-    have lifted one above `unseen` into view, with a factor of 100 to spare.
+    The start has about √(width/m) of any eigenvector. Chebyshev's polynomial would have lifted one at the
+    ratio cosh²(t) above the last Ritz value by cosh(2·degree·t), and so into view.
     """
-    size, width = pairs.vectors.shape
-    unseen = pairs.values[-1] * np.cosh(np.log(200 * (size / width) ** 0.5) / max(1, 2 * steps - 2)) ** 2
-    residuals = np.sqrt(gram(pairs.residuals, pairs.residuals).diagonal().real)
-    return np.maximum(pairs.values + residuals, unseen)
+    needed_lift = _SPARE_LIFT * (size / len(values)) ** 0.5
+    return float(values[-1] * np.cosh(np.log(2 * needed_lift) / max(1, 2 * degree)) ** 2)

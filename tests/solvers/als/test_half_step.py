@@ -6,6 +6,7 @@ from dense_truth import FIELDS, gaussian, skew, sparse_polynomial, wedge
 
 from scaling_studies.baselines import kronecker_matrix
 from sparse_gears.coefficients.intake import as_coefficients
+from sparse_gears.solvers.als import basis
 from sparse_gears.solvers.als import half_step as module
 from sparse_gears.solvers.als.core import CoreSolver
 from sparse_gears.solvers.als.factors import factors_from
@@ -60,7 +61,7 @@ def test_closed_form_and_deficient_factors(field, flaw, t, solver):
 @pytest.mark.parametrize("field", FIELDS)
 @pytest.mark.parametrize("are_parallel", [False, True])
 def test_sparse_input_with_the_gram_basis_and_its_fallback(field, are_parallel, monkeypatch):
-    monkeypatch.setattr(module, "_GRAM_ROWS", 0)
+    monkeypatch.setattr(basis, "_GRAM_ROWS", 0)
     rng = np.random.default_rng(4)
     W = gaussian(rng, field, 2, 66, 1)
     W[1] = 3 * W[0] if are_parallel else W[1]

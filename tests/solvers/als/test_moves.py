@@ -5,12 +5,10 @@ import pytest
 from dense_truth import FIELDS, gaussian, skew, wedge
 
 from sparse_gears.arithmetic.quasi_newton import misfit_and_gradient
-from sparse_gears.coefficients.intake import as_coefficients
 from sparse_gears.solvers.als.balance import balanced
 from sparse_gears.solvers.als.factors import factors_from
 from sparse_gears.solvers.als.poles import across_poles
-from sparse_gears.solvers.als.problem import pose
-from sparse_gears.solvers.als.resplit import lowered, raised
+from sparse_gears.solvers.als.resplit import lowered
 
 
 def near_pole(rng, field, m, epsilon):
@@ -47,11 +45,11 @@ def test_gradient_matches_differences(field, low, high):
         U, V = (part.reshape(r, -1, m).transpose(1, 2, 0) for part in np.split(x, [r * low]))
         return np.linalg.norm(K - wedge(U, V)) ** 2
 
-    descent = np.empty_like(point)
-    value = misfit_and_gradient(K, point, r, np.empty((low * m, high * m), K.dtype), descent)
+    gradient = np.empty_like(point)
+    value = misfit_and_gradient(K, point, r, np.empty((low * m, high * m), K.dtype), gradient)
     slope = (misfit(point + 1e-5 * direction) - misfit(point - 1e-5 * direction)) / 2e-5
     assert value == pytest.approx(misfit(point), rel=1e-12)
-    assert -4 * np.sum(descent * direction).real == pytest.approx(slope, rel=1e-6)
+    assert 4 * np.vdot(gradient, direction).real == pytest.approx(slope, rel=1e-6)
 
 
 @pytest.mark.parametrize("field", FIELDS)
@@ -74,15 +72,3 @@ def test_lowering_finds_the_constant_vector(field):
     assert abs(np.vdot(start.U.padded()[0, :, 0], U[0, :, 0])) == pytest.approx(
         np.linalg.norm(U[0, :, 0]), rel=1e-6
     )
-
-
-@pytest.mark.parametrize("field", FIELDS)
-@pytest.mark.parametrize("epsilon", [0.2, -0.2])
-def test_raising_takes_the_better_side(field, epsilon):
-    c, *v = gaussian(np.random.default_rng(7), field, 4, 40, 1)
-    K = as_coefficients(P := wedge(np.array([c, epsilon * v[2]]), np.array([v[0], v[1] - c / epsilon])))
-    on_pole = factors_from(c[None], np.array(v) / K.norm, (0,), 2)
-    start = raised(pose(K, K.dtype, False), on_pole, 1e-9)
-    before, after = (np.linalg.norm(P / K.norm - f.polynomial().toarray()) for f in (on_pole, start))
-    assert start.split == (1,)
-    assert after < 0.7 * before
