@@ -22,7 +22,7 @@ from ..monitor import CutOff, Monitor, Step
 from ..options import Options, Start
 from ..question import Question
 from ..route import Cost, Outcome, Route, State
-from .constant import LEAST_STEPS, Resources, constant_iterates
+from .constant import Resources, constant_iterates
 from .effort import MeteredCoefficients, Side, product_seconds
 from .fixed import Subspace, null_space
 from .iterate import Candidate, KernelIterate
@@ -35,6 +35,8 @@ from .workspace import is_dense_problem, kernel_memory
 _GRACE = 2.0  # seconds past the time limit at which a factorization may end
 _FIXED_CALLS = 6  # around a dense decomposition: the projection, the iterate, the answer
 _DESCENT_STEPS = 40  # in a usual descent among constant kernels
+_STEPS_IN_MEMORY = 80  # multigrid takes some forty, and a factorization about as long
+_STEPS_ELSEWHERE = 1000  # with the diagonal, on a mesh
 _STEP_PRODUCTS = 3  # what a step costs in products: two passes, and the preconditioner
 
 
@@ -67,8 +69,8 @@ class KernelRoute(Route):
         if is_dense_problem(size, columns):
             seconds = product_seconds(K, size, K.dtype) + eigh_seconds((K.degree + 1) * size, size, K.dtype)
             seconds += _FIXED_CALLS * CALL_SECONDS
-        else:  # multigrid takes a fifth of these steps, and as long again to set up; the diagonal takes more
-            seconds = step * LEAST_STEPS * (0.4 if K.matrices() is not None else 5)
+        else:
+            seconds = step * (_STEPS_IN_MEMORY if K.matrices() is not None else _STEPS_ELSEWHERE)
         if not self._is_skew:
             seconds *= 2
         elif columns > 1:
@@ -76,7 +78,10 @@ class KernelRoute(Route):
         if not self._why_only_constant and self.options.max_kernel_degree != 0:
             degrees = min(generic_degree(K, question.rank), self.options.max_kernel_degree or size)
             seconds += min(RAISING_SECONDS, degrees * STEPS_PER_DEGREE * step)
-        return Cost(seconds, kernel_memory(K, columns, question.dtype))
+        # Entries in memory are copied with their weights, and a sparse side is copied with its indices.
+        copies = (question.weights is not None) + (not self._is_skew) if K.matrices() is not None else 0
+        entries = copies * K.entry_count * K.dtype.itemsize
+        return Cost(seconds, entries + kernel_memory(K, columns, question.dtype))
 
     def run(self, monitor: Monitor) -> None:
         history = self._history

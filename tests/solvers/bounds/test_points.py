@@ -239,6 +239,32 @@ def test_a_null_vector_does_not_swamp_the_rest_of_a_block(iterative, storage, le
     assert 0.99 * distance - 1e-13 <= lower_bound([storage(matrix)], 37, structure="general") <= distance
 
 
+def test_weights_that_are_not_geometric_only_weaken_a_low_rank_estimate(iterative):
+    values, scalars, weights = (
+        np.r_[9, 8, np.linspace(1, 0.1, 58)],
+        np.array([1, 2, 3]),
+        np.array([5, 0.2, 1]),
+    )
+    distance = np.linalg.norm(values[2:]) * np.linalg.norm(scalars * weights)
+
+    bound = lower_bound(
+        [sp.diags_array(s * values) for s in scalars], 2, structure="general", weights=weights
+    )
+
+    assert 0.8 * distance < bound <= distance
+
+
+@pytest.mark.parametrize("fault", ["stalled", "starved"])
+def test_an_iteration_that_has_not_converged_counts_as_zero(iterative, monkeypatch, fault):
+    values = np.r_[1, np.linspace(1.05, 1.2 if fault == "starved" else 9, 199)]
+    if fault == "starved":
+        monkeypatch.setattr(trailing, "_MOST_STEPS", 1)
+    else:
+        monkeypatch.setattr(trailing.Preconditioner, "__call__", lambda _, block: np.ones_like(block))
+
+    assert general([aslinearoperator(sp.diags_array(values))]) == 0
+
+
 def test_scouted_points_give_a_rigorous_bound_with_few_decompositions(monkeypatch):
     P = [matrix.toarray() for matrix in unsymmetric_mesh(5)]
     searched = general(P)

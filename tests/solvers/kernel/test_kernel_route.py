@@ -9,9 +9,12 @@ import scipy.linalg
 import scipy.optimize
 from solvers.kernel.driving import iterates, route_for, run
 
+from sparse_gears.coefficients.intake import as_coefficients
 from sparse_gears.gallery import convection, random_skew
 from sparse_gears.runtime.errors import InputError
 from sparse_gears.solvers.kernel import stages
+from sparse_gears.solvers.kernel.constant import Resources
+from sparse_gears.solvers.kernel.search import KernelSearch
 from sparse_gears.solvers.route import State
 
 
@@ -96,6 +99,18 @@ def test_an_empty_row_does_not_stall_the_descent():
     inside, outside = (iterates(P, 6, max_degree=0)[-1] for P in (K, padded))
 
     assert outside.misfit == pytest.approx(inside.misfit, rel=1e-4)
+
+
+def test_columns_that_are_dependent_as_polynomials_are_never_kept():
+    K = np.pad(random_skew(7, 1), [(0, 0), (1, 0), (1, 0)])
+    u, zero = np.eye(8)[0], np.zeros(8)
+    resources = Resources(np.random.default_rng(0), 10**9, lambda _: True)
+    search = KernelSearch(as_coefficients(K), 2, np.dtype(float), resources)
+
+    search.offer(np.eye(8, 2))
+    search.offer(np.column_stack([u, zero, zero, u]))  # [u, λu] is in the kernel, but has rank 1
+
+    assert search.best.degree == 0
 
 
 def test_several_columns_match_a_general_optimizer():

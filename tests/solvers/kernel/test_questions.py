@@ -1,5 +1,7 @@
 """The general structure, weights and fixed coefficients, against dense decompositions."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -9,6 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 from solvers.kernel.driving import route_for, run
 
 import sparse_gears as sg
+from sparse_gears.solvers.kernel import constant
 from sparse_gears.solvers.monitor import CutOff
 from sparse_gears.solvers.options import Start
 
@@ -204,6 +207,21 @@ def test_relative_weights_leave_a_zero_coefficient_at_zero():
 )
 def test_refuses_by_name_what_it_cannot_honour(structure, options, words):
     assert words in route_for(sg.gallery.random_skew(6, 2), structure, **options).objection()
+
+
+@pytest.mark.parametrize("side", [60, 120, 240])
+def test_a_general_run_stays_within_the_memory_that_it_asks_for(side, monkeypatch):
+    monkeypatch.setattr(constant, "MOST_STEPS", 10)
+    run(route_for(upwind(18), "general"))  # compiles and imports
+    needed = route_for(upwind(side), "general").cost().memory
+    route = route_for(upwind(side), "general", memory_limit=needed)
+
+    tracemalloc.start()
+    try:
+        run(route)
+        assert tracemalloc.get_traced_memory()[1] <= needed <= 500 * side**2
+    finally:
+        tracemalloc.stop()
 
 
 def test_a_general_run_that_is_cut_off_resumes():
