@@ -16,10 +16,11 @@ from ...runtime.types import Array
 from ..cost import CALL_SECONDS, flop_seconds
 from ..windows import Window
 from .budget import CLOSED, Budget
+from .least_values import MARGIN
 from .packing import cover
 from .points import Points
 from .sphere import GOLDEN_TURN, POLE, Sphere
-from .trailing import MARGIN, TrailingTails
+from .trailing import TrailingTails
 
 _MOST_COLUMNS = 48  # of V; past that, searching the model costs more than most points do
 _LATTICE_PER_DEGREE = 100

@@ -1,8 +1,4 @@
-"""Estimates of the tails at ranks near m, from the least singular values of K(φ) by LOBPCG.
-
-Ritz values lie above the values that they approach, so a tail counts only if its iteration has converged.
-Otherwise it counts as zero, which weakens the bound and keeps it valid.
-"""
+"""Estimates of the tails τ of K(φ)/‖K‖ at ranks near m, where a tail holds only the few least values."""
 
 import math
 from functools import cached_property
@@ -10,12 +6,12 @@ from itertools import islice
 
 import numpy as np
 
-from ...arithmetic.tall import frobenius_norm, householder_qr
+from ...arithmetic.tall import householder_qr
 from ...coefficients.views import weighted
 from ...runtime.types import Array
 from ..kernel.effort import MeteredCoefficients, Side, product_seconds
-from ..kernel.least_vectors import ROUNDING, least_constants, random_block
-from ..kernel.lobpcg import RitzPairs, has_settled, lobpcg
+from ..kernel.least_vectors import ROUNDING, random_block
+from ..kernel.lobpcg import lobpcg
 from ..kernel.preconditioner import Preconditioner
 from ..kernel.workspace import stage_memory
 from ..question import Question
@@ -23,21 +19,12 @@ from ..separable import dominant_combination
 from .bound import POINTS, MisfitBound
 from .budget import Budget
 from .combinations import Combination
+from .least_values import MARGIN, least_values
 from .sphere import Sphere
 
-MARGIN = 1e-3
-"""By which the squares are lowered: 10⁵ times what they still moved."""
-
-_MARGIN_PER_SECOND = 5e-4  # a cluster is left with a wider margin where steps are dear
-_SEED_STEPS = 10  # enough for multigrid to show which coefficients act on the least vector
-_SETTLED = 1e-8
+_CIRCLE_SECONDS = 60  # for all points of a circle; a million rows with a factorization need half of it
 _QUICK_FACTORS = 0.2  # seconds; K(φ) is often indefinite, so such factors are not worth doing without
-_CIRCLE_SECONDS = 60  # for the d + 1 points of a circle
-_LEAST_STEPS = 80  # allowed whatever they cost: multigrid that suits needs fewer
-_EXACT_STEPS = 250  # the same with an exact inverse: `_unseen` is then under `MARGIN` at any size
-_MOST_STEPS = 5000
-_RESOLVED = 0.25  # the residual over the values, under which an eigenvalue is sure to lie near them
-_RESIDUAL_ROUNDING = 1e-15  # what rounding leaves of any residual, for ‖K(φ)‖ ≤ 1
+_SEED_STEPS = 10  # enough for multigrid to show which coefficients act on the least vector
 _BLOCK_ENTRIES = 2_000_000  # keeps a step under a second
 _WIDEST_BLOCK = 32  # past that, the last value stands for the rest with little loss
 _SETUP_PRODUCTS = 10  # what forming K(φ) and its preconditioner costs, counted in products
@@ -91,19 +78,11 @@ class TrailingTails:
 
     def seed(self) -> None:
         """Keep a rough constant kernel, so that the reduced model can choose the first point."""
-        K = weighted(self.question.K, self.question.free_weights)
-        F, spare = (
-            MeteredCoefficients(K, self._side),
-            self._memory_limit - stage_memory(K, self._width, K.dtype),
-        )
-        if (
-            spare < K.entry_count * (K.dtype.itemsize + 4) * K.has_entries
-        ):  # the side's copy, and the weights'
+        F = MeteredCoefficients(weighted(self.question.K, self.question.free_weights), self._side)
+        if (preconditioner := self._preconditioner(F, 0.0)) is None:
             return
-        self._budget.spend(_SETUP_PRODUCTS * product_seconds(K, 1, K.dtype))
-        preconditioner = Preconditioner(F, self._width, spare, self._budget.allows)
-        start = preconditioner(random_block(self._rng, (F.size, self._width), K.dtype))
-        for pairs in islice(lobpcg(F.forward, F.adjoint, preconditioner, start), _SEED_STEPS):
+        steps = lobpcg(F.forward, F.adjoint, preconditioner, self._start(F, preconditioner))
+        for pairs in islice(steps, _SEED_STEPS):
             self._budget.spend(F.work)
             F.work, vectors = 0.0, pairs.vectors
         self._keep(vectors)
@@ -125,74 +104,36 @@ class TrailingTails:
 
     def _root_tail(self, phi: Array) -> float:
         value = Combination(self.question.K, phi if phi.imag.any() else phi.real)
-        F, booked = MeteredCoefficients(value, self._side), 0.0
-        entries = 2 * value.entry_count * (value.dtype.itemsize + 4) * value.has_entries  # K(φ), and a term
-        spare = self._memory_limit - stage_memory(value, self._width, value.dtype) - entries
-        spare -= self._vectors.nbytes * (self.question.degree + 3)  # with their basis and its images
-        if spare < 0:
+        F, began = MeteredCoefficients(value, self._side), self._budget.spent
+        if (preconditioner := self._preconditioner(F, self._at_once)) is None:
             self.is_sharp = False
             return 0.0
-        self._budget.spend(setup := _SETUP_PRODUCTS * product_seconds(value, 1, value.dtype))
-        preconditioner = Preconditioner(F, self._width, spare, self._budget.allows, self._at_once)
         value.forget_entries()
-        start = preconditioner(random_block(self._rng, (F.size, self._width), value.dtype))
-        margin = MARGIN
-
-        def has_converged(history: list[float], pairs: RitzPairs) -> bool:
-            nonlocal margin
-            if not _is_resolved(pairs, preconditioner.is_exact):
-                return has_settled(history, 0)  # stalled
-            if has_settled(history, _SETTLED):
-                return True
-            unseen = _unseen(F.size, len(history)) if preconditioner.is_exact else math.inf
-            if unseen > max(MARGIN, _MARGIN_PER_SECOND * F.work):
-                return False
-            margin = max(MARGIN, unseen)
-            return True
-
-        converged = True
-        for step, pairs in enumerate(least_constants(F, start, preconditioner, self._rng, has_converged)):
-            self._budget.spend(F.work - booked)
-            booked = F.work
-            if pairs.values.sum() < ROUNDING:
-                break
-            least_steps = _EXACT_STEPS if preconditioner.is_exact else _LEAST_STEPS
-            if step >= (_MOST_STEPS if F.work < self.patience else least_steps):
-                converged = False
-                break
-        self.point_seconds = setup + F.work
-        if preconditioner.is_factorized:  # the next point is likely to need factors too
+        start = self._start(F, preconditioner)
+        least = least_values(F, start, preconditioner, self._rng, self.patience, self._budget)
+        self.point_seconds = self._budget.spent - began
+        self.is_sharp &= least.converged
+        if preconditioner.is_factorized:  # the next point is likely to need factors too, perhaps dearer ones
             self._at_once = max(self._at_once, 2 * F.work)
-        self._keep(pairs.vectors)
-        if pairs.values.sum() < ROUNDING:
-            return 0.0
-        if not (converged and _is_resolved(pairs, preconditioner.is_exact)):
-            self.is_sharp = False
-            return 0.0
-        return max(
-            0.0, math.sqrt(self.from_least(pairs.values) * (1 - margin) / (1 - MARGIN)) - math.sqrt(ROUNDING)
-        )
+        self._keep(least.vectors)
+        return max(0.0, math.sqrt(self.from_least(least.squares)) - math.sqrt(ROUNDING))
+
+    def _preconditioner(self, F: MeteredCoefficients, at_once: float) -> Preconditioner | None:
+        """None if the iteration would not fit in memory."""
+        K = F.coefficients
+        entries = 2 * K.entry_count * (K.dtype.itemsize + 4) * K.has_entries  # those of F, and of a term
+        vectors = self._vectors.nbytes * (self.question.degree + 3)  # with their basis and its images
+        spare = self._memory_limit - stage_memory(K, self._width, K.dtype) - entries - vectors
+        if spare < 0:
+            return None
+        self._budget.spend(_SETUP_PRODUCTS * product_seconds(K, 1, K.dtype))
+        return Preconditioner(F, self._width, spare, self._budget.allows, at_once)
+
+    def _start(self, F: MeteredCoefficients, preconditioner: Preconditioner) -> Array:
+        """Always random: the last point's vectors could lead past a lower one."""
+        return preconditioner(random_block(self._rng, (F.size, self._width), F.coefficients.dtype))
 
     def _keep(self, vectors: Array) -> None:
         if self._sphere.is_real and vectors.dtype.kind == "c":  # the conjugate point has the conjugate vector
             vectors = np.hstack([vectors.real, vectors.imag])
         self._vectors = np.hstack([self._vectors, vectors])
-
-
-def _unseen(size: int, steps: int) -> float:
-    """With an exact inverse, the share by which a Ritz value may still be too high, however clustered.
-
-    A random start has about 1/√m of each eigenvector. A Chebyshev polynomial of the degree reached would
-    have lifted one that lies lower than this into view, with a factor of 100 to spare.
-    """
-    return math.tanh(math.log(200 * math.sqrt(size)) / (2 * steps)) ** 2
-
-
-def _is_resolved(pairs: RitzPairs, is_exact: bool) -> bool:
-    """Whether the residuals are well below the values. If not, the iteration may only have stalled.
-
-    Values under the rounding of a residual are trusted only if they come from an exact inverse.
-    """
-    return bool(
-        frobenius_norm(pairs.residuals) <= _RESOLVED * pairs.values.sum() + _RESIDUAL_ROUNDING * is_exact
-    )

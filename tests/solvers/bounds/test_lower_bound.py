@@ -6,7 +6,7 @@ from scipy.sparse.linalg import aslinearoperator
 from sparse_gears import nearest
 from sparse_gears.api.bounds import bound_details, lower_bound
 from sparse_gears.gallery import convection, hub_graph, random_skew
-from sparse_gears.solvers.bounds import best, leading, trailing
+from sparse_gears.solvers.bounds import best, leading, least_values, trailing
 
 J = np.array([[0.0, 1.0], [-1.0, 0.0]])
 CONSTANT = {"method": "kernel", "max_kernel_degree": 0}
@@ -128,7 +128,7 @@ def test_the_iterative_unfolding_bound_is_nearly_attained_at_rank_two(iterative)
 def test_a_starved_iteration_errs_downwards(iterative, monkeypatch, rank, seed):
     monkeypatch.setattr(leading, "_WORK", 0)
     monkeypatch.setattr(trailing, "_CIRCLE_SECONDS", 0)
-    for module in leading, trailing:
+    for module in leading, least_values:
         monkeypatch.setattr(module, "_LEAST_STEPS", 2 + 2 * seed)
     P, distance = multiple_and_distance([1, 1], SPECTRA["one just above a cluster"], rank)
 
@@ -165,7 +165,7 @@ def test_a_tiny_tail_without_a_gap_gets_a_dense_decomposition(monkeypatch):
 
 
 def test_a_low_rank_of_a_large_mesh_needs_only_row_sums():
-    P = convection(200)
+    P = convection(400)
 
     bound = bound_details(P, 10)
 

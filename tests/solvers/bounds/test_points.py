@@ -11,7 +11,7 @@ from sparse_gears import bound_details, lower_bound
 from sparse_gears.api.posing import pose
 from sparse_gears.coefficients.intake import as_coefficients
 from sparse_gears.gallery import convection
-from sparse_gears.solvers.bounds import best, best_bound, budget, dense, trailing
+from sparse_gears.solvers.bounds import best, best_bound, budget, dense, least_values
 from sparse_gears.solvers.bounds.packing import best_weights, cover, feasible_value
 from sparse_gears.solvers.bounds.points import Points
 
@@ -211,7 +211,7 @@ def test_one_real_point_serves_where_a_coefficient_dwarfs_the_other(iterative, m
 
 @pytest.mark.parametrize("margin_per_second", [0, 100])
 def test_a_cluster_is_left_early_only_with_a_margin_that_covers_it(iterative, monkeypatch, margin_per_second):
-    monkeypatch.setattr(trailing, "_MARGIN_PER_SECOND", margin_per_second)
+    monkeypatch.setattr(least_values, "_MARGIN_PER_SECOND", margin_per_second)
     values = np.r_[1, 1.01 + np.random.default_rng(0).random(4999)]
 
     bound = general([sp.diags_array(values)])
@@ -258,9 +258,9 @@ def test_weights_that_are_not_geometric_only_weaken_a_low_rank_estimate(iterativ
 def test_an_iteration_that_has_not_converged_counts_as_zero(iterative, monkeypatch, fault):
     values = np.r_[1, np.linspace(1.05, 1.2 if fault == "starved" else 9, 199)]
     if fault == "starved":
-        monkeypatch.setattr(trailing, "_MOST_STEPS", 1)
+        monkeypatch.setattr(least_values, "_MOST_STEPS", 1)
     else:
-        monkeypatch.setattr(trailing.Preconditioner, "__call__", lambda _, block: np.ones_like(block))
+        monkeypatch.setattr(least_values.Preconditioner, "__call__", lambda _, block: np.ones_like(block))
 
     assert general([aslinearoperator(sp.diags_array(values))]) == 0
 
