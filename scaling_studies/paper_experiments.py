@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import product
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,10 @@ from .baselines import paper_gears
 from .harness import Row, Study, require, run_study
 
 FIELDS = "real", "complex"
-_BASELINE_SECONDS = 45  # after which the paper's algorithm is cut off, and marked so
+_BASELINE_SECONDS = 20  # the paper's algorithm is cut off after the sweep that passes this, and marked so
+_PENCIL_SECONDS = 60  # the same for pencils, where it lets every run finish
+_LARGEST_BASELINE = 50  # rows, as in the paper; one complex sweep there takes longer than the limit
+_SAME = 1e-9  # distances that agree this well are drawn as equal
 
 
 def small(study: Study) -> None:
@@ -30,6 +34,8 @@ def small(study: Study) -> None:
             require(
                 result.distance <= paper.distance * (1 + 1e-6), "the default is no worse than the baseline"
             )
+            sigma, relative = _largest_sigma_min(result.polynomial.toarray())
+            paper_sigma, paper_relative = _largest_sigma_min(paper.S)
             yield {
                 "m": m,
                 "degree": degree,
@@ -38,21 +44,29 @@ def small(study: Study) -> None:
                 "paper_distance": paper.distance,
                 "seconds": result.seconds,
                 "paper_seconds": paper.seconds,
-                "sigma_min": _largest_sigma_min(result.polynomial.toarray()),
-                "paper_sigma_min": _largest_sigma_min(paper.S),
+                "sigma_min": sigma,
+                "paper_sigma_min": paper_sigma,
+                "relative_sigma_min": relative,
+                "paper_relative_sigma_min": paper_relative,
             }
 
     _compile()
     study.write("paper_small", rows())
+    draw_small(study)
+
+
+def draw_small(study: Study) -> None:
     table = study.read("paper_small")
     with study.figure("paper_small", columns=3) as (gaps, times, sigmas):
-        gaps.semilogy([max(row["paper_distance"] / row["distance"] - 1, 1e-9) for row in table], "C1.")
-        gaps.set_ylabel("the paper's distance / ours − 1")
+        gaps.semilogy([max(row["paper_distance"] / row["distance"] - 1, _SAME) for row in table], "C1.")
+        gaps.set_ylabel("the paper's distance / ours − 1, at least 10⁻⁹")
         for prefix, label in ("", "sparse_gears"), ("paper_", "the paper's algorithm"):
             times.semilogy([row[prefix + "seconds"] for row in table], ".", label=label)
-            sigmas.semilogy([row[prefix + "sigma_min"] for row in table], ".", label=label)
+            sigmas.semilogy([row[prefix + "relative_sigma_min"] for row in table], ".", label=label)
         times.set_ylabel("seconds")
-        sigmas.set_ylabel("largest σ_min(S(λ)) on the grid")
+        sigmas.axhline(np.finfo(float).eps, color="k", linestyle=":", label="machine precision")
+        sigmas.set_ylabel("largest σ_min(S(λ)) / ‖S(λ)‖₂ on the grid")
+        sigmas.set_ylim(min(sigmas.get_ylim()[0], 1e-17), max(sigmas.get_ylim()[1], 1e-13))
         for panel in gaps, times, sigmas:
             panel.set_xlabel("case, by size, degree and field")
 
@@ -62,14 +76,12 @@ def degree_two(study: Study) -> None:
 
     def rows() -> Iterator[Row]:
         for field, m in product(FIELDS, [6, 8] if study.quick else [20, 30, 40, 50, 100, 200]):
-            if (field, m) == ("complex", 200):  # it takes minutes
-                continue
             P = sg.gallery.random_skew(m, 2, field=field, rng=m)
-            result = sg.distance_to_singularity(P, method="gears" if m > 100 else "auto")
+            result = sg.distance_to_singularity(P)
             require(result.converged and sg.verify(P, result), "the result converges and verifies")
             row = {"m": m, "field": field, "distance": result.distance, "seconds": result.seconds}
-            row["steps"] = result.iterations
-            if m <= 50:
+            row |= {"route": result.method, "steps": result.iterations}
+            if m <= _LARGEST_BASELINE:
                 paper = paper_gears(P, m - 2, time_limit=_BASELINE_SECONDS)
                 row |= {"paper_distance": paper.distance, "paper_seconds": paper.seconds}
                 row |= {"paper_sweeps": len(paper.trace), "paper_cut_off": paper.is_cut_off}
@@ -91,12 +103,13 @@ def draw_degree_two(study: Study) -> None:
             panel.loglog([row["m"] for row in ours], [row[name] for row in ours], f"C{index}o-", label=field)
             points = [(row["m"], row["paper_" + name]) for row in theirs]
             panel.loglog(*zip(*points, strict=True), f"C{index}s:", label=f"{field}, the paper's algorithm")
-            cut = [point for point, row in zip(points, theirs, strict=True) if row["paper_cut_off"] == "True"]
-            if cut:
-                panel.plot(*zip(*cut, strict=True), "kx", markersize=10, label="cut off" if index else None)
+            _cross_out(panel, [(row["m"], row["paper_" + name]) for row in theirs if _is_cut_off(row)])
             panel.set(xlabel="m", ylabel=name)
             panel.set_xticks([row["m"] for row in table], [f"{row['m']:g}" for row in table])
-            panel.tick_params(axis="x", which="minor", labelbottom=False)
+            panel.yaxis.set_major_formatter("{x:g}")
+            panel.tick_params(which="minor", labelbottom=False, labelleft=False)
+            if name == "distance":
+                panel.set_yticks([1, 2, 5, 10, 20])
 
 
 def pencils(study: Study) -> None:
@@ -110,7 +123,7 @@ def pencils(study: Study) -> None:
                     continue
                 case = {"m": m, "ranks": ranks, "rank": rank}
                 for name, half_step in ("gears", "qr"), ("gears-svd", "svd"):
-                    paper = paper_gears(P, rank, half_step, time_limit=_BASELINE_SECONDS)
+                    paper = paper_gears(P, rank, half_step, time_limit=_PENCIL_SECONDS)
                     result = sg.nearest(P, rank, method=name)
                     require(
                         result.distance <= paper.distance * (1 + 1e-6), "ours is no worse than the baseline"
@@ -125,13 +138,17 @@ def pencils(study: Study) -> None:
 
     _compile()
     study.write("paper_pencils", rows())
+    draw_pencils(study)
+
+
+def draw_pencils(study: Study) -> None:
     table = study.read("paper_pencils")
     with study.figure("paper_pencils", columns=2, rows=2) as panels:
         for panel, (name, ranks) in zip(
             panels, product(["distance", "seconds"], ["m − 2", "m/4"]), strict=True
         ):
             for program, style in zip(
-                dict.fromkeys(row["program"] for row in table), ["C0o-", "C0s:", "C1.-", "C1x:"], strict=True
+                dict.fromkeys(row["program"] for row in table), ["C0o-", "C0s:", "C1.-", "C1^:"], strict=True
             ):
                 points = [
                     (row["m"], row[name])
@@ -139,24 +156,44 @@ def pencils(study: Study) -> None:
                     if (row["program"], row["ranks"]) == (program, ranks)
                 ]
                 panel.plot(*zip(*points, strict=True), style, label=program)
+            _cross_out(
+                panel, [(row["m"], row[name]) for row in table if row["ranks"] == ranks and _is_cut_off(row)]
+            )
             panel.set(
                 xlabel="m",
+                xticks=sorted({row["m"] for row in table if row["ranks"] == ranks}),
                 ylabel=name,
                 title=f"rank {ranks}",
                 yscale="log" if name == "seconds" else "linear",
             )
 
 
+def _is_cut_off(row: Row) -> bool:
+    return "True" in (row.get("cut_off"), row.get("paper_cut_off"))
+
+
+def _cross_out(panel: Any, points: list[tuple[float, float]]) -> None:
+    if points:
+        label = "cut off before it converged"
+        is_named = label in panel.get_legend_handles_labels()[1]
+        panel.plot(*zip(*points, strict=True), "kx", markersize=10, label=None if is_named else label)
+
+
 def _compile() -> None:
-    for field in FIELDS:
-        sg.distance_to_singularity(sg.gallery.random_skew(8, 2, field=field), n_starts=1)
+    for field, m in product(FIELDS, [8, 20]):  # one size for ALS, and one for Newton's method
+        sg.distance_to_singularity(sg.gallery.random_skew(m, 2, field=field), n_starts=1)
 
 
-def _largest_sigma_min(S: NDArray) -> float:
-    """Over the paper's grid, −1000:40:1000 in both parts of λ; not divided by ‖S(λ)‖."""
+def _largest_sigma_min(S: NDArray) -> tuple[float, float]:
+    """Over the paper's grid, −1000:40:1000 in both parts of λ: as it is, and divided by ‖S(λ)‖₂.
+
+    The paper reports the first. It grows as |λ|ᵈ, which is 3·10⁹ in the grid's corners at degree 3, so
+    rounding errors alone make it 10⁻⁶. Only the second says whether S is singular.
+    """
     axis = np.arange(-1000, 1001, 40)
     powers = np.add.outer(axis, 1j * axis).reshape(-1, 1) ** np.arange(len(S))
-    return float(np.linalg.svd(np.tensordot(powers, S, 1), compute_uv=False)[:, -1].max())
+    values = np.linalg.svdvals(np.tensordot(powers, S, 1))
+    return float(values[:, -1].max()), float((values[:, -1] / values[:, 0]).max())
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What each choice of inner solver and acceleration costs, at equal accuracy."""
+"""What each choice of inner solver and acceleration costs ALS, at equal accuracy."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -16,7 +16,9 @@ INNER: dict[str, dict[str, Any]] = {
     "inner_tol 0.01": {"inner_tol": 0.01},
     "inner_tol 0 (exact)": {"inner_tol": 0},
 }
-_PATIENCE = 20  # seconds
+_PATIENCE = (
+    10  # seconds; a run that is cut off then has "reached" false, and says how far it is from its goal
+)
 
 
 def race(P: Any, rank: int, goal: float, **options: Any) -> Row:
@@ -49,10 +51,15 @@ def inner(study: Study) -> None:
         "inner_solvers",
         ({"choice": name, **race(P, m - 2, goal, **plain, **options)} for name, options in INNER.items()),
     )
+    draw_inner(study)
+
+
+def draw_inner(study: Study) -> None:
     table = study.read("inner_solvers")[::-1]
+    names = [row["choice"] + ("" if row["reached"] == "True" else " (cut off)") for row in table]
     with study.figure("inner_solvers", columns=3) as panels:
         for panel, column in zip(panels, ["seconds", "inner_iterations", "steps"], strict=True):
-            panel.barh([row["choice"] for row in table], [row[column] for row in table])
+            panel.barh(names, [row[column] for row in table])
             panel.set_xlabel(column.replace("_", " ").replace("steps", "sweeps"))
             panel.tick_params(labelleft=panel is panels[0])
 
@@ -68,13 +75,13 @@ def acceleration(study: Study) -> None:
 
     def rows() -> Iterator[Row]:
         for case, (P, rank, method) in list(cases.items())[: 1 if study.quick else None]:
-            best = sg.nearest(P, rank)
+            best = sg.nearest(P, rank, accelerate=True)  # a keyword of ALS rules out Newton's method
             left = best.distance**2
             goal = (left + 1e-5 * min(left, best.skew_norm**2 - left)) ** 0.5
             for choice, options in {
                 "plain ALS": {"method": method, "accelerate": False},
                 "accelerated": {"method": method},
-                "accelerated, any split": {},
+                "accelerated, any split": {"accelerate": True},
             }.items():
                 yield {"case": case, "choice": choice, **race(P, rank, goal, **options)}
 
