@@ -58,6 +58,10 @@ def plan(question: Question, options: Options, time_limit: float, resumed: str |
         _require(named, f"method={options.method!r}", kernel)
         return Plan([named], rival if named is newton else None, named is newton and not als.objection())
 
+    if options.als_keywords and (objection := als.objection()):
+        raise InputError(
+            f"{options.als_keywords[0]} is an option of ALS, which cannot answer this: {objection}"
+        )
     standby = _standby(als, kernel)
     if resumed in routes and resumed != "newton" and _can_run(routes[resumed]):
         standby = routes[resumed]

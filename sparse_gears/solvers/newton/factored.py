@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...coefficients.dense import DenseCoefficients
 from ...operators.polynomial import WedgePolynomial
 from ...runtime.types import Array
 from ..als.balance import balanced
@@ -75,8 +76,11 @@ def _attempts(
         if not (np.isfinite(S.U).all() and np.isfinite(S.V).all()):
             continue
         yield S
-        if insist and outcome.kernel is None:  # a sweep would not keep the kernel that the result names
+        if insist and outcome.kernel is None:
             yield _swept(question, options, S)
+        elif insist:  # sweeps towards K would not keep the kernel that the result names
+            target = problem.unscaled(moved)[:, : question.size, : question.size]
+            yield _swept(replace(question, K=DenseCoefficients(list(target), question.dtype)), options, S)
 
 
 def _parting(problem: Problem, outcome: Outcome, length: float, rng: np.random.Generator) -> Array | float:

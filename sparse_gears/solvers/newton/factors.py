@@ -63,7 +63,7 @@ def _annihilated_eigenvectors(
 
 def _annihilating(problem: Problem, points: Array, z: Array, degree: int) -> Array:
     """An orthonormal basis `(degree+1, m, n)` of the w of that degree with zᵢᵀw(ωᵢ) = 0."""
-    conditions = (powers_at(points, degree).T[:, None, :] * z).reshape(-1, len(points))
+    conditions = (powers_at(points, degree).T[:, None, :] * z).reshape((degree + 1) * len(z), -1)
     if problem.is_real:
         conditions = np.hstack([conditions.real, conditions.imag[:, points.imag.any(axis=1)]])
     count = problem.degree * problem.size // 2

@@ -1,0 +1,208 @@
+"""The distance to any singular polynomial, against closed forms and a constrained optimizer."""
+
+import warnings
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.optimize
+import scipy.sparse as sp
+from dense_truth import FIELDS, dense, gaussian
+
+import sparse_gears as sg
+
+
+def solved(P, **keywords):
+    """The result, after checking densely all that it claims."""
+    result = sg.distance_to_singularity(P, structure="general", **keywords)
+    given, S = dense(P), result.polynomial.toarray()
+    for point in np.logspace(-2, 2, 7) * np.exp(2j * np.arange(7)):
+        powers = point ** np.arange(len(S))
+        least = np.linalg.svdvals(np.tensordot(powers / np.linalg.norm(powers), S, 1))[-1]
+        assert least <= 1e-13 * np.linalg.norm(given)
+    changes, slack = np.linalg.norm(S - given, axis=(1, 2)), 1e-14 * np.linalg.norm(given)
+    weights = np.array(result.weights or 1.0)
+    assert result.distance == pytest.approx(
+        np.linalg.norm(weights * changes), rel=1e-8, abs=slack * weights.max()
+    )
+    assert result.perturbation_norms == pytest.approx(changes, abs=slack)
+    np.testing.assert_allclose(given + result.perturbation.toarray(), S, atol=slack)
+    assert S.dtype.kind == ("c" if keywords.get("field") == "complex" else given.dtype.kind)
+    assert sg.verify(P, result)
+    posed = {name: keywords.get(name) for name in ("weights", "fixed")}
+    assert sg.lower_bound(P, result.rank, structure="general", **posed) <= result.distance + slack
+    return result
+
+
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize("m", [1, 2, 7])
+@pytest.mark.parametrize("method", ["auto", "newton"])
+def test_a_matrix_loses_its_least_singular_value(field, m, method):
+    A = gaussian(np.random.default_rng(m), field, m, m)
+    result = solved([A], method=method, n_starts=2)
+    assert result.distance == pytest.approx(np.linalg.svdvals(A)[-1], rel=1e-7)
+    if method == "auto":
+        assert not result.upper_bound
+        assert "the least distance" in str(result)
+
+
+def by_optimizer(P, weights, starts=12):
+    """SLSQP on the coefficients of the determinant. A weight of 0 fixes a coefficient."""
+    count, is_free, rng = (len(P) - 1) * P.shape[1] + 1, weights > 0, np.random.default_rng(0)
+    powers = np.exp(2j * np.pi * np.outer(np.arange(count), np.arange(len(P))) / count)
+
+    def determinant(change):
+        S = P.copy()
+        S[is_free] += change.reshape(-1, *P.shape[1:]) / weights[is_free, None, None]
+        return np.fft.fft(np.linalg.det(np.tensordot(powers, S, 1))).real / count
+
+    runs = (
+        scipy.optimize.minimize(
+            lambda x: (x @ x, 2 * x),
+            0.5 * rng.normal(size=P[is_free].size),
+            jac=True,
+            method="SLSQP",
+            constraints={"type": "eq", "fun": determinant},
+            tol=1e-12,
+        )
+        for _ in range(starts)
+    )
+    return min(run.fun for run in runs if abs(determinant(run.x)).max() < 1e-10) ** 0.5
+
+
+@pytest.mark.parametrize(
+    ("m", "weights"),
+    [
+        (2, [1, 1]),
+        (2, [1, 1, 1]),
+        (2, [1, 1, 1, 1]),
+        (3, [1, 1]),
+        (3, [1, 1, 1]),
+        (3, [1, 2, 0.5]),
+        (2, [1, 0, 1]),
+    ],
+)
+def test_it_agrees_with_a_constrained_optimizer(m, weights):
+    P, weights = (
+        np.random.default_rng(m + len(weights)).normal(size=(len(weights), m, m)),
+        np.array(weights, float),
+    )
+    result = solved(P, weights=np.where(weights, weights, 1), fixed=np.flatnonzero(weights == 0), n_starts=25)
+    assert result.distance == pytest.approx(by_optimizer(P, weights), rel=1e-5)
+
+
+def planted(rng, field, m, degree, kernel_degree):
+    """A random polynomial among those that annihilate a random x(λ)."""
+    x = gaussian(rng, field, kernel_degree + 1, m)
+    toeplitz = sum(
+        np.kron(np.eye(degree + 1, degree + kernel_degree + 1, i), c[:, None]) for i, c in enumerate(x)
+    )
+    rows = scipy.linalg.null_space(toeplitz.T).T
+    S = (gaussian(rng, field, m, len(rows)) @ rows).reshape(m, degree + 1, m).transpose(1, 0, 2)
+    return S / np.linalg.norm(S)
+
+
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize("kernel_degree", range(7))
+def test_a_planted_singular_polynomial_is_found_again(field, kernel_degree):
+    rng = np.random.default_rng(kernel_degree)
+    S, noise = planted(rng, field, 4, 2, kernel_degree), 1e-7 * gaussian(rng, field, 3, 4, 4)
+    exact = solved(S)
+    assert exact.distance < 1e-14
+    assert not exact.upper_bound
+    near = solved(S + noise, n_starts=2)
+    assert near.distance < np.linalg.norm(noise)
+    assert np.linalg.norm(near.polynomial.toarray() - S) < np.linalg.norm(noise)
+
+
+@pytest.mark.parametrize("field", FIELDS)
+def test_transposition_unitary_equivalence_and_reversal_change_nothing(field):
+    rng = np.random.default_rng(3)
+    P, (left, right) = gaussian(rng, field, 3, 5, 5), np.linalg.qr(gaussian(rng, field, 2, 5, 5))[0]
+    expected = solved(P, n_starts=20).distance
+    for same in P.mT, left @ P @ right, P[::-1]:
+        assert solved(same, n_starts=20).distance == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_complex_answer_is_no_further_than_a_real_one():
+    P = np.array([np.eye(2), [[0, 1], [-1, 0]]])  # its eigenvectors are complex
+    real, widened = (solved(P, field=field, n_starts=10) for field in ("real", "complex"))
+    assert widened.distance <= real.distance * (1 + 1e-7)
+
+
+def constrained_model(rng):
+    """M, C, K with one algebraic constraint, so that M and C are singular."""
+    M, C, K = (G @ G.T for G in rng.normal(size=(3, 4, 4)))
+    G = rng.normal(size=(1, 4))
+    return np.array([np.block([[K, G.T], [G, np.zeros((1, 1))]]), np.pad(C, (0, 1)), np.pad(M, (0, 1))])
+
+
+@pytest.mark.parametrize("fixed", [[2], [1], [1, 2]])
+def test_fixed_coefficients_stay_to_the_bit(fixed):
+    P = constrained_model(np.random.default_rng(0))
+    result = solved(P, fixed=fixed, n_starts=10)
+    assert np.array_equal(result.polynomial.toarray()[fixed], P[fixed])
+    assert result.distance >= solved(P, n_starts=20).distance * (1 - 1e-6)
+    assert "fixed" in str(result)
+
+
+def test_relative_weights_are_free_of_the_scale_of_each_coefficient_of_a_pencil():
+    P = np.random.default_rng(0).normal(size=(2, 4, 4))
+    expected = solved(P, weights="relative", n_starts=10).distance
+    scaled = [1e8 * P[0], 1e-5 * P[1], 0 * P[0]]  # the zero coefficient is fixed
+    result = solved(scaled, weights="relative", n_starts=10)
+    assert (result.distance, result.weights[2]) == (pytest.approx(expected, rel=1e-6), 0)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "cause"),
+    [
+        ({"fixed": [2]}, "no singular polynomial can be reached: coefficient 2 is fixed and has rank 3"),
+        ({"fixed": 0}, "no singular polynomial can be reached: coefficient 0"),
+        ({"fixed": [0, 1, 2]}, "every coefficient is fixed"),
+        ({"fixed": [3]}, "degree 2"),
+        ({"fixed": [-1]}, "negative"),
+        ({"fixed": "2"}, "whole number"),
+        ({"weights": [1, 2]}, "3 numbers"),
+        ({"weights": [1, 0, 1]}, "positive"),
+        ({"weights": [1, np.nan, 1]}, "positive"),
+        ({"weights": [1, 1j, 1]}, "positive numbers"),
+        ({"weights": [1e-200, 1, 1]}, "within a factor"),
+        ({"weights": "absolute"}, "'relative'"),
+        ({"structure": "symmetric"}, "'skew' or 'general'"),
+        ({"method": "gears"}, "always skew-symmetric"),
+        ({"solver": "lsqr"}, "solver is an option of ALS"),
+    ],
+)
+def test_what_cannot_be_answered_is_named(keywords, cause):
+    P = np.random.default_rng(0).normal(size=(3, 3, 3))
+    with pytest.raises(sg.InputError, match=cause):
+        sg.distance_to_singularity(P, **{"structure": "general", **keywords})
+
+
+def test_a_fixed_scalar_cannot_become_singular():
+    with pytest.raises(sg.InputError, match="no singular polynomial can be reached"):
+        sg.distance_to_singularity(np.ones((3, 1, 1)), structure="general", fixed=[1])
+
+
+def test_a_model_with_an_empty_row_is_singular_and_the_skew_default_warns():
+    P = [sp.csr_array(np.pad(c, (0, 1))) for c in constrained_model(np.random.default_rng(0))]
+    with pytest.warns(
+        sg.InputWarning, match='100% of its norm, is being discarded.*structure="general"'
+    ) as caught:
+        result = sg.distance_to_singularity(P)
+    assert caught[0].filename == __file__
+    assert "symmetric part" in str(result)
+    assert solved(P).distance < 1e-14
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        sg.distance_to_singularity(P, structure="skew")
+        sg.distance_to_singularity(np.array(sg.gallery.random_skew(4, 1)) + 1e-3)
+
+
+def test_a_closed_bracket_ends_the_search():
+    P, steps = [np.diag([1.0, 2, 3]), np.diag([0.5, 1, 3])], []
+    result = solved(P, callback=steps.append)
+    assert result.distance == pytest.approx(np.hypot(1, 0.5))
+    assert (result.upper_bound, steps) == (False, [])
+    assert "global" in result.stop_reason

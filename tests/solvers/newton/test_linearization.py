@@ -1,0 +1,116 @@
+"""The parts of the Newton route, against dense decompositions and the explicit Jacobian."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+from dense_truth import FIELDS, gaussian, low_rank, skew
+
+from sparse_gears.api.posing import opened, pose
+from sparse_gears.solvers.newton import singular_vectors
+from sparse_gears.solvers.newton.factors import wedge_factors
+from sparse_gears.solvers.newton.finishing import finished, gap_elsewhere
+from sparse_gears.solvers.newton.landing import Point
+from sparse_gears.solvers.newton.linearization import Linearization
+from sparse_gears.solvers.newton.nodes import eigenvalues, nodes_for
+from sparse_gears.solvers.newton.problem import scaled_problem
+from sparse_gears.solvers.newton.singular_vectors import forms, iterated, random_vectors
+from sparse_gears.solvers.newton.surface import Surface
+
+SETS = [("general", 1), ("skew", 2), ("skew", 4)]
+
+
+def problem_for(P, structure, nullity, **keywords):
+    with opened(P, structure=structure) as K:
+        return scaled_problem(pose(K, P.shape[1] - nullity, **keywords), 0.1)
+
+
+def singular(rng, field, structure, nullity, m=8, degree=2):
+    if structure == "skew":
+        return low_rank(rng, field, m, (degree // 2,) * ((m - nullity) // 2), degree)
+    left, right = gaussian(rng, field, 2, m, m - 1), gaussian(rng, field, degree, m - 1, m)
+    return np.array(
+        [sum(left[i] @ right[k - i] for i in (0, 1) if 0 <= k - i < degree) for k in range(degree + 1)]
+    )
+
+
+@pytest.mark.parametrize("by_hessenberg", [False, True])
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize(("structure", "nullity"), SETS)
+@pytest.mark.parametrize("case", ["regular", "singular", "no leading coefficient", "graded"])
+def test_both_ways_find_the_least_singular_vectors(
+    by_hessenberg, field, structure, nullity, case, monkeypatch
+):
+    monkeypatch.setattr(singular_vectors, "prefers_hessenberg", lambda *_: by_hessenberg)
+    rng = np.random.default_rng(0)
+    P = singular(rng, field, structure, nullity) if case == "singular" else gaussian(rng, field, 3, 8, 8)
+    P[-1] *= case != "no leading coefficient"
+    P *= np.outer(*2 * [np.logspace(0, -3 * (case == "graded"), 8)])
+    problem = problem_for(P, structure, nullity)
+    nodes = random_vectors(problem, nodes_for(problem, 0 * problem.X, rng), rng)
+    nodes = iterated(problem, problem.X, nodes, rng, rounds=60)
+    found = np.linalg.norm(forms(problem, problem.X, nodes.vectors, nodes.powers), axis=0)
+    least = np.linalg.svdvals(np.tensordot(nodes.powers, problem.X, 1))[
+        :, -nullity :: problem.structure.multiplicity
+    ]
+    np.testing.assert_allclose(found, np.linalg.norm(least, axis=1), rtol=1e-3, atol=1e-14)
+
+
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize(("structure", "nullity"), SETS)
+@pytest.mark.parametrize("weights", [None, [1, 3, 0.5]])
+def test_the_tangent_space_is_where_the_rank_stays_low_to_first_order(field, structure, nullity, weights):
+    """The truth is the explicit Jacobian at forty other points, from their SVDs."""
+    rng = np.random.default_rng(1)
+    problem = problem_for(singular(rng, field, structure, nullity), structure, nullity, weights=weights)
+    at = Surface(problem, rng, lambda: None).at_new_nodes(0 * problem.X)
+    rows = []
+    for point in gaussian(rng, "complex", 40):
+        powers = point ** np.arange(3)
+        left, _, right = np.linalg.svd(np.tensordot(powers, problem.X, 1))
+        for u, v in ((u, v) for u in left.T[-nullity:].conj() for v in right[-nullity:].conj()):
+            term = np.outer(u, v) - (structure == "skew") * np.outer(v, u)
+            rows.append(np.multiply.outer(powers * problem.freedom, term).ravel())
+    J = np.array(rows) if field == "complex" else np.vstack([np.real(rows), np.imag(rows)])
+    normals = scipy.linalg.orth(J.conj().T, 1e-10)
+    assert normals.shape[1] == problem.codimension
+    E = problem.random_change(rng, 1.0)
+    normal_part = (normals @ (normals.conj().T @ E.ravel())).reshape(E.shape)
+    np.testing.assert_allclose(at.tangent_part(E), E - normal_part, atol=1e-9)
+
+    S = problem.polynomial(1e-7 * E)
+    step = Linearization(problem, S, iterated(problem, S, at.nodes, rng)).newton_step()
+    assert np.linalg.norm(step + 1e-7 * normal_part) < 1e-11
+
+
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+@pytest.mark.parametrize("nullity", [2, 4])
+@pytest.mark.parametrize("has_eigenvalues", [False, True])
+def test_factors_multiply_out(field, degree, nullity, has_eigenvalues):
+    rng = np.random.default_rng(degree)
+    S = singular(rng, field, "skew", nullity, 10 - 4 * has_eigenvalues, degree)
+    if has_eigenvalues:
+        regular, turn = skew(gaussian(rng, field, degree + 1, 4, 4)), gaussian(rng, field, 10, 10)
+        S = turn @ np.array(list(map(scipy.linalg.block_diag, S, regular))) @ turn.T
+    problem = problem_for(S, "skew", nullity)
+    product = wedge_factors(problem, problem.X, rng)
+    assert product.U.shape == (degree // 2 + 1, 10, 5 - nullity // 2)
+    assert product.V.shape == (degree - degree // 2 + 1, 10, 5 - nullity // 2)
+    assert product.dtype == S.dtype
+    assert np.linalg.norm(product.toarray() - problem.X) < 1e-6  # a sweep of ALS would do the rest
+
+
+@pytest.mark.parametrize("structure", ["general", "skew"])
+def test_vanishing_at_the_nodes_alone_is_not_accepted(structure):
+    """A regular polynomial is singular at its eigenvalues, so Newton's method has nothing to do at those."""
+    rng = np.random.default_rng(0)
+    problem = problem_for(gaussian(rng, "complex", 3, 6, 6), structure, 1 + (structure == "skew"))
+    surface, D = Surface(problem, rng, lambda: None), problem.random_change(rng, 0.05)
+    S = problem.polynomial(D)
+    at = Linearization(
+        problem, S, iterated(problem, S, random_vectors(problem, eigenvalues(problem, S, rng), rng), rng)
+    )
+    assert np.linalg.norm(at.newton_step()) < 1e-13
+    assert gap_elsewhere(problem, D, rng) > 1e-3
+    mended = finished(surface, Point(D, at))
+    assert np.linalg.svdvals(problem.polynomial(mended).sum(axis=0))[-1] < 1e-14
