@@ -28,9 +28,6 @@ _QUICK_SIZE = 32  # up to here the factors are worth a solve even if a constant 
 _BOUND_SHARE, _LEAST_BOUND_SECONDS = 0.1, {"skew": 0.0, "general": 0.05}  # of a Newton run, for a lower bound
 # Past so many modelled seconds, Newton's method is skipped if the bracket leaves it only that much to gain.
 _NOT_WORTH = (30, 0.05), (1, 0.02)
-# The first points of a bound give more than this share of what all will. General inputs are too often scaled
-# so unevenly that they do not.
-_HOPELESS = 0.1
 
 
 def solve(question: Question, options: Options, supervisor: Supervisor) -> Outcome:
@@ -109,19 +106,17 @@ def _cheap_bound(route: Route, share_of_rival: float, supervisor: Supervisor) ->
     """A lower bound for a small share of the route's cost. It gives up once it cannot come near the rival."""
     if route.rival is None:
         return NO_BOUND
-    question, goal, bounds = route.question, share_of_rival * route.rival.misfit.value, [NO_BOUND]
-
-    def gives_up() -> bool:
-        is_hopeless = question.structure == "skew" and 0 < bounds[-1].misfit < _HOPELESS * goal
-        return is_hopeless or supervisor.seconds_left <= 0
-
-    seconds = max(_BOUND_SHARE * route.cost().seconds, _LEAST_BOUND_SECONDS[question.structure])
+    question = route.question
     with supervisor.noting_the_end():
-        rng, limit = np.random.default_rng(0), route.options.memory_limit
-        bounds.append(
-            best_bound(question, rng, limit, seconds=seconds, goal=goal, watch=gives_up, show=bounds.append)
+        return best_bound(
+            question,
+            np.random.default_rng(0),
+            route.options.memory_limit,
+            seconds=max(_BOUND_SHARE * route.cost().seconds, _LEAST_BOUND_SECONDS[question.structure]),
+            goal=share_of_rival * route.rival.misfit.value,
+            watch=lambda: supervisor.seconds_left <= 0,
         )
-    return bounds[-1]
+    return NO_BOUND
 
 
 def _better(found: Outcome | None, rival: Outcome | None, supervisor: Supervisor) -> Outcome | None:

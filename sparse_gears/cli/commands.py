@@ -46,6 +46,8 @@ class Report:
             write()
         except (InputError, OSError, MemoryError) as error:
             self.failures.append(str(error) or "out of memory")
+        except KeyboardInterrupt:
+            self.failures.append("interrupted while writing a file")
 
 
 def _solve(arguments: Namespace) -> Report:

@@ -2,15 +2,17 @@
 
 import dataclasses
 import os
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
-from dense_truth import FIELDS, assert_honest, sparse_polynomial
+from dense_truth import FIELDS, assert_honest, dense, sparse_polynomial
 from matplotlib.figure import Figure
 
 import sparse_gears as sg
+from sparse_gears.api import recomputing
 from sparse_gears.operators.polynomial import CorrectedPolynomial, WedgePolynomial
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -49,11 +51,52 @@ def test_matlab_users_get_plain_variables_with_the_power_last(tmp_path):
     )
 
 
+def test_a_mat_file_hides_no_function_and_no_stiffness_matrix(tmp_path):
+    result = solved("kernel")[1]
+    result.save(tmp_path / "out.mat")
+    variables = scipy.io.loadmat(tmp_path / "out.mat")
+    assert not {"size", "rank", "seconds", "history", "K0"} & variables.keys()
+    assert (variables["matrix_size"].item(), variables["max_rank"].item()) == (70, 68)
+    assert abs(variables["base1"] - result.polynomial.base[1]).max() == 0
+
+
+@pytest.mark.parametrize("name", ["out.npz", "out.mat"])
+def test_a_figure_that_was_changed_where_other_programs_read_it_is_refused(name, tmp_path):
+    solved("factors")[1].save(path := tmp_path / name)
+    variables = dict(np.load(path)) if name == "out.npz" else scipy.io.loadmat(path)
+    variables = {key: value for key, value in variables.items() if not key.startswith("__")}
+    for factor in 1, 0.5:
+        changed = variables | {"distance": factor * variables["distance"]}
+        np.savez(path, **changed) if name == "out.npz" else scipy.io.savemat(path, changed)
+        with pytest.raises(sg.InputError, match="its variable distance is") if factor < 1 else nullcontext():
+            sg.load_result(path)
+
+
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize("route", ["factors", "nearly exact", "kernel", "general kernel"])
+def test_verify_recomputes_large_results_without_their_entries(field, route, monkeypatch):
+    monkeypatch.setattr(recomputing, "_ALL_ENTRIES", 0)
+    P, result = solved("kernel" if "kernel" in route else "factors", field)
+    if route == "nearly exact":
+        P = result.polynomial.toarray() + 1e-9 * dense(P)
+        result = sg.nearest(P, 2, start=result)
+    elif route == "general kernel":
+        result = sg.distance_to_singularity(P, structure="general", method="kernel", weights=[1, 3])
+    found, weights = sg.verify(P, result), np.reshape(result.weights or [1, 1], (2, 1, 1))
+    assert found.faults == ()
+    assert found.distance == pytest.approx(
+        np.linalg.norm(weights * (dense(P) - result.polynomial.toarray())), 1e-6
+    )
+    assert not sg.verify(P, dataclasses.replace(result, distance=1.01 * result.distance))
+    assert not sg.verify([c.T for c in P], result)
+
+
 @pytest.mark.parametrize("name", ["factors_v1.npz", "factors_v1.mat", "kernel_v1.npz", "kernel_v1.mat"])
 def test_stored_results_still_open(name):
     result = sg.load_result(SAMPLES / name)
     assert len(result.history) == result.iterations > 0
     assert_honest(SAMPLE_INPUT, result)
+    assert sg.verify(SAMPLE_INPUT, result)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import signal
@@ -11,7 +12,7 @@ import scipy.io
 from dense_truth import skew, sparse_polynomial
 
 import sparse_gears as sg
-from sparse_gears.cli import main
+from sparse_gears.cli import commands, main
 
 P = sparse_polynomial(np.random.default_rng(0), "real", 12, 1)
 RANK_TWO = (np.linalg.norm(skew(P)) ** 2 - 2 * np.linalg.norm(np.hstack(skew(P)), 2) ** 2) ** 0.5
@@ -63,6 +64,67 @@ def test_save_verify_and_start_again(run, output):
     assert run(f"singular pencil.mat --start {output}")[0] == 0
 
 
+def test_the_general_question_with_weights_and_a_fixed_power(run):
+    model = np.random.default_rng(0).normal(size=(3, 3, 3))
+    np.save("model.npy", model)
+    line = "singular model.npy --structure general --weights 1,5,2 --fixed 1 --n-starts 4 --bound"
+    status, out, err = run(f"{line} --json -o out.mat")
+    fields = json.loads(out)
+    expected = sg.distance_to_singularity(
+        model, structure="general", weights=[1, 5, 2], fixed=[1], n_starts=4
+    )
+    assert (status, err, fields["structure"], fields["weights"]) == (0, "", "general", [1, 0, 2])
+    assert fields["lower_bound"] <= fields["distance"] == expected.distance
+    assert fields["lower_bound"] == sg.lower_bound(
+        model, 2, structure="general", weights=[1, 5, 2], fixed=[1]
+    )
+    assert run("verify model.npy out.mat")[0] == 0
+    assert all(text in run(line)[1] for text in ("any singular polynomial", "1, fixed, 2", "0 in power 1"))
+    status, _, err = run("singular model.npy --structure general --fixed 2")
+    assert (status, "no singular polynomial can be reached" in err) == (2, True)
+
+
+def test_a_discarded_symmetric_part_is_shown_and_warned_of(run):
+    _, out, err = run("singular pencil.mat")
+    assert f"symmetric part {np.linalg.norm(np.array([c.toarray() for c in P]) - skew(P)):.6g}" in out
+    assert "--structure general" in err
+    assert run("singular pencil.mat --structure skew")[2] == ""
+
+
+def test_the_bracket_is_called_closed_or_given_in_plain_percent(run):
+    assert "closed: the minimum is global" in run("nearest pencil.mat --rank 2 --bound")[1]
+    assert (
+        "(gap 100%)"
+        in run("singular A0.mtx A0.mtx A1.mtx A1.mtx --structure general --bound --time-limit 0")[1]
+    )
+
+
+def test_the_result_is_written_before_the_bound_is_sought_within_the_time_limit(run, monkeypatch):
+    seen = []
+
+    def bound_details(*arguments, **keywords):
+        seen.append((os.path.exists("out.npz"), keywords["time_limit"], keywords["progress"]))
+        return sg.bound_details(*arguments, **keywords)
+
+    monkeypatch.setattr(commands, "bound_details", bound_details)
+    assert run("nearest pencil.mat --rank 2 --bound --time-limit 400 --progress -o out.npz")[0] == 0
+    ((was_written, time_limit, progress),) = seen
+    assert (was_written, progress) == (True, True)
+    assert 100 <= time_limit < 400
+
+
+def test_a_full_disk_keeps_the_figures_and_leaves_no_json_for_a_script(run, monkeypatch):
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(np, "savez", full)
+    status, out, err = run("nearest pencil.mat --rank 2 -o out.npz --json")
+    assert (status, out) == (2, "")
+    assert all(text in err for text in ("out.npz", "No space", '"skew_distance"'))
+    status, out, _ = run("nearest pencil.mat --rank 2 -o out.npz")
+    assert (status, f"{RANK_TWO:.6g}" in out) == (2, True)
+
+
 def test_curve(run):
     status, out, _ = run("curve pencil.mat --ranks 2:6,10 --bound --plot curve.png --json")
     rows = json.loads(out)["results"]
@@ -106,6 +168,8 @@ def test_a_cut_off_run_is_saved_and_has_its_own_status(run):
         ("nearest missing.mtx --rank 2 -o out.txt", ".npz or .mat"),
         ("nearest missing.mtx --rank 2 --plot out.doc", ".png"),
         ("curve A0.mtx --ranks 9:2", "range"),
+        ("singular A0.mtx --weights 1,x", "numbers with commas"),
+        ("singular A0.mtx --fixed 1", "degree 0"),
         ("verify A0.mtx", "then the result"),
         ("verify A0.mtx A1.mtx", "not a result"),
         ("demo --size 1e12", "TB"),

@@ -68,9 +68,8 @@ def _attempts(
         moved = D + _parting(problem, outcome, _PARTINGS[attempt - 1], rng) if attempt else D
         try:
             with np.errstate(all="ignore"):
-                S = _in_the_inputs_scale(
-                    question, problem, wedge_factors(problem, problem.polynomial(moved), rng)
-                )
+                S = wedge_factors(problem, problem.polynomial(moved), rng, equilibrate=attempt % 2 == 0)
+                S = _in_the_inputs_scale(question, problem, S)
         except np.linalg.LinAlgError:
             continue
         if not (np.isfinite(S.U).all() and np.isfinite(S.V).all()):

@@ -33,11 +33,16 @@ from .structures import Skew
 _TRIED_POINTS = 4  # real points, of which C is read where W is furthest from singular
 
 
-def wedge_factors(problem: Problem, S: Array, rng: np.random.Generator) -> WedgePolynomial:
-    """U∧V with arrays of shapes `(t+1, m, r)` and `(d−t+1, m, r)`, where 2r is the rank of S."""
+def wedge_factors(
+    problem: Problem, S: Array, rng: np.random.Generator, equilibrate: bool = True
+) -> WedgePolynomial:
+    """U∧V with arrays of shapes `(t+1, m, r)` and `(d−t+1, m, r)`, where 2r is the rank of S.
+
+    To `equilibrate` saves the digits of graded rows, but blows up a row that is only rounding error.
+    """
     size, degree, low = problem.size, problem.degree, problem.degree // 2
     missing = problem.structure.nullity // 2
-    scales = np.sqrt(np.prod(equilibration(S), axis=0))[:, None]
+    scales = np.sqrt(np.prod(equilibration(S), axis=0))[:, None] if equilibrate else np.ones((size, 1))
     S = S * scales * scales.T
     a, b = (problem.random(rng, grade + 1, size, missing) for grade in (low, degree - low))
     term = WedgePolynomial(a, b * (np.linalg.norm(S) / size), degree).toarray(np.inf)

@@ -89,19 +89,17 @@ def test_a_singular_input_gives_zero_with_factors(split):
     assert_honest(P, result)
 
 
-def test_a_constant_kernel_that_wins_keeps_its_kernel_and_gets_factors():
-    P = random(16, 2)
-    P[:, 3] *= 1e-3
-    P[:, :, 3] *= 1e-3
-    P[1:, 3] = P[1:, :, 3] = 0
-    P[:, 2, 4:] = P[:, 4:, 2] = P[:, 2, :2] = P[:, :2, 2] = P[:, 3, 4:] = P[:, 4:, 3] = P[:, 3, :2] = P[
-        :, :2, 3
-    ] = 0
+@pytest.mark.parametrize("weak", [1e-2, 1e-6])
+def test_a_weak_block_of_its_own_is_removed_and_there_are_still_factors(weak):
+    P = np.pad(random(14, 2), [(0, 0), (2, 0), (2, 0)])
+    P[0, 0, 1], P[0, 1, 0] = weak, -weak
     result = sg.distance_to_singularity(P)
-    assert result.distance == pytest.approx(2**0.5 * abs(P[0, 2, 3]), rel=1e-6)
-    assert (result.method, result.upper_bound, result.U.shape) == ("kernel", False, (2, 16, 7))
-    assert abs(result.polynomial(0.3) @ result.kernel).max() < 1e-9
+    assert result.distance == pytest.approx(2**0.5 * weak, rel=1e-6)
+    assert result.U.shape == (2, 16, 7)
     assert_honest(P, result)
+    if weak == 1e-2:  # the bracket closes on the constant kernel
+        assert (result.method, result.upper_bound) == ("kernel", False)
+        assert abs(result.polynomial(0.3) @ result.kernel).max() < 1e-9
 
 
 @pytest.mark.parametrize(
