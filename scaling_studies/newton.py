@@ -46,7 +46,7 @@ def against_release(study: Study) -> None:
 
 
 def meshes(study: Study) -> None:
-    """Where a constant kernel is nearly the minimum, the default must not lose much time on Newton's method."""
+    """Where a constant kernel is nearly the minimum, the default must lose little time on Newton's method."""
 
     def rows() -> Iterator[Row]:
         with release(study.quick) as earlier:
