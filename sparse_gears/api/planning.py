@@ -11,11 +11,12 @@
 """
 
 from dataclasses import dataclass, replace
+from typing import NoReturn
 
 import numpy as np
 
 from ..runtime.errors import InputError
-from ..runtime.memory import require_memory
+from ..runtime.memory import format_bytes, require_memory
 from ..solvers.als.route import AlsRoute
 from ..solvers.kernel.route import KernelRoute
 from ..solvers.newton.problem import structure_for
@@ -70,7 +71,7 @@ def plan(question: Question, options: Options, time_limit: float, resumed: str |
         later = [standby] if standby and question.structure == "skew" else []
         return Plan([newton, *later], rival, owes_factors=standby is als)
     if standby is None:
-        raise _refusal(question, list(routes.values()))
+        _refuse(question, routes)
     # One who counts the steps wants those of ALS.
     return Plan([standby], rival if standby is als and options.max_iter is None else None)
 
@@ -94,7 +95,7 @@ def _newton_pays(newton: Route, standby: Route | None, time_limit: float) -> boo
         return False
     seconds = newton.cost().seconds
     if standby is None:
-        return True
+        return seconds <= _NEWTON_PATIENCE
     if isinstance(standby, KernelRoute):
         is_asked_for = options.max_kernel_degree is not None
         return not is_asked_for and seconds <= _NEWTON_PATIENCE and _FIRST_ANSWER * seconds <= time_limit
@@ -119,16 +120,18 @@ def _require(route: Route, name: str, kernel: Route) -> None:
     require_memory(route.cost().memory, route.options.memory_limit, str(route.question), advice)
 
 
-def _refusal(question: Question, routes: list[Route]) -> InputError:
-    able = [route for route in routes if not route.objection()]
-    able = [route for route in able if _kernel_suits(question) or not isinstance(route, KernelRoute)]
-    if able:
-        needed, limit = min(route.cost().memory for route in able), able[0].options.memory_limit
+def _refuse(question: Question, routes: dict[str, Route]) -> NoReturn:
+    """Name what stands in the way of the routes that would have been quick: memory, or the question."""
+    als, kernel, newton = routes["als"], routes["kernel"], routes["newton"]
+    if able := [route for route in (als, kernel)[: 1 + _kernel_suits(question)] if not route.objection()]:
         advice = (
-            "lower the rank, or raise memory_limit" if not question.asks_singularity else "raise memory_limit"
+            "raise memory_limit" if question.asks_singularity else "lower the rank, or raise memory_limit"
         )
-        require_memory(needed, limit, str(question), advice)
-    objections = (
-        f"method={route.methods[0]!r}: {route.objection()}" for route in routes if route.objection()
+        require_memory(
+            min(route.cost().memory for route in able), als.options.memory_limit, str(question), advice
+        )
+    seconds, memory = newton.cost()
+    raise InputError(
+        f"the kernel route cannot answer this: {kernel.objection()}. As for method='newton', "
+        + (newton.objection() or f"it would take about {seconds / 60:.0f} minutes and {format_bytes(memory)}")
     )
-    return InputError(f"no route can answer this ({'; '.join(objections)})")

@@ -17,6 +17,8 @@ from ..solvers.monitor import CutOff, Monitor, Step
 from ..solvers.question import Question
 from ..solvers.route import Outcome, Route
 
+_REFRESH_SECONDS = 1.0  # so that the progress line shows life during a long step
+
 
 class _Terminated(KeyboardInterrupt):
     pass
@@ -40,6 +42,7 @@ class Supervisor:
         """Why the solve was ended from outside, if it was."""
         self.failure: BaseException | None = None
         """What to raise if that left no answer."""
+        self._has_resumed = False
 
     @property
     def time_limit(self) -> float:
@@ -53,13 +56,13 @@ class Supervisor:
         """The route that wrote the checkpoint, if there is one."""
         return None if self._oversight.checkpoint is None else route_in(self._oversight.checkpoint)
 
-    def run(self, route: Route, resumes: bool = True) -> Outcome | None:
+    def run(self, route: Route) -> Outcome | None:
         """Run the route under observation. What ends it from outside sets `cut_off`, and is not raised.
 
-        Unless it `resumes`, it takes over the checkpoint from the route before it.
+        The first route resumes from the checkpoint, and a later one takes the file over.
         """
         monitor = self._monitor()
-        with self.noting_the_end(), self._observers(route, resumes) as monitor.observers:
+        with self.noting_the_end(), self._observers(route) as monitor.observers:
             route.run(monitor)
         return route.outcome(self.cut_off)
 
@@ -85,7 +88,7 @@ class Supervisor:
         return Monitor(self._question.norm, self._question.symmetric_norm, self._began, self.time_limit)
 
     @contextmanager
-    def _observers(self, route: Route, resumes: bool) -> Iterator[list[Callable[[Step], Any]]]:
+    def _observers(self, route: Route) -> Iterator[list[Callable[[Step], Any]]]:
         question, oversight = self._question, self._oversight
         observers: list[Callable[[Step], Any]] = []
         with ExitStack() as stack:
@@ -101,8 +104,9 @@ class Supervisor:
                 checkpoint = Checkpoint(
                     oversight.checkpoint, oversight.checkpoint_interval, question.K, request
                 )
-                if resumes:
+                if not self._has_resumed:
                     checkpoint.read(route.restore)
+                    self._has_resumed = True
                 stack.enter_context(_terminating_gently())
                 observers.append(stack.enter_context(checkpoint.keeping(route.state)))
             if oversight.progress:
@@ -153,4 +157,15 @@ def _progress_bar(label: str) -> Iterator[Callable[[Step], None]]:
             bar.set_postfix_str(f"{label} {least:.8g} (run {step.run + 1}, {step.kind})", refresh=False)
             bar.update()
 
-        yield show
+        def keep_time() -> None:
+            while not has_ended.wait(_REFRESH_SECONDS):
+                bar.refresh()
+
+        has_ended = threading.Event()
+        clock = threading.Thread(target=keep_time, daemon=True)
+        clock.start()
+        try:
+            yield show
+        finally:
+            has_ended.set()
+            clock.join()

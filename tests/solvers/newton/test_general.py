@@ -180,6 +180,12 @@ def test_what_cannot_be_answered_is_named(keywords, cause):
         sg.distance_to_singularity(P, **{"structure": "general", **keywords})
 
 
+def test_a_large_input_with_a_fixed_coefficient_is_refused_by_name():
+    P = [sp.eye_array(20_000), sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(20_000, 20_000))]
+    with pytest.raises(sg.InputError, match=r"kernel route cannot.*fixed=\[1\].*method='newton'.*minutes"):
+        sg.distance_to_singularity(P, structure="general", fixed=[1])
+
+
 def test_a_fixed_scalar_cannot_become_singular():
     with pytest.raises(sg.InputError, match="no singular polynomial can be reached"):
         sg.distance_to_singularity(np.ones((3, 1, 1)), structure="general", fixed=[1])

@@ -1,0 +1,31 @@
+"""The questions that need no iteration."""
+
+import numpy as np
+
+from ..coefficients.views import skew_part
+from ..operators.polynomial import CorrectedPolynomial, WedgePolynomial
+from ..runtime.errors import InputError
+from ..solvers.misfit import Misfit
+from ..solvers.question import Question
+from ..solvers.route import Outcome
+
+
+def without_iterating(question: Question) -> Outcome | None:
+    K, size, degree = question.K, question.size, question.degree
+    nothing = np.zeros((1, size, 0), question.dtype)
+    zero = WedgePolynomial(nothing, nothing, degree)
+    if not K.norm:
+        subject = "the skew part of P" if question.structure == "skew" else "P"
+        return Outcome("exact", zero, Misfit(0, 0), True, f"{subject} is zero, so S = 0", is_global=True)
+    if question.structure == "skew" and question.rank >= size - 1:
+        reason = f"every skew-symmetric polynomial of size {size} has rank at most {question.rank}, so S = K"
+        return Outcome(
+            "exact", CorrectedPolynomial(skew_part(K), zero), Misfit(0, 0), True, reason, is_global=True
+        )
+    if not question.free_weights.any():
+        raise InputError("every coefficient is fixed, so no other polynomial can be reached")
+    if question.rank:
+        return None
+    if question.has_fixed and question.coefficient_norms[question.free_weights == 0].any():
+        raise InputError("no singular polynomial can be reached: only 0 is one at this size, and P is fixed")
+    return Outcome("exact", zero, Misfit(1, 0), True, "only S = 0 has rank 0", is_global=True)
