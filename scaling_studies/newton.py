@@ -11,13 +11,14 @@ import sparse_gears as sg
 from .harness import Row, Study, in_fresh_process, require, run_study, timed
 from .release import release
 
+_BATCHES = 6  # of small cases, in which the two sides take turns
 _RELEASE_SECONDS = 15  # on meshes its ALS takes minutes; it is cut off, and marked so
 
 
 def against_release(study: Study) -> None:
     """Random inputs of degree 2, at rank m − 2 and just under it, and the paper's 72 small ones."""
     size = 14 if study.quick else 200
-    cases = [(sg.gallery.random_skew(size, 2), size - nullity) for nullity in (2, 4, 6)]
+    P = sg.gallery.random_skew(size, 2)
     shapes = (
         product([4], [1], ["real"], [0])
         if study.quick
@@ -29,14 +30,20 @@ def against_release(study: Study) -> None:
 
     def rows() -> Iterator[Row]:
         with release(study.quick) as earlier:
-            for P, rank in cases:
+            for rank, repeats in (size - 2, 2), (size - 4, 1):
+                # The machine's speed drifts, so our runs stand on both sides of the release's long one.
+                results = [sg.nearest(P, rank) for _ in range(repeats)]
                 (before,) = earlier.solve(("nearest", (P, rank), {}))
-                result = sg.nearest(P, rank)
-                require(result.converged and sg.verify(P, result), "the result converges and verifies")
-                require(result.distance < 1.005 * before["distance"], "it is as near as the release's")
-                yield _compared(f"{size} rows, rank {rank}", [result], [before]) | {"method": result.method}
-            befores = earlier.solve(*(("distance_to_singularity", (P,), {}) for P in small))
-            results = [sg.distance_to_singularity(P) for P in small]
+                results += [sg.nearest(P, rank) for _ in range(repeats)]
+                require(
+                    results[0].converged and sg.verify(P, results[0]), "the result converges and verifies"
+                )
+                require(results[0].distance < 1.005 * before["distance"], "it is as near as the release's")
+                yield _compared(f"{size} rows, rank {rank}", results, [before], len(results))
+            results, befores = [], []
+            for batch in (small[first::_BATCHES] for first in range(min(_BATCHES, len(small)))):
+                befores += earlier.solve(*(("distance_to_singularity", (Q,), {}) for Q in batch))
+                results += [sg.distance_to_singularity(Q) for Q in batch]
             for result, before in zip(results, befores, strict=True):
                 require(result.distance < before["distance"] * (1 + 1e-6), "no small case is further")
             yield _compared(f"{len(small)} small cases, in all", results, befores)
@@ -57,7 +64,6 @@ def meshes(study: Study) -> None:
                 require(sg.verify(P, result), "the result verifies")
                 require(result.distance < 1.005 * before["distance"], "it is as near as the release's")
                 yield _compared(f"convection({n})", [result], [before]) | {
-                    "method": result.method,
                     "kernel_route_seconds": kernel.seconds,
                     "lower_bound": sg.lower_bound(P, n * n - 2),
                 }
@@ -82,11 +88,12 @@ def pencil(study: Study) -> None:
     study.write("newton_pencil", [_measured(20 if study.quick else 2000, 1)])
 
 
-def _compared(case: str, results: list[sg.Result], befores: list[Row]) -> Row:
-    seconds, seconds_before = sum(r.seconds for r in results), sum(b["seconds"] for b in befores)
+def _compared(case: str, results: list[sg.Result], befores: list[Row], repeats: int = 1) -> Row:
+    seconds, seconds_before = sum(r.seconds for r in results) / repeats, sum(b["seconds"] for b in befores)
     return {
         "case": case,
-        "distance": sum(result.distance for result in results),
+        "distance": sum(result.distance for result in results) / repeats,
+        "method": results[0].method,
         "seconds": seconds,
         "release_distance": sum(before["distance"] for before in befores),
         "release_seconds": seconds_before,

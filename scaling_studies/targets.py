@@ -18,6 +18,7 @@ from .baselines import paper_gears
 from .harness import Row, Study, in_fresh_process, require, run_study, sweep_seconds, timed
 
 HUB_OPTIMUM = 0.0194555  # the share of ‖K‖² that rank 10 captures of hub_graph(10**6, 1)
+_SVDS_TOL = 1e-3  # SciPy asks ARPACK for its square, so the values are about as accurate as our distance
 
 
 def dense(study: Study) -> None:
@@ -88,7 +89,7 @@ def hub(study: Study) -> None:
     sg.nearest(sg.gallery.hub_graph(3000, 1), 10)
     _, peak = in_fresh_process(_solve_hub, size)
     P = sg.gallery.hub_graph(size, 1)
-    svds_seconds, _ = timed(lambda: [svds(coefficient, k=10, rng=0) for coefficient in P])
+    svds_seconds, _ = timed(lambda: [svds(coefficient, k=10, tol=_SVDS_TOL, rng=0) for coefficient in P])
     result = sg.nearest(P, 10)
     captured = 1 - (result.skew_distance / result.skew_norm) ** 2
     require(sg.verify(P, result), "the result verifies")

@@ -10,6 +10,7 @@
 `solving.py` carries the plan out, and drops the later routes once an earlier one has settled the question.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
@@ -32,7 +33,8 @@ METHODS = "auto", *(method for route in ROUTES for method in route.methods)
 # In modelled seconds on one core.
 _ALS_PATIENCE = 300  # about 400 rows at degree 2; the kernel route then answers in seconds, if less well
 _NEWTON_PATIENCE = 800  # 1,000 to 2,500 rows, by field and degree: longer, as nothing else finds that minimum
-_NEWTON_FROM = {2: 12, 4: 64, 6: 160}  # rows from which it beats ALS, by m − rank
+# Rows from which Newton's method beats ALS, by m − rank. At 6 it carries three constraints for each it needs.
+_NEWTON_FROM = {2: 12, 4: 64, 6: math.inf}
 _ALS_OPTIMISM = 10  # ALS's model is that of one run on a random input, and small or structured ones take more
 _FIRST_ANSWER = 0.25  # the share of a Newton run that passes before there is an S
 _NEAR_RANK = 10  # ALS is slow for a kernel of under 1/10 of the size; its model holds only there

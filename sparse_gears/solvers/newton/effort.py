@@ -6,13 +6,14 @@ import numpy as np
 
 from ...arithmetic.lanes import LANES
 from ...runtime.threads import blas_threads, thread_count
-from ..cost import CALL_SECONDS, flop_seconds
+from ..cost import CALL_SECONDS, flop_seconds, streaming_seconds
 from .structures import Structure
 
 _COMPLEX = np.dtype(complex)
 # Fitted to timings from 5 to 1,000 rows.
 _LINEARIZATION_CALLS = 4.5  # Python's share of a linearization and its step, in `CALL_SECONDS`
 _PRODUCTS = 14  # times (d + 1)m² for each constraint: G, and three applications each of J and Jᴴ
+_GRAM_PASSES = 4  # forming and scaling G waits on memory
 _LU_FLOPS = 1.0, 35  # times m³ and m² for each node, as if at the speed of a matrix product
 _CACHED_SIZE = 110  # past it eight matrices leave the second-level cache, and their LU takes twice as long
 # Calls, then seconds for each double of the companion matrix, then operations over n³:
@@ -38,6 +39,7 @@ def linearization_seconds(size: int, degree: int, structure: Structure, dtype: n
     by_hessenberg = _companion_seconds(_HESSENBERG, size * degree, dtype) * structure.vector_count / 2
     sides = constraints / len(structure.pairs) * (structure.vector_count - 1)
     algebra = flop_seconds(_PRODUCTS * (degree + 1) * size**2 * sides + constraints**3 / 2, dtype)
+    algebra += streaming_seconds(_GRAM_PASSES * constraints**2, dtype)
     return _LINEARIZATION_CALLS * CALL_SECONDS + min(_lu_seconds(size, nodes), by_hessenberg) + algebra
 
 

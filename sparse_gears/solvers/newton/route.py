@@ -21,7 +21,7 @@ from .finishing import gap_elsewhere
 from .problem import Problem, scaled_problem, structure_for
 from .search import Run, Search, Tally
 
-_WIDEST_KERNEL = 6  # the constraints grow as its square, and past this ALS is faster at any size
+_WIDEST_KERNEL = 6  # the constraints grow as its square, and ALS is the faster from here on
 _DEFAULT_MAX_ITER = 1000  # some twenty steps are usual, and a few hundred beside an edge of the set
 
 
