@@ -69,7 +69,7 @@ def _search(question: Question, rng: np.random.Generator, memory_limit: int, bud
     if not question.K.norm or not question.free_weights.any():
         return
     sphere = Sphere(question)
-    dense = DenseBounds(question, sphere, budget)
+    dense = DenseBounds(question, sphere, memory_limit, budget)
     count = dense.highest_rank - rank  # of singular values in a tail
     if count < (2 if question.structure == "skew" else 1):
         budget.best = MisfitBound(0.0, True, "the input has this rank already")
@@ -102,7 +102,7 @@ def _estimate(
 ) -> bool:
     """Offer estimates for a rank near m. Return whether exact tails on the circle would give no more."""
     tails = TrailingTails(question, sphere, rng, memory_limit, budget)
-    points = Points(sphere, tails, estimated, budget)
+    points = Points(sphere, tails, estimated, memory_limit, budget)
     if len(poles := sphere.fixed_poles()):
         points.add(poles)
     may_skip_circle = question.structure == "general" and sphere.degree and not len(poles)
@@ -123,9 +123,9 @@ def _scout(
     """The best points, as estimates find them with up to half of the budget. No estimate is offered."""
     own = budget.part(min(_GUIDED_SECONDS, budget.left / 2))
     tails = TrailingTails(question, sphere, rng, memory_limit, own)
-    points = Points(sphere, tails, estimated, own)
+    points = Points(sphere, tails, estimated, memory_limit, own)
     with suppress(SearchEnded):
         points.add(*sphere.circle(0.5))
-        guided_search(points, tails, math.inf, own, is_final=False)
+        guided_search(points, tails, _GUIDED_SECONDS, own, is_final=False)
     budget.spend(own.spent)
     return points.support if len(points.support) else None

@@ -29,8 +29,9 @@ _COMPLEX = np.dtype(complex)
 class DenseBounds:
     """K, or P for the general structure, without the rows and columns that hold only zeros."""
 
-    def __init__(self, question: Question, sphere: Sphere, budget: Budget) -> None:
+    def __init__(self, question: Question, sphere: Sphere, memory_limit: int, budget: Budget) -> None:
         self._question, self._sphere, self._budget = question, sphere, budget
+        self._memory_limit = memory_limit
         self._F = MeteredCoefficients(question.K, "right" if question.structure == "general" else None)
         is_occupied = np.ones(question.K.size, bool)
         if (matrices := question.K.matrices()) is not None and sp.issparse(matrices[0]):
@@ -55,7 +56,13 @@ class DenseBounds:
     def search(self, scouted: Array | None = None) -> None:
         """Offer ever higher bounds. `scouted` are points that an estimate has found to be the best."""
         sphere, budget = self._sphere, self._budget
-        points = Points(sphere, self._root_tails, lambda value: MisfitBound(value, True, POINTS), budget)
+        points = Points(
+            sphere,
+            self._root_tails,
+            lambda value: MisfitBound(value, True, POINTS),
+            self._memory_limit - self.memory,
+            budget,
+        )
         if len(poles := sphere.fixed_poles()):
             points.add(poles)
         points.add(*sphere.circle(0))
@@ -70,7 +77,8 @@ class DenseBounds:
         turns = [turn for turn in _TURNS[1:] if turn <= 0.5 or not sphere.is_real]
         for turn in turns[: int(_TURNING_SECONDS / self.circle_seconds)]:
             points.add(*sphere.circle(turn))
-        direct_search(points, self.point_seconds, _SEARCH_SECONDS if scouted is None else 0, budget)
+        if scouted is None:
+            direct_search(points, self.point_seconds, _SEARCH_SECONDS, budget)
 
     def _root_tails(self, phi: Array) -> Array:
         """√τ for each row φ, less a margin for the rounding in forming K(φ) and in decomposing it."""

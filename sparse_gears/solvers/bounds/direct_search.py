@@ -30,6 +30,9 @@ _UNSEEN = 1.5  # how much higher than anywhere on a full lattice the excess may 
 def direct_search(points: Points, point_seconds: float, effort: float, budget: Budget) -> None:
     """Add to `points` for about `effort` modelled seconds at most."""
     sphere, deadline = points.sphere, budget.spent + effort
+    if not points.can_weigh_within(effort):
+        points.add(sphere.poles())
+        return
     full_count = _LATTICE_PER_DEGREE * sphere.degree * (1 if sphere.is_real else 2)
     count = min(full_count, int(_LATTICE_SHARE * min(effort, budget.left) / point_seconds))
     if count:
@@ -39,7 +42,7 @@ def direct_search(points: Points, point_seconds: float, effort: float, budget: B
         steps = np.minimum(steps / 2, _LONGEST_STEP)
         points.add(lattice)
         points.add(sphere.poles())
-    if not points.value or points.weighing_seconds > effort:
+    if not points.value:
         return
     points.weigh()
     shortfalls = [-points.value]  # falling, as a window expects

@@ -63,10 +63,12 @@ def guided_search(
     """
     tol = MARGIN if is_final else CLOSED
     sphere, deadline = points.sphere, budget.spent + effort
+    if not points.can_weigh_within(effort):
+        return
     lattice = _Lattice(sphere)
     shortfalls = []  # falling, as a window expects
     while budget.spent + tails.point_seconds < deadline:
-        if not 0 < tails.column_count <= _MOST_COLUMNS or points.weighing_seconds > effort:
+        if not 0 < tails.column_count <= _MOST_COLUMNS:
             return
         if points.value:
             points.weigh()

@@ -15,6 +15,7 @@ _WORKING_POINTS = 16, 6  # the program takes at most a + b·dimension points; it
 _MOST_EXCHANGES = 6
 _COVERED = 1.02  # a point that rises less above the cover can wait for the next solve
 _IN_SUPPORT = 1e-4  # the weights add up to 1 or more, and an interior-point method leaves none at zero
+_COPIES = 5  # of the program's matrices Aⱼ: three in a step, and the room that a lattice's ψ take
 _TINY = np.finfo(float).tiny
 
 
@@ -29,9 +30,12 @@ class Points:
         sphere: Sphere,
         root_tails: Callable[[Array], Array],
         claim: Callable[[float], MisfitBound],
+        memory_limit: int,
         budget: Budget,
     ) -> None:
         self.sphere, self._root_tails, self._claim, self._budget = sphere, root_tails, claim, budget
+        self._memory_limit = memory_limit
+        self._most_working = _WORKING_POINTS[0] + _WORKING_POINTS[1] * sphere.dimension
         self.z = np.zeros(0, complex)
         self.psi = np.zeros((0, sphere.dimension), complex)
         self.tails, self._c = np.zeros(0), np.zeros(0)
@@ -67,6 +71,12 @@ class Points:
     def weighing_seconds(self) -> float:
         return packing_seconds(self._working_count, self.sphere.dimension, self.sphere.is_real)
 
+    def can_weigh_within(self, seconds: float) -> bool:
+        """Whether a program on a full working set fits. At a high degree it does not."""
+        count, dimension = self._most_working, self.sphere.dimension
+        fits = _COPIES * count * dimension**2 * self.psi.itemsize <= self._memory_limit
+        return fits and packing_seconds(count, dimension, self.sphere.is_real) <= seconds
+
     def weigh(self) -> None:
         """Solve the program on a working set, until no other point rises far. Some tail must be positive.
 
@@ -89,7 +99,7 @@ class Points:
 
     @property
     def _working_count(self) -> int:
-        return min(len(self.z), _WORKING_POINTS[0] + _WORKING_POINTS[1] * self.sphere.dimension)
+        return min(len(self.z), self._most_working)
 
     def _offer(self, value: float) -> None:
         self.value = max(self.value, value)

@@ -22,7 +22,7 @@ BlockMap: TypeAlias = Callable[[Array], Array]
 _NEGLIGIBLE = 1e-32  # a squared singular value that is rounding, for ‖F‖ ≤ 1
 _DEPENDENT = 1e-13  # what a projection leaves of a vector that lay in the span: a few hundred roundings
 _SPREAD = 1e-8  # of squared singular values, past which the Gram matrix leaves the least too few digits
-_WINDOW = Window(least=2, one_in=8)
+_WINDOW = Window(least=4, one_in=8)  # shorter ones stop multigrid a digit early
 _MOST_ROUNDS = 3  # of orthogonalization; two are enough unless the first met rounding
 # One round is enough if it keeps this much of each squared length, and the columns are this independent.
 _LITTLE_CANCELLED = 1e-4

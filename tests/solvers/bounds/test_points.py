@@ -1,5 +1,7 @@
 """The bound from weighted points: both structures, weights, fixed coefficients, and its limits."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -281,6 +283,18 @@ def test_a_general_operator_gives_the_bound_of_its_matrices():
     P = unsymmetric_mesh(3)
 
     assert general(list(map(aslinearoperator, P))) == pytest.approx(general(P), rel=1e-4)
+
+
+@pytest.mark.parametrize(("degree", "memory_limit"), [(40, 5 * 10**6), (200, 5 * 10**7)])
+def test_a_high_degree_stays_within_the_memory_limit(degree, memory_limit):
+    P = np.random.default_rng(0).standard_normal((degree + 1, 6, 6))
+
+    tracemalloc.start()
+    try:
+        assert general(P, memory_limit=memory_limit) > 0
+        assert tracemalloc.get_traced_memory()[1] <= memory_limit
+    finally:
+        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("seconds", [0, 1e-3, 1e-2])
