@@ -200,13 +200,17 @@ def _bounds(
         return []
     options = {name: getattr(arguments, name, None) for name in ("fixed", "weights", "memory_limit")}
 
-    def bound_for(result: Result) -> Bound:
-        limit = keywords.get("time_limit")
-        left = None if limit is None else max(limit - result.seconds, _LEAST_BOUND_SHARE * limit)
-        return bound_details(K, result.rank, time_limit=left, progress=keywords["progress"], **options)
-
+    bounds: list[Bound] = []
+    limit = keywords.get("time_limit")
     try:
-        return [bound_for(result) for result in results]
+        for result in results:
+            left = None if limit is None else max(limit - result.seconds, _LEAST_BOUND_SHARE * limit)
+            if limit is None and bounds and "cut off" in bounds[-1].method:  # Ctrl-C holds for all ranks
+                left = 0
+            bounds.append(
+                bound_details(K, result.rank, time_limit=left, progress=keywords["progress"], **options)
+            )
+        return bounds
     except (KeyboardInterrupt, MemoryError, OSError) as error:
         warn(f"no lower bound: {str(error) or 'interrupted'}")
         return []

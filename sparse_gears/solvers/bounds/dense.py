@@ -23,6 +23,9 @@ _BATCH_ENTRIES = 1 << 16  # decomposed in one call; small matrices would otherwi
 _TURNS = 0, 0.5, 0.25, 0.75, 0.125, 0.375, 0.625, 0.875
 _TURNING_SECONDS = 1.5  # for further turns of the circle
 _SEARCH_SECONDS = 2.0  # for points off the circle
+# Of a solver's goal. A skew input whose bracket closes has more than this from two circles; general models
+# are too often scaled so unevenly that they have not.
+_HOPELESS = 0.01
 _COMPLEX = np.dtype(complex)
 
 
@@ -77,6 +80,8 @@ class DenseBounds:
         turns = [turn for turn in _TURNS[1:] if turn <= 0.5 or not sphere.is_real]
         for turn in turns[: int(_TURNING_SECONDS / self.circle_seconds)]:
             points.add(*sphere.circle(turn))
+            if self._question.structure == "skew" and budget.best.misfit < _HOPELESS * (budget.goal or 0):
+                return
         if scouted is None:
             direct_search(points, self.point_seconds, _SEARCH_SECONDS, budget)
 
