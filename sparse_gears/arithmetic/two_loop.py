@@ -1,8 +1,9 @@
-"""The two loops of L-BFGS, on vectors of real numbers. `solvers/lbfgs.py` states the formulas.
+"""The two loops of L-BFGS. `solvers/lbfgs.py` states the formulas.
 
-`pairs[slot]` holds a step s and its change of gradient y, `rho[slot]` is 1/(s·y), and `slots` lists the
-slots in use from the oldest to the newest. The loops wait on memory, so each update of the vector also
-takes the inner product that the next update needs.
+The memory is a ring: of the `stored` pairs so far, number i went to slot i mod its length. `pairs[slot]`
+holds the step s and the change of gradient y as real vectors, and `weights[:, slot]` holds ρ = 1/(s·y) and α.
+Other arrays may have any shape, and are float64 or complex128. The loops wait on memory, so each update of
+the vector also takes the inner product that the next update needs.
 """
 
 import numpy as np
@@ -10,12 +11,23 @@ import numpy as np
 from ..runtime.types import Array
 from .jit import jit_reordered
 
+_LEAST_CURVATURE = 1e-100  # ρ must not overflow; problems are scaled to norm 1
+
+
+@jit_reordered
+def _as_reals(array: Array, pairs: Array) -> Array:
+    """A flat view if the array is C-ordered, or else a copy. The loops check no bounds, so this does."""
+    reals = array.ravel().view(np.float64)
+    if len(reals) != pairs.shape[2]:
+        raise ValueError("the array differs in size or field from the remembered pairs")
+    return reals
+
 
 @jit_reordered
 def _dot(left: Array, right: Array) -> float:
     total = 0.0
     for i in range(len(left)):
-        total += np.float64(left[i]) * right[i]
+        total += left[i] * right[i]
     return total
 
 
@@ -31,33 +43,41 @@ def _add_then_dot(vector: Array, weight: float, term: Array, other: Array) -> fl
 
 
 @jit_reordered
-def store_pair(step: Array, change: Array, least_curvature: float, pair: Array) -> float:
-    """Return s·y, and copy s and y to `pair` if it exceeds `least_curvature`."""
-    curvature = _dot(step, change)
-    if curvature > least_curvature:
-        for i in range(len(step)):
-            pair[0, i] = step[i]
-        for i in range(len(step)):
-            pair[1, i] = change[i]
+def store_pair(pairs: Array, weights: Array, stored: int, step: Array, change: Array) -> float:
+    """Put the pair in the next slot and return s·y, if that is positive. If not, only return 0."""
+    s, y, slot = _as_reals(step, pairs), _as_reals(change, pairs), stored % len(pairs)
+    curvature = _dot(s, y)
+    if not curvature > _LEAST_CURVATURE:
+        return 0.0
+    for target, source in (pairs[slot, 0], s), (pairs[slot, 1], y):
+        for i in range(len(source)):
+            target[i] = source[i]
+    weights[0, slot] = 1 / curvature
     return curvature
 
 
 @jit_reordered
-def first_loop(pairs: Array, rho: Array, slots: Array, gradient: Array, alpha: Array, q: Array) -> None:
+def first_loop(pairs: Array, weights: Array, stored: int, gradient: Array) -> Array:
     """q = −gradient; then from the newest pair to the oldest, α = ρ s·q and q ← q − αy."""
+    result = np.empty(gradient.shape, gradient.dtype)
+    q, g, rho, alpha = _as_reals(result, pairs), _as_reals(gradient, pairs), weights[0], weights[1]
     for i in range(len(q)):
-        q[i] = -gradient[i]
-    overlap = _dot(pairs[slots[-1], 0], q)
-    for position in range(len(slots) - 1, -1, -1):
-        slot, older = slots[position], slots[max(position - 1, 0)]
+        q[i] = -g[i]
+    length, oldest = len(pairs), max(stored - len(pairs), 0)
+    overlap = _dot(pairs[(stored - 1) % length, 0], q)
+    for number in range(stored - 1, oldest - 1, -1):
+        slot, older = number % length, max(number - 1, oldest) % length
         alpha[slot] = rho[slot] * overlap
         overlap = _add_then_dot(q, -alpha[slot], pairs[slot, 1], pairs[older, 0])
+    return result
 
 
 @jit_reordered
-def second_loop(pairs: Array, rho: Array, slots: Array, alpha: Array, r: Array) -> None:
-    """From the oldest pair to the newest, r ← r + (α − ρ y·r)s."""
-    overlap = _dot(pairs[slots[0], 1], r)
-    for position in range(len(slots)):
-        slot, newer = slots[position], slots[min(position + 1, len(slots) - 1)]
+def second_loop(pairs: Array, weights: Array, stored: int, result: Array) -> None:
+    """From the oldest pair to the newest, r ← r + (α − ρ y·r)s, for r = `result`, which is C-ordered."""
+    r, rho, alpha = _as_reals(result, pairs), weights[0], weights[1]
+    length, oldest = len(pairs), max(stored - len(pairs), 0)
+    overlap = _dot(pairs[oldest % length, 1], r)
+    for number in range(oldest, stored):
+        slot, newer = number % length, min(number + 1, stored - 1) % length
         overlap = _add_then_dot(r, alpha[slot] - rho[slot] * overlap, pairs[slot, 0], pairs[newer, 1])

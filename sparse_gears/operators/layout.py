@@ -1,7 +1,7 @@
 """How a factor's coefficients lie side by side in one tall block, and which of them meet in X∧W."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -39,14 +39,31 @@ class Layout:
         """The inverse of `padded`."""
         return np.ascontiguousarray(stack[self.power, :, self.column].T)
 
-    def stacked_gram(self, gram: Array) -> Array:
-        """Σ WᵢᴴWᵢ, from the Gram matrix of the block."""
-        select = np.eye(len(self.degrees))[self.column]
-        return select.T @ (gram * np.equal.outer(self.power, self.power)) @ select
+    def column_gram(self, gram: Array) -> Array:
+        """Σ WᵢᴴWᵢ between columns of equal degree and zero between others, from the block's Gram matrix."""
+        return self._select.T @ (gram * self._mixable) @ self._select
 
     def spread(self, mixing: Array) -> Array:
-        """What the block is multiplied by when W(λ) becomes W(λ) @ mixing."""
-        return mixing[np.ix_(self.column, self.column)] * np.equal.outer(self.power, self.power)
+        """What the block is multiplied by when W(λ) becomes W(λ) @ mixing, which must keep the degrees."""
+        return mixing[self.column[:, None], self.column] * self._mixable
+
+    # These are kept, since on small problems making them would take longer than using them.
+
+    @cached_property
+    def groups(self) -> list[tuple[Array, ...]]:
+        """For each degree, the index of its columns' part of a matrix between all columns."""
+        members = [np.flatnonzero(np.equal(self.degrees, degree)) for degree in sorted(set(self.degrees))]
+        return [np.ix_(columns, columns) for columns in members]
+
+    @cached_property
+    def _select(self) -> Array:
+        return np.eye(len(self.degrees))[self.column]
+
+    @cached_property
+    def _mixable(self) -> Array:
+        """Which pairs of the block's columns have one power, and belong to columns of one degree."""
+        degree = np.array(self.degrees)[self.column]
+        return np.equal.outer(self.power, self.power) & np.equal.outer(degree, degree)
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,12 @@ from ..runtime.types import Array, Matrix
 EPSILON = float(np.finfo(float).eps)
 _DOUBLE_DOUBLE_COST = 60  # of a product, against one in BLAS
 _IDENTITY_LIMIT = 2048  # up to this size an operator is applied to every unit vector
-_PROBE_BLOCKS, _PROBE_WIDTH = 8, 8
+_UNITS_AT_ONCE = 128
+_PROBE_BLOCKS, _PROBE_WIDTH = 8, 8  # 64 probes give some tens of percent; in blocks, to bound the memory
+_STANDARD_ERRORS = 3  # that are reported as the probes' error
+_ROW_BLOCK_SIZE = 4096  # up to here the whole residual takes less time than loading the other method's code
+_ROW_BLOCK_ENTRIES, _LEAST_HEIGHT = 1 << 19, 16  # 4 MB for each thread, but rows enough for a matrix product
+_ENTRIES_PER_ROW = 16  # a guess, only for cutting a sparse block into tasks
 
 
 class Misfit(NamedTuple):
@@ -45,7 +50,9 @@ def accurate_misfit(K: Coefficients, S: WedgePolynomial) -> Misfit:
         is_sparse = K.size**2 > _DOUBLE_DOUBLE_COST * (
             K.entry_count / (K.degree + 1) + K.size * left.shape[1]
         )
-        value += (_on_entries if is_sparse and K.size > 4096 else _in_row_blocks)(K, power, left, right)
+        value += (_on_entries if is_sparse and K.size > _ROW_BLOCK_SIZE else _in_row_blocks)(
+            K, power, left, right
+        )
     return rounded(value)
 
 
@@ -61,7 +68,7 @@ def _in_row_blocks(K: Coefficients, power: int, left: Array, right: Array) -> fl
         residual -= (data.toarray() if sp.issparse(data) else data) * K.scale
         return float(np.vdot(residual, residual).real)
 
-    height, total = max(16, (1 << 19) // K.size), 0.0
+    height, total = max(_LEAST_HEIGHT, _ROW_BLOCK_ENTRIES // K.size), 0.0
     for first, block in K.row_blocks(power):
         chunks = [slice(top, top + height) for top in range(0, block.shape[0], height)]
         total += sum(thread_map(partial(square, first, block), chunks))
@@ -84,7 +91,7 @@ def _on_entries(K: Coefficients, power: int, left: Array, right: Array) -> float
     for first, block in K.row_blocks(power):
         for part, real_left in parts:
             work = partial(compare, part, real_left[first:], sp.csr_array(block))
-            terms += chain(*thread_map(work, row_chunks(block.shape[0], 16)))
+            terms += chain(*thread_map(work, row_chunks(block.shape[0], _ENTRIES_PER_ROW)))
     return max(math.fsum(terms), 0.0)
 
 
@@ -108,9 +115,14 @@ def misfit_from_products(K: Coefficients, apply: Callable[[Array, Array], Array]
         return np.concatenate(norms)
 
     if K.size <= _IDENTITY_LIMIT:
-        units = (np.eye(K.size, min(128, K.size - first), -first) for first in range(0, K.size, 128))
+        units = (
+            np.eye(K.size, min(_UNITS_AT_ONCE, K.size - first), -first)
+            for first in range(0, K.size, _UNITS_AT_ONCE)
+        )
         return rounded(float(squares(units).sum()))
     rng = np.random.default_rng(0)  # the same probes each time, so that iterates can be compared
     samples = squares(rng.standard_normal((K.size, _PROBE_WIDTH)) for _ in range(_PROBE_BLOCKS))
     value = float(samples.mean())
-    return Misfit(value, 3 * float(samples.std(ddof=1)) / math.sqrt(len(samples)) + rounded(value).error)
+    return Misfit(
+        value, _STANDARD_ERRORS * float(samples.std(ddof=1)) / math.sqrt(len(samples)) + rounded(value).error
+    )

@@ -16,7 +16,8 @@ class Window(NamedTuple):
     most: float = math.inf
 
     def length(self, values: Sequence[float]) -> int:
-        return int(min(max(self.least, len(values) // self.one_in), self.most))
+        length = len(values) // self.one_in
+        return self.least if length <= self.least else int(min(length, self.most))
 
     def gain(self, values: Sequence[float]) -> float:
         """How far `values` fell within the window; infinite until they fill it."""

@@ -136,7 +136,7 @@ def test_auto_is_no_worse_than_either_split_on_a_hub_graph():
     assert result.distance <= crawling.distance * (1 + 1e-5)  # a minimum may lie just beside the pole
 
 
-def test_large_square_problems_keep_their_accuracy_in_mixed_precision():
+def test_a_larger_square_problem_is_recovered_to_rounding():
     P = low_rank(np.random.default_rng(0), "complex", 110, (0,) * 18, 1)
     result = sg.nearest(P, 36)
     assert "quasi-newton" in {step.kind for step in result.history}

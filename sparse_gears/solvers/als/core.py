@@ -20,6 +20,7 @@ from ..options import LeastSquares
 from .deadline import Deadline
 
 _RANK_CUTOFF = 1e-13  # of the largest singular value: some hundred rounding errors
+_GRAM_ROWS, _GRAM_CONDITION = 200, 1e4  # the right vectors are orthonormal to so many rounding errors
 _ROUNDING = 1e-15  # of ‖Mᴴr‖ against ‖M‖‖r‖, and of ‖r‖ against ‖c‖
 _INEXACT_ITERATIONS = 200  # the next sweep goes on from there, with a better W
 _ITERATIONS_PER_UNKNOWN = 10  # for an exact solve; without rounding errors one would do
@@ -35,6 +36,13 @@ class TruncatedSvd(NamedTuple):
 
 
 def truncated_svd(matrix: Array) -> TruncatedSvd:
+    """A large, wide and well-conditioned one comes from the Gram matrix: no deadline can end LAPACK's SVD,
+    which takes five times as long."""
+    if _GRAM_ROWS <= len(matrix) < matrix.shape[1]:
+        squares, left = np.linalg.eigh(matrix @ matrix.conj().T)
+        if squares[0] * _GRAM_CONDITION > squares[-1]:
+            left, values = left[:, ::-1].copy(), np.sqrt(squares[::-1])
+            return TruncatedSvd(left, values, (left / values).conj().T @ matrix)
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
     kept = np.count_nonzero(values > _RANK_CUTOFF * values[0])
     return TruncatedSvd(left[:, :kept], values[:kept], right[:kept])

@@ -29,7 +29,7 @@ class Factor:
     @property
     def column_gram(self) -> Array:
         """The Gram matrix of the polynomial's columns, between those of equal degree."""
-        return self.layout.stacked_gram(self.gram) * np.equal.outer(self.degrees, self.degrees)
+        return self.layout.column_gram(self.gram)
 
     @property
     def column_norms(self) -> Array:

@@ -29,6 +29,7 @@ from .factors import Factor
 from .problem import Problem
 
 TINY_SIZE = 16  # up to here finding Q costs more than it saves
+_NEARLY_WHOLE = 1.1  # and so it does up to this many rows for each column of W
 _ONE_PASS_STRETCH = 30  # ‖R‖; applying RRᴴ as one matrix squares its rounding errors
 _GRAM_ERROR = 8 * EPSILON  # of a squared norm that is taken from Gram matrices, against the squares in them
 
@@ -69,7 +70,8 @@ def half_step(
     norms[norms == 0] = 1
     W_scale, X_scale = sign * norms[terms.fixed.column], norms[terms.free.column]
 
-    if problem.dense is not None and problem.K.size <= max(TINY_SIZE, terms.fixed.width):  # Q = I and Z = 0
+    is_whole = problem.K.size <= max(TINY_SIZE, _NEARLY_WHOLE * terms.fixed.width)
+    if problem.dense is not None and is_whole:  # Q = I and Z = 0
         problem.passes += 1
         inside = _inside(problem.dense, W.block / W_scale, previous.block * X_scale, terms, solver, deadline)
         X = Factor(inside.Y / X_scale, previous.degrees)

@@ -17,9 +17,10 @@ from ...runtime.types import Array
 from .balance import balanced
 from .factors import Factors, factors_from
 
-_LANDING = 2.5  # times the reach
-_LARGEST_CHANGE = 0.2  # of S, against the residual
-_LEAST_JUMP = 1.2
+_LANDING = 2.5  # times the reach: far enough from the pole that the next look does not jump back
+_LARGEST_CHANGE = 0.2  # of S, against the residual, so that the trial can win it back
+_LEAST_JUMP = 1.2  # of |t|; a shorter one is left to descent
+_ROUNDING = 1e-16  # of a squared singular value
 
 
 def has_poles(factors: Factors) -> bool:
@@ -33,13 +34,14 @@ def across_poles(K: Array, factors: Factors, reach: float) -> Factors | None:
     Nearness is a singular value of W's block-Toeplitz matrix against their lower quartile; it goes like √t.
     """
     S, count = balanced(factors).polynomial(), len(factors.split)
-    W = np.concatenate([S.U, S.V], axis=2)  # S = W J Wᵀ
+    W = np.concatenate([S.U, S.V], axis=2)  # S = WJWᵀ, with J = [[0, I], [−I, 0]]
     poles = _near_null_vectors(W, reach)
     if not poles:
         return None
     residual, has_jumped = K - S.toarray(np.inf), False
     room = _LARGEST_CHANGE * np.linalg.norm(residual)
     for nearness, (first, second) in poles:
+        # W(λ)(n₀ + λn₁) = u + λv is short, so u ≈ λc and v ≈ −c.
         u, v, weight = W @ first, W @ second, first @ _turned(second)  # S holds u∧v / weight
         c, a, b = (u[1:] - v[:-1]) / 2, u.copy(), v.copy()
         a[1:] -= c
@@ -53,6 +55,7 @@ def across_poles(K: Array, factors: Factors, reach: float) -> Factors | None:
             continue
         t = length * slope / abs(slope)
         new_u, new_v = (u + (t - 1) * a) / length**0.5, (v + (t - 1) * b) * length**0.5 / t
+        # Put the new pair in the place of the old; n₀ and n₁ are dual to Jn₁ and −Jn₀, up to `weight`.
         W += ((new_u - u)[:, :, None] * _turned(second) - (new_v - v)[:, :, None] * _turned(first)) / weight
         has_jumped = True
     return factors_from(W[:, :, :count], W[:, :, count:], factors.split, S.degree) if has_jumped else None
@@ -65,7 +68,7 @@ def _near_null_vectors(W: Array, reach: float) -> list[tuple[float, Array]]:
     squares, vectors = np.linalg.eigh(toeplitz.conj() @ toeplitz.T)
     if not (quartile := squares[len(squares) // 4]) > 0:
         return []
-    ratios = np.sqrt(np.maximum(squares / quartile, 1e-16))
+    ratios = np.sqrt(np.maximum(squares / quartile, _ROUNDING))
     return [(ratios[index], vectors[:, index].reshape(2, -1)) for index in np.flatnonzero(ratios < reach)]
 
 

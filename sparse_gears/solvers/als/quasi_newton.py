@@ -19,7 +19,6 @@ from .problem import Problem
 from .progress import Progress, shaped_like
 
 MEMORY = 6  # pairs; more save few steps, and each step then waits longer on memory
-_CACHED_LENGTH = 10_000  # longer vectors leave the cache, so the memory keeps them in single precision
 _LEAST_GAIN, _MOST_GAIN = 0.25, 16.0  # a step far from the minimum says little about the scale
 _GAIN_DAMPING = 0.3  # the power of the best length by which γ is multiplied: about three steps' mean
 # TTᴴ is inverted anew after a third as many steps as were made, within these limits: it changes ever less.
@@ -27,6 +26,7 @@ _LEAST_REFRESH, _MOST_REFRESH, _REFRESH_ONE_IN = 2, 60, 3
 # Shares of its diagonal that make TTᴴ definite, tried in turn. It is singular where columns are dependent.
 _REGULARIZATIONS = 1e-13, 1e-10, 1e-7, 1e-4
 _ZERO_ROW = 1e-30  # of the largest diagonal entry: stands for that of a column whose partner is zero
+_ZERO_MATRIX = 1e-150  # and this for all of them, if both factors are zero
 
 
 class QuasiNewton:
@@ -48,7 +48,7 @@ class QuasiNewton:
         here[0, self._U_rows], here[0, self._V_rows] = U.block.T, V.block.T
         self._here = here
         self.misfit = misfit_and_gradient(self._K, here[0], self._count, self._hankel, here[1])
-        self._memory = Memory(MEMORY, single_precision=here[0].nbytes // 8 > _CACHED_LENGTH)
+        self._memory = Memory(MEMORY)
         self._inverse = np.empty((0, 0), problem.dtype)
         self._gain, self._steps, self._next_refresh = 1.0, 0, 0
 
@@ -100,7 +100,8 @@ class QuasiNewton:
     def _inverse_gram(self) -> Array:
         """(TTᴴ)⁻¹ as it acts on a point's rows, with zeros for the rows of the padding."""
         point, count, (U_grades, V_grades) = self._here[0], self._count, self._grades
-        UT, VT = (part.reshape(count, -1, part.shape[1]) for part in np.split(point, [count * U_grades]))
+        UT = point[: count * U_grades].reshape(count, U_grades, -1)
+        VT = point[count * U_grades :].reshape(count, V_grades, -1)
         T = np.concatenate([_toeplitz_by_column(VT, U_grades), _toeplitz_by_column(-UT, V_grades)])
         rows = np.concatenate([self._U_rows, self._V_rows])
         # SciPy's BLAS, as in the compiled steps: NumPy's has a thread pool of its own.
@@ -122,15 +123,15 @@ def _toeplitz_by_column(WT: Array, block_rows: int) -> Array:
 def definite_inverse(gram: Array) -> Array:
     """The inverse of a semidefinite matrix, from its upper triangle, with its diagonal raised a little."""
     factorize, invert = get_lapack_funcs(["potrf", "potri"], [gram])
-    diagonal = gram.diagonal().real.copy()
-    floor = _ZERO_ROW * diagonal.max() + np.finfo(float).tiny ** 0.5
+    diagonal, on_diagonal = gram.diagonal().real.copy(), (np.arange(len(gram)),) * 2
+    floor = _ZERO_ROW * diagonal.max() + _ZERO_MATRIX
     for share in _REGULARIZATIONS:
-        np.fill_diagonal(gram, (1 + share) * diagonal + floor)
+        gram[on_diagonal] = (1 + share) * diagonal + floor
         upper, info = factorize(gram)
         if not info:
             upper, info = invert(upper, overwrite_c=True)
         if not info and np.isfinite(upper.diagonal()).all():
             inverse = upper + upper.conj().T
-            np.fill_diagonal(inverse, upper.diagonal())
+            inverse[on_diagonal] = upper.diagonal()
             return inverse
     raise LinAlgError("the factors' Gram matrix has no Cholesky factor")

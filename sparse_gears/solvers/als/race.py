@@ -1,8 +1,7 @@
 """Runs of one rank race each other in legs.
 
 In a leg each run takes a quarter more steps. After it, those that have stopped or cannot win are put to rest,
-and a slow one may send a new run into the lower split that it heads for (`resplit.py`). When none is left,
-the winner is closed by a sweep.
+and a slow one may send a new run into the lower split that it heads for (`resplit.py`).
 """
 
 import math
@@ -51,9 +50,8 @@ class Tally:
 
 @dataclass
 class _Notes:
-    """What the race knows of one run."""
+    """Where the race has looked for a lower split of one run."""
 
-    is_closed: bool = False
     inspected_at: int = 0
     """The step at which a lower split was last looked for."""
     lowered_to: list[list[int]] = field(default_factory=list)
@@ -99,18 +97,11 @@ class Race:
 
     def finish(self) -> Run:
         """Race the runs that were entered and those that follow from them, and return the winner."""
-        while True:
-            while self._racing:
-                self._run_leg()
-            winner = self.best
-            assert winner is not None
-            if not winner.converged or self._notes[winner.number].is_closed:
-                return winner
-            try:
-                winner.close(self.monitor)
-            finally:
-                self._sort_by_phase()
-            self._notes[winner.number].is_closed = winner.phase is Phase.RESTING
+        while self._racing:
+            self._run_leg()
+        winner = self.best
+        assert winner is not None
+        return winner
 
     def _run_leg(self) -> None:
         problem, least_leg = self.problem, _LEAST_LEG[self.problem.is_square]
@@ -166,11 +157,6 @@ class Race:
         winner, *others = sorted(self._resting, key=lambda other: other.misfit)
         self._resting = [winner, *[other for other in others if other.is_cut_off][:_KEPT_CUT_OFF]]
 
-    def _sort_by_phase(self) -> None:
-        runs = self.contenders
-        self._resting = [run for run in runs if run.phase is Phase.RESTING]
-        self._racing = [run for run in runs if run.phase is not Phase.RESTING]
-
     def progress(self) -> Progress:
         runs = {
             str(index): {"number": run.number, "notes": asdict(self._notes[run.number]), **run.progress()}
@@ -196,7 +182,8 @@ class Race:
             run = self.enter(factors, history, entry["number"])
             run.resume(entry)
             self._notes[run.number] = _Notes(**entry["notes"])
-        self._sort_by_phase()
+        self._resting = [run for run in self._racing if run.phase is Phase.RESTING]
+        self._racing = [run for run in self._racing if run.phase is not Phase.RESTING]
         if self.leaper:
             self.leaper.findings = Findings(**saved["findings"])
         self.least_entrant, self._steps_before_leg = saved["heat"]

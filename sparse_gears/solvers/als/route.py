@@ -18,7 +18,7 @@ from ..monitor import Monitor
 from ..options import Options
 from ..question import Question
 from ..route import Cost, Outcome, Route, State
-from .balance import balanced
+from .balance import balanced, balancing_seconds
 from .dispatch import InTurn, OnThreads, OnWorkers
 from .effort import als_memory, gains_from_blas_threads, is_nearly_square, square_solve_seconds
 from .factors import Factor, Factors
@@ -31,6 +31,7 @@ from .settings import settings_for
 from .user_start import starting_factors
 
 _REPORTED_ERROR = 1e-10  # of the final misfit: above it the residual is evaluated
+_PROMPTLY = 0.5  # modelled seconds that a solve which was cut off may still spend on balancing its factors
 _SIDE_BY_SIDE = (
     4  # runs on a cluster: more tall ones would only queue for its workers, fewer small ones idle them
 )
@@ -91,7 +92,8 @@ class AlsRoute(Route):
         race, K, variant = self._search.race, self.question.K, self._variant
         factors, misfit = best.iterate()
         with self._blas_threads(), suppress(KeyboardInterrupt):  # the answer is usable without this polish
-            factors = balanced(factors)
+            if not cut_off or balancing_seconds(factors) < _PROMPTLY:
+                factors = balanced(factors)
             misfit = race.problem.refined(factors, misfit, _REPORTED_ERROR)
         return Outcome(
             method="gears-svd" if variant.method != "gears" and not any(factors.split) else "gears",

@@ -1,15 +1,14 @@
 """One descent from one start. Each step lowers the misfit, or leaves it as it is while a jump is on trial.
 
-A run is always in one of three phases:
+A run passes through up to three phases:
 
-    SWEEPING ── slow, and K is dense ──▶ DESCENDING          a step is a sweep, or one of L-BFGS
-        │  ▲                                 │
-        │  └── its closing sweep gains ──┐   │
-        └────────── `rest` ─────────▶ RESTING ◀── `rest`     the race has taken it out
+    SWEEPING      A step is a sweep. Every run begins here, and leaves when sweeps are slow and K is dense.
+    DESCENDING    A step is one of L-BFGS on both factors (`descent.py`).
+    RESTING       The race has taken it out. It keeps its iterate and its history.
 
 Tall factors never descend. When their sweeps are slow, one step may instead be a *leap* (`leap.py`) if U is
-constant, or a *refinement* in the factors' span (`span.py`) if it is not. In any phase a run *stops*, and has
-a `stop_reason`, once it has converged or reached `max_iter`.
+constant, or a *refinement* in the factors' span (`span.py`) if it is not. A run *stops*,
+and has a `stop_reason`, once it has converged or reached `max_iter`.
 """
 
 import math
@@ -35,7 +34,7 @@ from .sweeps import Sweep, Sweeper
 _FAST = 0.1  # a sweep that leaves less of the misfit than this needs no help
 _MISFIT_OF_ZERO = 1.0
 _REFINEMENT_PAUSE, _PAUSE_GROWTH = 6, 3  # sweeps before one, which grow after one that did not pay
-_STALLED = 100  # times what `tol` allows: if a plain sweep gains more, the run had stalled, not converged
+_STALLED = 100  # times what `tol` allows: if LSMR gains more, the user's solver has stalled, not converged
 _HISTORY_ERROR = 64 * EPSILON  # of a misfit that is recovered from a distance in the history
 
 
@@ -64,7 +63,7 @@ class Run:
         self.phase, self.stop_reason, self.converged = Phase.SWEEPING, "", False
         self.goal = 0
         """The length of history at which `advance` returns."""
-        self.last_step = len(history) + settings.max_iter
+        self._last_step = len(history) + settings.max_iter
         # One attribute for both, so that Ctrl-C cannot part a misfit from its factors.
         self._iterate = start, Misfit(self.misfit, _HISTORY_ERROR)
         self._sweeper = Sweeper(self.problem, settings.core_solver, settings.method != "gears", rng)
@@ -111,22 +110,6 @@ class Run:
         """Keep the iterate, and free what only further steps would need."""
         self._iterate, self._descent, self.phase = self.iterate(), None, Phase.RESTING
         self._sweeper.end_streak()
-
-    def close(self, monitor: Monitor) -> None:
-        """End a resting run that L-BFGS converged on a sweep, so that it is a fixed point of ALS too.
-
-        The sweep also makes the columns independent again. If it gains much, the run goes back to sweeping.
-        """
-        if self.history[-1].kind != "quasi-newton" or len(self.history) >= self.last_step:
-            return
-        passes, deadline = self.problem.passes, Deadline(monitor)
-        sweep = self._sweeper.sweep(self._iterate[0], False, deadline)
-        if (gain := self.misfit - sweep.misfit.value) > 0:
-            has_steps_left = len(self.history) + 1 < self.last_step
-            if gain > _STALLED * self.least_gain and sweep.misfit.value > SOLVED and has_steps_left:
-                self.phase, self.stop_reason, self.converged = Phase.SWEEPING, "", False
-            self._accept(monitor, sweep, "als", passes, deadline)
-        deadline.release()
 
     # The steps.
 
@@ -222,14 +205,13 @@ class Run:
             self._stop_converged("S equals K to rounding error")
         elif verdict:
             self._stop_converged(verdict)
-        elif count >= self.last_step and not self.stop_reason:
+        elif count >= self._last_step:
             self.stop_reason = f"reached max_iter = {self.settings.max_iter}"
         monitor.report(step)
 
     def _stop_converged(self, reason: str = "no step lowers the distance beyond rounding error") -> None:
-        if not self.stop_reason:
-            self.converged = not self._has_solver_stalled()
-            self.stop_reason = reason if self.converged else "the given solver stalled where LSMR would go on"
+        self.converged = not self._has_solver_stalled()
+        self.stop_reason = reason if self.converged else "the given solver stalled where LSMR would go on"
 
     def _has_solver_stalled(self) -> bool:
         """A user's solver that returns nothing useful would look like convergence."""

@@ -11,8 +11,10 @@ from .core import CoreSolver
 from .effort import is_nearly_square
 from .stopping import PaperRule, WindowRule
 
-DEFAULT_MAX_ITER = 50_000
-_PAPER_TOL = {"f": 1e-3, "c": 1e-4}
+DEFAULT_MAX_ITER = 50_000  # a guard: the slowest runs that converge, at 200 dense rows, take a third of it
+_PAPER_TOL = {"f": 1e-3, "c": 1e-4}  # those of its experiments on real and on complex inputs
+# Beside a tall product the core is cheap, and its slow modes would cost sweeps.
+_SQUARE_INNER_TOL, _TALL_INNER_TOL = 0.1, 1e-3
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,8 @@ def settings_for(question: Question, options: Options, method: str) -> Settings:
     # The paper's iteration, and one from the user's own start, are single runs.
     is_single = not options.accelerate or options.stopping == "paper" or not isinstance(options.start, str)
     inner_tol = options.inner_tol
-    if inner_tol is None:  # beside a tall product the core is cheap, and its slow modes would cost sweeps
-        inner_tol = 0.1 if is_nearly_square(K, question.rank // 2) else 1e-3
+    if inner_tol is None:
+        inner_tol = _SQUARE_INNER_TOL if is_nearly_square(K, question.rank // 2) else _TALL_INNER_TOL
     return Settings(
         method,
         CoreSolver(options.solver, options.warm_start, options.precondition, inner_tol),

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 import sparse_gears as sg
 from sparse_gears.arithmetic.fill import factor_column_counts
 from sparse_gears.coefficients.intake import as_coefficients
-from sparse_gears.solvers.als import leap
+from sparse_gears.solvers.als import leap, race
 from sparse_gears.solvers.als.effort import als_memory
 from sparse_gears.solvers.als.in_subspace import SmallProblem
 from sparse_gears.solvers.bounds.leading import leading_bound
@@ -106,6 +106,29 @@ def test_the_leading_values_of_a_chain(field, strong, as_operator):
     assert bool(subspace.shifts) != as_operator
     assert as_operator or subspace.degree < 200  # polynomials alone take over a thousand
     assert all(np.count_nonzero(values**2 > shift * K.norm**2) == above for shift, above in subspace.shifts)
+
+
+def test_a_shift_is_raised_until_it_is_above_all_values():
+    matrix, values = chain(500)
+    K = as_coefficients([matrix])
+    rough = LeadingSubspace(K, 16, np.random.default_rng(0), PLENTY)
+    highest = (values[0] / K.norm) ** 2
+    assert rough.values[0] + rough.residual_norms[0] < highest < rough._inverse_above(0).shift
+
+
+def test_a_start_with_dependent_columns_still_gives_orthonormal_vectors():
+    K, rng = as_coefficients([chain(500)[0]]), np.random.default_rng(0)
+    start = gaussian(rng, "real", 500, 2) @ gaussian(rng, "real", 2, 12)
+    X = LeadingSubspace(K, 16, rng, PLENTY, start).vectors
+    np.testing.assert_allclose(X.T @ X, np.eye(16), atol=1e-12)
+
+
+def test_no_split_loses_to_a_leap_before_it_has_seen_the_subspace(monkeypatch):
+    monkeypatch.setattr(leap.Leaper, "pays", lambda *_: True)
+    monkeypatch.setattr(race, "is_hopeless", lambda *_: True)
+    steps = []
+    sg.nearest(triangles(20, 2), 4, n_starts=1, callback=steps.append)
+    assert "quasi-newton" in [step.kind for step in steps if step.run == 0]
 
 
 def test_a_subspace_wider_than_the_rank_of_the_matrix():

@@ -8,7 +8,7 @@ from scaling_studies.baselines import kronecker_matrix
 from sparse_gears.coefficients.intake import as_coefficients
 from sparse_gears.solvers.als import basis
 from sparse_gears.solvers.als import half_step as module
-from sparse_gears.solvers.als.core import CoreSolver
+from sparse_gears.solvers.als.core import CoreSolver, truncated_svd
 from sparse_gears.solvers.als.factors import factors_from
 from sparse_gears.solvers.als.problem import pose
 
@@ -66,3 +66,37 @@ def test_sparse_input_with_the_gram_basis_and_its_fallback(field, are_parallel, 
     W = gaussian(rng, field, 2, 66, 1)
     W[1] = 3 * W[0] if are_parallel else W[1]
     assert_least_squares(sparse_polynomial(rng, field, 66, 2), W, EXACT)
+
+
+@pytest.mark.parametrize("field", FIELDS)
+def test_nearly_dependent_columns_lose_no_more_than_their_condition(field):
+    rng = np.random.default_rng(5)
+    W = gaussian(rng, field, 1, 30, 3)
+    W[:, :, 2] = W[:, :, 0] + 1e-6 * W[:, :, 2]
+    K = as_coefficients(P := gaussian(rng, field, 2, 30, 30))
+    factors = factors_from(W, None, (0, 0, 0), 1)
+    step = module.half_step(pose(K, W.dtype, False), factors.U, factors.V, 1, None)
+    Q = np.linalg.qr(W[0])[0]
+    target, outside = skew(P) / K.norm, np.eye(30) - Q @ Q.conj().T
+    residual = target - wedge(step.solution.padded(), W)
+    np.testing.assert_allclose(residual, outside @ target @ outside.T, atol=1e-9)
+
+
+def test_a_solver_that_makes_it_worse_is_not_followed():
+    rng = np.random.default_rng(6)
+    K = as_coefficients(gaussian(rng, "real", 3, 8, 8))
+    factors = factors_from(gaussian(rng, "real", 2, 8, 2), None, (1, 1), 2)
+    wild = CoreSolver(lambda A, b: np.full(A.shape[1], 100.0))
+    step = module.half_step(pose(K, K.dtype, True), factors.U, factors.V, 1, wild)
+    assert step.misfit.value == pytest.approx(1)
+
+
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize("least", [0.1, 1e-9])
+def test_the_svd_of_a_large_wide_matrix_at_any_condition(field, least):
+    rng, values = np.random.default_rng(7), np.geomspace(1, least, 200)
+    left, right = (np.linalg.qr(gaussian(rng, field, rows, 200))[0] for rows in (200, 260))
+    svd = truncated_svd(matrix := (left * values) @ right.T)
+    np.testing.assert_allclose(svd.values, values, rtol=1e-6)
+    np.testing.assert_allclose(svd.right @ svd.right.conj().T, np.eye(200), atol=1e-12)
+    np.testing.assert_allclose((svd.left * svd.values) @ svd.right, matrix, atol=1e-13)

@@ -145,6 +145,25 @@ def test_the_time_limit_ends_a_leap_and_is_not_taken_for_convergence(monkeypatch
     assert_honest(P, result)
 
 
+@pytest.mark.parametrize("gain", [0, 1e-12])
+def test_a_step_that_was_cut_short_does_not_end_its_run(gain, tmp_path, monkeypatch):
+    P, sweep, made = sg.gallery.random_skew(12, 2), sweeps.Sweeper.sweep, []
+    options = {"method": "gears", "accelerate": False, "stopping": "paper", "checkpoint": tmp_path / "state"}
+
+    def second_is_cut(sweeper, factors, momentum, deadline):
+        made.append(made[0] if made else sweep(sweeper, factors, momentum, deadline))
+        deadline.was_met = len(made) > 1
+        misfit = made[0].misfit
+        return made[0]._replace(misfit=misfit._replace(value=misfit.value - gain * deadline.was_met))
+
+    with monkeypatch.context() as patched:
+        patched.setattr(sweeps.Sweeper, "sweep", second_is_cut)
+        patched.setattr(Monitor, "clock", lambda monitor: (len(made), monitor.time_limit))
+        cut = sg.nearest(P, 8, time_limit=2, **options)
+    assert (cut.iterations, cut.converged) == (2, False)
+    assert sg.nearest(P, 8, **options).distance < 0.99 * cut.distance
+
+
 def graded():
     rng = np.random.default_rng(2)
     P = sum(10.0**-j * low_rank(rng, "real", 10, (low,), 2) for j, low in enumerate((0, 1)))
