@@ -1,9 +1,49 @@
-"""The nearest skew-symmetric matrix polynomial of bounded rank, for large sparse input.
+"""The nearest matrix polynomial of bounded rank, and the distance to singularity, for large sparse input.
+
+Everything public is an attribute of `sparse_gears`, or of its modules `plots` and `gallery`. The other
+modules are internal.
 
 >>> import sparse_gears as sg
 >>> result = sg.nearest(sg.gallery.hub_graph(1000, 1), rank=4)
 >>> result.converged, result.U.shape, result.V.shape
 (True, (1, 1000, 2), (2, 1000, 2))
+
+Notation
+--------
+P(λ) = P₀ + λP₁ + … + λᵈP_d is the input, with m×m coefficients. Its *grade* d is the highest power that has a
+coefficient, also if that one is zero. The answer S has the same grade, and arguments and fields named
+`degree` mean the grade. Norms are Frobenius norms over all coefficients, so ‖P‖² = Σ ‖Pₖ‖².
+
+K = (P − Pᵀ)/2 is the skew part of P, with a plain transpose also over the complex numbers. The *wedge* of two
+m×r polynomials is U∧V = U(λ)V(λ)ᵀ − V(λ)U(λ)ᵀ, which is skew-symmetric and has rank at most 2r. Alternating
+least squares (ALS) seeks S = U∧V. Each of its *sweeps* has two *half-steps*: it solves for V with U fixed,
+and then for U.
+
+The input
+---------
+`P` is a sequence of coefficients in ascending powers, an array `(d+1, m, m)`, one matrix, or what `load`
+returns. Coefficients may be SciPy sparse matrices of any format, arrays, nested lists, `LinearOperator`s,
+memory-mapped arrays or Dask arrays, also mixed. The pencil A − λB is `[A, -B]`. P need not be skew and is
+never modified. Its norm must lie between 10⁻³⁰⁰ and 10³⁰⁰.
+
+Memory
+------
+`memory_limit` is a number of bytes or a size such as "2GB". The default is what the machine, the container or
+the address-space limit leaves free. It bounds each stage, beside what you already hold: reading, forming K,
+and the solve. The need is estimated before anything is allocated.
+
+- ALS with tall factors needs 5 to 10 times the (d+2)·r·m numbers of U and V.
+- With nearly square factors it needs of the order of 100 times those.
+- Newton's method holds dense m×m coefficients, and several matrices of order d·m.
+- `result.polynomial.toarray()` needs (d+3)·m² numbers, and takes `memory_limit` too.
+
+If ALS does not fit, momentum replaces its quasi-Newton steps. After that `method="auto"` keeps U constant,
+and then, for ranks from m/2, takes the kernel route. If nothing fits, a `MemoryLimitError` gives the figures.
+
+Compilation
+-----------
+The inner loops are compiled on first use, in a few seconds, and cached beside the package or else in the
+user's cache folder. `NUMBA_CACHE_DIR` names another. With no writable folder each process compiles anew.
 """
 
 # Dask and ALS use it, and it cannot be imported any more by a thread that has outlived the main script.

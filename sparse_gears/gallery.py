@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from .runtime.errors import InputError
 from .runtime.types import Matrix
 
 __all__ = ["convection", "hub_graph", "random_skew"]
@@ -11,9 +12,25 @@ __all__ = ["convection", "hub_graph", "random_skew"]
 def random_skew(
     m: int, degree: int, *, field: str = "real", rng: int | np.random.Generator = 0
 ) -> list[Matrix]:
-    """Dense coefficients (G − Gᵀ)/2, with standard normal real (and imaginary) parts in G."""
+    """Dense coefficients (G − Gᵀ)/2, with standard normal entries in G.
+
+    Parameters
+    ----------
+    m, degree : int
+        The size and the grade.
+    field : {"real", "complex"}
+        With "complex", the real and imaginary parts are each standard normal.
+    rng : int or numpy.random.Generator
+        Seeds the entries.
+
+    Returns
+    -------
+    list of numpy.ndarray
+        The `degree` + 1 coefficients.
+    """
+    _require_counts(m=m, degree=degree)
     if field not in ("real", "complex"):
-        raise ValueError(f"unknown field {field!r}; choose from 'real', 'complex'")
+        raise InputError(f"unknown field {field!r}; choose from 'real', 'complex'")
     parts = np.random.default_rng(rng).standard_normal((2, degree + 1, m, m))
     gaussian = parts[0] + 1j * parts[1] if field == "complex" else parts[0]
     return [(matrix - matrix.T) / 2 for matrix in gaussian]
@@ -23,7 +40,21 @@ def hub_graph(m: int, degree: int, seed: int = 0) -> list[Matrix]:
     """Net flows on random directed graphs with 5m edges each, whose first few nodes are hubs.
 
     An edge runs from node ⌊m·s³⌋ to node ⌊m·t²⌋ for uniform s and t, and has a standard normal weight.
+    The leading singular values stand well apart, so this is an easy problem at low rank.
+
+    Parameters
+    ----------
+    m, degree : int
+        The size and the grade.
+    seed : int
+        Seeds the graphs, which are the same in every release of NumPy.
+
+    Returns
+    -------
+    list of scipy.sparse.csr_array
+        The `degree` + 1 coefficients.
     """
+    _require_counts(m=m, degree=degree)
     stream = np.random.RandomState(seed)  # frozen across NumPy releases, so published figures stay valid
 
     def net_flow() -> Matrix:
@@ -37,8 +68,20 @@ def hub_graph(m: int, degree: int, seed: int = 0) -> list[Matrix]:
 def convection(n: int) -> list[Matrix]:
     """The n²×n² pencil of central differences for a·∂/∂x + λ b·∂/∂y on the unit square, in skew form.
 
-    The wind speeds are a = 1 + x sin(3y)/2 and b = 1 + x² cos(2y)/2.
+    The wind speeds are a = 1 + x sin(3y)/2 and b = 1 + x² cos(2y)/2. The singular values are clustered, as
+    on any mesh, so this is a hard problem at low rank.
+
+    Parameters
+    ----------
+    n : int
+        The grid points on a side.
+
+    Returns
+    -------
+    list of scipy.sparse.csr_array
+        The two coefficients.
     """
+    _require_counts(n=n)
     x, y = np.linspace(0, 1, n)[:, None], np.linspace(0, 1, n)[None, :]
     node = np.arange(n * n, dtype=np.int32).reshape(n, n)
 
@@ -51,3 +94,9 @@ def convection(n: int) -> list[Matrix]:
         transport(1 + x * np.sin(3 * y) / 2, np.s_[:-1, :], np.s_[1:, :]),
         transport(1 + x**2 * np.cos(2 * y) / 2, np.s_[:, :-1], np.s_[:, 1:]),
     ]
+
+
+def _require_counts(**counts: int) -> None:
+    for name, count in counts.items():
+        if not isinstance(count, int | np.integer) or count < 0:
+            raise InputError(f"{name} must be a whole number that is not negative, not {count!r}")

@@ -16,6 +16,7 @@ from ..runtime.types import FilePath
 from ..solvers.monitor import CALLBACK_STOP, Step
 from ..solvers.options import LeastSquares
 from .checks import even_rank, whole_number
+from .option_use import OptionUse
 from .options import checked_options, checked_oversight
 from .posing import opened, pose
 from .reporting import result_from
@@ -59,54 +60,102 @@ def nearest(
     """The skew-symmetric S(λ) of P's grade and of rank at most `rank` that minimizes ‖P − S‖.
 
     P(λ) = P₀ + λP₁ + … + λᵈP_d has *grade* d, also if P_d is zero, and ‖P‖² = Σ ‖Pₖ‖² in the Frobenius norm.
-    The problem is not convex: the answer is the best local minimum found, and `lower_bound` limits how much
-    nearer another S can be.
+    Only the skew part K = (P − Pᵀ)/2 matters to S. The problem is not convex: the answer is the best local
+    minimum found, and `lower_bound` limits how much nearer another S can be.
 
     Parameters
     ----------
-    P
+    P : sequence of matrices
         The coefficients in ascending powers (sparse, dense, LinearOperators, memory-mapped or Dask
         arrays), an array `(d+1, m, m)`, one matrix, or what `load` returns. It is never modified.
-    rank
-        An odd rank rounds down, since that of a skew-symmetric matrix is even.
-    method
-        "auto" chooses among the others. "gears" is alternating least squares (ALS) with the paper's degrees
-        of U and V, and with `accelerate=False` the paper's iteration. "gears-svd" keeps U constant. "newton"
-        serves ranks from m − 6 up, on dense matrices. "kernel" serves ranks near m at any size, less well.
-    field
-        "complex" allows a complex S for a real P.
-    tol
-        A run has converged when it gains less than this share of the squared distance (default 1e-7).
-    max_iter, time_limit
-        Steps of each run, and seconds for the whole call. A solve that is cut off, also by Ctrl-C, returns
-        its best S with `converged=False`, and gives a `ConvergenceWarning`.
-    start
-        "spectral", "random", a factor U, a pair (U, V) or an earlier result, also of another rank.
-    n_starts, rng
-        By default further starts follow while they are cheap. `rng` seeds them; None draws a fresh seed.
-    accelerate, stopping
-        For ALS. False is plain sweeps, and "paper" the paper's stopping rule in place of "window".
-    solver, warm_start, precondition, inner_tol
-        For ALS. Half-steps are solved by "lsmr" (the default), "lsqr" or a function `solver(A, b)`, from the
-        last iterate and preconditioned unless False, until the gradient has fallen by `inner_tol`; 0 is
-        exact. Passing any keyword for ALS keeps "auto" from Newton's method.
-    max_kernel_degree
-        For the kernel route. By default the degree rises while that pays.
-    callback, progress
-        `callback` gets each `Step`, and ends the solve by returning True. `progress` shows a line on stderr.
-    memory_limit, threads
-        Bytes or a size such as "2GB", and a count. The defaults are what is free.
-    norm
-        ‖K‖ for K = (P − Pᵀ)/2, or the pair (‖K‖, ‖P − K‖). It saves LinearOperators m products.
-    checkpoint, checkpoint_interval
-        A file to which the state is written every so many seconds, and from which a rerun resumes.
-    client
-        A `distributed.Client`, whose workers make the products.
+    rank : int
+        An odd rank rounds down, since that of a skew-symmetric matrix is even. Rank 0 gives S = 0, and a rank
+        that the size guarantees gives S = K.
 
     Returns
     -------
     Result
-        S, its distance, and how it was found.
+        S, its distance, and how it was found. `converged` says whether the solve ended by itself at a
+        minimum, and `stop_reason` why it ended. `starts` and `seconds` count the whole solve, and `history`
+        has the steps of the run that gave S.
+
+    Other Parameters
+    ----------------
+    method : {"auto", "gears", "gears-svd", "kernel", "newton"}
+        "gears" is alternating least squares (ALS) on S = UVᵀ − VUᵀ, with the paper's degrees of U and V.
+        "gears-svd" keeps U constant. "newton" serves ranks from m − 6 up, on dense matrices. "kernel" serves
+        ranks near m at any size, less well. "auto" chooses by the size, the rank and the memory, and lets ALS
+        try all degrees of U and V.
+    field : {"real", "complex"}, optional
+        The default is that of P. "complex" allows a complex S for a real P.
+    tol : float, optional
+        A run has converged when it gains less than this share of the squared distance. The default is 1e-7.
+    max_iter : int, optional
+        Steps of each run, in this call. The default is 50,000 for ALS and 1,000 for Newton's method.
+    time_limit : float, optional
+        Seconds for the whole call. One step is always taken. A solve that is cut off by a limit or by Ctrl-C
+        returns its best S with `converged=False`.
+    start : {"spectral", "random"}, array, tuple or Result
+        Your own start is a factor U of shape `(m, r)` or `(n, m, r)`, a pair `(U, V)`, or an earlier result
+        of any rank. Its degrees are kept, and missing columns come from its residual.
+    n_starts : int, optional
+        By default further starts follow while they are cheap. There is only one with your own start, with
+        `accelerate=False`, or with the paper's stopping rule.
+    rng : int, numpy.random.Generator or None
+        Seeds the starts; None draws a fresh seed. No global random state is used.
+    accelerate : bool, optional
+        False is plain sweeps, and with `method="gears"` the paper's iteration. By default momentum and
+        quasi-Newton steps are added, and the latter solve no half-step. This keyword and those down to
+        `inner_tol` belong to ALS, and passing any of them keeps "auto" from Newton's method.
+    stopping : {"window", "paper"}, optional
+        "window", the default, holds the gain of the last tenth of the run against `tol`. "paper" stops once a
+        step changes the distance by less than `tol`·‖P‖, where `tol` is by default 1e-3 for real problems and
+        1e-4 for complex ones.
+    solver : {"lsmr", "lsqr"} or callable, optional
+        For the least-squares problem min ‖Ax − b‖ of a half-step; the default is "lsmr". A function
+        `solver(A, b)` returns x, or a tuple that starts with x. A is a rank-deficient `LinearOperator`, and
+        ‖b‖ = 1. An x that would raise the distance is discarded.
+    warm_start : bool, optional
+        By default x is the correction to the previous iterate. False solves for the whole factor.
+    precondition : bool, optional
+        False passes the plain A.
+    inner_tol : float, optional
+        LSMR and LSQR stop when ‖Aᴴ(b − Ax)‖ has fallen by this factor, and 0 is exact. The default is 0.1 for
+        nearly square factors and 0.001 for tall ones.
+    max_kernel_degree : int, optional
+        For the kernel route. By default the degree rises while that pays.
+    callback : callable, optional
+        Gets each `Step` of each run, and ends the solve by returning True or raising `StopIteration`.
+    progress : bool
+        Show a line on standard error.
+    memory_limit : int or str, optional
+        Bytes, or a size such as "2GB". The default is what is free.
+    threads : int, optional
+        The default is `NUMBA_NUM_THREADS`, `OMP_NUM_THREADS` or all cores. While a solve runs, the process's
+        BLAS threads are limited too.
+    norm : float or pair of floats, optional
+        ‖K‖, which also declares P skew, or the pair (‖K‖, ‖P − K‖). It saves LinearOperators m products.
+    checkpoint : path, optional
+        A file to which the state is written, and from which a rerun resumes.
+    checkpoint_interval : float
+        The seconds between those writes.
+    client : distributed.Client, optional
+        Its workers make the products.
+
+    Raises
+    ------
+    InputError
+        If a coefficient or a keyword cannot be used, or the named method cannot answer. For an argument of
+        the wrong type it is a `TypeError` too.
+    MemoryLimitError
+        If no route fits in `memory_limit`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the solve was cut off, unless by the callback.
+    InputWarning
+        If a keyword for ALS was passed, and no step used it; or if a checkpoint could not be written.
 
     Examples
     --------
@@ -135,15 +184,14 @@ def distance_to_singularity(
 
     Parameters
     ----------
-    P
+    P : sequence of matrices
         As for `nearest`.
-    structure
+    structure : {"skew", "general"}, optional
         "skew", the default, keeps S skew-symmetric, so all of P's symmetric part counts towards the distance.
-        "general" allows any singular S, and is the question to ask of a model that is not skew. If no
-        structure is given and the symmetric part is over 1% of ‖P‖, an `InputWarning` says so.
-    fixed
+        "general" allows any singular S, and is the question to ask of a model that is not skew.
+    fixed : int or sequence of int, optional
         The powers k whose Pₖ may not change.
-    weights
+    weights : sequence of float or "relative", optional
         The wₖ, which are 1 by default. "relative" takes wₖ = 1/‖Pₖ‖, and fixes the coefficients that are
         zero.
     **options
@@ -157,7 +205,12 @@ def distance_to_singularity(
     Raises
     ------
     InputError
-        Also if the fixed coefficients let no singular polynomial be reached.
+        As for `nearest`, and also if the fixed coefficients let no singular polynomial be reached.
+
+    Warns
+    -----
+    InputWarning
+        If no structure is given and the symmetric part is over 1% of ‖P‖.
 
     Examples
     --------
@@ -198,8 +251,11 @@ def _answer(
                 'general) for the nearest singular one of any kind, or "skew" if this is what you want'
             )
         options = replace(options, start=checked_start(options.start, question))
-        outcome = solve(question, options, Supervisor(question, oversight, began))
+        use = OptionUse(options.als_keywords)
+        outcome = solve(question, options, Supervisor(question, use.watching(oversight), began))
         result = result_from(question, outcome, began)
+    if question.rank:  # rank 0 needs no solver, and opens many a `distance_curve`
+        use.warn_of_unused(outcome)
     if not outcome.converged and not outcome.stop_reason.startswith(CALLBACK_STOP):
         warn(
             f"not converged: {outcome.stop_reason}. S is valid, but a nearer one may exist",

@@ -14,23 +14,38 @@ from ..runtime.threads import adapt_blas_threads
 CALLBACK_STOP = "stopped by the callback"
 
 
-class Step(NamedTuple):
-    """One entry of `Result.history`, and what `callback` receives."""
-
+class _StepFields(NamedTuple):
     iteration: int
-    """Counted from 1 within its run."""
     distance: float
     skew_distance: float
     seconds: float
-    """Since the call began, plus the time before it was resumed."""
     inner_iterations: int
-    """Of LSMR, LSQR or the user's solver, of LOBPCG on the kernel route, or Newton's linearizations."""
     passes: int
-    """Over K, in this step."""
     kind: str
-    """"als", "momentum", "quasi-newton", "kernel" or "newton"."""
     run: int
-    """Each start and degree split that is tried is a run of its own, counted from 0."""
+
+
+class Step(_StepFields):
+    """One entry of `Result.history`, and what `callback` receives. It is a named tuple of eight fields.
+
+    Attributes
+    ----------
+    iteration : int
+        Counted from 1 within its run.
+    distance, skew_distance : float
+        After the step, as in `Result`.
+    seconds : float
+        Since the call began, plus the time before it was resumed.
+    inner_iterations : int
+        In this step: of LSMR, LSQR or the user's solver, of LOBPCG on the kernel route, or Newton's
+        linearizations.
+    passes : int
+        Over K, in this step.
+    kind : str
+        "als" or "momentum" for a sweep, "quasi-newton", "kernel" or "newton".
+    run : int
+        Each start and degree split that is tried is a run of its own, counted from 0.
+    """
 
 
 class CutOff(Exception):

@@ -1,0 +1,50 @@
+"""The warning for keywords of ALS that no step used, lest an experiment measure nothing."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..runtime.errors import warn
+from ..solvers.monitor import Step
+from ..solvers.route import Outcome
+from .supervision import Oversight
+
+_ALS_KINDS = "als", "momentum", "quasi-newton"
+_OF_THE_ITERATION = "accelerate", "stopping"  # the other keywords act on the inner solver alone
+
+
+@dataclass
+class OptionUse:
+    """Goes by the steps of all runs: the one that wins need not be the one that used a keyword."""
+
+    keywords: tuple[str, ...]
+    has_als_step: bool = False
+    has_inner_iteration: bool = False
+
+    def watching(self, oversight: Oversight) -> Oversight:
+        """The same oversight, with a callback that notes each step before the caller's own sees it."""
+
+        def callback(step: Step) -> Any:
+            self._note(step)
+            return oversight.callback(step) if oversight.callback else None
+
+        return replace(oversight, callback=callback) if self.keywords else oversight
+
+    def warn_of_unused(self, outcome: Outcome) -> None:
+        for step in outcome.history:  # a resumed run has steps that no callback saw
+            self._note(step)
+        if not self.has_als_step:
+            unused = list(self.keywords)
+            reason = f"ALS took no step, and the answer is from the route {outcome.method!r}"
+            advice = "" if outcome.method == "exact" else '; method="gears" asks for ALS'
+        else:
+            inner = [name for name in self.keywords if name not in _OF_THE_ITERATION]
+            unused = [] if self.has_inner_iteration else inner
+            reason = "no half-step needed the inner solver"
+            advice = '; with method="gears" and accelerate=False each does, unless it starts at its solution'
+        if unused:
+            warn(f"{', '.join(f'{name}=' for name in unused)} had no effect: {reason}{advice}")
+
+    def _note(self, step: Step) -> None:
+        if step.kind in _ALS_KINDS:
+            self.has_als_step = True
+            self.has_inner_iteration |= step.inner_iterations > 0
