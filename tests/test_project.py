@@ -1,15 +1,15 @@
-"""The examples in the docs and docstrings run, and imports point one way."""
+"""The examples run and print what the docs show, the reference is current, and imports point one way."""
 
 import ast
 import doctest
 import importlib
-import inspect
 import re
 from pathlib import Path
 
 import pytest
 
 import sparse_gears as sg
+from docs.tools import examples, reference
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "sparse_gears"
@@ -45,9 +45,21 @@ def blocks(page, language):
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
-    namespace = {"__name__": "__main__"}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), namespace)
+    for example, printed in examples.run(page.read_text(encoding="utf-8"), page.name):
+        if (shown := example["output"]) is not None:
+            assert examples.agree(shown, printed), (
+                f"{page.name} shows\n{shown}and its example prints\n{printed}"
+                f"`python -m docs.tools.examples {page.relative_to(ROOT)}` renews it"
+            )
+    for picture in re.findall(r"\]\(pictures/([^)]+)\)", page.read_text(encoding="utf-8")):
+        assert (tmp_path / picture).exists(), f"no example of {page.name} draws {picture}"
+
+
+def test_changed_output_is_noticed():
+    shown = "distance 1.25e-03, Newton\nwork  9 steps, 0.1 s\n"
+    assert examples.agree(shown, "distance 1.26e-03, Newton\nwork  12 steps, 3 s\n")
+    for old, new in ("1.25", "1.28"), ("e-03", "e-04"), ("Newton", "GEARS"), ("Newton", "Newton 2"):
+        assert not examples.agree(shown, shown.replace(old, new))
 
 
 def test_the_commands_examples_run(tmp_path, monkeypatch):
@@ -68,22 +80,28 @@ def test_docstring_examples_run(path):
     assert outcome.attempted > outcome.failed == 0
 
 
+def anchors(page):
+    prose = re.sub(r"^```.*?^```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL | re.MULTILINE)
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_links_between_pages_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name} links to {path}"
+            assert not anchor or anchor in anchors(target), f"{page.name} links to {path}#{anchor}"
 
 
-def test_the_reference_names_everything_public():
-    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    names = [
-        *sg.__all__,
-        *inspect.signature(sg.nearest).parameters,
-        *sg.Result.__annotations__,
-        *sg.Step._fields,
-    ]
-    assert [name for name in names if not re.search(rf"`{name}\b", reference)] == []
-    assert all(getattr(sg, name) for name in sg.__all__)
+def test_the_reference_is_current():
+    is_current = reference.PAGE.read_text(encoding="utf-8") == reference.page()
+    assert is_current, "a docstring has changed; run `python -m docs.tools.reference`"
+
+
+def test_the_reference_has_everything_public():
+    listed = {name.partition(".")[0] for names in reference.CHAPTERS.values() for name in names}
+    assert set(sg.__all__) <= listed
 
 
 def test_imports_point_down_the_layers():
