@@ -3,7 +3,7 @@
     python -m scaling_studies.heuristics
 
 A heuristic is switched off by replacing the one function or number that turns it on. Work is counted in
-passes over K, of all runs, so that part needs no quiet machine. Recycling only saves time, and is timed.
+passes over K, of all runs, so that part needs no quiet machine. The two that only save time are timed.
 """
 
 import math
@@ -120,19 +120,29 @@ def counts(study: Study) -> None:
     study.write("heuristics_counts", map(_counted, _trials(study.quick)))
 
 
-def times(study: Study) -> None:
-    """The median of three ratios, each from a pair of solves in a row."""
-    warnings.simplefilter("ignore", sg.ConvergenceWarning)
-    hub, ratios = sg.gallery.hub_graph(3000 if study.quick else 10**6, 1), []
+def _timed(heuristic: str, switch: dict[str, Any], P: Any, rank: int, **options: Any) -> Row:
+    """The time of a step without it, against with it: the median of three pairs of solves."""
+    ratios = []
     for _ in range(3):
-        result = sg.nearest(hub, 10, max_iter=6)
-        with _switched({"sparse_gears.runtime.recycling._LEAST_BYTES": math.inf}):
-            without = sg.nearest(hub, 10, max_iter=6)
-        require(math.isclose(result.distance, without.distance), "recycling changes only the time")
+        result = sg.nearest(P, rank, n_starts=1, **options)
+        with _switched(switch):
+            without = sg.nearest(P, rank, n_starts=1, **options)
+        require(math.isclose(result.distance, without.distance, rel_tol=1e-2), "only the time changes")
         ratios.append(sweep_seconds(without.history) / sweep_seconds(result.history))
-    study.write(
-        "heuristics_times", [{"heuristic": "recycling blocks", "time_without": statistics.median(ratios)}]
-    )
+    return {"heuristic": heuristic, "time_without": statistics.median(ratios)}
+
+
+def times(study: Study) -> None:
+    warnings.simplefilter("ignore", sg.ConvergenceWarning)
+    m = 20 if study.quick else 200
+    hub, dense = sg.gallery.hub_graph(3000 if study.quick else 10**6, 1), sg.gallery.random_skew(m, 2)
+    no_recycling = {"sparse_gears.runtime.recycling._LEAST_BYTES": math.inf}
+    all_double = {ALS + "quasi_newton._CACHED_LENGTH": math.inf}
+    rows = [
+        _timed("recycling blocks", no_recycling, hub, 10, max_iter=6),
+        _timed("single-precision memory", all_double, dense, m // 2, method="gears", max_iter=200),
+    ]
+    study.write("heuristics_times", rows)
 
 
 if __name__ == "__main__":

@@ -32,6 +32,13 @@ def _dot(left: Array, right: Array) -> float:
 
 
 @jit_reordered
+def _copy(source: Array, target: Array) -> None:
+    """Numba's own assignment of a slice is several times slower."""
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@jit_reordered
 def _add_then_dot(vector: Array, weight: float, term: Array, other: Array) -> float:
     """Add weight·term to `vector`, and return vector·other."""
     total = 0.0
@@ -49,9 +56,8 @@ def store_pair(pairs: Array, weights: Array, stored: int, step: Array, change: A
     curvature = _dot(s, y)
     if not curvature > _LEAST_CURVATURE:
         return 0.0
-    for target, source in (pairs[slot, 0], s), (pairs[slot, 1], y):
-        for i in range(len(source)):
-            target[i] = source[i]
+    _copy(s, pairs[slot, 0])
+    _copy(y, pairs[slot, 1])
     weights[0, slot] = 1 / curvature
     return curvature
 

@@ -19,6 +19,7 @@ from .problem import Problem
 from .progress import Progress, shaped_like
 
 MEMORY = 6  # pairs; more save few steps, and each step then waits longer on memory
+_CACHED_LENGTH = 10_000  # longer vectors leave the cache, so the memory keeps them in single precision
 _LEAST_GAIN, _MOST_GAIN = 0.25, 16.0  # a step far from the minimum says little about the scale
 _GAIN_DAMPING = 0.3  # the power of the best length by which γ is multiplied: about three steps' mean
 # TTᴴ is inverted anew after a third as many steps as were made, within these limits: it changes ever less.
@@ -48,7 +49,7 @@ class QuasiNewton:
         here[0, self._U_rows], here[0, self._V_rows] = U.block.T, V.block.T
         self._here = here
         self.misfit = misfit_and_gradient(self._K, here[0], self._count, self._hankel, here[1])
-        self._memory = Memory(MEMORY)
+        self._memory = Memory(MEMORY, single_precision=here[0].nbytes // 8 > _CACHED_LENGTH)
         self._inverse = np.empty((0, 0), problem.dtype)
         self._gain, self._steps, self._next_refresh = 1.0, 0, 0
 
