@@ -120,7 +120,6 @@ def _solve(size: int, degree: int) -> Row:
         "seconds": result.seconds,
         "starts": result.starts,
         "linearizations": sum(step.inner_iterations for step in steps),
-        "has_factors": result.U is not None,
     }
 
 

@@ -59,7 +59,9 @@ def plan(question: Question, options: Options, time_limit: float, resumed: str |
     if options.method != "auto":
         (named,) = (route for route in routes.values() if options.method in route.methods)
         _require(named, f"method={options.method!r}", kernel)
-        return Plan([named], rival if named is newton else None, named is newton and not als.objection())
+        return Plan(
+            [named], rival if named is newton else None, named is newton and _standby(als, kernel) is als
+        )
 
     if options.als_keywords and (objection := als.objection()):
         raise InputError(

@@ -57,7 +57,10 @@ class _Solve:
     def carry_out(self) -> Outcome | None:
         if self.plan.rival:
             self.best = self.supervisor.run_unseen(self.plan.rival)
-        is_worth_factors = self._may_have_factors and self.question.size <= _QUICK_SIZE
+        question = self.question
+        is_worth_factors = (
+            question.size <= _QUICK_SIZE and question.structure == "skew" and question.weights is None
+        )
         if self.best and self.best.misfit.value <= SOLVED and not is_worth_factors:
             return replace(self.best, is_global=True)
         for route in self.plan.routes:
@@ -133,18 +136,13 @@ class _Solve:
         return rival if found.converged else replace(rival, converged=False, stop_reason=found.stop_reason)
 
     def _add_factors(self) -> None:
-        """Where ALS would have given factors, the best answer gets them. Elsewhere Newton's may."""
-        best, cut_off = self.best, self.supervisor.cut_off
-        if best is None or not self._may_have_factors:
-            return
-        if self.plan.owes_factors and (best.method == "newton" or not cut_off):
-            self.best = factored(self.question, self.options, best, insist=True)
-        elif best.method == "newton" and not cut_off:
-            self.best = factored(self.question, self.options, best, insist=False)
-
-    @property
-    def _may_have_factors(self) -> bool:
-        return self.question.structure == "skew" and self.question.weights is None
+        """A rival that stands in for a solve that was cut off is returned at once."""
+        if (
+            self.plan.owes_factors
+            and self.best
+            and (self.best.method == "newton" or not self.supervisor.cut_off)
+        ):
+            self.best = factored(self.question, self.options, self.best)
 
 
 def _with_verdict(outcome: Outcome, floor: float) -> Outcome:

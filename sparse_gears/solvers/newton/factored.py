@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...arithmetic.tall import frobenius_norm
 from ...coefficients.dense import DenseCoefficients
 from ...operators.polynomial import WedgePolynomial
 from ...runtime.types import Array
@@ -34,19 +35,21 @@ _LARGEST_LOSS = 1e-4  # less than local minima differ by
 # The same relative to ‖K‖, for an input that is singular already:
 _ROUNDING, _LARGEST_ROUNDING = 3e-14, 1e-12
 
-_TRIES = 4
+_LONGEST = 1e5  # ‖U‖‖V‖ over ‖K‖. Beside a pole they grow without bound, and U∧V loses as many digits
 _SWEEPS, _SWEEP_TOL = 4, 1e-3  # the first sweep wins back about five digits, and the others two more
-_PARTINGS = 1e-4, 1e-3, 3e-3, 1e-2  # of ‖D‖, one for each try; each costs half its square
+_PARTINGS = 1e-4, 1e-3, 3e-3, 1e-2  # of ‖D‖, one for each further try; each costs half its square
 
 
-def factored(question: Question, options: Options, outcome: Outcome, insist: bool) -> Outcome:
-    """The outcome with factors, or as it was. Only to `insist` is more than one try made, or ALS run."""
+def factored(question: Question, options: Options, outcome: Outcome) -> Outcome:
+    """The outcome with factors, or as it was."""
     distance, best = math.sqrt(outcome.misfit.value), None
-    least = distance * (1 + (_LARGEST_LOSS if insist else _NO_LOSS)) + _LARGEST_ROUNDING
+    least = distance * (1 + _LARGEST_LOSS) + _LARGEST_ROUNDING
     # After Ctrl-C the answer is usable without factors.
     with suppress(KeyboardInterrupt), lapack_threads(question.size * question.degree):
         problem = scaled_problem(question, distance)
-        for S in _attempts(question, options, problem, outcome, insist):
+        for S in _attempts(question, options, problem, outcome):
+            if frobenius_norm(S.U) * frobenius_norm(S.V) > _LONGEST * question.norm:
+                continue
             if (found := float(np.linalg.norm(problem.change_to(S.toarray(np.inf))))) < least:
                 best, least = S, found
                 if found <= distance * (1 + _NO_LOSS) + _ROUNDING:
@@ -61,10 +64,10 @@ def factored(question: Question, options: Options, outcome: Outcome, insist: boo
 
 
 def _attempts(
-    question: Question, options: Options, problem: Problem, outcome: Outcome, insist: bool
+    question: Question, options: Options, problem: Problem, outcome: Outcome
 ) -> Iterator[WedgePolynomial]:
     rng, D = np.random.default_rng(0), problem.change_to(outcome.polynomial.toarray(np.inf))
-    for attempt in range(1 + _TRIES if insist else 1):
+    for attempt in range(1 + len(_PARTINGS)):
         moved = D + _parting(problem, outcome, _PARTINGS[attempt - 1], rng) if attempt else D
         try:
             with np.errstate(all="ignore"):
@@ -75,20 +78,21 @@ def _attempts(
         if not (np.isfinite(S.U).all() and np.isfinite(S.V).all()):
             continue
         yield S
-        if insist and outcome.kernel is None:
+        if outcome.kernel is None:
             yield _swept(question, options, S)
-        elif insist:  # sweeps towards K would not keep the kernel that the result names
+        else:  # sweeps towards K would not keep the kernel that the result names
             target = problem.unscaled(moved)[:, : question.size, : question.size]
             yield _swept(replace(question, K=DenseCoefficients(list(target), question.dtype)), options, S)
 
 
-def _parting(problem: Problem, outcome: Outcome, length: float, rng: np.random.Generator) -> Array | float:
-    """A random change that keeps a constant kernel, and parts the multiple eigenvalues that come with one."""
-    if outcome.kernel is None or outcome.kernel_degree:
-        return 0.0
+def _parting(problem: Problem, outcome: Outcome, length: float, rng: np.random.Generator) -> Array:
+    """A random change, which parts multiple eigenvalues and leads off a pole. It keeps a constant kernel."""
+    change = problem.random_change(rng, length * math.sqrt(outcome.misfit.value))
+    if outcome.kernel is None:
+        return change
     kernel = np.pad(outcome.kernel, [(0, problem.size - len(outcome.kernel)), (0, 0)])
     outside = np.eye(problem.size) - kernel @ kernel.conj().T
-    return outside.T @ problem.random_change(rng, length * math.sqrt(outcome.misfit.value)) @ outside
+    return outside.T @ change @ outside
 
 
 def _swept(question: Question, options: Options, S: WedgePolynomial) -> WedgePolynomial:
