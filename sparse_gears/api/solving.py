@@ -23,6 +23,7 @@ from .summary import percent
 from .supervision import Supervisor
 
 _RIVAL_MARGIN = 1e-6  # of the misfit, by which the rival must win: a route's own answer has the history
+_FACTORS_MARGIN = 2e-4  # the same for an answer without factors, against one with them
 _CONFIRMED = 3e-3  # of the misfit: Newton's method has found the rival's minimum, so no other route is needed
 _QUICK_SIZE = 32  # up to here the factors are worth a solve even if a constant kernel is exact
 _BOUND_SHARE = 0.1  # of a Newton run's cost, for the lower bound that may save that run
@@ -82,16 +83,15 @@ class _Solve:
             if not (self.plan.owes_factors or self.best.is_global):
                 return False  # kernels of higher degree may gain that little, and are cheap
             self._add_factors()
-            return True
+            return not self._lacks_factors(self.best)
         found = self.supervisor.run(newton)
         self.best = self._after_newton(found, None if is_named and not self.supervisor.cut_off else rival)
         if self.best is None:
             return False
         self.best = _with_verdict(self.best, newton.floor)
         self._add_factors()
-        if self.best.misfit.value <= SOLVED and self.plan.owes_factors:
-            # An input that is singular already may need factors of other degrees, which ALS finds.
-            return isinstance(self.best.polynomial, WedgePolynomial)
+        if self._lacks_factors(self.best):  # they may need other degrees than the paper's, which ALS finds
+            return False
         return found is not None and found.misfit.value <= (1 + _CONFIRMED) * self.best.misfit.value
 
     def _leaves_little_to_gain(self, newton: NewtonRoute, rival: Outcome) -> bool:
@@ -131,9 +131,15 @@ class _Solve:
     def _better(self, found: Outcome | None, rival: Outcome | None) -> Outcome | None:
         if found is None or rival is None or self.supervisor.cut_off == CALLBACK_STOP:
             return found or rival
-        if max(rival.misfit.value, SOLVED) >= (1 - _RIVAL_MARGIN) * found.misfit.value:
+        margin = _FACTORS_MARGIN if self._lacks_factors(rival) and rival.method == "newton" else _RIVAL_MARGIN
+        if max(rival.misfit.value, SOLVED) >= (1 - margin) * found.misfit.value:
             return found
-        return rival if found.converged else replace(rival, converged=False, stop_reason=found.stop_reason)
+        if found.converged or rival.method == "newton" or rival.is_global:
+            return rival
+        return replace(rival, converged=False, stop_reason=found.stop_reason)
+
+    def _lacks_factors(self, outcome: Outcome) -> bool:
+        return self.plan.owes_factors and not isinstance(outcome.polynomial, WedgePolynomial)
 
     def _add_factors(self) -> None:
         """A rival that stands in for a solve that was cut off is returned at once."""

@@ -19,6 +19,7 @@ REMEMBERED = 10  # pairs; more save no steps
 _FIRST_RADIUS = 0.2  # of ‖D‖
 _LEAST_RADIUS = 1e-6  # of ‖D‖. Shorter steps fail only where the set has an edge, or in rounding error
 _CORRECTION = 0.1  # of a step: what is left after that correction is of second order in it
+_TIGHTENING, _TIGHTEST_CORRECTION = 0.03, 1e-6  # about one more Newton step each time, down to their noise
 _GROWTH = {1: 2.0, 2: 1.3}  # of the radius, by the linearizations that a full step took
 _LONGEST_JUMP = 8  # times the last step. Beside a saddle point the model proposes far longer ones, which fail
 _RELANDING = 1e-3  # of the rejected step
@@ -29,6 +30,7 @@ class Descent:
         self._surface, self.point = surface, start
         self._memory = Memory(REMEMBERED, single_precision=True)
         self._radius = _FIRST_RADIUS * start.misfit**0.5
+        self._correction = _CORRECTION
         self.stop_reason = ""
         self.converged = False
 
@@ -51,6 +53,8 @@ class Descent:
                     again := landed(self._surface, point.D, _RELANDING * self._radius / point.misfit**0.5)
                 ) is None:
                     return self._end("Newton's method lost the singular polynomials", converged=False)
+                if again.misfit > point.misfit + self._radius**2:  # the corrections were too loose here
+                    self._correction = max(_TIGHTENING * self._correction, _TIGHTEST_CORRECTION)
                 self.point = again
 
     def _direction(self) -> tuple[Array, float]:
@@ -68,7 +72,7 @@ class Descent:
         surface, point, before = self._surface, self.point, self._surface.linearizations
         length = float(np.linalg.norm(direction))
         direction *= min(1.0, self._radius / length)
-        trial = corrected(surface, point, direction, _CORRECTION)
+        trial = corrected(surface, point, direction, self._correction)
         if trial is not None:  # also a step that rose tells of the curvature
             self._memory.remember(trial.D - point.D, trial.gradient - point.gradient)
         if trial is None or not trial.misfit < point.misfit:

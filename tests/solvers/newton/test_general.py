@@ -154,6 +154,12 @@ def test_relative_weights_are_free_of_the_scale_of_each_coefficient_of_a_pencil(
     assert (result.distance, result.weights[2]) == (pytest.approx(expected, rel=1e-6), 0)
 
 
+def test_very_light_damping_under_relative_weights_converges():
+    """S(ω) and S(−ω) are then nearly equal, and the linearization holds only very near the set."""
+    P = np.random.default_rng(0).normal(size=(3, 6, 6)) * np.reshape([1, 1e-5, 1], (3, 1, 1))
+    assert solved(P, weights="relative", method="newton", n_starts=2, max_iter=300).converged
+
+
 @pytest.mark.parametrize(
     ("keywords", "cause"),
     [

@@ -56,6 +56,7 @@ def awkward_inputs():
     yield "no leading", plain * np.reshape([1, 1, 0], (3, 1, 1))
     yield "no trailing", random(14, 3, "complex") * np.reshape([0, 1, 1, 1], (4, 1, 1))
     yield "odd powers only", random(12, 4) * np.reshape([0, 1, 0, 1, 0], (5, 1, 1))
+    yield "even powers only", plain * np.reshape([1, 0, 1], (3, 1, 1))
     yield "singular leading", np.array([plain[0], plain[1], np.pad(plain[2, :6, :6], (0, 8))])
     yield "graded rows", plain * rows * rows[:, None]
     yield "uneven scales", plain * np.reshape([1, 1e4, 1], (3, 1, 1))
