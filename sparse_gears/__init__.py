@@ -65,6 +65,7 @@ if TYPE_CHECKING:
     from .api.result import load_result as load_result
     from .api.verification import verify as verify
     from .api.wedge import wedge_operator as wedge_operator
+    from .api.workbench import half_step_problem as half_step_problem
     from .files.loading import load as load
     from .files.store.building import convert as convert
     from .files.store.building import to_disk as to_disk
@@ -83,6 +84,7 @@ _NAMES = {
     "api.result": ["Result", "load_result"],
     "api.verification": ["verify"],
     "api.wedge": ["wedge_operator"],
+    "api.workbench": ["half_step_problem"],
     "files.loading": ["load"],
     "files.store.building": ["convert", "to_disk"],
     "runtime.errors": ["ConvergenceWarning", "InputError", "InputWarning", "MemoryLimitError"],

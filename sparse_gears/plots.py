@@ -151,7 +151,8 @@ def least_singular_value(
 
     The colour is η(λ) = σ_min(P(λ)) / ‖(1/w₀, λ/w₁, …, λᵈ/w_d)‖: the size of the least change that makes λ an
     eigenvalue. A healthy model has wells at its eigenvalues and high ground between them. A nearly singular
-    one is low everywhere. No singular polynomial is nearer than the highest point, which a star marks.
+    one is low everywhere. No singular polynomial is nearer than the highest point, which a star marks. The
+    grid can miss the top of a narrow peak, so `lower_bound` may give much more.
 
     Parameters
     ----------

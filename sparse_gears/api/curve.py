@@ -17,9 +17,25 @@ from .supervision import INTERRUPTED
 def distance_curve(P: Any, ranks: Iterable[int], **options: Any) -> list[Result]:
     """`nearest` at each distinct even rank, ascending, each started from the result before it.
 
-    So the distances do not increase. The keywords are those of `nearest` and hold for each rank; Ctrl-C, the
-    callback or a rank that does not fit in memory ends the curve with the results so far.
+    So the distances do not increase. Ctrl-C, the callback or a rank that does not fit in memory ends the
+    curve with the results so far.
 
+    Parameters
+    ----------
+    P : sequence of matrices
+        As for `nearest`.
+    ranks : iterable of int
+        Odd ones round down, and those past the size count as the size.
+    **options
+        The keywords of `nearest`, except `checkpoint`. They hold for each rank, and `start` for the first.
+
+    Returns
+    -------
+    list of Result
+        One for each distinct even rank. `plots.distance_curve` draws them.
+
+    Examples
+    --------
     >>> from sparse_gears.gallery import random_skew
     >>> [result.rank for result in distance_curve(random_skew(8, 1), range(1, 7))]
     [0, 2, 4, 6]

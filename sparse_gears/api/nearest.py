@@ -14,7 +14,7 @@ from ..runtime.memory import MemoryLimit, resolve_limit
 from ..runtime.threads import use_threads
 from ..runtime.types import FilePath
 from ..solvers.monitor import CALLBACK_STOP, Step
-from ..solvers.options import LeastSquares
+from ..solvers.options import LeastSquares, PreconditionerMaker
 from .checks import even_rank, whole_number
 from .option_use import OptionUse
 from .options import checked_options, checked_oversight
@@ -45,8 +45,9 @@ def nearest(
     accelerate: bool | None = None,
     solver: Literal["lsmr", "lsqr"] | LeastSquares | None = None,
     warm_start: bool | None = None,
-    precondition: bool | None = None,
+    precondition: bool | PreconditionerMaker | None = None,
     inner_tol: float | None = None,
+    inner_residuals: bool | None = None,
     max_kernel_degree: int | None = None,
     callback: Callable[[Step], Any] | None = None,
     progress: bool = False,
@@ -106,7 +107,7 @@ def nearest(
     accelerate : bool, optional
         False is plain sweeps, and with `method="gears"` the paper's iteration. By default momentum and
         quasi-Newton steps are added, and the latter solve no half-step. This keyword and those down to
-        `inner_tol` belong to ALS, and passing any of them keeps "auto" from Newton's method.
+        `inner_residuals` belong to ALS, and passing any of them keeps "auto" from Newton's method.
     stopping : {"window", "paper"}, optional
         "window", the default, holds the gain of the last tenth of the run against `tol`. "paper" stops once a
         step changes the distance by less than `tol`·‖P‖, where `tol` is by default 1e-3 for real problems and
@@ -114,14 +115,19 @@ def nearest(
     solver : {"lsmr", "lsqr"} or callable, optional
         For the least-squares problem min ‖Ax − b‖ of a half-step; the default is "lsmr". A function
         `solver(A, b)` returns x, or a tuple that starts with x. A is a rank-deficient `LinearOperator`, and
-        ‖b‖ = 1. An x that would raise the distance is discarded.
+        ‖b‖ = 1. An x that would raise the distance is discarded. `half_step_problem` explains A and b.
     warm_start : bool, optional
         By default x is the correction to the previous iterate. False solves for the whole factor.
-    precondition : bool, optional
-        False passes the plain A.
+    precondition : bool or callable, optional
+        By default the solver gets A times our right preconditioner, and with False the plain A. A function
+        `precondition(A)` gets the plain A of each half-step, and returns a matrix or `LinearOperator` F, with
+        an adjoint. The solver then gets AF, and x is F times its answer.
     inner_tol : float, optional
         LSMR and LSQR stop when ‖Aᴴ(b − Ax)‖ has fallen by this factor, and 0 is exact. The default is 0.1 for
         nearly square factors and 0.001 for tall ones.
+    inner_residuals : bool, optional
+        True records the residual norms of each iteration of LSMR or LSQR in `Step.inner_residuals`. That
+        doubles the time of the inner solves.
     max_kernel_degree : int, optional
         For the kernel route. By default the degree rises while that pays.
     callback : callable, optional

@@ -3,7 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..runtime.errors import InputTypeError
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from ..runtime.errors import InputError, InputTypeError
 from ..runtime.memory import resolve_limit
 from ..solvers.options import Options
 from .checks import flag, non_negative, one_of, random_generator, whole_number
@@ -17,6 +20,7 @@ _ALS_DEFAULTS = {
     "warm_start": True,
     "precondition": True,
     "inner_tol": None,
+    "inner_residuals": False,
     "stopping": "window",
 }
 
@@ -26,6 +30,18 @@ def checked_options(keywords: Mapping[str, Any]) -> Options:
     given: dict[str, Any] = {**keywords, **_ALS_DEFAULTS, **passed}
     if not callable(given["solver"]):
         one_of("solver", given["solver"], ("lsmr", "lsqr"), " or a function solver(A, b)")
+    precondition = given["precondition"]
+    if not callable(precondition) and not isinstance(precondition, bool | np.bool_):
+        raise InputTypeError(
+            f"precondition must be True or False, or a function precondition(A), not {precondition!r}"
+        )
+    if isinstance(precondition, LinearOperator):  # which is callable, but fits one half-step at most
+        raise InputTypeError("precondition must be a function that builds the operator for each new A")
+    inner_residuals = flag("inner_residuals", given["inner_residuals"])
+    if inner_residuals and callable(given["solver"]):
+        raise InputError(
+            "inner_residuals=True needs solver='lsmr' or 'lsqr'; your own solver can keep its own"
+        )
     start = "spectral" if given["start"] is None else given["start"]
     if isinstance(start, str):
         one_of("start", start, ("spectral", "random"), ", a factor U, a pair (U, V) or a result")
@@ -48,8 +64,9 @@ def checked_options(keywords: Mapping[str, Any]) -> Options:
         solver=given["solver"],
         accelerate=flag("accelerate", given["accelerate"]),
         warm_start=flag("warm_start", given["warm_start"]),
-        precondition=flag("precondition", given["precondition"]),
+        precondition=precondition if callable(precondition) else bool(precondition),
         inner_tol=tolerance("inner_tol"),
+        inner_residuals=inner_residuals,
         stopping=one_of("stopping", given["stopping"], ("window", "paper")),
         als_keywords=tuple(passed),
         max_kernel_degree=count("max_kernel_degree", 0),

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..runtime.threads import adapt_blas_threads
+from ..runtime.types import Array
 
 CALLBACK_STOP = "stopped by the callback"
 
@@ -45,7 +46,13 @@ class Step(_StepFields):
         "als" or "momentum" for a sweep, "quasi-newton", "kernel" or "newton".
     run : int
         Each start and degree split that is tried is a run of its own, counted from 0.
+    inner_residuals : tuple of numpy.ndarray
+        Empty unless `nearest` got `inner_residuals=True`. Then it has an array for each solve of LSMR or LSQR
+        in this step, whose row k is ‖rₖ‖ and ‖Aᴴrₖ‖ after k iterations, for the preconditioned A and ‖b‖ = 1.
+        It is not among the eight fields, and is not saved.
     """
+
+    inner_residuals: tuple[Array, ...] = ()
 
 
 class CutOff(Exception):

@@ -11,6 +11,7 @@ from ..operators.polynomial import Polynomial
 from ..runtime.types import Array
 
 LeastSquares: TypeAlias = Callable[[LinearOperator, Array], Any]
+PreconditionerMaker: TypeAlias = Callable[[LinearOperator], Any]
 
 DEFAULT_TOL = 1e-7  # leaves distances right to about seven digits, and is well above rounding
 
@@ -44,13 +45,15 @@ class Options:
     solver: str | LeastSquares
     accelerate: bool
     warm_start: bool
-    precondition: bool
+    precondition: bool | PreconditionerMaker
     inner_tol: float | None
     stopping: str
     als_keywords: tuple[str, ...]
     """Which of those the caller passed. Any of them asks for ALS."""
     # For the kernel route alone:
     max_kernel_degree: int | None
+    inner_residuals: bool = False
+    """For ALS: whether steps carry the residual norms of LSMR or LSQR."""
 
     @property
     def tolerance(self) -> float:

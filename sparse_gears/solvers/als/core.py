@@ -2,7 +2,8 @@
 
 As a least-squares problem it is min ‖c − My‖, where M is the paper's M(w), and c and y stack the columns of
 the Cₖ and of Y. With the SVD T = LΣNᴴ, the change of variable Y' = YLΣ puts Nᴴ in the place of T. Its rows
-are orthonormal, so M then has norm at most 2 however ill conditioned w is. That is the preconditioner.
+are orthonormal, so M then has norm at most 2 however ill conditioned w is. That is the preconditioner,
+which `preconditioning.py` applies.
 """
 
 from contextlib import suppress
@@ -16,8 +17,10 @@ from ...operators.wedge import WedgeOperator
 from ...runtime.errors import InputError
 from ...runtime.types import Array
 from ..cost import flop_seconds
-from ..options import LeastSquares
+from ..options import LeastSquares, PreconditionerMaker
 from .deadline import Deadline
+from .inner_residuals import residual_norms
+from .preconditioning import Preconditioned, by_svd, by_user, unpreconditioned
 
 _RANK_CUTOFF = 1e-13  # of the largest singular value: some hundred rounding errors
 _GRAM_ROWS, _GRAM_CONDITION = 200, 1e4  # the right vectors are orthonormal to so many rounding errors
@@ -62,82 +65,113 @@ def closed_form(core: Array, w: TruncatedSvd) -> Array:
 
 
 @dataclass(frozen=True)
+class InnerWork:
+    """What the inner solver did in a half-step, or in several. `Step` shows it."""
+
+    iterations: int = 0
+    residuals: tuple[Array, ...] = ()
+
+    def __add__(self, later: "InnerWork") -> "InnerWork":
+        return InnerWork(self.iterations + later.iterations, self.residuals + later.residuals)
+
+
+class _Round(NamedTuple):
+    start: Array | None
+    solution: Array
+    stop: int
+    iterations: int
+
+
+@dataclass(frozen=True)
 class CoreSolver:
     """LSMR, LSQR or the user's own solver on M."""
 
     solver: str | LeastSquares = "lsmr"
     warm_start: bool = True
     """Whether to solve for the correction to the previous Y."""
-    precondition: bool = True
+    precondition: bool | PreconditionerMaker = True
     reduction: float = 0.1
     """By which ‖Mᴴr‖ must fall from its value at the previous Y; 0 solves to rounding level."""
+    keeps_residuals: bool = False
 
     def solve(
         self, core: Array, T: Array, svd: TruncatedSvd, previous: Array, deadline: Deadline
-    ) -> tuple[Array, int]:
-        """Y, no worse than `previous`, and the inner iterations. `svd` is that of [T₀ T₁ …]."""
-        grades, _, size = T.shape
+    ) -> tuple[Array, InnerWork]:
+        """Y, no worse than `previous`. `svd` is that of [T₀ T₁ …]."""
         if not len(svd.values):
-            return previous, 0
-        plain = WedgeOperator(T)
-        M, M_norm = plain, 2 * svd.values[0]
-        if self.precondition:
-            M, M_norm = WedgeOperator(svd.right.reshape(-1, grades, size).transpose(1, 0, 2)), 2
-        c = core.transpose(0, 2, 1).ravel()
+            return previous, InnerWork()
+        plain, c = WedgeOperator(T), core.transpose(0, 2, 1).ravel()
         residual = c - plain.matvec(previous.T.ravel())
-        residual_norm, slope = np.linalg.norm(residual), np.linalg.norm(M.rmatvec(residual))
-        if not slope > _ROUNDING * M_norm * residual_norm:
-            return previous, 0
+        system = self._system(plain, svd, residual)
+        residual_norm, slope = np.linalg.norm(residual), np.linalg.norm(system.M.rmatvec(residual))
+        if not slope > _ROUNDING * system.norm * residual_norm:
+            return previous, InnerWork()
 
         # SciPy's stopping tests are not scale free, so the right-hand side has norm 1.
         right_side = residual if self.warm_start else c
         scale = np.linalg.norm(right_side) or 1.0
-        tolerance = self.reduction * slope / (M_norm * scale)
-        M.products = 0
-        step = scale * self._least_squares(M, right_side / scale, tolerance, deadline).reshape(-1, size).T
-        iterations = M.products
-        if self.precondition:
-            step = (step / svd.values) @ svd.left.conj().T
+        tolerance = self.reduction * slope / (system.norm * scale)
+        z, work = self._least_squares(system, right_side / scale, tolerance, deadline)
+        step = system.to_plain(scale * z).reshape(-1, T.shape[2]).T
         Y = previous + step if self.warm_start else step
-        is_descent = self.warm_start and isinstance(self.solver, str)  # both reduce the residual at each step
-        if not is_descent and np.linalg.norm(c - plain.matvec(Y.T.ravel())) > residual_norm:
-            return previous, iterations
-        return Y, iterations
+        # From a warm start LSMR and LSQR reduce the residual at each step, if the adjoint is right.
+        is_descent = self.warm_start and isinstance(self.solver, str) and not callable(self.precondition)
+        if not is_descent and not np.linalg.norm(c - plain.matvec(Y.T.ravel())) <= residual_norm:
+            return previous, work
+        return Y, work
 
-    def _least_squares(self, M: WedgeOperator, b: Array, tolerance: float, deadline: Deadline) -> Array:
+    def _system(self, plain: WedgeOperator, svd: TruncatedSvd, residual: Array) -> Preconditioned:
+        if callable(self.precondition):
+            return by_user(plain, self.precondition, residual)
+        return by_svd(plain, *svd) if self.precondition else unpreconditioned(plain, svd.values[0])
+
+    def _least_squares(
+        self, system: Preconditioned, b: Array, tolerance: float, deadline: Deadline
+    ) -> tuple[Array, InnerWork]:
+        M, system.wedge.products = system.M, 0
+        if not isinstance(self.solver, str):
+            # A solver that reads the operator's entries makes no product, and has still been at work.
+            return _checked(self.solver(M, b), M), InnerWork(max(system.wedge.products, 1))
+        rounds = self._rounds(system, b, tolerance, deadline)
+        iterations, residuals = system.wedge.products, []
+        if self.keeps_residuals and not deadline.was_met:
+            for start, _, _, length in rounds:
+                norms = residual_norms(self.solver, M, b if start is None else b - M.matvec(start), length)
+                residuals.append(norms if start is None else norms[1:])
+        return rounds[-1].solution, InnerWork(iterations, (np.vstack(residuals),) if residuals else ())
+
+    def _rounds(self, system: Preconditioned, b: Array, tolerance: float, deadline: Deadline) -> list[_Round]:
         """SciPy's solvers give nothing back if they are left early. So a long solve goes in rounds of
         doubling length, each from the result of the last, and a deadline loses only one round."""
-        if not isinstance(self.solver, str):
-            return _checked(self.solver(M, b), M)
-        left = _INEXACT_ITERATIONS
+        M, T, left = system.M, system.wedge.toeplitz, _INEXACT_ITERATIONS
         if not (self.reduction > 0 and self.warm_start):
             left = max(left, _ITERATIONS_PER_UNKNOWN * M.shape[1])
-        iteration_seconds = flop_seconds(4 * M.toeplitz.size * M.toeplitz.shape[2], M.dtype)
+        iteration_seconds = flop_seconds(4 * T.size * T.shape[2], M.dtype)
         length = min(max(int(_FIRST_ROUND_SECONDS / iteration_seconds), 1), left)
-        y, stop = self._round(M, b, None, tolerance, length)
-        if stop != _OUT_OF_ITERATIONS:
-            return y
+        rounds = [self._round(M, b, None, tolerance, length)]
+        if rounds[-1].stop != _OUT_OF_ITERATIONS:
+            return rounds
         with deadline.holding_interrupt(), suppress(_Overdue):
-            while stop == _OUT_OF_ITERATIONS and (left := left - length) > 0:
+            while rounds[-1].stop == _OUT_OF_ITERATIONS and (left := left - length) > 0:
                 length = min(2 * length, left)
-                y, stop = self._round(_watched(M, deadline), b, y, tolerance, length)
-        return y
+                rounds.append(self._round(_watched(M, deadline), b, rounds[-1].solution, tolerance, length))
+        return rounds
 
     def _round(
         self, M: LinearOperator, b: Array, start: Array | None, tolerance: float, length: int
-    ) -> tuple[Array, int]:
+    ) -> _Round:
         # SciPy divides by its running estimate of ‖M‖_F, which soon is about twice ‖M‖₂.
         options = {"atol": max(tolerance / 2, _ROUNDING), "btol": _ROUNDING, "conlim": 0, "x0": start}
         if self.solver == "lsmr":
-            return lsmr(M, b, maxiter=length, **options)[:2]
-        return lsqr(M, b, iter_lim=length, **options)[:2]
+            return _Round(start, *lsmr(M, b, maxiter=length, **options)[:3])
+        return _Round(start, *lsqr(M, b, iter_lim=length, **options)[:3])
 
 
 class _Overdue(Exception):
     pass
 
 
-def _watched(M: WedgeOperator, deadline: Deadline) -> LinearOperator:
+def _watched(M: LinearOperator, deadline: Deadline) -> LinearOperator:
     def forward(vector: Array) -> Array:
         if deadline.has_passed():
             raise _Overdue

@@ -23,7 +23,7 @@ from ...operators.layout import Pairing, pairing
 from ...runtime.types import Array
 from ..misfit import EPSILON, Misfit, rounded
 from .basis import Basis, orthonormal_basis
-from .core import CoreSolver, closed_form, truncated_svd
+from .core import CoreSolver, InnerWork, closed_form, truncated_svd
 from .deadline import Deadline
 from .factors import Factor
 from .problem import Problem
@@ -37,7 +37,20 @@ _GRAM_ERROR = 8 * EPSILON  # of a squared norm that is taken from Gram matrices,
 class HalfStep(NamedTuple):
     solution: Factor
     misfit: Misfit
-    inner_iterations: int
+    inner: InnerWork
+
+
+class Compressed(NamedTuple):
+    """What one pass over K leaves of the problem. W's columns are taken at length 1."""
+
+    Q: Basis
+    w: Array
+    core: Array
+    products: Array
+    """The Kₖ conj(Wᵢ) side by side, in W's own scale."""
+    projected: Array
+    """Qᴴ times those."""
+    product_scale: Array
 
 
 class _Inside(NamedTuple):
@@ -49,7 +62,7 @@ class _Inside(NamedTuple):
     R: Array
     misfit: float
     """The first of the three parts."""
-    iterations: int
+    work: InnerWork
 
 
 def half_step(
@@ -65,30 +78,39 @@ def half_step(
     Without a solver W must be constant, and the core has a closed form.
     """
     terms, deadline = pairing(previous.degrees, W.degrees), deadline or Deadline()
-    # Work with columns of length 1 in W, so that truncating an SVD drops dependent columns, not light ones.
-    norms = W.column_norms
-    norms[norms == 0] = 1
-    W_scale, X_scale = sign * norms[terms.fixed.column], norms[terms.free.column]
+    W_scale, X_scale = column_scales(W, terms, sign)
 
     is_whole = problem.K.size <= max(TINY_SIZE, _NEARLY_WHOLE * terms.fixed.width)
     if problem.dense is not None and is_whole:  # Q = I and Z = 0
         problem.passes += 1
         inside = _inside(problem.dense, W.block / W_scale, previous.block * X_scale, terms, solver, deadline)
         X = Factor(inside.Y / X_scale, previous.degrees)
-        return HalfStep(X, rounded(inside.misfit), inside.iterations)
+        return HalfStep(X, rounded(inside.misfit), inside.work)
 
+    small = compressed(problem, W, terms, W_scale)
+    previous_Y = small.Q.project(previous.block) * X_scale if solver else None
+    inside = _inside(small.core, small.w, previous_Y, terms, solver, deadline)
+    X = Factor(assembled(small, terms, inside.Y, inside.R, X_scale), previous.degrees)
+    misfit = _misfit(small.core, inside, X.gram * np.outer(X_scale, X_scale), small.Q.condition)
+    return HalfStep(X, misfit, inside.work)
+
+
+def column_scales(W: Factor, terms: Pairing, sign: int) -> tuple[Array, Array]:
+    """What the columns of W's block are divided by, and those of X's multiplied by.
+
+    With columns of length 1 in W, truncating an SVD drops dependent columns, not light ones.
+    """
+    norms = W.column_norms
+    norms[norms == 0] = 1
+    return sign * norms[terms.fixed.column], norms[terms.free.column]
+
+
+def compressed(problem: Problem, W: Factor, terms: Pairing, W_scale: Array) -> Compressed:
     Q = orthonormal_basis(W)
     w = Q.coordinates / W_scale
     products = problem.multiply(W.block.conj(), terms.spans)
     projected, product_scale = Q.project(products), W_scale[terms.product_source]
-    core = _core(projected / product_scale, w, terms)
-    previous_Y = Q.project(previous.block) * X_scale if solver else None
-    inside = _inside(core, w, previous_Y, terms, solver, deadline)
-
-    to_GR = terms.spread_over_products(inside.R) / product_scale[:, None]
-    X = Factor(_assembled(Q, products, projected, to_GR, inside, X_scale), previous.degrees)
-    misfit = _misfit(core, inside, X.gram * np.outer(X_scale, X_scale), Q.condition)
-    return HalfStep(X, misfit, inside.iterations)
+    return Compressed(Q, w, _core(projected / product_scale, w, terms), products, projected, product_scale)
 
 
 def _core(projected: Array, w: Array, terms: Pairing) -> Array:
@@ -122,26 +144,25 @@ def _inside(
     T = terms.toeplitz(w)
     if solver is None or previous_Y is None:  # T has d + 1 copies of wᵀ on its diagonal
         svd = truncated_svd(w)
-        Y, iterations = closed_form(core, svd), 0
+        Y, work = closed_form(core, svd), InnerWork()
         R = _block_diagonal(svd.right.T / svd.values, copies=len(T))
     else:
-        svd = truncated_svd(_side_by_side(T))
-        Y, iterations = solver.solve(core, T, svd, previous_Y, deadline)
+        svd = truncated_svd(side_by_side(T))
+        Y, work = solver.solve(core, T, svd, previous_Y, deadline)
         R = svd.left / svd.values
     YT = Y @ T
-    return _Inside(Y, T, R, _square(core - YT + YT.transpose(0, 2, 1)), iterations)
+    return _Inside(Y, T, R, _square(core - YT + YT.transpose(0, 2, 1)), work)
 
 
-def _assembled(
-    Q: Basis, products: Array, projected: Array, to_GR: Array, inside: _Inside, X_scale: Array
-) -> Array:
-    """X = (GR − QQᴴGR)Rᴴ + QY, in W's own scale. GR is `products` @ `to_GR`, and `projected` is Qᴴ`products`.
+def assembled(small: Compressed, terms: Pairing, Y: Array, R: Array, X_scale: Array) -> Array:
+    """X = (GR − QQᴴGR)Rᴴ + QY, in W's own scale. GR is `products` @ `to_GR`.
 
     The small matrices are multiplied first, so that the tall blocks are read only once or twice.
     """
-    RH = inside.R.conj().T / X_scale
-    to_QQGR, to_QY = Q.mixing @ projected @ to_GR, Q.mixing @ inside.Y / X_scale  # as multipliers of Q.tall
-    if np.linalg.norm(inside.R, axis=0).max(initial=0) < _ONE_PASS_STRETCH:
+    Q, products = small.Q, small.products
+    to_GR, RH = terms.spread_over_products(R) / small.product_scale[:, None], R.conj().T / X_scale
+    to_QQGR, to_QY = Q.mixing @ small.projected @ to_GR, Q.mixing @ Y / X_scale  # as multipliers of Q.tall
+    if np.linalg.norm(R, axis=0).max(initial=0) < _ONE_PASS_STRETCH:
         return combine([(products, to_GR @ RH), (Q.tall, to_QY - to_QQGR @ RH)])
     outside = combine([(products, to_GR), (Q.tall, -to_QQGR)])
     return combine([(outside, RH), (Q.tall, to_QY)])
@@ -149,14 +170,14 @@ def _assembled(
 
 def _misfit(core: Array, inside: _Inside, X_gram: Array, condition: float) -> Misfit:
     """From ‖K‖ = 1, less what is fitted inside Q, less 2‖ZT‖², where ‖ZT‖² = ‖XT‖² − ‖YT‖²."""
-    T = _side_by_side(inside.T)
+    T = side_by_side(inside.T)
     outside = np.vdot(T, X_gram @ T).real - _square(inside.Y @ T)
     value = 1 - (_square(core) - inside.misfit) - 2 * outside
     error = _GRAM_ERROR * (1 + len(core) * X_gram.trace().real) * condition
     return Misfit(float(value), float(error))
 
 
-def _side_by_side(matrices: Array) -> Array:
+def side_by_side(matrices: Array) -> Array:
     return matrices.transpose(1, 0, 2).reshape(matrices.shape[1], -1)
 
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from ..misfit import EPSILON, Misfit
 from ..monitor import Monitor, Step
-from .core import CoreSolver
+from .core import CoreSolver, InnerWork
 from .deadline import Deadline
 from .descent import Descent
 from .factors import Factors, factors_from
@@ -138,11 +138,11 @@ class Run:
         passes, momentum = self.problem.passes, self.settings.accelerate
         sweep = self._sweeper.sweep(self._iterate[0], momentum, deadline)
         if not sweep.misfit.value < self.misfit and self._sweeper.streak and not deadline.was_met:
-            wasted = sweep.inner_iterations
+            wasted = sweep.inner
             del sweep  # before the next takes as much memory
             self._sweeper.end_streak()
             sweep = self._sweeper.sweep(self._iterate[0], momentum, deadline)
-            sweep = sweep._replace(inner_iterations=wasted + sweep.inner_iterations)
+            sweep = sweep._replace(inner=wasted + sweep.inner)
         if not self._accept(monitor, sweep, "momentum" if self._sweeper.streak else "als", passes, deadline):
             self._stop_converged()
 
@@ -178,7 +178,7 @@ class Run:
             verdict = self.settings.rule.verdict(self.misfits, DESCENT_WINDOW)
         if verdict and self.misfit > EXACT and descent.jumps_before_ending():
             verdict = ""
-        self._record(monitor, "quasi-newton", 0, passes, verdict)
+        self._record(monitor, "quasi-newton", InnerWork(), passes, verdict)
 
     # Their bookkeeping.
 
@@ -193,13 +193,18 @@ class Run:
         elif not deadline.was_met:
             return False
         verdict = "" if deadline.was_met else self.settings.rule.verdict(self.misfits, SWEEP_WINDOW)
-        self._record(monitor, kind, result.inner_iterations, passes, verdict)
+        self._record(monitor, kind, result.inner, passes, verdict)
         return True
 
-    def _record(self, monitor: Monitor, kind: str, inner: int, earlier_passes: int, verdict: str) -> None:
+    def _record(
+        self, monitor: Monitor, kind: str, inner: InnerWork, earlier_passes: int, verdict: str
+    ) -> None:
         """Add the step to the history, and stop the run if it is time. Only then do observers see it."""
         count, misfit = len(self.history) + 1, self.misfit
-        step = monitor.step(count, misfit, inner, self.problem.passes - earlier_passes, kind, self.number)
+        passes = self.problem.passes - earlier_passes
+        step = monitor.step(count, misfit, inner.iterations, passes, kind, self.number)
+        if inner.residuals:
+            step.inner_residuals = inner.residuals
         self.history.append(step)
         if misfit <= EXACT:
             self._stop_converged("S equals K to rounding error")
@@ -214,8 +219,9 @@ class Run:
         self.stop_reason = reason if self.converged else "the given solver stalled where LSMR would go on"
 
     def _has_solver_stalled(self) -> bool:
-        """A user's solver that returns nothing useful would look like convergence."""
-        if isinstance(self.settings.core_solver.solver, str) or self._descent:
+        """A user's solver or preconditioner that gives nothing useful would look like convergence."""
+        given = self.settings.core_solver
+        if not (callable(given.solver) or callable(given.precondition)) or self._descent:
             return False
         sweep = replace(self._sweeper, solver=CoreSolver()).sweep(self._iterate[0], False, Deadline())
         return self.misfit - sweep.misfit.value > max(_STALLED * self.least_gain, SOLVED)

@@ -42,7 +42,9 @@ def settings_for(question: Question, options: Options, method: str) -> Settings:
         inner_tol = _SQUARE_INNER_TOL if is_nearly_square(K, question.rank // 2) else _TALL_INNER_TOL
     return Settings(
         method,
-        CoreSolver(options.solver, options.warm_start, options.precondition, inner_tol),
+        CoreSolver(
+            options.solver, options.warm_start, options.precondition, inner_tol, options.inner_residuals
+        ),
         options.accelerate,
         rule,
         options.max_iter or DEFAULT_MAX_ITER,

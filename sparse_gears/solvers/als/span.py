@@ -16,6 +16,7 @@ from ...runtime.types import Array
 from ..misfit import EPSILON, Misfit
 from ..windows import Window
 from .balance import balanced
+from .core import InnerWork
 from .deadline import Deadline
 from .descent import Descent
 from .factors import Factor, Factors
@@ -55,4 +56,4 @@ def refined_in_span(
     small = balanced(descent.best.factors)
     refined = Factors(*(Factor(combine([(B, w.block * C.norm**0.5)]), w.degrees) for w in (small.U, small.V)))
     estimate = Misfit(1 - C.norm**2 * (1 - descent.best.misfit), _ERROR)
-    return Sweep(refined, problem.refined(refined, estimate), 0)
+    return Sweep(refined, problem.refined(refined, estimate), InnerWork())

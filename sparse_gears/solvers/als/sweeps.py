@@ -12,7 +12,7 @@ import numpy as np
 from ...arithmetic.tall import combine
 from ..misfit import Misfit
 from .balance import orthogonalizing_rotation
-from .core import CoreSolver
+from .core import CoreSolver, InnerWork
 from .deadline import Deadline
 from .factors import Factor, Factors
 from .half_step import HalfStep, half_step
@@ -26,7 +26,7 @@ _DEAD = 1e-100  # a column this short is zero: its squares are near underflow
 class Sweep(NamedTuple):
     factors: Factors
     misfit: Misfit
-    inner_iterations: int
+    inner: InnerWork
 
 
 @dataclass
@@ -43,14 +43,14 @@ class Sweeper:
     def sweep(self, factors: Factors, momentum: bool, deadline: Deadline) -> Sweep:
         """If the deadline passes, or Ctrl-C comes once there is a new V, the result is what there is."""
         U, V = self._regauged(self._extrapolated(factors.U, momentum), factors.V)
-        V, misfit, iterations = self._half_step(U, V, -1, deadline)  # U∧V = −V∧U
+        V, misfit, work = self._half_step(U, V, -1, deadline)  # U∧V = −V∧U
         with deadline.holding_interrupt():
             if not deadline.has_passed():
                 V, U = self._regauged(V, U)
-                U, misfit, more_iterations = self._half_step(V, U, 1, deadline)
-                iterations += more_iterations
+                U, misfit, more_work = self._half_step(V, U, 1, deadline)
+                work += more_work
         factors = Factors(U, V)
-        return Sweep(factors, self.problem.refined(factors, misfit), iterations)
+        return Sweep(factors, self.problem.refined(factors, misfit), work)
 
     def end_streak(self) -> None:
         self._earlier, self.streak = None, 0
