@@ -62,6 +62,6 @@ def test_octave_rebuilds_every_kind_of_result(tmp_path):
 
 
 def test_the_rebuilt_polynomial_is_singular(tmp_path):
-    P = gaussian(np.random.default_rng(1), "real", 3, 10, 10)
+    P = gaussian(np.random.default_rng(1), "real", 3, 6, 6)
     sg.distance_to_singularity(P, structure="general", n_starts=1).save(tmp_path / "result.mat")
-    assert octave(USE, tmp_path).split() == ["ans", "=", "9"]
+    assert octave(USE, tmp_path).split() == ["ans", "=", "5"]

@@ -3,6 +3,7 @@
 import ast
 import doctest
 import importlib
+import inspect
 import re
 from pathlib import Path
 
@@ -102,6 +103,22 @@ def test_the_reference_is_current():
 def test_the_reference_has_everything_public():
     listed = {name.partition(".")[0] for names in reference.CHAPTERS.values() for name in names}
     assert set(sg.__all__) <= listed
+
+
+def test_every_parameter_and_every_field_of_a_step_is_described():
+    for name in (name for names in reference.CHAPTERS.values() for name in names):
+        thing = reference.documented(name)
+        if not (inspect.isfunction(thing) or thing is sg.Step):
+            continue
+        parts = reference.sections(thing)
+        described = {
+            parameter.lstrip("*")
+            for title in ("Parameters", "Other Parameters", "Attributes")
+            for head, _ in reference.entries(parts.get(title, ""))
+            for parameter in head.partition(" : ")[0].split(", ")
+        }
+        assert set(inspect.signature(thing).parameters) <= described, name
+        assert thing is sg.Step or "Returns" in parts, name
 
 
 def test_imports_point_down_the_layers():

@@ -15,6 +15,7 @@ from typing import Any
 import sparse_gears as sg
 from sparse_gears.api.bounds import Bound
 from sparse_gears.api.verification import Verification
+from sparse_gears.api.workbench import HalfStepProblem
 
 PAGE = Path(__file__).parents[1] / "api.md"
 CHAPTERS = {
@@ -24,12 +25,12 @@ CHAPTERS = {
     "Lower bounds": ["lower_bound", "bound_details", "Bound"],
     "Verifying": ["verify", "Verification"],
     "Files": ["load", "to_disk", "convert"],
-    "Solver research": ["wedge_operator"],
+    "Solver research": ["half_step_problem", "HalfStepProblem", "wedge_operator"],
     "Plots": [f"plots.{name}" for name in sg.plots.__all__],
     "Test problems": [f"gallery.{name}" for name in sg.gallery.__all__],
     "Errors and warnings": ["InputError", "MemoryLimitError", "InputWarning", "ConvergenceWarning"],
 }
-_RETURNED_ONLY = {"Bound": Bound, "Verification": Verification}
+_RETURNED_ONLY = {"Bound": Bound, "Verification": Verification, "HalfStepProblem": HalfStepProblem}
 _FURTHER_READING = {
     "The input": "See also [input files](files.md) and [inputs larger than memory](large-inputs.md).",
     "Memory": "Other pages give the need of [reading](files.md#limits), of "
@@ -39,6 +40,7 @@ _FURTHER_READING = {
     "Results": "[Saved results](results.md) describes the files.",
     "Lower bounds": "[Lower bounds](bounds.md) has the inequalities.",
     "Files": "[Input files](files.md) describes the formats.",
+    "Solver research": "[Solver research](solver-research.md) explains the half-step's problem.",
 }
 _LISTS = "Parameters", "Other Parameters", "Attributes", "Returns", "Raises", "Warns", "See Also"
 _WIDTH = 100  # of a signature
