@@ -57,6 +57,7 @@ def closed_form(core: Array, w: TruncatedSvd) -> Array:
     The part of Yₖ conj(E) outside B is that of Cₖ conj(B) Σ⁻¹. Its coordinates in B are the entries of
     BᴴCₖ conj(B), each divided by σᵢ + σⱼ.
     """
+    # There only Aᵢⱼσⱼ − Aⱼᵢσᵢ is prescribed, for the coordinates A. This is the solution with a skew A.
     B, values, EH = w
     CB = core @ B.conj()
     BCB = B.conj().T @ CB
@@ -110,6 +111,7 @@ class CoreSolver:
         # SciPy's stopping tests are not scale free, so the right-hand side has norm 1.
         right_side = residual if self.warm_start else c
         scale = np.linalg.norm(right_side) or 1.0
+        # SciPy stops at ‖Mᴴr‖ ≤ atol·‖M‖‖r‖, and the aim is ‖Mᴴr‖ ≤ reduction·slope.
         tolerance = self.reduction * slope / (system.norm * scale)
         z, work = self._least_squares(system, right_side / scale, tolerance, deadline)
         step = system.to_plain(scale * z).reshape(-1, T.shape[2]).T
@@ -146,7 +148,7 @@ class CoreSolver:
         M, T, left = system.M, system.wedge.toeplitz, _INEXACT_ITERATIONS
         if not (self.reduction > 0 and self.warm_start):
             left = max(left, _ITERATIONS_PER_UNKNOWN * M.shape[1])
-        iteration_seconds = flop_seconds(4 * T.size * T.shape[2], M.dtype)
+        iteration_seconds = flop_seconds(4 * T.size * T.shape[2], M.dtype)  # a product with M and one with Mᴴ
         length = min(max(int(_FIRST_ROUND_SECONDS / iteration_seconds), 1), left)
         rounds = [self._round(M, b, None, tolerance, length)]
         if rounds[-1].stop != _OUT_OF_ITERATIONS:

@@ -17,7 +17,7 @@ from .stopping import is_hopeless
 _LEAST_INTERVAL = 48  # steps between looks, or m if that is more: about what a jump takes to pay off
 _PAUSE_GROWTH = 4 / 3  # after a look that found nothing; a look costs as much as some tens of steps
 _FIRST_REACH = 0.15  # as `across_poles` measures it; descent is not yet slow at a pole that is farther
-_REACH_SHRINK = 0.55
+_REACH_SHRINK = 0.55  # after a failed trial, so that the same pole is not tried for ever
 _LONGEST_TRIAL = 4  # intervals
 _MOVED = 1 - 1e-3  # of the misfit at the last look; above it, another look would find the same
 

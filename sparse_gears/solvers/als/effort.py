@@ -76,13 +76,11 @@ def als_memory(K: Coefficients, count: int, dtype: np.dtype, method: str, is_squ
     # The columns of V, in the least even split that gets a run.
     widest = (grades - low if method == "gears" else grades) * count
     core = min(m, n)
-    numbers = (
-        at_rest + in_sweep + 12 * grades * core * max(core, widest)
-    )  # the core and T, with LSMR's vectors
+    # The last term is the core and T, with LSMR's vectors.
+    numbers = at_rest + in_sweep + 12 * grades * core * max(core, widest)
     if not (is_square and m <= TINY_SIZE):
-        numbers += (
-            3 * pairs * count * min(widest, grades * core)
-        )  # the small matrices that multiply the products
+        # The small matrices that multiply the products.
+        numbers += 3 * pairs * count * min(widest, grades * core)
     if is_square:
         descent = m * n * (2 * MEMORY + 8) + pairs * m**2 + n**2  # the memory, two points, H and H₀
         refresh = 3 * n * (grades * m + n)  # T and its Gram matrix

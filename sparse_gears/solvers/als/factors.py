@@ -1,4 +1,8 @@
-"""The iterate (U, V)."""
+"""The iterate (U, V), with U∧V = UVᵀ − VUᵀ.
+
+Its *split* is the degree of each column of U; the partner in V has the rest of the grade d. The paper's split
+is ⌊d/2⌋ in every column, and that of GEARS-SVD is 0.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,5 +1,7 @@
 """One half-step, min ‖K − X∧W‖ over X, compressed so that nothing has size m².
 
+Here X∧W = X(λ)W(λ)ᵀ − W(λ)X(λ)ᵀ, K is scaled to norm 1, and the *misfit* is ‖K − X∧W‖².
+
 X and W stand for the blocks of their coefficients, side by side. Write W = Qw with an orthonormal Q, and
 X = QY + Z with QᴴZ = 0. Let T = [T₀ … T_d] be w's block-Toeplitz matrix, so that the coefficient of λᵏ in
 X(λ)W(λ)ᵀ is XTₖQᵀ. With Π = I − QQᴴ and the *core* Cₖ = QᴴKₖ conj(Q), the misfit falls in three:
@@ -98,7 +100,8 @@ def half_step(
 def column_scales(W: Factor, terms: Pairing, sign: int) -> tuple[Array, Array]:
     """What the columns of W's block are divided by, and those of X's multiplied by.
 
-    With columns of length 1 in W, truncating an SVD drops dependent columns, not light ones.
+    With columns of length 1 in W, truncating an SVD drops dependent columns, not light ones. The sign goes
+    into W's scale alone, so that the rest of the half-step fits X∧W without one.
     """
     norms = W.column_norms
     norms[norms == 0] = 1
@@ -169,7 +172,11 @@ def assembled(small: Compressed, terms: Pairing, Y: Array, R: Array, X_scale: Ar
 
 
 def _misfit(core: Array, inside: _Inside, X_gram: Array, condition: float) -> Misfit:
-    """From ‖K‖ = 1, less what is fitted inside Q, less 2‖ZT‖², where ‖ZT‖² = ‖XT‖² − ‖YT‖²."""
+    """From ‖K‖ = 1, less what is fitted inside Q, less 2‖ZT‖², where ‖ZT‖² = ‖XT‖² − ‖YT‖².
+
+    Z is a least-squares solution, so it removes just ‖ZT‖². The part of the core that `_core` sets to zero
+    would count in both `core` and `inside.misfit`, and cancel.
+    """
     T = side_by_side(inside.T)
     outside = np.vdot(T, X_gram @ T).real - _square(inside.Y @ T)
     value = 1 - (_square(core) - inside.misfit) - 2 * outside

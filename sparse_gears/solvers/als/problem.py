@@ -39,6 +39,7 @@ class Problem:
 
     @property
     def is_square(self) -> bool:
+        # Said of the factors: they are small or nearly square, so K is held densely and runs may descend.
         return self.dense is not None
 
     def refined(self, factors: Factors, estimate: Misfit, trusted_error: float = _TRUSTED_ERROR) -> Misfit:

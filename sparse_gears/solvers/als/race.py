@@ -45,6 +45,7 @@ class Tally:
 
     def rng(self, *purpose: int) -> np.random.Generator:
         """A stream of its own for each purpose, so that none depends on what was drawn before."""
+        # The first number is 0 for starts, 1 for a run's own draws, and 2 for the leap's subspace.
         return np.random.default_rng([self.seed, *purpose])
 
 

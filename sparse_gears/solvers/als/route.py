@@ -32,9 +32,8 @@ from .user_start import starting_factors
 
 _REPORTED_ERROR = 1e-10  # of the final misfit: above it the residual is evaluated
 _PROMPTLY = 0.5  # modelled seconds that a solve which was cut off may still spend on balancing its factors
-_SIDE_BY_SIDE = (
-    4  # runs on a cluster: more tall ones would only queue for its workers, fewer small ones idle them
-)
+# Runs on a cluster: more tall ones would only queue for its workers, fewer small ones idle them.
+_SIDE_BY_SIDE = 4
 
 
 class _Variant(NamedTuple):
@@ -65,6 +64,7 @@ class AlsRoute(Route):
 
     def cost(self) -> Cost:
         variant = self._variant
+        # The time is that of ranks near m, whatever the variant: only there does the planner weigh it.
         return Cost(square_solve_seconds(variant.K, self._count, self.question.dtype), variant.memory)
 
     def run(self, monitor: Monitor) -> None:

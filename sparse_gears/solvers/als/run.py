@@ -2,8 +2,9 @@
 
 A run passes through up to three phases:
 
-    SWEEPING      A step is a sweep. Every run begins here, and leaves when sweeps are slow and K is dense.
-    DESCENDING    A step is one of L-BFGS on both factors (`descent.py`).
+    SWEEPING      A step is a sweep. Every run begins here, and leaves when sweeps are slow, if K is
+                  held as a dense array (`Problem.is_square`).
+    DESCENDING    A step is one of L-BFGS on both factors (`descent.py`, which also explains jumps).
     RESTING       The race has taken it out. It keeps its iterate and its history.
 
 Tall factors never descend. When their sweeps are slow, one step may instead be a *leap* (`leap.py`) if U is
@@ -32,7 +33,7 @@ from .stopping import DESCENT_WINDOW, EXACT, SOLVED, SWEEP_WINDOW, stake
 from .sweeps import Sweep, Sweeper
 
 _FAST = 0.1  # a sweep that leaves less of the misfit than this needs no help
-_MISFIT_OF_ZERO = 1.0
+_MISFIT_OF_ZERO = 1.0  # that of S = 0, against which the first sweep is judged
 _REFINEMENT_PAUSE, _PAUSE_GROWTH = 6, 3  # sweeps before one, which grow after one that did not pay
 _STALLED = 100  # times what `tol` allows: if LSMR gains more, the user's solver has stalled, not converged
 _HISTORY_ERROR = 64 * EPSILON  # of a misfit that is recovered from a distance in the history
@@ -58,6 +59,7 @@ class Run:
         """`history` is that of `start`, if the run is resumed."""
         self.problem, self.settings, self.number = problem.with_own_count(), settings, number
         self.split, self.history = start.split, history
+        # The steps of a trial repeat the distance before them, so dropping repeats drops those steps.
         self.misfits = list(dict.fromkeys((step.skew_distance / problem.K.norm) ** 2 for step in history))
         """One for each step, but for those of a trial."""
         self.phase, self.stop_reason, self.converged = Phase.SWEEPING, "", False
@@ -138,6 +140,7 @@ class Run:
         passes, momentum = self.problem.passes, self.settings.accelerate
         sweep = self._sweeper.sweep(self._iterate[0], momentum, deadline)
         if not sweep.misfit.value < self.misfit and self._sweeper.streak and not deadline.was_met:
+            # Momentum overshot. Only a plain sweep that fails shows convergence.
             wasted = sweep.inner
             del sweep  # before the next takes as much memory
             self._sweeper.end_streak()
@@ -158,6 +161,7 @@ class Run:
     def _refine(self, monitor: Monitor, deadline: Deadline) -> None:
         """The step ends the momentum, so it must gain more than the last two sweeps did."""
         passes, leaper = self.problem.passes, self._paying_leaper()
+        # The leading vectors of A = Σ KₖᴴKₖ widen the span. The factors lie near their conjugates.
         more = leaper.leading(self.problem, self.least_gain, deadline)[0].conj() if leaper else None
         refined = refined_in_span(self.problem, self._iterate[0], more, deadline)
         pays = refined is not None and self.misfit - refined.misfit.value > self.misfits[-3] - self.misfit

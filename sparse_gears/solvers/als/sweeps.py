@@ -82,7 +82,10 @@ class Sweeper:
         )
 
     def _regauged(self, fixed: Factor, free: Factor) -> tuple[Factor, Factor]:
-        """The same product, with independent columns in `fixed`, so that none is lost to rounding."""
+        """The same product, with independent columns in `fixed`, so that none is lost to rounding.
+
+        The *gauge* is the freedom in U and V that leaves U∧V as it is; see `balance.py`.
+        """
         if (is_dead := fixed.column_norms <= _DEAD).any():
             # ALS never leaves a zero column, so give it a direction; its partner starts at zero.
             block, columns = fixed.block.copy(), is_dead[fixed.layout.column]

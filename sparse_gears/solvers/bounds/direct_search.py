@@ -17,8 +17,8 @@ from .sphere import GOLDEN_TURN
 
 _LATTICE_PER_DEGREE = 60  # points; twice as many raised no bound tried by 0.1%
 _LATTICE_SHARE = 0.4  # of the effort, at most
-_NEIGHBOURS = 5
-_SHRINK = 0.4
+_NEIGHBOURS = 5  # new points on a circle around each centre, in each round
+_SHRINK = 0.4  # of a centre's step once it is surrounded, so that the next round looks nearer
 _INHERIT = 0.7  # a new point's step, over its distance from the point that it surrounds
 _LONGEST_STEP = 1.0  # in log ω; further off, the tail has little to do with that at the centre
 _APART = 4  # steps between centres; nearer ones would climb the same peak

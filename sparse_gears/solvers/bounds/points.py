@@ -12,7 +12,7 @@ from .packing import best_weights, cover, feasible_value, packing_seconds
 from .sphere import Sphere
 
 _WORKING_POINTS = 16, 6  # the program takes at most a + b·dimension points; its cost is cubic in them
-_MOST_EXCHANGES = 6
+_MOST_EXCHANGES = 6  # of the working set in one `weigh`; each gives a valid bound, so stopping is safe
 _COVERED = 1.02  # a point that rises less above the cover can wait for the next solve
 _IN_SUPPORT = 1e-4  # the weights add up to 1 or more, and an interior-point method leaves none at zero
 _COPIES = 5  # of the program's matrices Aⱼ: three in a step, and the room that a lattice's ψ take

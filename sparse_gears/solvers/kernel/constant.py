@@ -22,7 +22,7 @@ CONSTANT_SECONDS = 40
 """Modelled, for one eigenproblem: enough for a factorization at a million rows, and the steps before it."""
 LEAST_STEPS = 200
 """Allowed whatever they cost, since a diagonal preconditioner achieves little in fewer."""
-MOST_STEPS = 20_000
+MOST_STEPS = 20_000  # a guard, for steps so cheap that `CONSTANT_SECONDS` would hardly limit them
 
 UNSETTLED = "the constant kernel had not converged when its budget of steps ran out"
 

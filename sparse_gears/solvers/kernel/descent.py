@@ -19,7 +19,7 @@ from .projection import Projection
 _CORE_TOLERANCE = 1e-6  # leaves the misfit right to about its square
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual share of the slope
 _LONGEST_STEP = 0.5  # relative to the kernel vectors; a longer one could cancel them
-_MOST_BACKTRACKS = 12
+_MOST_BACKTRACKS = 12  # each about halves the step or better, and costs a projection
 _LEAST_SHRINKAGE = 0.1  # the parabola is not trusted to cut a step by more
 _ROUNDING = 1e-15  # relative
 

@@ -50,6 +50,7 @@ class KernelRoute(Route):
         self._history: list[Step] = []
         self._restored: Array | None = None
         self._is_skew = question.structure == "skew"
+        # Of the kernel. A skew S needs one fewer than m − rank, since its rank cannot be odd.
         self._columns = question.size - question.rank - self._is_skew
 
     def objection(self) -> str:

@@ -1,4 +1,4 @@
-"""Filtered subspace iteration for the leading eigenvectors of A.
+"""Filtered subspace iteration for the leading eigenvectors of A = Σ KₖᴴKₖ/‖K‖².
 
 X is an orthonormal block of Ritz vectors with values θ₁ ≥ … ≥ θₙ, somewhat more than are wanted. A round
 replaces X by p(A)X, for a function p that is small on [0, θₙ] and large above, and takes Ritz vectors again:
