@@ -52,27 +52,27 @@ def lower_bound(
 
     Parameters
     ----------
-    P
+    P : sequence of matrices
         The coefficients in ascending powers, in any form that `nearest` takes.
-    rank
+    rank : int
         Of S. For the skew structure an odd rank rounds down. For the distance to singularity it is
         m − 2 (skew, even m) or m − 1 (general).
-    structure
+    structure : {"skew", "general"}, optional
         "skew", the default, for skew-symmetric S; the bound then includes P's symmetric part.
         "general" for any S.
-    weights
+    weights : sequence of float or "relative", optional
         Positive numbers wₖ, for the distance (Σ wₖ²‖Pₖ − Sₖ‖²)^½, or "relative" for wₖ = 1/‖Pₖ‖.
-    fixed
+    fixed : int or sequence of int, optional
         The powers k at which Sₖ must equal Pₖ.
-    rng
+    rng : int or numpy.random.Generator, optional
         A seed or generator, for the starts of the iterations on a large problem.
-    time_limit
+    time_limit : float, optional
         In seconds. At the limit, or on Ctrl-C, the best bound so far is returned.
-    progress
+    progress : bool, optional
         Show the time and the bound so far on standard error.
-    memory_limit
+    memory_limit : int or str, optional
         Bytes, or a size such as "2GB". A low limit weakens the bound rather than raising an error.
-    norm
+    norm : float or pair of float, optional
         For LinearOperators, as in `nearest`.
 
     Returns

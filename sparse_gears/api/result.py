@@ -47,19 +47,27 @@ class Result:
     upper_bound: bool
     """Whether a nearer S may exist. False if the minimum is known to be global."""
     rank: int
-    """The even number that the rank of S does not exceed."""
+    """What the rank of S does not exceed; an even number for a skew-symmetric S."""
     size: int
+    """m, the number of rows."""
     degree: int
+    """d, the grade of P and S."""
     method: str
     """The route that gave S: "gears", "gears-svd", "newton", "kernel" or "exact"."""
     kernel_degree: int | None
+    """Of `kernel`, if there is one."""
     converged: bool
+    """Whether the solve ended by itself at a minimum, and was not cut off."""
     stop_reason: str
+    """Why it ended, in words."""
     iterations: int
     """Steps of the run that gave S."""
     starts: int
+    """That the route tried."""
     seconds: float
+    """Of the whole call."""
     history: list[Step] = field(metadata=_BULKY)
+    """The steps of the run that gave S."""
     polynomial: Polynomial = field(metadata=_BULKY)
     """S: `.coefficient(k)` and `(λ)` are LinearOperators, and `.toarray()` is `(d+1, m, m)`."""
     kernel: Array | None = field(metadata=_BULKY)
@@ -137,18 +145,19 @@ def load_result(
 
     Parameters
     ----------
-    path
+    path : str or path
         A .npz or .mat file.
-    P, norm
+    P : sequence of matrices, optional
         The input, as for `nearest`. On the kernel route S is the input less a correction. If the input was
         on disk or an operator, the file holds the correction alone, and `result.polynomial` can be applied
         only if the input is passed again.
-    memory_limit
+    memory_limit, norm : optional
         As for `nearest`.
 
     Returns
     -------
     Result
+        As it was saved.
     """
     with read_record(path, "result", memory_limit) as (scalars, arrays):
         size, degree, structure = scalars["size"], scalars["degree"], scalars.get("structure", "skew")

@@ -8,15 +8,14 @@ import numpy as np
 from ..operators.polynomial import WedgePolynomial
 from ..runtime.errors import InputError
 from ..solvers.als.stopping import SOLVED
-from ..solvers.bounds import best_bound
+from ..solvers.bounds import MisfitBound, best_bound
 from ..solvers.bounds.bound import NO_BOUND
-from ..solvers.bounds.budget import CLOSED
 from ..solvers.monitor import CALLBACK_STOP
 from ..solvers.newton.factored import factored
 from ..solvers.newton.route import NewtonRoute
 from ..solvers.options import Options
 from ..solvers.question import Question
-from ..solvers.route import Outcome
+from ..solvers.route import GLOBAL_GAP, Outcome
 from .exact import without_iterating
 from .planning import Plan, plan
 from .summary import percent
@@ -28,6 +27,7 @@ _CONFIRMED = 3e-3  # of the misfit: Newton's method has found the rival's minimu
 _QUICK_SIZE = 32  # up to here the factors are worth a solve even if a constant kernel is exact
 _BOUND_SHARE = 0.1  # of a Newton run's cost, for the lower bound that may save that run
 _LEAST_BOUND_SECONDS = {"skew": 0.0, "general": 0.05}  # a general search takes a second at any size
+_MAY_CLOSE = 0.8  # of the misfit: a bound that gave up this near may yet meet a better answer
 # Past so many modelled seconds, Newton's method is skipped if the bracket leaves it only that much to gain.
 _NOT_WORTH = (30, 0.05), (1, 0.02)
 
@@ -88,6 +88,9 @@ class _Solve:
         self.best = self._after_newton(found, None if is_named and not self.supervisor.cut_off else rival)
         if self.best is None:
             return False
+        misfit = self.best.misfit.value
+        if _MAY_CLOSE * misfit < newton.floor < (1 - GLOBAL_GAP) * misfit and not self.supervisor.cut_off:
+            self._cheap_bound(newton, misfit)  # the first was aimed at the rival, and may have given up
         self.best = _with_verdict(self.best, newton.floor)
         self._add_factors()
         if self._lacks_factors(self.best):  # they may need other degrees than the paper's, which ALS finds
@@ -96,28 +99,34 @@ class _Solve:
 
     def _leaves_little_to_gain(self, newton: NewtonRoute, rival: Outcome) -> bool:
         """Ask a cheap lower bound. If so, the rival becomes the best answer, with a note of why."""
-        seconds, bound = newton.cost().seconds, NO_BOUND
+        seconds = newton.cost().seconds
         gap = next((gap for least_seconds, gap in _NOT_WORTH if seconds > least_seconds), 0.0)
         goal = (1 - gap) ** 2 * rival.misfit.value
-        with self.supervisor.noting_the_end():
-            bound = best_bound(
-                self.question,
-                np.random.default_rng(0),
-                self.options.memory_limit,
-                seconds=max(_BOUND_SHARE * seconds, _LEAST_BOUND_SECONDS[self.question.structure]),
-                goal=goal,
-                watch=lambda: self.supervisor.seconds_left <= 0,
-            )
-        newton.floor = bound.misfit if bound.rigorous else 0.0
+        bound = self._cheap_bound(newton, goal)
         if self.supervisor.cut_off:
             return True
-        if bound.misfit < (1 - CLOSED) * goal:
+        if bound.misfit < (1 - GLOBAL_GAP) * goal:
             return False
         self.best = _with_verdict(rival, newton.floor)
         if not self.best.is_global:
             left = percent(1 - math.sqrt(bound.misfit / rival.misfit.value), 2)
             self.best = replace(rival, stop_reason=f"{rival.stop_reason}; a lower bound is within {left}")
         return True
+
+    def _cheap_bound(self, newton: NewtonRoute, goal: float) -> MisfitBound:
+        """It gives up once it cannot reach the misfit `goal`. If rigorous, it raises the route's `floor`."""
+        bound, least_seconds = NO_BOUND, _LEAST_BOUND_SECONDS[self.question.structure]
+        with self.supervisor.noting_the_end():
+            bound = best_bound(
+                self.question,
+                np.random.default_rng(0),
+                self.options.memory_limit,
+                seconds=max(_BOUND_SHARE * newton.cost().seconds, least_seconds),
+                goal=goal,
+                watch=lambda: self.supervisor.seconds_left <= 0,
+            )
+        newton.floor = max(newton.floor, bound.misfit if bound.rigorous else 0.0)
+        return bound
 
     def _after_newton(self, found: Outcome | None, rival: Outcome | None) -> Outcome | None:
         if rival is None or self.supervisor.cut_off or self.options.max_iter is not None:
@@ -155,7 +164,7 @@ def _with_verdict(outcome: Outcome, floor: float) -> Outcome:
     """The outcome, marked as the global minimum if the rigorous lower bound `floor` shows it."""
     if outcome.misfit.value <= SOLVED:
         return replace(outcome, is_global=True)
-    if (1 - CLOSED) * outcome.misfit.value > floor:
+    if (1 - GLOBAL_GAP) * outcome.misfit.value > floor:
         return outcome
     reason = "a lower bound meets the distance, so the minimum is global"
     if outcome.kernel is not None:  # its own reason says on which side the kernel is

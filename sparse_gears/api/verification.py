@@ -35,16 +35,20 @@ class Verification:
     distance: float
     """‖P − S‖, recomputed with the result's weights."""
     skew_distance: float
+    """The same for ‖K − S‖."""
     faults: tuple[str, ...]
+    """What does not hold, in words."""
 
     @property
     def ok(self) -> bool:
+        """Whether there is no fault."""
         return not self.faults
 
     def __bool__(self) -> bool:
         return self.ok
 
     def to_dict(self) -> dict[str, Any]:
+        """The fields and `ok`, as `--json` prints them."""
         return {"ok": self.ok, **asdict(self)}
 
     def __str__(self) -> str:
@@ -71,12 +75,14 @@ def verify(
 
     Parameters
     ----------
-    P, memory_limit, norm
-        As for `nearest`.
-    result
+    P : sequence of matrices
+        The input, as for `nearest`.
+    result : Result
         What `nearest`, `distance_to_singularity` or `load_result` returned.
-    rng
+    rng : int or numpy.random.Generator, optional
         Seeds the random points and probes.
+    memory_limit, norm : optional
+        As for `nearest`.
 
     Returns
     -------

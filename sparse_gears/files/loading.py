@@ -39,23 +39,24 @@ def load(
 
     Parameters
     ----------
-    *paths
+    *paths : str, path or list of them
         One file that holds all coefficients, one file for each (also as a list), or a folder that
         `to_disk` wrote.
-    variables
+    variables : str or list of str, optional
         The coefficients' names in a .mat, .npz or PETSc file, in ascending powers, as a list or as
         "K,C,M". "-B" is the negative of B, "0" a zero coefficient, and "Problem.A" and "coeffs{2}"
         are members. Without it the file must hold one matrix, cell array or 3-D array, numbered
         matrices A0, A1, …, or a pair A, B or A, E, which means A − λB or A − λE.
-    decimal
+    decimal : {".", ","}, optional
         "." or ",": the decimal mark of a text file whose numbers leave it open, as 1,500 does.
-    memory_limit
+    memory_limit : int or str, optional
         Bytes, or a size such as "2GB". The default is what is free.
 
     Returns
     -------
-    A list of CSR arrays and NumPy arrays, of float64 or complex128. A .npy file too large for the
-    limit is memory-mapped as it is stored, and a folder is opened without being read.
+    list
+        CSR arrays and NumPy arrays, of float64 or complex128. A .npy file too large for the
+        limit is memory-mapped as it is stored, and a folder is opened without being read.
 
     Raises
     ------

@@ -2,7 +2,7 @@
 
 `sparse_gears_format` holds the version, and `metadata` a JSON object as UTF-8 bytes. The plain fields
 stand once more as variables of their own, for those who read the file without this package. In a .mat file
-the power is the last axis, and no variable has the name of a MATLAB function or of a usual coefficient.
+the power is the last axis, and no variable hides one of MATLAB's everyday functions or a usual coefficient.
 """
 
 import json

@@ -34,12 +34,17 @@ class BlockOperator(LinearOperator, ABC):
     def adjoint_times(self, block: Array) -> Array:
         """Aᴴ @ block, for an array of M rows and at least one column."""
 
-    # SciPy's own refusal of a wrong length says only "dimension mismatch".
+    # SciPy's own refusal of a wrong length says only "dimension mismatch". And its handling of other shapes
+    # takes longer than a small product, so a plain vector goes past it.
     def matvec(self, x: Any) -> Array:
+        if type(x) is np.ndarray and x.shape == self.shape[1:]:
+            return self.times(x[:, None])[:, 0]
         self._check_vectors(np.shape(x), side=1)
         return super().matvec(x)
 
     def rmatvec(self, x: Any) -> Array:
+        if type(x) is np.ndarray and x.shape == self.shape[:1]:
+            return self.adjoint_times(x[:, None])[:, 0]
         self._check_vectors(np.shape(x), side=0)
         return super().rmatvec(x)
 

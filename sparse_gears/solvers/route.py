@@ -11,6 +11,9 @@ from .monitor import Monitor, Step
 from .options import Options
 from .question import Question
 
+GLOBAL_GAP = 2e-6
+"""A misfit within this share of a rigorous lower bound is the global minimum, to six digits."""
+
 
 class Cost(NamedTuple):
     seconds: float

@@ -32,18 +32,19 @@ def to_disk(P: Any, folder: FilePath, *, memory_limit: MemoryLimit = None, overw
 
     Parameters
     ----------
-    P
+    P : sequence of matrices
         Anything that `nearest` takes, except operators.
-    folder
+    folder : str or path
         A new or empty folder.
-    memory_limit
+    memory_limit : int or str, optional
         What may be allocated beside `P`: bytes, or a size such as "2GB". The default is what is free.
-    overwrite
+    overwrite : bool, optional
         Replace a store in `folder`. It stays whole until the new one is. Other files are never touched.
 
     Returns
     -------
-    The opened store: a sequence of `LinearOperator`s that also have `tocsr()` and `toarray()`.
+    Store
+        The opened store: a sequence of `LinearOperator`s that also have `tocsr()` and `toarray()`.
 
     Examples
     --------
@@ -76,24 +77,25 @@ def convert(
 
     Parameters
     ----------
-    paths
+    paths : str, path or list of them
         One file that holds all coefficients, or a list with one for each, in ascending powers.
-    folder
+    folder : str or path
         A new or empty folder.
-    variables
+    variables : str or list of str, optional
         The coefficients' names in a .mat, .npz or PETSc file, such as "K,C,M"; see `load`.
-    decimal
+    decimal : {".", ","}, optional
         "." or ",": the decimal mark of a text file whose numbers leave it open.
-    memory_limit
+    memory_limit : int or str, optional
         Bytes, or a size such as "2GB". The default is what is free.
-    overwrite
+    overwrite : bool, optional
         Replace a store in `folder`. It stays whole until the new one is. Other files are never touched.
-    progress
+    progress : bool, optional
         Show a bar. The default does so on a terminal.
 
     Returns
     -------
-    The opened store: a sequence of `LinearOperator`s that also have `tocsr()` and `toarray()`.
+    Store
+        The opened store: a sequence of `LinearOperator`s that also have `tocsr()` and `toarray()`.
 
     Examples
     --------

@@ -8,7 +8,8 @@ Gauss–Newton matrix is TTᴴ for each of the m rows alike. So L-BFGS starts fr
 
 import numpy as np
 from numpy.linalg import LinAlgError
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
+from scipy.linalg import get_lapack_funcs
+from scipy.linalg.blas import dsyrk, zherk
 
 from ...arithmetic.quasi_newton import line_search, misfit_and_gradient, scaled_product
 from ...operators.toeplitz import block_toeplitz
@@ -47,7 +48,8 @@ class QuasiNewton:
         # Each holds a point, its gradient, and the pair that led to it. A step goes from one to the other.
         here, self._spare = np.zeros((2, 4, self._count * (U_grades + V_grades), size), problem.dtype)
         here[0, self._U_rows], here[0, self._V_rows] = U.block.T, V.block.T
-        self._here = here
+        self._here, self._rows = here, np.sort(np.concatenate([self._U_rows, self._V_rows]))
+        self._pattern = self._toeplitz_pattern()
         self.misfit = misfit_and_gradient(self._K, here[0], self._count, self._hankel, here[1])
         self._memory = Memory(MEMORY, single_precision=here[0].nbytes // 8 > _CACHED_LENGTH)
         self._inverse = np.empty((0, 0), problem.dtype)
@@ -100,24 +102,32 @@ class QuasiNewton:
 
     def _inverse_gram(self) -> Array:
         """(TTᴴ)⁻¹ as it acts on a point's rows, with zeros for the rows of the padding."""
-        point, count, (U_grades, V_grades) = self._here[0], self._count, self._grades
-        UT = point[: count * U_grades].reshape(count, U_grades, -1)
-        VT = point[count * U_grades :].reshape(count, V_grades, -1)
-        T = np.concatenate([_toeplitz_by_column(VT, U_grades), _toeplitz_by_column(-UT, V_grades)])
-        rows = np.concatenate([self._U_rows, self._V_rows])
+        point, (sources, signs), rows = self._here[0], self._pattern, self._rows
+        T = (point[sources] * signs).reshape(len(rows), -1)
         # SciPy's BLAS, as in the compiled steps: NumPy's has a thread pool of its own.
-        is_complex = point.dtype.kind == "c"
-        rank_update = get_blas_funcs("herk" if is_complex else "syrk", [point])
-        inverse = np.zeros((len(point), len(point)), point.dtype)
-        gram = rank_update(1.0, T[rows].T, trans=2 if is_complex else 1)
+        gram = zherk(1.0, T.T, trans=2) if point.dtype.kind == "c" else dsyrk(1.0, T.T, trans=1)
         del T
+        if len(rows) == len(point):
+            return definite_inverse(gram)
+        inverse = np.zeros((len(point), len(point)), point.dtype)
         inverse[rows[:, None], rows] = definite_inverse(gram)
         return inverse
 
+    def _toeplitz_pattern(self) -> tuple[Array, Array]:
+        """Each m entries of T are a row of the point, times 1, −1 or 0. This is T of the rows' numbers."""
+        U_grades, V_grades = self._grades
+        U, V = np.split(np.arange(1, len(self._here[0]) + 1), [self._count * U_grades])
+        halves = (
+            _toeplitz_by_column(V.reshape(-1, V_grades), U_grades),
+            _toeplitz_by_column(-U.reshape(-1, U_grades), V_grades),
+        )
+        numbers = np.concatenate(halves)[self._rows]
+        return abs(numbers) - 1, np.sign(numbers)[:, :, None].astype(float)
+
 
 def _toeplitz_by_column(WT: Array, block_rows: int) -> Array:
-    """T(W) for the array `(columns, powers, m)` of W, with its rows in the order of a point's."""
-    T = block_toeplitz(WT.transpose(1, 0, 2), block_rows)
+    """T(W) for a W of one row, given as `(columns, powers)`, with T's rows in the order of a point's."""
+    T = block_toeplitz(WT.T[:, :, None], block_rows)
     return T.transpose(1, 0, 2, 3).reshape(len(WT) * block_rows, -1)
 
 
@@ -132,7 +142,7 @@ def definite_inverse(gram: Array) -> Array:
         if not info:
             upper, info = invert(upper, overwrite_c=True)
         if not info and np.isfinite(upper.diagonal()).all():
-            inverse = upper + upper.conj().T
+            inverse = np.add(upper, upper.conj().T, order="C")
             inverse[on_diagonal] = upper.diagonal()
             return inverse
     raise LinAlgError("the factors' Gram matrix has no Cholesky factor")

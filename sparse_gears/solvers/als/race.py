@@ -20,11 +20,14 @@ from .progress import Progress
 from .resplit import lowered
 from .run import Phase, Run
 from .settings import Settings
-from .stopping import SOLVED, is_hopeless
+from .stopping import SOLVED, is_hopeless, stake
 
 _LEAST_LEG = {True: 24, False: 4}  # steps, by `Problem.is_square`: enough to show a rate
 _LEG_ONE_IN = 4  # so a lost run wastes at most a quarter of its steps
 _LEGS_BEFORE_LOWERING = 3  # most runs have ended by then; later looks come each time the steps have doubled
+# Of what is at stake. A restart that ends a leg this near the best minimum has found it again: one that is
+# passing on to a lower minimum would hardly stop in so narrow a band.
+_FOUND_AGAIN = 3e-5
 _KEPT_CUT_OFF = 2  # losers that `max_iter` cut off: resumed with more steps, they may yet win
 _SWEEPS_AGAINST_LEAP = 8  # a leader that has leapt is at its limit; the others get their turn at its subspace
 
@@ -128,6 +131,9 @@ class Race:
             return False
         if best.has_leapt and len(run.misfits) < _SWEEPS_AGAINST_LEAP:
             return False
+        is_restart = self.tally.starts > 1 and self.problem.is_square
+        if is_restart and best.converged and run.misfit - best.misfit < _FOUND_AGAIN * stake(best.misfit):
+            return True
         return is_hopeless(run.misfits, best.misfit)
 
     def _is_succeeded(self, run: Run) -> bool:

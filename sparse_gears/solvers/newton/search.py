@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.types import Array
-from ..bounds.budget import CLOSED
 from ..monitor import Monitor, Step
+from ..route import GLOBAL_GAP
 from .descent import Descent
 from .finishing import finished
 from .landing import Point, landed
@@ -24,6 +24,7 @@ from .surface import Surface
 _LANDING = 0.03  # of ‖D‖: the descent's own corrections do the rest
 _ROUGH_TOL = 1e-4  # leaves the misfit within a few thousandths of its limit
 _CONTENDER = 3e-3  # so a rough minimum that is further above the best cannot overtake it
+_CONFIRMING = 2e-6  # of the misfit: a converged run replaces one that is not, unless that shows in six digits
 _SAME_PLACE = 0.1  # of ‖D‖; distinct minima differ by about their own length
 _NEAR_RIVAL = 0.1  # noise that takes a start off the edge on which a constant kernel lies
 _FINISHING_LINEARIZATIONS = 10  # what an answer still costs after a cut-off, with its factors
@@ -174,6 +175,8 @@ class Search:
             return True
         if point.misfit > (1 + _CONTENDER) * best.misfit:
             return False
+        if not best.converged:  # this run may confirm the minimum that the best one only came near
+            return True
         # A symmetry of the input repeats a minimum elsewhere.
         is_repeat = point.misfit < (1 + _ROUGH_TOL) * best.misfit or np.linalg.norm(
             point.D - best.D
@@ -184,6 +187,8 @@ class Search:
     def _offer(self, run: Run, surface: Surface, point: Point) -> None:
         to_beat = self.best.misfit if self.best else np.inf
         is_repeat = abs(point.misfit - to_beat) < _ROUGH_TOL * point.misfit
+        if run.converged and self.best and not self.best.converged:
+            to_beat *= 1 + _CONFIRMING
         if point.misfit < (1 - self.tol) * to_beat and (D := finished(surface, point)) is not None:
             candidate = Run(D, run.history, run.converged, run.stop_reason)
             if candidate.misfit < to_beat:
@@ -202,7 +207,7 @@ class Search:
 
     def _wants_another_start(self) -> bool:
         tally, best, effort = self.tally, self.best, _effort(self.problem)
-        if best and (1 - CLOSED) * best.misfit <= self.floor:
+        if best and (1 - GLOBAL_GAP) * best.misfit <= self.floor:
             return False
         if self.n_starts is not None or not tally.starts:
             return tally.starts < (self.n_starts or 1)
