@@ -37,8 +37,9 @@ and the solve. The need is estimated before anything is allocated.
 - Newton's method holds dense m×m coefficients, and several matrices of order d·m.
 - `result.polynomial.toarray()` needs (d+3)·m² numbers, and takes `memory_limit` too.
 
-If ALS does not fit, momentum replaces its quasi-Newton steps. After that `method="auto"` keeps U constant,
-and then, for ranks from m/2, takes the kernel route. If nothing fits, a `MemoryLimitError` gives the figures.
+If Newton's method does not fit, `method="auto"` passes over it. If ALS does not fit, momentum replaces its
+quasi-Newton steps. After that "auto" keeps U constant, and then, for ranks from m/2, takes the kernel route.
+If nothing fits, a `MemoryLimitError` gives the figures.
 
 Compilation
 -----------

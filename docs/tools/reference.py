@@ -34,9 +34,10 @@ _RETURNED_ONLY = {"Bound": Bound, "Verification": Verification, "HalfStepProblem
 _FURTHER_READING = {
     "The input": "See also [input files](files.md) and [inputs larger than memory](large-inputs.md).",
     "Memory": "Other pages give the need of [reading](files.md#limits), of "
-    "[forming K](large-inputs.md#no-room-for-a-copy) and of [the kernel route](kernel-route.md#limits).",
-    "Solving": "The [tutorial](tutorial.md) shows these at work. [The method](method.md) and "
-    "[the kernel route](kernel-route.md) explain them.",
+    "[forming K](large-inputs.md#no-room-for-a-copy), of [Newton's method](newton.md#limits) and of "
+    "[the kernel route](kernel-route.md#limits).",
+    "Solving": "The [tutorial](tutorial.md) shows these at work. [The method](method.md) explains `nearest`, "
+    "and [distance to singularity](singularity.md) the two questions and the choice of route.",
     "Results": "[Saved results](results.md) describes the files.",
     "Lower bounds": "[Lower bounds](bounds.md) has the inequalities.",
     "Files": "[Input files](files.md) describes the formats.",

@@ -245,7 +245,7 @@ def _answer(
         if keywords["memory_limit"] is None:  # K has taken its share
             options = replace(options, memory_limit=resolve_limit(None))
         if rank is None:
-            rank = (K.size if K.structure == "skew" else K.size // 2) - 1
+            rank = K.input_size - 1
         question = pose(K, rank, field=keywords["field"], weights=weights, fixed=fixed)
         if (
             structure is None

@@ -33,7 +33,7 @@ METHODS = "auto", *(method for route in ROUTES for method in route.methods)
 # In modelled seconds on one core.
 _ALS_PATIENCE = 300  # about 400 rows at degree 2; the kernel route then answers in seconds, if less well
 _NEWTON_PATIENCE = 800  # 1,000 to 2,500 rows, by field and degree: longer, as nothing else finds that minimum
-# Rows from which Newton's method beats ALS, by m − rank. At 6 it carries three constraints for each it needs.
+# Rows from which Newton's method beats ALS, by m − rank, rounded up to even. At 6 it never does.
 _NEWTON_FROM = {2: 12, 4: 64, 6: math.inf}
 _ALS_OPTIMISM = 10  # ALS's model is that of one run on a random input, and small or structured ones take more
 _FIRST_ANSWER = 0.25  # the share of a Newton run that passes before there is an S
@@ -47,7 +47,7 @@ class Plan:
     """To be tried in this order."""
     rival: Route | None = None
     owes_factors: bool = False
-    """Whether ALS could have answered, so that callers may count on U and V."""
+    """Whether ALS could have answered in Newton's place. Callers then count on the U and V it would give."""
 
 
 def plan(question: Question, options: Options, time_limit: float, resumed: str | None) -> Plan:

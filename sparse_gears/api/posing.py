@@ -32,7 +32,7 @@ def pose(
     K: Coefficients, rank: int, *, field: str | None = None, weights: Any = None, fixed: Any = None
 ) -> Question:
     """Check the keywords. The rank is cut down to the size, and for the skew structure to an even number."""
-    rank = min(rank, K.size) // 2 * 2 if K.structure == "skew" else min(rank, K.size // 2)
+    rank = min(rank, K.size) // 2 * 2 if K.structure == "skew" else min(rank, K.input_size)
     if field is not None and one_of("field", field, ("real", "complex")) == "real" and K.dtype.kind == "c":
         raise InputError("field='real' needs real coefficients, and P is complex; pass its real part")
     dtype = np.dtype(np.complex128) if field == "complex" else K.dtype
@@ -53,7 +53,7 @@ def _checked_weights(K: Coefficients, weights: Any) -> Array:
         return np.ones(grades)
     if isinstance(weights, str):
         one_of("weights", weights, ("relative",), f" or {grades} positive numbers")
-        norms = np.hypot(*K.coefficient_norms()) / (2**0.5 if K.structure == "general" else 1)
+        norms = np.hypot(*K.coefficient_norms()) / K.copies**0.5
         with np.errstate(divide="ignore", over="ignore"):
             numbers = 1 / norms  # a zero coefficient is fixed
     else:

@@ -50,16 +50,14 @@ def recomputed(
     rng: np.random.Generator,
 ) -> Recomputed:
     parts, grades = structured_part(K), S.degree + 1
-    copies = math.sqrt(K.size / S.size)  # the embedding of a general P holds it twice
+    copies = math.sqrt(K.copies)
     norms, symmetric_norms = np.full(grades, K.norm), np.eye(grades)[0] * K.symmetric_norm
     if is_weighted:
         norms, symmetric_norms = K.coefficient_norms()
     probes = rng.standard_normal((S.size, 2))
     defect = math.hypot(*_differences(parts, S, probes, perturbation)) if perturbation else 0.0
     changes, errors = _changes(K, parts, S, rng)
-    return Recomputed(
-        changes, errors, K.norm / copies, norms / copies, symmetric_norms, defect / math.sqrt(2)
-    )
+    return Recomputed(changes, errors, K.input_norm, norms / copies, symmetric_norms, defect / math.sqrt(2))
 
 
 def _changes(
@@ -99,6 +97,8 @@ def _low_rank_norm(polynomial: Polynomial, power: int) -> float:
 
 
 def _from_factors(K: Coefficients, parts: list[Matrix], S: WedgePolynomial) -> tuple[Array, Array]:
+    if not S.U.size:
+        return np.eye(len(parts))[0] * K.input_norm, np.zeros(len(parts))
     root = math.sqrt(K.scale)
     scaled, misfit, error = WedgePolynomial(S.U * root, S.V * root, S.degree), float(K.norm > 0), 0.0
     for power in range(len(parts)):

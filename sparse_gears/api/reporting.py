@@ -28,7 +28,7 @@ def result_from(question: Question, outcome: Outcome, began: float) -> Result:
         distance=math.hypot(skew_distance, question.symmetric_norm),
         skew_distance=skew_distance,
         distance_error=norm * (math.sqrt(misfit + outcome.misfit.error) - math.sqrt(misfit)),
-        skew_norm=question.K.norm / (1 if question.structure == "skew" else math.sqrt(2)),
+        skew_norm=question.K.input_norm,
         upper_bound=not outcome.is_global,
         rank=question.rank,
         size=question.size,

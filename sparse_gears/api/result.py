@@ -204,9 +204,8 @@ def _base_from(
     if P is None:
         return [LinearOperator((size, size), _refuse, _refuse, _refuse, float, _refuse)] * (degree + 1)
     K = as_coefficients(P, structure=structure, memory_limit=memory_limit, norm=norm)
-    copies = 1 if structure == "skew" else 2
-    is_same_norm = np.isclose(K.norm / copies**0.5, scalars["skew_norm"], rtol=1e-9, atol=0)
-    if (K.size, K.degree) != (copies * size, degree) or not is_same_norm:
+    is_same_norm = np.isclose(K.input_norm, scalars["skew_norm"], rtol=1e-9, atol=0)
+    if (K.input_size, K.degree) != (size, degree) or not is_same_norm:
         raise InputError("P is not the input that this result was computed for")
     return structured_part(K)
 

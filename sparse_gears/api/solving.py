@@ -1,6 +1,7 @@
 """Carrying a plan out: the rival, then each route that may still gain, and the best of their answers."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -56,67 +57,71 @@ class _Solve:
     best: Outcome | None = None
 
     def carry_out(self) -> Outcome | None:
+        question = self.question
         if self.plan.rival:
             self.best = self.supervisor.run_unseen(self.plan.rival)
-        question = self.question
         is_worth_factors = (
             question.size <= _QUICK_SIZE and question.structure == "skew" and question.weights is None
         )
-        if self.best and self.best.misfit.value <= SOLVED and not is_worth_factors:
+        if self.best and self._is_exact(self.best) and not is_worth_factors:
             return replace(self.best, is_global=True)
         for route in self.plan.routes:
             if self.supervisor.cut_off:
                 break
             route.rival = self.best
-            if not isinstance(route, NewtonRoute):
-                self.best = self._better(self.supervisor.run(route), self.best)
-            elif self._is_settled_by(route):
-                break
+            if isinstance(route, NewtonRoute):
+                if self._settle_by_newton(route):
+                    break
+            else:  # it must not overwrite the checkpoint of a better answer
+                found = self.supervisor.run(route, may_checkpoint=not self._is_newtons(self.best))
+                self.best = self._better(found, self.best)
         return self.best
 
-    def _is_settled_by(self, newton: NewtonRoute) -> bool:
-        """Run Newton's method if it can gain. Return whether the standby route has nothing to add."""
-        rival, is_named = self.best, self.options.method != "auto"
-        is_exact = rival is not None and rival.misfit.value <= SOLVED  # and only its factors are missing
-        if rival and not (is_named or is_exact) and self._leaves_little_to_gain(newton, rival):
-            assert self.best is not None
-            if not (self.plan.owes_factors or self.best.is_global):
-                return False  # kernels of higher degree may gain that little, and are cheap
-            self._add_factors()
-            return not self._lacks_factors(self.best)
+    def _settle_by_newton(self, newton: NewtonRoute) -> bool:
+        """Run Newton's method if it can gain, and update `best`. Return whether no other route is needed."""
+        rival, is_auto = self.best, self.options.method == "auto"
+        if (
+            rival
+            and is_auto
+            and not self._is_exact(rival)
+            and (unbeatable := self._if_near_bound(newton, rival))
+        ):
+            self.best = self._with_factors(unbeatable)
+            # Without factors to give, the standby is the kernel route. It is cheap, and may gain that little.
+            return not self._lacks_factors(self.best) and (self.plan.owes_factors or self.best.is_global)
+        if self.supervisor.cut_off:
+            return True
         found = self.supervisor.run(newton)
-        self.best = self._after_newton(found, None if is_named and not self.supervisor.cut_off else rival)
-        if self.best is None:
+        best = self._after_newton(
+            found, rival if is_auto or found is None or self.supervisor.cut_off else None
+        )
+        if best is None:
             return False
-        misfit = self.best.misfit.value
+        misfit = best.misfit.value
         if _MAY_CLOSE * misfit < newton.floor < (1 - GLOBAL_GAP) * misfit and not self.supervisor.cut_off:
             self._cheap_bound(newton, misfit)  # the first was aimed at the rival, and may have given up
-        self.best = _with_verdict(self.best, newton.floor)
-        self._add_factors()
+        self.best = self._with_factors(self._with_verdict(best, newton.floor))
         if self._lacks_factors(self.best):  # they may need other degrees than the paper's, which ALS finds
             return False
-        return found is not None and found.misfit.value <= (1 + _CONFIRMED) * self.best.misfit.value
+        return self.best.is_global or (found is not None and found.misfit.value <= (1 + _CONFIRMED) * misfit)
 
-    def _leaves_little_to_gain(self, newton: NewtonRoute, rival: Outcome) -> bool:
-        """Ask a cheap lower bound. If so, the rival becomes the best answer, with a note of why."""
+    def _if_near_bound(self, newton: NewtonRoute, rival: Outcome) -> Outcome | None:
+        """The rival, with a note of why, if a cheap lower bound leaves Newton's method too little to gain."""
         seconds = newton.cost().seconds
         gap = next((gap for least_seconds, gap in _NOT_WORTH if seconds > least_seconds), 0.0)
         goal = (1 - gap) ** 2 * rival.misfit.value
         bound = self._cheap_bound(newton, goal)
-        if self.supervisor.cut_off:
-            return True
         if bound.misfit < (1 - GLOBAL_GAP) * goal:
-            return False
-        self.best = _with_verdict(rival, newton.floor)
-        if not self.best.is_global:
-            left = percent(1 - math.sqrt(bound.misfit / rival.misfit.value), 2)
-            self.best = replace(rival, stop_reason=f"{rival.stop_reason}; a lower bound is within {left}")
-        return True
+            return None
+        if (judged := self._with_verdict(rival, newton.floor)).is_global:
+            return judged
+        left = percent(max(0.0, 1 - math.sqrt(bound.misfit / rival.misfit.value)), 2)
+        return replace(rival, stop_reason=f"{rival.stop_reason}; a lower bound is within {left}")
 
     def _cheap_bound(self, newton: NewtonRoute, goal: float) -> MisfitBound:
         """It gives up once it cannot reach the misfit `goal`. If rigorous, it raises the route's `floor`."""
         bound, least_seconds = NO_BOUND, _LEAST_BOUND_SECONDS[self.question.structure]
-        with self.supervisor.noting_the_end():
+        with self.supervisor.noting_the_end(), suppress(MemoryError, np.linalg.LinAlgError):
             bound = best_bound(
                 self.question,
                 np.random.default_rng(0),
@@ -137,36 +142,47 @@ class _Solve:
             return rival  # which lies on an edge of the set, where Newton's method cannot converge
         return self._better(found, rival)
 
-    def _better(self, found: Outcome | None, rival: Outcome | None) -> Outcome | None:
-        if found is None or rival is None or self.supervisor.cut_off == CALLBACK_STOP:
-            return found or rival
-        margin = _FACTORS_MARGIN if self._lacks_factors(rival) and rival.method == "newton" else _RIVAL_MARGIN
-        if max(rival.misfit.value, SOLVED) >= (1 - margin) * found.misfit.value:
+    def _better(self, found: Outcome | None, earlier: Outcome | None) -> Outcome | None:
+        """Of a route's answer and the best before it. A tie goes to the route, whose steps were seen."""
+        if found is None or earlier is None:
+            return found or earlier
+        if self._is_newtons(earlier):  # then the route ran only for the factors, and may be a little further
+            return (
+                found
+                if earlier.misfit.value + SOLVED >= (1 - _FACTORS_MARGIN) * found.misfit.value
+                else earlier
+            )
+        is_tie = max(earlier.misfit.value, SOLVED) >= (1 - _RIVAL_MARGIN) * found.misfit.value
+        if is_tie or self.supervisor.cut_off == CALLBACK_STOP:  # a callback expects the step it stopped at
             return found
-        if found.converged or rival.method == "newton" or rival.is_global:
-            return rival
-        return replace(rival, converged=False, stop_reason=found.stop_reason)
+        if found.converged or earlier.is_global:
+            return earlier
+        return replace(earlier, converged=False, stop_reason=found.stop_reason)
+
+    def _with_verdict(self, outcome: Outcome, floor: float) -> Outcome:
+        """The outcome, marked as the global minimum if it is exact or meets the rigorous bound `floor`."""
+        if self._is_exact(outcome):
+            return replace(outcome, is_global=True)
+        if (1 - GLOBAL_GAP) * outcome.misfit.value > floor:
+            return outcome
+        reason = "a lower bound meets the distance, so the minimum is global"
+        if outcome.kernel is not None:  # its own reason says on which side the kernel is
+            reason += f"; {outcome.stop_reason}"
+        return replace(outcome, is_global=True, converged=True, stop_reason=reason)
+
+    def _with_factors(self, outcome: Outcome) -> Outcome:
+        """But for a rival that stands in for a solve that was cut off, which is returned at once."""
+        if self.plan.owes_factors and (self._is_newtons(outcome) or not self.supervisor.cut_off):
+            with self.supervisor.noting_the_end():
+                return factored(self.question, self.options, outcome)
+        return outcome
 
     def _lacks_factors(self, outcome: Outcome) -> bool:
         return self.plan.owes_factors and not isinstance(outcome.polynomial, WedgePolynomial)
 
-    def _add_factors(self) -> None:
-        """A rival that stands in for a solve that was cut off is returned at once."""
-        if (
-            self.plan.owes_factors
-            and self.best
-            and (self.best.method == "newton" or not self.supervisor.cut_off)
-        ):
-            self.best = factored(self.question, self.options, self.best)
+    def _is_exact(self, outcome: Outcome) -> bool:
+        return outcome.misfit.value <= self.question.negligible_misfit
 
-
-def _with_verdict(outcome: Outcome, floor: float) -> Outcome:
-    """The outcome, marked as the global minimum if the rigorous lower bound `floor` shows it."""
-    if outcome.misfit.value <= SOLVED:
-        return replace(outcome, is_global=True)
-    if (1 - GLOBAL_GAP) * outcome.misfit.value > floor:
-        return outcome
-    reason = "a lower bound meets the distance, so the minimum is global"
-    if outcome.kernel is not None:  # its own reason says on which side the kernel is
-        reason += f"; {outcome.stop_reason}"
-    return replace(outcome, is_global=True, converged=True, stop_reason=reason)
+    @staticmethod
+    def _is_newtons(outcome: Outcome | None) -> bool:
+        return outcome is not None and outcome.method == "newton"

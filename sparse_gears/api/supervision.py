@@ -56,19 +56,19 @@ class Supervisor:
         """The route that wrote the checkpoint, if there is one."""
         return None if self._oversight.checkpoint is None else route_in(self._oversight.checkpoint)
 
-    def run(self, route: Route) -> Outcome | None:
+    def run(self, route: Route, may_checkpoint: bool = True) -> Outcome | None:
         """Run the route under observation. What ends it from outside sets `cut_off`, and is not raised.
 
         The first route resumes from the checkpoint, and a later one takes the file over.
         """
         monitor = self._monitor()
-        with self.noting_the_end(), self._observers(route) as monitor.observers:
+        with self.noting_the_end(), self._observers(route, may_checkpoint) as monitor.observers:
             route.run(monitor)
         return route.outcome(self.cut_off)
 
     def run_unseen(self, route: Route) -> Outcome | None:
-        """For a cheap rival, which no observer sees. The time limit ends it, but not yet the solve."""
-        with self.noting_the_end(), suppress(CutOff):
+        """For a cheap rival, which no observer sees. A time limit or a failure ends it, but not the solve."""
+        with self.noting_the_end(), suppress(CutOff, MemoryError, LinAlgError):
             route.run(self._monitor())
         return route.outcome(self.cut_off)
 
@@ -88,11 +88,11 @@ class Supervisor:
         return Monitor(self._question.norm, self._question.symmetric_norm, self._began, self.time_limit)
 
     @contextmanager
-    def _observers(self, route: Route) -> Iterator[list[Callable[[Step], Any]]]:
+    def _observers(self, route: Route, may_checkpoint: bool) -> Iterator[list[Callable[[Step], Any]]]:
         question, oversight = self._question, self._oversight
         observers: list[Callable[[Step], Any]] = []
         with ExitStack() as stack:
-            if oversight.checkpoint is not None:
+            if oversight.checkpoint is not None and may_checkpoint:
                 request = {
                     "structure": question.structure,
                     "size": question.size,

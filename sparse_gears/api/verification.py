@@ -93,7 +93,7 @@ def verify(
         raise InputTypeError(f"result must be a Result, not {type(result).__name__}")
     S, generator = result.polynomial, random_generator(rng)
     with opened(P, structure=result.structure, memory_limit=memory_limit, norm=norm) as K:
-        size = K.size if K.structure == "skew" else K.size // 2
+        size = K.input_size
         if (size, K.degree) != (S.size, S.degree):
             raise InputError(
                 f"P has size {size} and degree {K.degree}, and the result has {S.size} and {S.degree}"

@@ -3,7 +3,7 @@
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -55,7 +55,7 @@ def _solve(arguments: Namespace) -> Report:
         if arguments.start in ("spectral", "random"):
             keywords["start"] = arguments.start
         elif arguments.start is not None:
-            keywords["start"] = load_result(arguments.start, memory_limit=arguments.memory_limit)
+            keywords["start"] = _earlier_result(arguments, K)
         if arguments.command == "singular":
             question = {name: getattr(arguments, name) for name in ("structure", "fixed", "weights")}
             result = distance_to_singularity(K, **question, **keywords)
@@ -69,7 +69,9 @@ def _solve(arguments: Namespace) -> Report:
             bracket = _bracket(result, bound)
             report.fields |= bracket
             trust = "rigorous" if bound.rigorous else "rests on an iterative estimate"
-            is_closed = bound.rigorous and bracket["gap"] * result.distance <= _CLOSED * result.skew_distance
+            # The symmetric part is the same at both ends, and would hide a gap in the rest.
+            meets = bound.rigorous and bound.skew_distance >= (1 - _CLOSED) * result.skew_distance
+            is_closed = meets or not result.upper_bound
             verdict = "closed: the minimum is global" if is_closed else f"gap {percent(bracket['gap'], 2)}"
             report.text += (
                 f"\nbracket        {bound.distance:.6g} <= least distance <= {result.distance:.6g}"
@@ -79,6 +81,13 @@ def _solve(arguments: Namespace) -> Report:
         report.deliver(partial(save_plot, arguments.plot, partial(plots.convergence, result)))
     report.status = exit_codes.DONE if result.converged else exit_codes.CUT_OFF
     return report
+
+
+def _earlier_result(arguments: Namespace, K: Coefficients) -> Result:
+    """With its S, if that needs the input and was made for this one."""
+    with suppress(InputError):
+        return load_result(arguments.start, K, memory_limit=arguments.memory_limit)
+    return load_result(arguments.start, memory_limit=arguments.memory_limit)
 
 
 def _curve(arguments: Namespace) -> Report:
@@ -205,7 +214,7 @@ def _bounds(
     try:
         for result in results:
             left = None if limit is None else max(limit - result.seconds, _LEAST_BOUND_SHARE * limit)
-            if limit is None and bounds and "cut off" in bounds[-1].method:  # Ctrl-C holds for all ranks
+            if any("Ctrl-C" in bound.method for bound in bounds):  # it holds for all ranks
                 left = 0
             bounds.append(
                 bound_details(K, result.rank, time_limit=left, progress=keywords["progress"], **options)
@@ -221,7 +230,9 @@ def _bracket(result: Result, bound: Bound) -> dict[str, Any]:
         "lower_bound": bound.distance,
         "skew_lower_bound": bound.skew_distance,
         "lower_bound_rigorous": bound.rigorous,
-        "gap": max(0.0, 1 - bound.distance / result.distance) if result.distance else 0.0,
+        "gap": max(0.0, 1 - bound.distance / result.distance)
+        if result.distance and result.upper_bound
+        else 0.0,
     }
 
 

@@ -48,6 +48,20 @@ class Coefficients(ABC):
         """What products multiply K by."""
         return 1 / self.norm if self.norm else 1.0
 
+    @property
+    def copies(self) -> int:
+        """E holds P twice, so its size and squared norm are that many times the input's."""
+        return 2 if self.structure == "general" else 1
+
+    @property
+    def input_size(self) -> int:
+        return self.size // self.copies
+
+    @property
+    def input_norm(self) -> float:
+        """‖K‖, or ‖P‖ for E."""
+        return self.norm / math.sqrt(self.copies)
+
     def coefficient_norms(self) -> tuple[Array, Array]:
         """‖Kₖ‖ and ‖Pₖ − Kₖ‖ for each power k. Operators given with `norm` take m products, once."""
         skew_norms, symmetric_norms = self._norms.T.copy()

@@ -9,6 +9,8 @@ import numpy as np
 from ..coefficients.protocol import Coefficients
 from ..runtime.types import Array
 
+_ROUNDING = 1e-12  # of the norm: what the routes leave of an input that is singular already
+
 
 @dataclass(frozen=True)
 class Question:
@@ -31,7 +33,7 @@ class Question:
     @property
     def size(self) -> int:
         """m."""
-        return self.K.size // self._copies
+        return self.K.input_size
 
     @property
     def degree(self) -> int:
@@ -54,12 +56,12 @@ class Question:
     @cached_property
     def coefficient_norms(self) -> Array:
         """‖Kₖ‖, or for the general structure ‖Pₖ‖."""
-        return self.K.coefficient_norms()[0] / math.sqrt(self._copies)
+        return self.K.coefficient_norms()[0] / math.sqrt(self.K.copies)
 
     @cached_property
     def norm(self) -> float:
         """The weighted norm of those coefficients that may change, or a stand-in if they are all zero."""
-        whole = self.K.norm / math.sqrt(self._copies)
+        whole = self.K.input_norm
         if self.weights is None:
             return whole
         return math.hypot(*self.free_weights * self.coefficient_norms) or whole * self.free_weights.max()
@@ -72,9 +74,10 @@ class Question:
         return math.hypot(*self.free_weights * self.K.coefficient_norms()[1])
 
     @property
-    def _copies(self) -> int:
-        """Of P's entries in K."""
-        return 2 if self.structure == "general" else 1
+    def negligible_misfit(self) -> float:
+        """A misfit that is only rounding error, even if all of it falls on the lightest coefficient."""
+        lightest = self.free_weights[self.free_weights > 0].min()
+        return (_ROUNDING * min(1.0, lightest * self.K.input_norm / self.norm)) ** 2
 
     def __str__(self) -> str:
         return f"rank {self.rank} at size {self.size} and degree {self.degree}"

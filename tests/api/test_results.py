@@ -91,16 +91,35 @@ def test_verify_recomputes_large_results_without_their_entries(field, route, mon
     assert not sg.verify([c.T for c in P], result)
 
 
-@pytest.mark.parametrize("name", ["factors_v1.npz", "factors_v1.mat", "kernel_v1.npz", "kernel_v1.mat"])
-def test_stored_results_still_open(name):
-    result = sg.load_result(SAMPLES / name)
+@pytest.mark.parametrize("ending", ["npz", "mat"])
+@pytest.mark.parametrize("name", ["factors_v1", "kernel_v1", "factors_v2", "kernel_v2"])
+def test_stored_results_still_open(name, ending):
+    result = sg.load_result(SAMPLES / f"{name}.{ending}")
     assert len(result.history) == result.iterations > 0
     assert_honest(SAMPLE_INPUT, result)
     assert sg.verify(SAMPLE_INPUT, result)
 
 
+@pytest.mark.parametrize("ending", ["npz", "mat"])
+@pytest.mark.parametrize(("name", "method"), [("general_v2", "newton"), ("general_kernel_v2", "kernel")])
+def test_stored_general_results_still_open(name, method, ending):
+    result = sg.load_result(SAMPLES / f"{name}.{ending}")
+    change = result.polynomial.toarray() - SAMPLE_INPUT
+    assert (result.method, result.structure, result.weights) == (method, "general", [1, 2, 3])
+    assert result.distance == pytest.approx(np.linalg.norm(change * np.reshape([1, 2, 3], (3, 1, 1))))
+    np.testing.assert_allclose(result.perturbation.toarray(), change, atol=1e-14)
+    assert sg.verify(SAMPLE_INPUT, result)
+
+
 @pytest.mark.parametrize(
-    ("name", "method"), [("als_checkpoint_v1.npz", "auto"), ("kernel_checkpoint_v1.npz", "kernel")]
+    ("name", "method"),
+    [
+        ("als_checkpoint_v1.npz", "auto"),
+        ("kernel_checkpoint_v1.npz", "kernel"),
+        ("als_checkpoint_v2.npz", "auto"),
+        ("kernel_checkpoint_v2.npz", "kernel"),
+        ("newton_checkpoint_v2.npz", "newton"),
+    ],
 )
 def test_stored_checkpoints_still_resume(name, method, tmp_path):
     (path := tmp_path / name).write_bytes((SAMPLES / name).read_bytes())

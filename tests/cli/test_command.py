@@ -99,6 +99,17 @@ def test_the_bracket_is_called_closed_or_given_in_plain_percent(run):
     )
 
 
+def test_a_large_symmetric_part_does_not_close_the_bracket(run):
+    np.save("model.npy", np.array(sg.gallery.random_skew(6, 2)) + 1e6 * np.eye(6))
+    assert "closed" not in run("singular model.npy --structure skew --bound")[1]
+
+
+def test_a_kernel_result_of_a_store_starts_newtons_method(run):
+    assert run("convert A0.mtx A1.mtx -o store")[0] == 0
+    assert run("singular store --structure general --method kernel -o out.npz")[0] == 0
+    assert run("singular store --structure general --method newton --start out.npz")[0] == 0
+
+
 def test_the_result_is_written_before_the_bound_is_sought_within_the_time_limit(run, monkeypatch):
     seen = []
 

@@ -91,7 +91,10 @@ class AlsRoute(Route):
             return None
         race, K, variant = self._search.race, self.question.K, self._variant
         factors, misfit = best.iterate()
-        with self._blas_threads(), suppress(KeyboardInterrupt):  # the answer is usable without this polish
+        with (
+            self._blas_threads(),
+            suppress(KeyboardInterrupt, MemoryError),
+        ):  # the answer is usable without this polish
             if not cut_off or balancing_seconds(factors) < _PROMPTLY:
                 factors = balanced(factors)
             misfit = race.problem.refined(factors, misfit, _REPORTED_ERROR)

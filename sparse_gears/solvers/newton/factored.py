@@ -44,8 +44,7 @@ def factored(question: Question, options: Options, outcome: Outcome) -> Outcome:
     """The outcome with factors, or as it was."""
     distance, best = math.sqrt(outcome.misfit.value), None
     least = distance * (1 + _LARGEST_LOSS) + _LARGEST_ROUNDING
-    # After Ctrl-C the answer is usable without factors.
-    with suppress(KeyboardInterrupt), lapack_threads(question.size * question.degree):
+    with lapack_threads(question.size * question.degree):
         problem = scaled_problem(question, distance)
         for S in _attempts(question, options, problem, outcome):
             if frobenius_norm(S.U) * frobenius_norm(S.V) > _LONGEST * question.norm:

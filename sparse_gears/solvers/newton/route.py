@@ -22,6 +22,7 @@ from .problem import Problem, scaled_problem, structure_for
 from .search import Run, Search, Tally
 
 _WIDEST_KERNEL = 6  # the constraints grow as its square, and ALS is the faster from here on
+_USUAL_RIVAL = 4  # where there is no constant kernel, about how many gaps away it would be at small sizes
 _DEFAULT_MAX_ITER = 1000  # some twenty steps are usual, and a few hundred beside an edge of the set
 
 
@@ -57,9 +58,12 @@ class NewtonRoute(Route):
         with lapack_threads(question.size * question.degree):
             problem = scaled_problem(question, rival_distance)
             _require_reachable(problem)
+            try:
+                gap = gap_elsewhere(problem, np.zeros_like(problem.X), rng)
+            except np.linalg.LinAlgError:  # no run could start either, and the other routes may do better
+                return
             # One point asks for too little, the more so the larger m, and a constant kernel for too much.
-            gap = gap_elsewhere(problem, np.zeros_like(problem.X), rng)
-            problem = replace(problem, reach=math.sqrt(gap * max(gap, rival_distance or 4 * gap)))
+            problem = replace(problem, reach=math.sqrt(gap * max(gap, rival_distance or _USUAL_RIVAL * gap)))
             self._search = search = Search(
                 problem,
                 monitor,

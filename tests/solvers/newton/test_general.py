@@ -212,6 +212,18 @@ def test_a_model_with_an_empty_row_is_singular_and_the_skew_default_warns():
         sg.distance_to_singularity(np.array(sg.gallery.random_skew(4, 1)) + 1e-3)
 
 
+def test_a_light_weight_is_not_taken_for_an_exact_answer():
+    P = np.random.default_rng(0).normal(size=(2, 4, 4))
+    P[0, :, 0] = 0
+    result = solved(P, weights=[1, 1e-13], n_starts=10)
+    assert result.distance == pytest.approx(1e-13 * solved(P, fixed=[0], n_starts=10).distance, rel=1e-3)
+
+
+def test_a_large_zero_input_verifies():
+    P = [sp.csr_array((2000, 2000))]
+    assert sg.verify(P, sg.distance_to_singularity(P, structure="general"))
+
+
 def test_a_closed_bracket_ends_the_search():
     P, steps = [np.diag([1.0, 2, 3]), np.diag([0.5, 1, 3])], []
     result = solved(P, callback=steps.append)

@@ -6,7 +6,7 @@ from dense_truth import FIELDS, assert_honest, gaussian, low_rank, skew, with_si
 from scipy.sparse.linalg import aslinearoperator
 
 import sparse_gears as sg
-from sparse_gears.solvers.newton import search, singular_vectors
+from sparse_gears.solvers.newton import factored, search, singular_vectors
 
 
 def random(m, degree, field="real", seed=0):
@@ -149,6 +149,33 @@ def test_the_standby_takes_over_when_newton_gives_up(monkeypatch):
     result = sg.distance_to_singularity(P)
     assert result.method == "gears-svd"
     assert result.distance == pytest.approx(expected, rel=1e-5)
+    named = sg.distance_to_singularity(P, method="newton")
+    assert (named.method, "did not settle" in named.stop_reason) == ("kernel", True)
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
+def test_a_failure_while_factoring_ends_the_solve_with_newtons_answer(error, monkeypatch):
+    def failing(*_, **__):
+        raise error
+
+    P, steps = random(12, 1), []
+    expected = sg.distance_to_singularity(P).distance
+    monkeypatch.setattr(factored, "wedge_factors", failing)
+    with pytest.warns(sg.ConvergenceWarning):
+        result = sg.distance_to_singularity(P, callback=steps.append)
+    assert {step.kind for step in steps} == {"newton"}
+    assert (result.U, result.distance) == (None, pytest.approx(expected, rel=1e-7))
+
+
+def test_stopping_the_search_for_factors_keeps_newtons_answer_and_checkpoint(tmp_path, monkeypatch):
+    P = random(12, 1)
+    expected = sg.distance_to_singularity(P).distance
+    monkeypatch.setattr(factored, "_attempts", lambda *_: [])
+    for _ in "first", "resumed":
+        result = sg.distance_to_singularity(
+            P, checkpoint=tmp_path / "state", callback=lambda s: s.kind != "newton"
+        )
+        assert (result.method, result.distance) == ("newton", pytest.approx(expected, rel=1e-7))
 
 
 def test_every_back_end_gives_the_same_answer(tmp_path):

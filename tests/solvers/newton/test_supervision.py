@@ -95,8 +95,9 @@ def test_a_checkpoint_resumes_from_anywhere(solve, stop_at, tmp_path):
     assert not after or (after[0].run, after[0].iteration) > (before[-1].run, before[-1].iteration)
 
 
-def test_a_run_cut_off_by_max_iter_goes_on_from_its_checkpoint(solve, tmp_path):
-    solve(checkpoint=tmp_path / "state", max_iter=3, n_starts=1)
+@pytest.mark.parametrize("spare", [0, 4])
+def test_a_run_cut_off_by_max_iter_goes_on_from_its_checkpoint(solve, spare, tmp_path):
+    solve(checkpoint=tmp_path / "state", max_iter=solve(n_starts=1).iterations - spare, n_starts=1)
     resumed = solve(checkpoint=tmp_path / "state", n_starts=1)
     assert resumed.converged
     assert resumed.distance == pytest.approx(solve(n_starts=1).distance, rel=1e-6)
