@@ -75,15 +75,15 @@ class Products:
     """Counts the products of inner solves, and lets each take a second on the monitor's clock."""
 
     def __init__(self, monkeypatch, interrupt_at=None):
-        self.count, matvec = 0, WedgeOperator._matvec
+        self.count, times = 0, WedgeOperator.times
 
         def counted(operator, vector):
             self.count += 1
             if self.count == interrupt_at:
                 raise KeyboardInterrupt
-            return matvec(operator, vector)
+            return times(operator, vector)
 
-        monkeypatch.setattr(WedgeOperator, "_matvec", counted)
+        monkeypatch.setattr(WedgeOperator, "times", counted)
         monkeypatch.setattr(core, "_FIRST_ROUND_SECONDS", 0)  # as if the problem were large
         monkeypatch.setattr(Monitor, "clock", lambda monitor: (self.count, monitor.time_limit))
 
