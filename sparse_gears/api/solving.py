@@ -23,7 +23,7 @@ from .summary import percent
 from .supervision import Supervisor
 
 _RIVAL_MARGIN = 1e-6  # of the misfit, by which the rival must win: a route's own answer has the history
-_FACTORS_MARGIN = 2e-4  # the same for an answer without factors, against one with them
+_FACTORS_MARGIN = 6e-4  # the same for an answer without factors, against one with them
 _CONFIRMED = 3e-3  # of the misfit: Newton's method has found the rival's minimum, so no other route is needed
 _QUICK_SIZE = 32  # up to here the factors are worth a solve even if a constant kernel is exact
 _BOUND_SHARE = 0.1  # of a Newton run's cost, for the lower bound that may save that run
@@ -137,7 +137,7 @@ class _Solve:
         if rival is None or self.supervisor.cut_off or self.options.max_iter is not None:
             return self._better(found, rival)
         if found is None:
-            return replace(rival, stop_reason=f"{rival.stop_reason}; Newton's method did not settle")
+            return replace(rival, stop_reason=f"{rival.stop_reason}; Newton's method found nothing nearer")
         if not found.converged and (1 - _RIVAL_MARGIN) * rival.misfit.value <= found.misfit.value:
             return rival  # which lies on an edge of the set, where Newton's method cannot converge
         return self._better(found, rival)

@@ -1,7 +1,7 @@
 """An answer near rank m, written as U∧V if that costs it next to nothing.
 
 The factors lose digits where S has multiple eigenvalues, as it does on an edge of the set, and by how much
-depends on a random choice. A few sweeps of ALS win them back. The factors have their rank exactly, whatever
+depends on a random choice. A few steps of ALS win them back. The factors have their rank exactly, whatever
 they lost, and their distance is computed anew.
 """
 
@@ -31,12 +31,12 @@ from .problem import Problem, scaled_problem
 # Losses, relative to the distance:
 _NO_LOSS = 1e-8  # under the default tolerance
 _WORTH_SAYING = 1e-6  # shows in the printed digits
-_LARGEST_LOSS = 1e-4  # less than local minima differ by
+_LARGEST_LOSS = 3e-4  # less than local minima differ by
 # The same relative to ‖K‖, for an input that is singular already:
 _ROUNDING, _LARGEST_ROUNDING = 3e-14, 1e-12
 
 _LONGEST = 1e5  # ‖U‖‖V‖ over ‖K‖. Beside a pole they grow without bound, and U∧V loses as many digits
-_SWEEPS, _SWEEP_TOL = 4, 1e-3  # the first sweep wins back about five digits, and the others two more
+_STEPS, _SWEEP_TOL = 60, 1e-3  # the first sweep wins back about five digits, and the steps after it two more
 _PARTINGS = 1e-4, 1e-3, 3e-3, 1e-2  # of ‖D‖, one for each further try; each costs half its square
 
 
@@ -95,8 +95,8 @@ def _parting(problem: Problem, outcome: Outcome, length: float, rng: np.random.G
 
 
 def _swept(question: Question, options: Options, S: WedgePolynomial) -> WedgePolynomial:
-    plain = replace(options, method="gears", accelerate=False, inner_tol=_SWEEP_TOL, tol=0.0, client=None)
-    route = AlsRoute(question, replace(plain, start=Start(S.U, S.V), n_starts=1, max_iter=_SWEEPS))
+    polish = replace(options, method="gears", inner_tol=_SWEEP_TOL, tol=0.0, client=None)
+    route = AlsRoute(question, replace(polish, start=Start(S.U, S.V), n_starts=1, max_iter=_STEPS))
     with suppress(np.linalg.LinAlgError):
         route.run(Monitor(question.norm, question.symmetric_norm))
     swept = route.outcome("")

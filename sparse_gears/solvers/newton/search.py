@@ -29,8 +29,12 @@ _SAME_PLACE = 0.1  # of ‖D‖; distinct minima differ by about their own lengt
 _NEAR_RIVAL = 0.1  # noise that takes a start off the edge on which a constant kernel lies
 _FINISHING_LINEARIZATIONS = 10  # what an answer still costs after a cut-off, with its factors
 # A run may spend this many usual runs, or else modelled seconds, on work that gave no step. Where the least
-# singular values are clustered at all nodes, as in circuits, it would wander for many times as long.
-_PATIENCE, _LEAST_PATIENCE = 1.5, 4.0
+# singular values are clustered at all nodes, as in circuits, it would wander for many times as long. The least
+# patience lets small runs reach an edge of the set, for which ALS would take minutes.
+_PATIENCE, _LEAST_PATIENCE = 1.5, 20.0
+# A run that gains much on the constant kernel leads it after a few steps. One that costs more than this many
+# modelled seconds, and does not, is heading for the same minimum.
+_DEAR_RUN, _STEPS_TO_LEAD = 10.0, 3
 
 
 class _Abandoned(Exception):
@@ -201,9 +205,16 @@ class Search:
         assert surface is not None
         if has_answer and surface.wasted_seconds > max(_LEAST_PATIENCE, _PATIENCE * surface.usual_seconds):
             raise _Abandoned
+        if surface.usual_seconds > _DEAR_RUN and self._trails_rival(surface):
+            raise _Abandoned
         if has_answer or self._descent:
             each = (time.perf_counter() - self._began) / max(1, surface.linearizations)
             self.monitor.check(reserve=_FINISHING_LINEARIZATIONS * each if self._descent else 0.0)
+
+    def _trails_rival(self, surface: Surface) -> bool:
+        if self.rival is None or self._descent is None or surface.steps < _STEPS_TO_LEAD:
+            return False
+        return self._descent.point.misfit > float(np.linalg.norm(self.rival)) ** 2
 
     def _wants_another_start(self) -> bool:
         tally, best, effort = self.tally, self.best, _effort(self.problem)

@@ -10,6 +10,8 @@ import scipy.sparse as sp
 from dense_truth import FIELDS, dense, gaussian
 
 import sparse_gears as sg
+from sparse_gears.api import solving
+from sparse_gears.solvers.newton import search
 
 
 def solved(P, **keywords):
@@ -210,6 +212,16 @@ def test_a_model_with_an_empty_row_is_singular_and_the_skew_default_warns():
         warnings.simplefilter("error")
         sg.distance_to_singularity(P, structure="skew")
         sg.distance_to_singularity(np.array(sg.gallery.random_skew(4, 1)) + 1e-3)
+
+
+def test_a_dear_run_is_abandoned_only_if_it_trails_the_constant_kernel(monkeypatch):
+    monkeypatch.setattr(search, "_DEAR_RUN", 0)
+    monkeypatch.setattr(solving, "best_bound", lambda *_, **__: solving.NO_BOUND)
+    P, steps = np.random.default_rng(0).normal(size=(3, 12, 12)), []
+    assert solved(P, n_starts=1).method == "newton"
+    P[:, :, 0] *= 1e-2
+    result = solved(P, n_starts=1, start="random", callback=steps.append)
+    assert (result.method, len(steps)) == ("kernel", 3)
 
 
 def test_a_light_weight_is_not_taken_for_an_exact_answer():

@@ -150,7 +150,7 @@ def test_the_standby_takes_over_when_newton_gives_up(monkeypatch):
     assert result.method == "gears-svd"
     assert result.distance == pytest.approx(expected, rel=1e-5)
     named = sg.distance_to_singularity(P, method="newton")
-    assert (named.method, "did not settle" in named.stop_reason) == ("kernel", True)
+    assert (named.method, "nothing nearer" in named.stop_reason) == ("kernel", True)
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
