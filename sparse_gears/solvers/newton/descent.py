@@ -20,6 +20,7 @@ _FIRST_RADIUS = 0.2  # of ‖D‖
 _LEAST_RADIUS = 1e-6  # of ‖D‖. Shorter steps fail only where the set has an edge, or in rounding error
 _CORRECTION = 0.1  # of a step: what is left after that correction is of second order in it
 _TIGHTENING, _TIGHTEST_CORRECTION = 0.03, 1e-6  # about one more Newton step each time, down to their noise
+_MISLED = 1e-3  # of the misfit: by more than this a corrected point should not have been too low
 _GROWTH = {1: 2.0, 2: 1.3}  # of the radius, by the linearizations that a full step took
 _LONGEST_JUMP = 8  # times the last step. Beside a saddle point the model proposes far longer ones, which fail
 _RELANDING = 1e-3  # of the rejected step
@@ -53,8 +54,10 @@ class Descent:
                     again := landed(self._surface, point.D, _RELANDING * self._radius / point.misfit**0.5)
                 ) is None:
                     return self._end("Newton's method lost the singular polynomials", converged=False)
-                if again.misfit > point.misfit + self._radius**2:  # the corrections were too loose here
+                if again.misfit > (1 + _MISLED) * point.misfit:  # the corrections were too loose here
                     self._correction = max(_TIGHTENING * self._correction, _TIGHTEST_CORRECTION)
+                elif rejections > 2:  # or too tight: beside an edge Newton's steps shrink only slowly
+                    self._correction = min(self._correction / _TIGHTENING, _CORRECTION)
                 self.point = again
 
     def _direction(self) -> tuple[Array, float]:

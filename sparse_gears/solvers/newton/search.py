@@ -29,8 +29,8 @@ _SAME_PLACE = 0.1  # of ‖D‖; distinct minima differ by about their own lengt
 _NEAR_RIVAL = 0.1  # noise that takes a start off the edge on which a constant kernel lies
 _FINISHING_LINEARIZATIONS = 10  # what an answer still costs after a cut-off, with its factors
 # A run may spend this many usual runs, or else modelled seconds, on work that gave no step. Where the least
-# singular values are clustered at all nodes, as in circuits, it would wander for many times as long. The least
-# patience lets small runs reach an edge of the set, for which ALS would take minutes.
+# singular values are clustered at all nodes, as in circuits, it would wander for many times as long. The
+# least patience lets small runs reach an edge of the set, for which ALS would take minutes.
 _PATIENCE, _LEAST_PATIENCE = 1.5, 20.0
 # A run that gains much on the constant kernel leads it after a few steps. One that costs more than this many
 # modelled seconds, and does not, is heading for the same minimum.
