@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu, splu
 
-from ...arithmetic.jit import jit
+from ...arithmetic.fill import factor_column_counts
 from ...runtime.types import Array, Matrix
 from ..cost import flop_seconds
 
@@ -43,10 +43,10 @@ class SparseLU:
         self._is_set_aside = is_full[self._order] & (not on_diagonal)
         rows = sp.csr_array(self._matrix)
         graph = _edges(rows) if on_diagonal else _row_stars(rows[~self._is_set_aside])
-        counts = _cholesky_counts(graph.indptr, graph.indices, int(min(most_entries / 2, 2**62)))
-        counts += np.count_nonzero(self._is_set_aside)
+        below = factor_column_counts(graph.indptr, graph.indices, int(min(most_entries / 2, 2**62)))
+        counts = below + 1.0 + np.count_nonzero(self._is_set_aside) if len(below) else np.full(1, math.inf)
         self.entry_count = 2 * float(counts.sum())
-        """Of L and U, at most; or some number above `most_entries`."""
+        """Of L and U, at most; or infinity, if that is far above `most_entries`."""
         flops = 2 * _SLOWER_THAN_BLAS * float(counts @ counts)
         self.seconds = _ENTRY_SECONDS * self.entry_count + flop_seconds(flops, matrix.dtype)
 
@@ -105,27 +105,3 @@ def _row_stars(rows: Matrix) -> Matrix:
     lengths = np.diff(rows.indptr)
     firsts = np.repeat(rows.indices[rows.indptr[:-1][lengths > 0]], lengths[lengths > 0])
     return sp.csr_array((np.ones(rows.nnz, bool), (rows.indices, firsts)), (rows.shape[1],) * 2)
-
-
-@jit
-def _cholesky_counts(indptr: Array, indices: Array, most: int) -> Array:
-    """The entries in each column of the Cholesky factor of a pattern. It gives up past `most` in all.
-
-    A row of the factor covers the paths in the elimination tree from the pattern's entries up to that row.
-    """
-    size = len(indptr) - 1
-    counts, parent, last_row = np.ones(size), np.full(size, -1), np.full(size, -1)
-    total = size
-    for row in range(size):
-        for column in indices[indptr[row] : indptr[row + 1]]:
-            node = np.int64(column)
-            while node < row and last_row[node] != row:
-                last_row[node] = row
-                counts[node] += 1
-                total += 1
-                if parent[node] < 0:
-                    parent[node] = row
-                node = parent[node]
-        if total > most:
-            break
-    return counts
