@@ -46,6 +46,10 @@ def quadratics(study: Study) -> None:
     for m in [3] if study.quick else [3, 120]:  # compiles
         sg.distance_to_singularity(_random(m, 0), structure="general", n_starts=1, tol=0.1)
     study.write("general", rows())
+    _draw(study)
+
+
+def _draw(study: Study) -> None:
     table = study.read("general")
     with study.figure("general", columns=2) as panels:
         for panel, quantity in zip(panels, ("distance", "seconds"), strict=True):
@@ -55,11 +59,13 @@ def quadratics(study: Study) -> None:
                 ("das_bora_", "Das and Bora"),
             ):
                 points = [(row["m"], row[prefix + quantity]) for row in table if row[prefix + quantity] != ""]
-                note = ", published, another machine" if prefix else ""
+                note = " (published)" if prefix else ""
                 panel.semilogx(*zip(*points, strict=True), "o--" if prefix else "o-", label=label + note)
             panel.set(xlabel="rows", ylabel=f"median {quantity}")
             panel.set_xticks(ticks := [5, 10, 30, 100, 500], list(map(str, ticks)))
-        panels[1].set_yscale("log")
+        panels[1].set(yscale="log", title="the published seconds are from another machine")
+        panels[0].legend(fontsize=8, loc="center right")
+        panels[1].legend([], [], frameon=False)
 
 
 def _random(m: int, seed: int) -> np.ndarray:
