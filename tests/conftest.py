@@ -49,9 +49,13 @@ def local_client():
         yield client
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def client():
-    """A Dask client on two worker processes."""
+    """A Dask client on two worker processes.
+
+    It must not outlive the module: `tracemalloc` counts all threads, and an idle scheduler allocates some
+    hundreds of kilobytes at a time, which other modules' tests of memory would take for their own.
+    """
     yield from local_client()
 
 
