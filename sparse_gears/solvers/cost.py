@@ -1,6 +1,6 @@
 """Modelled seconds on one core of a desktop processor.
 
-Budgets and choices rest on this model and never on a clock, so that `rng` fixes the answer on any machine.
+Budgets and choices rest on this model and never on a clock, so that no answer depends on speed or load.
 It need only be right within a small factor. Waiting for a disk or a cluster is `Coefficients.latency`.
 """
 
