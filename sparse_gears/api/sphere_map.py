@@ -21,6 +21,7 @@ from ..operators.polynomial import as_array
 from ..runtime.errors import InputError
 from ..runtime.threads import blas_threads
 from ..runtime.types import Array
+from ..solvers.misfit import EPSILON
 from .checks import whole_number
 from .posing import opened, pose
 
@@ -31,7 +32,6 @@ _MARGIN = 1.0  # decades of |λ| shown past the eigenvalues; further out η is n
 # Decades past the moduli at which two coefficients balance. Rounding brings a double eigenvalue at 0 or ∞ to
 # 8 decades from there, and such a one must not stretch the map.
 _REACH = 4.0
-_EPSILON = np.finfo(float).eps
 
 
 class SphereMap(NamedTuple):
@@ -126,6 +126,6 @@ def _on_circle(
     least = np.array([np.linalg.svdvals(np.tensordot(sizes * phase, units, 1))[-1] for phase in phases])
     if is_real:
         least = np.concatenate([least[:0:-1], least])
-    rounding = _EPSILON * math.sqrt(units.shape[1]) * sizes.sum()
+    rounding = EPSILON * math.sqrt(units.shape[1]) * sizes.sum()
     eta = np.maximum(least, rounding) * 10 ** (log_largest - log_freest) / np.linalg.norm(freedom)
     return eta, bool(least.max() <= rounding)

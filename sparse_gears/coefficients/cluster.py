@@ -7,7 +7,6 @@ client's machine read and write them in memory that they share with it, and only
 
 import threading
 import time
-from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -19,9 +18,9 @@ from distributed import KilledWorker, LocalCluster
 
 from ..arithmetic.tall import row_chunks
 from ..runtime.threads import thread_map
-from ..runtime.types import Array, Matrix
+from ..runtime.types import Array
 from .pieces import Piece, deal
-from .protocol import Coefficients
+from .protocol import Coefficients, Relayed
 from .shared_memory import SharedMemory
 
 _SMALL_BLOCK_BYTES = 1 << 17  # up to here, riding in each task is quicker than a message of its own
@@ -79,7 +78,7 @@ class _Placement:
     spare_exchanges: list[_Exchange] = field(default_factory=list)
 
 
-class ClusterCoefficients(Coefficients):
+class ClusterCoefficients(Relayed):
     """When a worker dies or joins, the rows are dealt out again and the pass is repeated.
 
     Each row is summed in one place and in one order, so that the answer does not depend on where. Without
@@ -89,24 +88,13 @@ class ClusterCoefficients(Coefficients):
     latency = 0.02  # the scheduler's round trip for a task, and a message each way
 
     def __init__(self, local: Coefficients, client: Any, share_memory: bool = True) -> None:
-        self.size, self.degree, self.dtype = local.size, local.degree, local.dtype
-        self.norm, self.symmetric_norm, self.entry_count = local.norm, local.symmetric_norm, local.entry_count
-        self.structure = local.structure
-        self._local, self._client, self._share_memory = local, client, share_memory
+        super().__init__(local)
+        self._client, self._share_memory = client, share_memory
         # Dask sends data by way of the scheduler unless told that the client can reach the workers.
         is_local = isinstance(client.cluster, LocalCluster)
         self._direct = is_local if client.direct_to_workers is None else client.direct_to_workers
         self._placement: _Placement | None = None
         self._lock = threading.Lock()
-
-    def coefficient_norms(self) -> tuple[Array, Array]:
-        return self._local.coefficient_norms()
-
-    def matrices(self) -> list[Matrix] | None:
-        return self._local.matrices()
-
-    def row_blocks(self, power: int) -> Iterator[tuple[int, Matrix]]:
-        return self._local.row_blocks(power)
 
     def close(self) -> None:
         """Free the workers' memory. A later product would deal the rows out again."""
@@ -197,7 +185,7 @@ class ClusterCoefficients(Coefficients):
             if self._placement is None or self._placement.workers != workers:
                 self._placement = None  # free the old pieces first
                 shares = [_Share(worker, []) for worker in sorted(workers) for _ in range(workers[worker])]
-                for number, piece in deal(self._local, len(shares)):
+                for number, piece in deal(self._source, len(shares)):
                     shares[number].pieces.append(self._send(piece, shares[number].worker))
                 shares = [share for share in shares if share.pieces]
                 self._placement = _Placement(workers, shares, self._neighbours(list(workers)))

@@ -108,3 +108,22 @@ class Coefficients(ABC):
 
     def close(self) -> None:  # noqa: B027  (most back ends hold nothing)
         """Release what is held outside this process."""
+
+
+class Relayed(Coefficients):
+    """The same K as `source`, for a subclass that changes only how products are made."""
+
+    def __init__(self, source: Coefficients) -> None:
+        self._source = source
+        self.size, self.degree, self.dtype = source.size, source.degree, source.dtype
+        self.norm, self.symmetric_norm, self.structure = source.norm, source.symmetric_norm, source.structure
+        self.entry_count, self.has_entries = source.entry_count, source.has_entries
+
+    def coefficient_norms(self) -> tuple[Array, Array]:
+        return self._source.coefficient_norms()
+
+    def matrices(self) -> list[Matrix] | None:
+        return self._source.matrices()
+
+    def row_blocks(self, power: int) -> Iterator[tuple[int, Matrix]]:
+        return self._source.row_blocks(power)

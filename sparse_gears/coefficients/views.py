@@ -28,7 +28,7 @@ def general_part(E: Coefficients) -> list[Matrix]:
     """The Pₖ of E = [[0, P], [−Pᵀ, 0]]: matrices if E is in memory, else operators. Not to be modified."""
     if E.structure != "general":
         raise InputError("these coefficients hold only the skew part of P")
-    m = E.size // 2
+    m = E.input_size
     if (matrices := E.matrices()) is not None:
         return [_upper_right(matrix, m) for matrix in matrices]
     return [
@@ -84,13 +84,13 @@ class _Weighted(Coefficients):
         with np.errstate(over="ignore"):
             self._set_norms(np.transpose(weights * K.coefficient_norms()))
         check_range(self.norm, self.symmetric_norm)
+        # The weight of a zero coefficient is not bounded by the norm, and could overflow here.
+        self._rescaling = np.where(self.coefficient_norms()[0] > 0, weights, 0.0) * self.scale * K.norm
 
     def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
         self._K._multiply(block, sources, out, targets)
         widths = [target.stop - target.start for target in targets]
-        # The weight of a zero coefficient is not bounded by the norm, and could overflow here.
-        weights = np.where(self.coefficient_norms()[0] > 0, self._weights, 0.0)
-        out *= np.repeat(weights * self.scale * self._K.norm, widths)
+        out *= np.repeat(self._rescaling, widths)
 
     def matrices(self) -> list[Matrix] | None:
         return None if self._matrices is None else list(self._matrices)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arithmetic.gaussian import random_block
 from ..arithmetic.tall import householder_qr
 from ..coefficients.protocol import Coefficients
 from ..operators.polynomial import WedgePolynomial
@@ -29,7 +30,7 @@ def dominant_combination(
 ) -> DominantCombination:
     """From one pass with probes of `dtype`. With `less`, it is that of K/‖K‖ − `less`."""
     grades = K.degree + 1
-    probes = rng.standard_normal((K.size, _PROBES * dtype.itemsize // 8)).view(dtype)
+    probes = random_block(rng, (K.size, _PROBES), dtype)
     images = K.multiply(probes)
     if less is not None:
         images -= np.hstack([less.apply(unit, probes) for unit in np.eye(grades)])

@@ -18,7 +18,7 @@ import numpy as np
 
 from ...arithmetic.tall import combine, gram
 from ...runtime.types import Array
-from ..spectrum.subspace import LeadingSubspace, block_width, subspace_bytes, typical_seconds
+from ..spectrum.subspace import LeadingSubspace, block_width, subspace_fits, typical_seconds
 from .deadline import Deadline
 from .effort import step_seconds
 from .in_subspace import SmallProblem
@@ -27,7 +27,6 @@ from .problem import Problem
 _LEAST_SWEEPS = 3  # two gains give a rate
 _FORESIGHT = 4  # a rate is trusted for so many times the sweeps that showed it: saddles slow a run briefly
 _SWEEPS_AFTER = 4  # that a leap still needs: its own, and a window to show convergence
-_LEAST_ROWS = 4  # for each column of the subspace; with fewer it is no reduction
 _CLUSTERED = 0.5  # θₙ against θᵣ: above it the subspace's values count as one cluster
 _CURVE_AHEAD = 4  # a curve's subspace serves ranks up to this multiple of the one that it is found for
 
@@ -137,4 +136,4 @@ class Leaper:
         return subspace is not None and len(subspace.values) >= block_width(self._rank)
 
     def _fits(self, width: int) -> bool:
-        return _LEAST_ROWS * width <= self._K.size and subspace_bytes(self._K, width) <= self._spare_bytes
+        return subspace_fits(self._K, width, self._spare_bytes)

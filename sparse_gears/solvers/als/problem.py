@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...arithmetic.gaussian import random_block
 from ...arithmetic.tall import gram
 from ...coefficients.protocol import Coefficients
 from ...runtime.types import Array
@@ -51,9 +52,7 @@ class Problem:
         return recomputed if recomputed.error < estimate.error else estimate
 
     def random(self, rng: np.random.Generator, *shape: int) -> Array:
-        if self.dtype.kind == "c":
-            return rng.standard_normal((*shape, 2)).view(self.dtype)[..., 0]
-        return rng.standard_normal(shape)
+        return random_block(rng, shape, self.dtype)
 
 
 def pose(K: Coefficients, dtype: np.dtype, is_square: bool) -> Problem:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from ...runtime.types import Array
 from ..cost import CALL_SECONDS, flop_seconds
 from ..kernel.effort import MeteredCoefficients
+from ..misfit import EPSILON
 from ..question import Question
 from .bound import POINTS, UNFOLDING, MisfitBound, unfolding_count
 from .budget import Budget
@@ -16,7 +17,6 @@ from .direct_search import direct_search
 from .points import Points
 from .sphere import Sphere
 
-_EPSILON = float(np.finfo(float).eps)
 _SVD_FLOPS = 3.75  # per n³, at the speed of products: half of the reduction waits on memory
 _SVD_ENTRY_SECONDS = 1e-7  # per n²: the iteration on the bidiagonal form, and small matrices' overhead
 _BATCH_ENTRIES = 1 << 16  # decomposed in one call; small matrices would otherwise wait for Python
@@ -95,7 +95,7 @@ class DenseBounds:
             values = np.linalg.svdvals(self._values(factors.real if is_real else factors))
             roots.append(np.hypot.reduce(values[:, self._question.rank :], axis=1))
         # Each singular value errs by a small multiple of ε times the norm, and each power of ω by about dε.
-        rounding = (4 * math.sqrt(self._size) + 2 * self._question.degree) * _EPSILON
+        rounding = (4 * math.sqrt(self._size) + 2 * self._question.degree) * EPSILON
         return np.maximum(np.concatenate(roots) - rounding * self._sphere.magnitudes(phi), 0)
 
     def _values(self, phi: Array) -> Array:
@@ -110,11 +110,11 @@ class DenseBounds:
     @property
     def _unfolding_count(self) -> int:
         question = self._question
-        return unfolding_count(question.degree, question.rank * question.K.size // question.size)
+        return unfolding_count(question.degree, question.rank * question.K.copies)
 
     def _offer_unfolding(self) -> None:
         question = self._question
-        flops = 2 * (question.degree + 2) * self._size**3 * question.K.size / question.size
+        flops = 2 * (question.degree + 2) * self._size**3 * question.K.copies
         self._budget.spend(CALL_SECONDS + flop_seconds(flops, question.K.dtype))
         stack = self._stack * (question.free_weights * (question.K.norm / question.norm))[:, None, None]
         # The singular values of the embedding's unfolding are those of P's and of Pᵀ's.
@@ -122,7 +122,7 @@ class DenseBounds:
         squares = [np.linalg.eigvalsh(sum(matrix.conj().T @ matrix for matrix in side)) for side in sides]
         ordered = np.sort(np.concatenate(squares))
         value = (ordered.sum() - 2 * ordered[-self._unfolding_count :].sum()) / len(sides)
-        self._budget.offer(MisfitBound(float(value) - 4 * self._size * _EPSILON, True, UNFOLDING))
+        self._budget.offer(MisfitBound(float(value) - 4 * self._size * EPSILON, True, UNFOLDING))
 
     @cached_property
     def _stack(self) -> Array:

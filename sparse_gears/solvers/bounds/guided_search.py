@@ -130,7 +130,7 @@ class _Model:
     def constant_kernel_misfit(self) -> float:
         """That of the best S with a constant kernel in the span of V, or more; infinite if none is known."""
         question = self._tails.question
-        if question.weights is not None and np.isinf(question.weights).any():
+        if question.has_fixed:
             return math.inf
         weights = question.free_weights * (question.K.norm / question.norm)
         values = np.linalg.svdvals((weights[:, None, None] * self._R).reshape(-1, self._R.shape[2]))

@@ -15,15 +15,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ...arithmetic.gaussian import random_block
 from ...arithmetic.tall import combine, frobenius_norm, gram, row_chunks
 from ...coefficients.protocol import Coefficients
 from ...operators.polynomial import WedgePolynomial
 from ...runtime.types import Array
 from ..kernel.effort import MeteredCoefficients
-from ..kernel.least_vectors import random_block
 from ..kernel.lobpcg import RitzPairs, lobpcg
 from ..misfit import accurate_misfit
-from ..spectrum.subspace import LeadingSubspace, block_width, subspace_bytes, typical_seconds
+from ..spectrum.subspace import LeadingSubspace, block_width, subspace_fits, typical_seconds
 from .bound import PARSEVAL, UNFOLDING, MisfitBound, highest, unfolding_count
 from .combinations import circle_values, common_matrix
 
@@ -37,7 +37,6 @@ _SHARPENING_SHARE = 0.1  # of the work, for going on in a cluster once the bound
 _BLOCK_WORK = 2e9  # m·width², which a step takes a few seconds for
 _LEAST_STEPS = 8  # allowed whatever they cost; values that are apart have settled by then
 _CLUSTERED = 0.5  # the last Ritz value against the last one wanted
-_LEAST_ROWS = 4  # for each column of a filtered block
 _SPARE_LIFT = 100  # by which an unseen eigenvector may be rarer in the start than a typical one
 
 
@@ -138,8 +137,8 @@ def _lobpcg_sums(
 def _filter_seconds(K: Coefficients, count: int, memory_limit: int) -> float:
     """Infinite if the filtered iteration does not fit, with one more block for its start."""
     width = block_width(count)
-    needed = subspace_bytes(K, width) + K.size * width * K.dtype.itemsize
-    return typical_seconds(K, width) if _LEAST_ROWS * width <= K.size and needed <= memory_limit else np.inf
+    start_bytes = K.size * width * K.dtype.itemsize
+    return typical_seconds(K, width) if subspace_fits(K, width, memory_limit - start_bytes) else np.inf
 
 
 def _is_open_cluster(bracket: _LeadingSum, values: Array, count: int) -> bool:

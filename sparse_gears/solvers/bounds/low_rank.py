@@ -5,14 +5,13 @@ rank. And if vₖ = aρᵏ ≤ wₖ for all k, then Σ wₖ²‖Δₖ‖² ≥ �
 between the polynomials aK(ρλ) and aS(ρλ). The second still has the rank of S.
 """
 
-from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
 
-from ...coefficients.protocol import Coefficients
+from ...coefficients.protocol import Coefficients, Relayed
 from ...coefficients.views import weighted
-from ...runtime.types import Array, Matrix
+from ...runtime.types import Array
 from ..cost import pass_seconds
 from ..kernel.effort import product_seconds
 from ..question import Question
@@ -26,10 +25,10 @@ _ROW_SUM_PASSES = 10  # what summing absolute values in NumPy costs
 
 def low_rank_bounds(question: Question, rng: np.random.Generator, memory_limit: int, budget: Budget) -> bool:
     """Offer the bounds, and return whether they are as high as exact singular values would make them."""
-    K, rank, share = question.K, question.rank * question.K.size // question.size, 1.0
+    K, rank, share = question.K, question.rank * question.K.copies, 1.0
     if question.weights is not None:
         K = weighted(K, _geometric_minorant(question))
-        share = (K.norm / question.norm) ** 2 * question.size / K.size
+        share = (K.norm / question.norm) ** 2 / K.copies
         if not share:
             return False
 
@@ -61,24 +60,13 @@ def _geometric_minorant(question: Question) -> Array:
     return max(candidates, key=lambda v: np.hypot.reduce(v * question.coefficient_norms))
 
 
-class _Watched(Coefficients):
+class _Watched(Relayed):
     """K, with each pass booked on the budget, which may end the search there."""
 
     def __init__(self, K: Coefficients, budget: Budget) -> None:
-        self._K, self._budget = K, budget
-        self.size, self.degree, self.dtype, self.structure = K.size, K.degree, K.dtype, K.structure
-        self.norm, self.symmetric_norm = K.norm, K.symmetric_norm
-        self.entry_count, self.latency, self.has_entries = K.entry_count, K.latency, K.has_entries
+        super().__init__(K)
+        self._budget, self.latency = budget, K.latency
 
     def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
-        self._budget.spend(product_seconds(self._K, out.shape[1] / (self.degree + 1), out.dtype))
-        self._K._multiply(block, sources, out, targets)
-
-    def coefficient_norms(self) -> tuple[Array, Array]:
-        return self._K.coefficient_norms()
-
-    def matrices(self) -> list[Matrix] | None:
-        return self._K.matrices()
-
-    def row_blocks(self, power: int) -> Iterator[tuple[int, Matrix]]:
-        return self._K.row_blocks(power)
+        self._budget.spend(product_seconds(self._source, out.shape[1] / (self.degree + 1), out.dtype))
+        self._source._multiply(block, sources, out, targets)

@@ -6,11 +6,12 @@ from itertools import islice
 
 import numpy as np
 
+from ...arithmetic.gaussian import random_block
 from ...arithmetic.tall import householder_qr
 from ...coefficients.views import weighted
 from ...runtime.types import Array
 from ..kernel.effort import MeteredCoefficients, Side, product_seconds
-from ..kernel.least_vectors import ROUNDING, random_block
+from ..kernel.least_vectors import ROUNDING
 from ..kernel.lobpcg import lobpcg
 from ..kernel.preconditioner import Preconditioner
 from ..kernel.workspace import stage_memory

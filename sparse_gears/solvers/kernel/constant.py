@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...arithmetic.gaussian import random_block
 from ...arithmetic.tall import frobenius_norm
 from ...coefficients.protocol import Coefficients
 from ...runtime.types import Array
 from .effort import MeteredCoefficients, Side
 from .fixed import Subspace
 from .iterate import Candidate, KernelIterate, Record, Stage
-from .least_vectors import ROUNDING, dense_least_polynomials, least_constants, random_block
+from .least_vectors import ROUNDING, dense_least_polynomials, least_constants
 from .lobpcg import has_settled
 from .one_sided import OneSidedProjection
 from .preconditioner import Preconditioner
@@ -140,7 +141,7 @@ def constant_iterates(
 
 def _is_mirrored(E: Coefficients, rng: np.random.Generator) -> bool:
     """Whether each Pₖ is symmetric or skew, so that both sides have the same kernel."""
-    probe = random_block(rng, (E.size // 2, 1), E.dtype)
+    probe = random_block(rng, (E.input_size, 1), E.dtype)
     direct, transposed = np.vsplit(E.multiply(np.vstack([probe, probe])), 2)
     return all(
         min(frobenius_norm(one - other), frobenius_norm(one + other)) <= _MIRRORED * frobenius_norm(one)

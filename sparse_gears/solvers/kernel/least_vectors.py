@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.linalg
 
+from ...arithmetic.gaussian import random_block
 from ...arithmetic.tall import combine, frobenius_norm, gram
 from ...operators.toeplitz import block_toeplitz
 from ...runtime.types import Array
@@ -174,7 +175,3 @@ def eigh_seconds(height: int, width: int, dtype: np.dtype) -> float:
 def dense_coefficients(F: MeteredCoefficients) -> Array:
     """F as an array `(d + 1, m, m)`."""
     return F.multiply(np.eye(F.size)).reshape(F.size, F.degree + 1, F.size).transpose(1, 0, 2)
-
-
-def random_block(rng: np.random.Generator, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    return rng.standard_normal((shape[0], shape[1] * dtype.itemsize // 8)).view(dtype)

@@ -148,7 +148,7 @@ class KernelRoute(Route):
         weights = self.question.weights
         if not self._is_skew:
             return "for structure='general' the kernel is constant"
-        if weights is not None and np.isinf(weights).any():
+        if self.question.has_fixed:
             return "with a fixed coefficient the kernel is constant"
         if weights is not None and self.question.degree > 1 and np.ptp(weights):
             return "with weights the kernel is constant, unless P is a pencil"

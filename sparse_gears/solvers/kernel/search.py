@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...arithmetic.gaussian import random_block
 from ...coefficients.protocol import Coefficients
 from ...runtime.types import Array
 from . import constant
@@ -22,7 +23,6 @@ from .least_vectors import (
     dense_coefficients,
     dense_least_polynomials,
     least_polynomials,
-    random_block,
 )
 from .lobpcg import BlockMap, has_settled
 from .projection import Projection, has_independent_columns

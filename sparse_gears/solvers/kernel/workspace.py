@@ -23,7 +23,7 @@ def is_dense_polynomial_problem(K: Coefficients, degree: int, memory_limit: int)
 
 def kernel_memory(K: Coefficients, columns: int, dtype: np.dtype) -> int:
     """Bytes for the leanest variant, besides K: a constant kernel with a diagonal preconditioner."""
-    dense = _dense_memory(K, 0) if is_dense_problem(_rows(K), columns) else 0
+    dense = _dense_memory(K, 0) if is_dense_problem(K.input_size, columns) else 0
     return dense + stage_memory(K, columns, dtype)
 
 
@@ -31,9 +31,9 @@ def stage_memory(K: Coefficients, width: int, dtype: np.dtype) -> int:
     """Bytes to search among kernels of `width` columns in all, with one pair of L-BFGS vectors."""
     images = 7 * (K.degree + 1)  # LOBPCG's three, a product, and those of the best, current and trial answers
     vectors = 17  # LOBPCG's three, or the descent's points, gradients, direction and pair; and temporaries
-    padding = (K.degree + 2) * (K.size - _rows(K))  # the half of a pass over E that is not used
+    padding = (K.degree + 2) * (K.size - K.input_size)  # the half of a pass over E that is not used
     small = 8 * ((K.degree + 1) * width) ** 2  # the projection's Toeplitz matrix, its SVD and its core
-    return (((images + vectors) * _rows(K) + padding) * width + small) * dtype.itemsize
+    return (((images + vectors) * K.input_size + padding) * width + small) * dtype.itemsize
 
 
 def affordable_history(K: Coefficients, width: int, dtype: np.dtype, memory_limit: int) -> int:
@@ -44,9 +44,5 @@ def affordable_history(K: Coefficients, width: int, dtype: np.dtype, memory_limi
 
 def _dense_memory(K: Coefficients, degree: int) -> int:
     """Five copies of the block-Toeplitz matrix in the course of an SVD, and five of its square factor."""
-    width = (degree + 1) * _rows(K)
+    width = (degree + 1) * K.input_size
     return 5 * ((K.degree + degree + 1) * K.size + width) * width * K.dtype.itemsize
-
-
-def _rows(K: Coefficients) -> int:
-    return K.size // 2 if K.structure == "general" else K.size

@@ -12,8 +12,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ...arithmetic.gaussian import random_block
 from ...coefficients.views import structured_part
 from ...operators.polynomial import as_array
+from ...operators.toeplitz import block_toeplitz
 from ...runtime.types import Array
 from ..question import Question
 from .structures import General, Skew, Structure
@@ -58,9 +60,7 @@ class Problem:
         counts = []
         for X, freedom in (self.X, self.freedom), (self.X[::-1], self.freedom[::-1]):
             fixed = int(np.argmax(freedom > 0))
-            toeplitz = np.zeros((fixed, self.size, fixed, self.size), X.dtype)
-            for row, column in zip(*np.tril_indices(fixed), strict=True):
-                toeplitz[row, :, column] = X[row - column]
+            toeplitz = block_toeplitz(X, fixed)[:, :, :fixed]
             order = fixed * self.size
             nullity = order - np.linalg.matrix_rank(toeplitz.reshape(order, order)) if fixed else 0
             counts.append(int(nullity) // self.structure.multiplicity)
@@ -88,9 +88,7 @@ class Problem:
         return (S * self.scales[:, None, None] - self.X) * inverse[:, None, None]
 
     def random(self, rng: np.random.Generator, *shape: int) -> Array:
-        if self.is_real:
-            return rng.standard_normal(shape)
-        return rng.standard_normal((*shape, 2)).view(complex)[..., 0]
+        return random_block(rng, shape, self.X.dtype)
 
     def random_change(self, rng: np.random.Generator, length: float) -> Array:
         D = self.structure.project(self.random(rng, *self.X.shape))

@@ -33,6 +33,7 @@ from .normal import forming_bytes, normal_operator, recur_seconds
 from .shift_invert import Factorizer, Inverse
 
 _PANEL = 8  # widths are multiples of it, since the product is compiled anew for each width
+_LEAST_ROWS = 4  # for each column of the subspace; with fewer it is no reduction
 _BLOCKS = 5  # held at once: X, the recurrence's two, and two in a solve or a projection
 _ROUNDING = 1e-14  # of a residual, against θ₁
 _STALLED = 1e-2  # of the tolerance: a round that gains less has met rounding errors
@@ -73,6 +74,11 @@ def subspace_bytes(K: Coefficients, width: int, is_formed: bool = False) -> int:
     """Peak memory, but for a formed A and its factors. Passes over K hold two products for each power."""
     blocks = _BLOCKS if is_formed else _BLOCKS + 2 * K.degree
     return blocks * K.size * width * K.dtype.itemsize
+
+
+def subspace_fits(K: Coefficients, width: int, memory_limit: int) -> bool:
+    """Whether a subspace that wide is small beside K's size, and fits in memory."""
+    return _LEAST_ROWS * width <= K.size and subspace_bytes(K, width) <= memory_limit
 
 
 def typical_seconds(K: Coefficients, width: int) -> float:

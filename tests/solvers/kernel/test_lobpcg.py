@@ -3,7 +3,7 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from sparse_gears.solvers.kernel.least_vectors import random_block
+from sparse_gears.arithmetic.gaussian import random_block
 from sparse_gears.solvers.kernel.lobpcg import has_settled, lobpcg
 
 

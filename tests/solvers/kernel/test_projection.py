@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 import pytest
 
+from sparse_gears.arithmetic.gaussian import random_block
 from sparse_gears.coefficients.intake import as_coefficients
 from sparse_gears.gallery import random_skew
 from sparse_gears.solvers.kernel.effort import MeteredCoefficients
-from sparse_gears.solvers.kernel.least_vectors import random_block
 from sparse_gears.solvers.kernel.projection import Projection, has_independent_columns
 
 shapes = pytest.mark.parametrize(
