@@ -5,13 +5,17 @@
 1. ALS serves skew problems without weights. Near rank m it gives way to the kernel route if its factors would
    not fit in memory or not finish. That is the *standby* route.
 2. Newton's method comes before the standby if it can answer, fits, finishes, and is faster than ALS.
-3. Near rank m a constant kernel is cheap, and runs first as a *rival* to both.
+3. Near rank m a constant kernel is cheap, and runs first as a *rival* to both. For a general S the rival
+   also tries kernels of degree 1 and 2, unless Newton's method is cheap enough for dozens of starts.
 
 `solving.py` carries the plan out, and drops the later routes once an earlier one has settled the question.
 """
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NoReturn
 
 import numpy as np
@@ -19,12 +23,15 @@ import numpy as np
 from ..runtime.errors import InputError
 from ..runtime.memory import format_bytes, require_memory
 from ..solvers.als.route import AlsRoute
+from ..solvers.bounds import best_bound
+from ..solvers.kernel.one_sided_stages import Raising
 from ..solvers.kernel.route import KernelRoute
+from ..solvers.kernel.stages import RAISING_SECONDS
 from ..solvers.newton.problem import structure_for
 from ..solvers.newton.route import NewtonRoute
 from ..solvers.options import Options
 from ..solvers.question import Question
-from ..solvers.route import Route
+from ..solvers.route import GLOBAL_GAP, Route
 from ..solvers.separable import dominant_combination
 
 ROUTES: tuple[type[Route], ...] = AlsRoute, KernelRoute, NewtonRoute
@@ -39,6 +46,10 @@ _ALS_OPTIMISM = 10  # ALS's model is that of one run on a random input, and smal
 _FIRST_ANSWER = 0.25  # the share of a Newton run that passes before there is an S
 _NEAR_RANK = 10  # ALS is slow for a kernel of under 1/10 of the size; its model holds only there
 _RIVAL_COLUMNS = 8  # a wider constant kernel is no longer cheap
+_MANY_STARTS = 0.25  # seconds for a Newton run, under which its starts find what low degrees would
+_RAISING_SHARE = 0.05  # of a Newton run, for a general rival: all of it is lost on random input
+_LEAST_RAISING = 1.0  # seconds, which at a hundred rows allow every start
+_RIVAL_DEGREE = 2  # what higher ones gain, Newton's method finds sooner
 
 
 @dataclass(frozen=True)
@@ -71,13 +82,37 @@ def plan(question: Question, options: Options, time_limit: float, resumed: str |
     if resumed in routes and resumed != "newton" and _can_run(routes[resumed]):
         standby = routes[resumed]
     elif (resumed == "newton" and _can_run(newton)) or _newton_pays(newton, standby, time_limit):
-        # The kernel route has nothing for a general S beyond what the rival finds.
-        later = [standby] if standby and question.structure == "skew" else []
-        return Plan([newton, *later], rival, owes_factors=standby is als)
+        if question.structure == "general" and standby:
+            return _general_plan(newton, standby, rival)
+        return Plan([newton, standby] if standby else [newton], rival, owes_factors=standby is als)
     if standby is None:
         _refuse(question, routes)
+    if question.structure == "general" and options.max_kernel_degree is None:
+        raising = Raising(None, RAISING_SECONDS, is_floor=partial(_is_floor, question, options.memory_limit))
+        return Plan([KernelRoute(question, options, raising)])
     # One who counts the steps wants those of ALS.
     return Plan([standby], rival if standby is als and options.max_iter is None else None)
+
+
+def _general_plan(newton: Route, kernel: Route, constant: Route | None) -> Plan:
+    """On circuits and mechanisms a kernel of degree 1 or 2 is several times nearer than a constant one."""
+    question, seconds = newton.question, newton.cost().seconds
+    if seconds < _MANY_STARTS and not question.fixed_powers:  # with a fixed coefficient all starts can fail
+        return Plan([newton], constant)
+    raising = Raising(_RIVAL_DEGREE, max(_LEAST_RAISING, _RAISING_SHARE * seconds), polishes=False)
+    rival = KernelRoute(question, replace(newton.options, start="spectral", max_iter=None), raising)
+    return Plan([newton, kernel], rival)
+
+
+def _is_floor(
+    question: Question, memory_limit: int, misfit: float, seconds: float, must_end: Callable[[], bool]
+) -> bool:
+    """An estimate will do, since it only saves work."""
+    rng = np.random.default_rng(0)
+    with suppress(MemoryError, np.linalg.LinAlgError):
+        bound = best_bound(question, rng, memory_limit, seconds=seconds, goal=misfit, watch=must_end)
+        return bound.misfit >= (1 - GLOBAL_GAP) * misfit
+    return False
 
 
 def _standby(als: Route, kernel: Route) -> Route | None:

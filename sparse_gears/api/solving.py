@@ -39,13 +39,21 @@ def solve(question: Question, options: Options, supervisor: Supervisor) -> Outco
     chosen = plan(question, options, supervisor.time_limit, supervisor.resumed_route())
     best = _Solve(question, options, chosen, supervisor).carry_out()
     if best is None:
-        raise supervisor.failure or InputError(
-            "no singular polynomial was found from any start"
-            + ("; with these fixed coefficients there may be none" if question.has_fixed else "")
-        )
+        raise supervisor.failure or InputError(_why_nothing(question, chosen, supervisor.cut_off))
     if supervisor.cut_off and not best.stop_reason.startswith(supervisor.cut_off):
         return replace(best, converged=False, stop_reason=supervisor.cut_off)
     return best
+
+
+def _why_nothing(question: Question, chosen: Plan, cut_off: str) -> str:
+    if cut_off:
+        return f"no singular polynomial had been found when the solve ended: {cut_off}"
+    first = chosen.routes[0]
+    if objection := first.objection():
+        return f"the {first.name} route cannot answer this: {objection}"
+    return "no singular polynomial was found from any start" + (
+        "; with these fixed coefficients there may be none" if question.has_fixed else ""
+    )
 
 
 @dataclass
@@ -87,6 +95,8 @@ class _Solve:
             and (unbeatable := self._if_near_bound(newton, rival))
         ):
             self.best = self._with_factors(unbeatable)
+            if self.question.structure == "general":
+                return not self._is_unpolished(self.best)
             # Without factors to give, the standby is the kernel route. It is cheap, and may gain that little.
             return not self._lacks_factors(self.best) and (self.plan.owes_factors or self.best.is_global)
         if self.supervisor.cut_off:
@@ -103,6 +113,8 @@ class _Solve:
         self.best = self._with_factors(self._with_verdict(best, newton.floor))
         if self._lacks_factors(self.best):  # they may need other degrees than the paper's, which ALS finds
             return False
+        if self.question.structure == "general":
+            return not self._is_unpolished(self.best)
         return self.best.is_global or (found is not None and found.misfit.value <= (1 + _CONFIRMED) * misfit)
 
     def _if_near_bound(self, newton: NewtonRoute, rival: Outcome) -> Outcome | None:
@@ -182,6 +194,11 @@ class _Solve:
 
     def _is_exact(self, outcome: Outcome) -> bool:
         return outcome.misfit.value <= self.question.negligible_misfit
+
+    @staticmethod
+    def _is_unpolished(outcome: Outcome) -> bool:
+        """A general rival has tried the low degrees, so the kernel route can add only if one paid."""
+        return bool(outcome.kernel_degree) and not outcome.is_global
 
     @staticmethod
     def _is_newtons(outcome: Outcome | None) -> bool:

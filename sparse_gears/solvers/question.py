@@ -49,6 +49,13 @@ class Question:
         return not self.free_weights.all()
 
     @cached_property
+    def fixed_powers(self) -> tuple[int, ...]:
+        """Those of the fixed coefficients that are not zero. A zero one has every kernel."""
+        if self.weights is None:
+            return ()
+        return tuple(map(int, np.flatnonzero(np.isinf(self.weights) & (self.coefficient_norms > 0))))
+
+    @cached_property
     def free_weights(self) -> Array:
         """wₖ, with zero for a fixed coefficient, which adds nothing to the distance."""
         return np.ones(self.degree + 1) if self.weights is None else np.nan_to_num(self.weights, posinf=0)

@@ -10,6 +10,7 @@ import pytest
 from dense_truth import assert_honest
 
 import sparse_gears as sg
+from sparse_gears.solvers.als import dispatch
 
 PROBLEMS = [sg.gallery.hub_graph(40_000, 1), sg.gallery.random_skew(10, 2)] * 2
 solve = partial(sg.nearest, rank=2, n_starts=1, threads=2)
@@ -54,11 +55,18 @@ def test_an_install_with_no_writable_cache_folder(tmp_path):
 
 
 @pytest.mark.parametrize("problem", [sg.gallery.random_skew(8, 2), sg.gallery.hub_graph(400, 1)])
-def test_starts_run_side_by_side_on_a_cluster(problem, client):
+def test_starts_run_side_by_side_on_a_cluster(problem, client, monkeypatch):
+    widths = []
+
+    def noting(advance):
+        return lambda self, runs, monitor: (widths.append(len(runs)), advance(self, runs, monitor))
+
+    for dispatcher in dispatch.OnThreads, dispatch.OnWorkers:
+        monkeypatch.setattr(dispatcher, "advance", noting(dispatcher.advance))
     steps = []
     result = sg.nearest(problem, 2, n_starts=3, client=client, callback=steps.append)
-    restarts = [step.run for step in steps if step.run >= len(problem) - 1]
-    assert restarts != sorted(restarts)  # their steps interleave
+    assert max(widths) >= 2  # whether their steps interleave in time is up to the scheduler
+    assert len({step.run for step in steps}) >= 3
     assert result.starts == 3
     assert result.distance == pytest.approx(sg.nearest(problem, 2, n_starts=3).distance, rel=1e-6)
     assert_honest(problem, result)

@@ -214,7 +214,7 @@ def test_auto_takes_the_kernel_route_where_factors_would_not_finish():
 def test_auto_uses_a_constant_kernel_as_a_candidate():
     problem = dense(sparse_polynomial(np.random.default_rng(0), "real", 60, 2))
     problem[:, 7] = problem[:, :, 7] = 0
-    result = sg.distance_to_singularity(problem)
+    result = sg.distance_to_singularity(problem, structure="skew")
     assert result.method == "kernel"
     assert result.skew_distance < 1e-12 * result.skew_norm
 

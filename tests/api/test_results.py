@@ -132,7 +132,9 @@ def test_stored_checkpoints_still_resume(name, method, tmp_path):
 def test_a_kernel_result_of_a_store_is_reunited_with_it(tmp_path):
     P = solved("zero")[0]
     store = sg.to_disk(P, tmp_path / "store")
-    sg.distance_to_singularity(store, method="kernel", max_kernel_degree=0).save(tmp_path / "out.npz")
+    sg.distance_to_singularity(store, structure="skew", method="kernel", max_kernel_degree=0).save(
+        tmp_path / "out.npz"
+    )
     assert_honest(P, sg.load_result(tmp_path / "out.npz", store))
     with pytest.raises(ValueError, match=r"load_result\(path, P\)"):
         sg.load_result(tmp_path / "out.npz").polynomial.toarray()

@@ -1,6 +1,6 @@
 """Constant kernels: the lowest eigenvectors of A = Σ FₖᴴFₖ, on either side and within a subspace."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +8,12 @@ import numpy as np
 from ...arithmetic.gaussian import random_block
 from ...arithmetic.tall import frobenius_norm
 from ...coefficients.protocol import Coefficients
+from ...coefficients.views import weighted
 from ...runtime.types import Array
+from ..question import Question
 from .effort import MeteredCoefficients, Side
 from .fixed import Subspace
-from .iterate import Candidate, KernelIterate, Record, Stage
+from .iterate import Candidate, Record, Stage
 from .least_vectors import ROUNDING, dense_least_polynomials, least_constants
 from .lobpcg import has_settled
 from .one_sided import OneSidedProjection
@@ -46,6 +48,10 @@ class Resources:
         )
 
 
+def is_out_of_steps(F: MeteredCoefficients, step: int) -> bool:
+    return step >= (MOST_STEPS if F.work < CONSTANT_SECONDS else LEAST_STEPS)
+
+
 def least_constant(
     F: MeteredCoefficients,
     start: Array | int,
@@ -69,7 +75,7 @@ def least_constant(
     steps = least_constants(F, start, preconditioner, rng, lambda history, _: has_settled(history, tol))
     for step, pairs in enumerate(steps):
         record.preconditioner = preconditioner.name
-        if step >= (MOST_STEPS if F.work < CONSTANT_SECONDS else LEAST_STEPS):
+        if is_out_of_steps(F, step):
             converged = False
             break
         if record.is_report_due:
@@ -79,22 +85,21 @@ def least_constant(
     return converged
 
 
-def constant_iterates(
-    K: Coefficients,
-    columns: int,
+def constant_stage(
+    question: Question,
     subspaces: Mapping[Side | None, Subspace | None],
-    *,
-    dtype: np.dtype,
     tol: float,
     resources: Resources,
+    record: Record,
     start: Array | None = None,
-) -> Iterator[KernelIterate]:
-    """Ever nearer S with a constant kernel, the best of all sides. Every iterate is a valid answer.
+) -> Stage[bool]:
+    """Offer the best constant kernel of each side, and return whether all converged.
 
-    `subspaces` names the sides, None being that of a skew K, and where each side's kernel must lie.
+    `subspaces` names the sides, None being that of a skew K, and where each side's kernel must lie. The work
+    is done on the coefficients wₖKₖ, which have the same constant kernels as the Kₖ.
     """
-    meters = [MeteredCoefficients(K, side) for side in subspaces]
-    record, converged = Record(meters[0]), True
+    K, columns, dtype = weighted(question.K, question.free_weights), kernel_columns(question), question.dtype
+    meters, converged = [MeteredCoefficients(K, side) for side in subspaces], True
 
     def projector(F: MeteredCoefficients) -> Callable[[Array], Candidate]:
         def project(vectors: Array) -> Candidate:
@@ -108,17 +113,19 @@ def constant_iterates(
     started_side = None
     if start is not None and not any(subspaces.values()):
         for F in meters:  # a kernel does not say which side it is for
+            record.turn_to(F)
             record.offer(projector(F)(start))
         assert isinstance(record.best, OneSidedProjection)
         started_side = record.best.side
         yield record.report()
-    if len(meters) > 1 and not any(subspaces.values()) and _is_mirrored(K, resources.rng):
+    if len(meters) > 1 and not any(subspaces.values()) and is_mirrored(K, resources.rng):
         meters, started_side = meters[:1], started_side and "right"
     for F in meters:
         if record.best is not None and record.best.misfit <= ROUNDING:
             break
         project, subspace = projector(F), subspaces[F.side]
         if subspace is not None and subspace.basis is not None:
+            record.turn_to(F)
             record.offer(project(subspace.least_vectors(F, columns)))
             continue
         searched = F if subspace is None else subspace.confined(F)
@@ -136,10 +143,15 @@ def constant_iterates(
         )
         if F is not meters[-1]:
             yield record.report()
-    yield record.report(_conclusion(record, converged), converged)
+    return converged
 
 
-def _is_mirrored(E: Coefficients, rng: np.random.Generator) -> bool:
+def kernel_columns(question: Question) -> int:
+    """A skew S needs one fewer than m − rank, since its rank cannot be odd."""
+    return question.size - question.rank - (question.structure == "skew")
+
+
+def is_mirrored(E: Coefficients, rng: np.random.Generator) -> bool:
     """Whether each Pₖ is symmetric or skew, so that both sides have the same kernel."""
     probe = random_block(rng, (E.input_size, 1), E.dtype)
     direct, transposed = np.vsplit(E.multiply(np.vstack([probe, probe])), 2)
@@ -149,7 +161,8 @@ def _is_mirrored(E: Coefficients, rng: np.random.Generator) -> bool:
     )
 
 
-def _conclusion(record: Record, converged: bool) -> str:
+def conclusion(record: Record, converged: bool) -> str:
+    """Why the route stops, if it does so after `constant_stage`."""
     assert record.best is not None
     if not converged:
         return UNSETTLED

@@ -1,11 +1,12 @@
 """Minimizing ‖Δ‖² over kernel vectors x(λ) of one degree, by L-BFGS with a backtracking line search.
 
 A step δx adds about 2·tr(δxᴴ A δx H) to the misfit, with A = Σ KₖᴴKₖ and the small matrix H of
-`Projection.column_weights`. So the Hessian is modelled by 4·A ⊗ H, and L-BFGS starts from its inverse.
+`column_weights`. So the Hessian is modelled by 4·A ⊗ H, and L-BFGS starts from its inverse.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Generator
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,10 +14,14 @@ from ...arithmetic.tall import combine
 from ...runtime.types import Array
 from ..lbfgs import Memory
 from .effort import MeteredCoefficients
-from .lobpcg import BlockMap
+from .iterate import Record, Stage
+from .least_vectors import ROUNDING
+from .lobpcg import BlockMap, has_settled
+from .one_sided_polynomial import PolynomialProjection
 from .projection import Projection
 
-_CORE_TOLERANCE = 1e-6  # leaves the misfit right to about its square
+Point = TypeVar("Point", Projection, PolynomialProjection)
+
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual share of the slope
 _LONGEST_STEP = 0.5  # relative to the kernel vectors; a longer one could cancel them
 _MOST_BACKTRACKS = 12  # each about halves the step or better, and costs a projection
@@ -25,15 +30,19 @@ _ROUNDING = 1e-15  # relative
 
 
 def descend(
-    K: MeteredCoefficients, start: Array, columns: int, precondition: BlockMap, history: int
-) -> Iterator[Projection]:
-    """Inexact projections of falling misfit, from `start` on. It ends when no step lowers the misfit."""
-    current = Projection(K, start, columns, _CORE_TOLERANCE)
+    K: MeteredCoefficients,
+    start: Array,
+    project: Callable[[Array], Point],
+    inverse_hessian: Callable[[Point, Array], Array],
+    history: int,
+) -> Generator[Point, None, None]:
+    """Projections of falling misfit, from `start` on. It ends when no step lowers the misfit."""
+    current = project(start)
     yield current
     gradient, memory = current.gradient(), Memory(history)
     while True:
-        direction = memory.direction(gradient, partial(_model_inverse, current, precondition))
-        trial = _line_search(K, current, direction, _dot(gradient, direction))
+        direction = memory.direction(gradient, partial(inverse_hessian, current))
+        trial = _line_search(project, current, direction, _dot(gradient, direction))
         if trial is None:
             if not memory:
                 return
@@ -46,25 +55,52 @@ def descend(
         memory.remember(step, gradient - previous)
 
 
+def followed(
+    points: Generator[Point, None, None],
+    record: Record,
+    offer: Callable[[Point], None],
+    tol: float,
+    give_up: Callable[[list[float]], bool],
+) -> Stage[tuple[Array, float, bool]]:
+    """Take a descent to its end, and offer that. Return its vectors, its misfit, and whether it settled."""
+    history, settled = [], True
+    for point in points:
+        history.append(point.misfit)
+        if point.misfit <= ROUNDING or has_settled(history, tol):
+            break
+        if give_up(history):
+            settled = False
+            break
+        if record.is_report_due:
+            offer(point)
+            if record.best:
+                yield record.report()
+    points.close()  # which frees its vectors
+    offer(point)
+    return point.vectors, point.misfit, settled
+
+
 def _dot(left: Array, right: Array) -> float:
     return float(np.vdot(left, right).real)
 
 
-def _model_inverse(at: Projection, precondition: BlockMap, block: Array) -> Array:
+def model_inverse(precondition: BlockMap, at: Projection | PolynomialProjection, block: Array) -> Array:
     """A⁻¹·block·H⁻¹/4."""
     values, vectors = np.linalg.eigh(at.column_weights())
     inverse = (vectors / np.maximum(values, _ROUNDING * values[-1])) @ vectors.conj().T
     return combine([(precondition(block), inverse / 4)])
 
 
-def _line_search(K: MeteredCoefficients, at: Projection, direction: Array, slope: float) -> Projection | None:
+def _line_search(
+    project: Callable[[Array], Point], at: Point, direction: Array, slope: float
+) -> Point | None:
     if not slope < 0:
         return None
     length = min(1.0, _LONGEST_STEP * (_dot(at.vectors, at.vectors) / _dot(direction, direction)) ** 0.5)
     for _ in range(_MOST_BACKTRACKS):
         if -length * slope < _ROUNDING * at.misfit:
             break
-        trial = Projection(K, at.vectors + length * direction, at.columns, _CORE_TOLERANCE)
+        trial = project(at.vectors + length * direction)
         rise = trial.misfit - at.misfit
         if rise <= _SUFFICIENT_DECREASE * length * slope:
             return trial

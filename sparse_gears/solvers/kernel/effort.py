@@ -15,6 +15,7 @@ from ...runtime.types import Array, Matrix
 from ..cost import flop_seconds, pass_seconds, streaming_seconds
 
 Side: TypeAlias = Literal["right", "left"]
+SIDES: tuple[Side, ...] = "right", "left"
 
 _FLOPS_PER_COLUMN = 5  # that a step spends on each number of a product, for each column of the block
 

@@ -134,6 +134,15 @@ def dense_inverse(F: Sequence[Array], scale: float, shift: float) -> BlockMap:
     return lambda block: scipy.linalg.cho_solve((R, False), block, check_finite=False)
 
 
+def tall_inverse(W: Array, shift: float) -> BlockMap:
+    """(WᴴW + `shift`·I)⁻¹, for a W of any height."""
+    stack = np.vstack([W, shift**0.5 * np.eye(W.shape[1])])
+    R = np.asfortranarray(
+        scipy.linalg.qr(stack, mode="r", overwrite_a=True, check_finite=False)[0][: W.shape[1]]
+    )
+    return lambda block: scipy.linalg.cho_solve((R, False), block, check_finite=False)
+
+
 class _DenseLU:
     """The methods of `SparseLU`."""
 

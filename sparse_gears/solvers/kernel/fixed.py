@@ -1,23 +1,14 @@
-"""Where a constant kernel must lie if some coefficients are fixed: in their common null space.
-
-A small input's null space comes from an SVD. For a large sparse one, only the part that shows in the pattern
-is used: the columns that are empty in every fixed coefficient, such as the massless nodes of a model. A
-kernel there is exact, so S is valid, though a larger null space might hold a nearer one.
-"""
+"""Where a kernel must lie if some coefficients are fixed: in their common null space."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
-from ...arithmetic.tall import frobenius_norm
 from ...coefficients.csr import CsrCoefficients
-from ...runtime.types import Array
+from ...runtime.types import Array, Matrix
 from .effort import MeteredCoefficients
-from .least_vectors import dense_coefficients, dense_least_vectors
-from .workspace import LARGEST_DENSE
-
-_NULL = 1e-14  # of a coefficient's norm: a singular value that rounding explains
+from .least_vectors import dense_least_vectors
 
 
 @dataclass(frozen=True)
@@ -35,6 +26,11 @@ class Subspace:
         if self.basis is None:
             return vectors * self.is_free[:, None]
         return self.basis @ (self.basis.conj().T @ vectors)
+
+    def sparse_basis(self) -> Matrix:
+        if self.basis is None:
+            return sp.eye_array(len(self.is_free), format="csc")[:, self.is_free]
+        return sp.csc_array(self.basis)
 
     def least_vectors(self, F: MeteredCoefficients, columns: int) -> Array:
         """Those of the stacked Fₖ, within the span of `basis`."""
@@ -56,14 +52,3 @@ class Subspace:
         return MeteredCoefficients(
             CsrCoefficients([*kept, barrier], F.coefficients.dtype, "general"), "right"
         )
-
-
-def null_space(F: MeteredCoefficients, powers: Array) -> Subspace | None:
-    """That of the Fₖ at these powers, none of which is zero. None if it is out of reach."""
-    if F.size <= LARGEST_DENSE:
-        stack = np.vstack([matrix / frobenius_norm(matrix) for matrix in dense_coefficients(F)[powers]])
-        _, values, right = np.linalg.svd(stack, full_matrices=False)
-        return Subspace(right[values <= _NULL].conj().T, np.ones(F.size, bool))
-    if (matrices := F.matrices()) is None or not sp.issparse(matrices[0]):
-        return None
-    return Subspace(None, ~np.any([abs(matrices[power]).sum(axis=0) for power in powers], axis=0))

@@ -7,9 +7,10 @@ from typing import TypeAlias, TypeVar
 from ...runtime.types import Array
 from .effort import MeteredCoefficients
 from .one_sided import OneSidedProjection
+from .one_sided_polynomial import PolynomialProjection
 from .projection import Projection
 
-Candidate: TypeAlias = Projection | OneSidedProjection
+Candidate: TypeAlias = Projection | OneSidedProjection | PolynomialProjection
 
 _REPORT_SECONDS = 1.0  # modelled, between iterates; a time limit is noticed only at an iterate
 
@@ -38,9 +39,10 @@ class KernelIterate:
     @property
     def kernel(self) -> Array:
         """The coefficients of x(λ), side by side in ascending powers. Orthonormal if x is constant."""
-        return (
-            self.best.vectors if isinstance(self.best, Projection) and self.best.degree else self.best.basis
-        )
+        best = self.best
+        if isinstance(best, PolynomialProjection):
+            return best.kernel
+        return best.vectors if isinstance(best, Projection) and best.degree else best.basis
 
     @property
     def kernel_degree(self) -> int:
@@ -53,14 +55,14 @@ Stage: TypeAlias = Generator[KernelIterate, None, Returned]
 
 
 class Record:
-    """The best candidate so far. `F` is the polynomial being worked on, whose counts go into each iterate."""
+    """The best candidate so far."""
 
-    def __init__(self, F: MeteredCoefficients) -> None:
+    def __init__(self) -> None:
         self.best: Candidate | None = None
         self.preconditioner = "none, since a dense decomposition is cheap"
-        self.turn_to(F)
 
     def turn_to(self, F: MeteredCoefficients) -> None:
+        """Name the polynomial being worked on, whose counts go into each iterate from now on."""
         self._F, self._reported_work = F, F.work
 
     def offer(self, candidate: Candidate) -> None:

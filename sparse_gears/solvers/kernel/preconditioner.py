@@ -21,14 +21,14 @@ from .sparse_lu import ordering_seconds
 
 _CYCLE_SECONDS = 8e-9  # for each entry of the multigrid levels, and one real column
 _CYCLE_CALLS = 2e-4  # seconds of Python in one cycle
-_SOLVE_SECONDS = 2e-9  # for each entry of the factors
+SOLVE_SECONDS = 2e-9  # for each entry of the factors
 # Modelled seconds for one factorization, in which not even Ctrl-C is noticed. The first figure also keeps the
 # factors near a gigabyte. It holds where they only save time, and the second where accuracy needs them.
-_LONGEST_FOR_SPEED = 20.0
+LONGEST_FOR_SPEED = 20.0
 _LONGEST_FOR_ACCURACY = 60.0
 _FACTOR_SHARE = 0.5  # of the memory; SuperLU copies its arrays as they grow
 _ORDERING_SHARE = 0.25  # of what is affordable, since the factors cost several times their ordering
-_BLURRED = 10  # a Ritz value under so many shifts of A may have others near it that the shift hides
+BLURRED = 10  # a Ritz value under so many shifts of A may have others near it that the shift hides
 
 _LARGEST = "LU factors of the largest coefficient"
 _NORMAL = "LU factors of the normal matrix"
@@ -82,11 +82,11 @@ class Preconditioner:
         """Whether the highest Ritz value is so small that an inverse built from A cannot resolve it."""
         if self._diagonal is None or not self._is_from_normal_matrix:
             return False
-        return bool(pairs.values[-1] < _BLURRED * SHIFT * (self._diagonal @ abs(pairs.vectors[:, -1]) ** 2))
+        return bool(pairs.values[-1] < BLURRED * SHIFT * (self._diagonal @ abs(pairs.vectors[:, -1]) ** 2))
 
     def strengthen(self, affordable: float, is_blurred: bool = False) -> bool:
         """Climb a rung if that costs at most `affordable` modelled seconds. Return whether it did."""
-        affordable = min(affordable, _LONGEST_FOR_ACCURACY if is_blurred else _LONGEST_FOR_SPEED)
+        affordable = min(affordable, _LONGEST_FOR_ACCURACY if is_blurred else LONGEST_FOR_SPEED)
         if is_blurred and self._ladder and self._ladder[0].name == _NORMAL:
             self._drop_rung()
         elif self.is_normal_inverse and not is_blurred:
@@ -187,7 +187,7 @@ class Preconditioner:
                 self._use_first_choice()
             raise
         name = rung.name + (f", after slow progress with: {earlier}" if earlier else "")
-        self._use(inverse.solve, _SOLVE_SECONDS * plan.entry_count, name, rung.name == _NORMAL)
+        self._use(inverse.solve, SOLVE_SECONDS * plan.entry_count, name, rung.name == _NORMAL)
         self.is_factorized, self.is_exact, self._factor_seconds = True, inverse.is_exact, plan.seconds
         self._drop_rung()
         if inverse.is_exact:

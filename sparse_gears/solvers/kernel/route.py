@@ -1,12 +1,11 @@
 """The route through a prescribed kernel, as the planner sees it.
 
-Weights. The search runs on the polynomial with coefficients wₖKₖ, and its Δₖ are divided by wₖ. A constant
-kernel of that polynomial is one of K too. So is a kernel x(λ) of a pencil, once λ is replaced by λw₀/w₁.
-At higher grades, weights are no change of variable, and the kernel stays constant.
+Weights. Constant kernels are sought for the polynomial with coefficients wₖKₖ, whose Δₖ are then divided by
+wₖ. So are the kernels x(λ) of a skew pencil, once λ is replaced by λw₀/w₁. At higher grades, weights are no
+change of variable, and a skew kernel stays constant. A general one takes any weights at any degree.
 """
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -22,15 +21,17 @@ from ..monitor import CutOff, Monitor, Step
 from ..options import Options, Start
 from ..question import Question
 from ..route import Cost, Outcome, Route, State
-from .constant import Resources, constant_iterates
-from .effort import MeteredCoefficients, Side, product_seconds
-from .fixed import Subspace, null_space
-from .iterate import Candidate, KernelIterate
+from .constant import Resources, conclusion, constant_stage, kernel_columns
+from .effort import product_seconds
+from .iterate import Candidate, KernelIterate, Record
 from .least_vectors import eigh_seconds
+from .null_spaces import NullSpaces
 from .one_sided import OneSidedProjection
-from .projection import has_independent_columns
+from .one_sided_polynomial import PolynomialProjection
+from .one_sided_stages import Raising, one_sided_iterates
+from .projection import Projection, has_independent_columns
 from .stages import RAISING_SECONDS, STEPS_PER_DEGREE, generic_degree, kernel_iterates
-from .workspace import is_dense_problem, kernel_memory
+from .workspace import LARGEST_DENSE, is_dense_problem, kernel_memory
 
 _GRACE = 2.0  # seconds past the time limit at which a factorization may end
 _FIXED_CALLS = 6  # around a dense decomposition: the projection, the iterate, the answer
@@ -44,22 +45,32 @@ class KernelRoute(Route):
     name = "kernel"
     methods = ("kernel",)
 
-    def __init__(self, question: Question, options: Options) -> None:
+    def __init__(self, question: Question, options: Options, raising: Raising | None = None) -> None:
+        """`raising` is for a general kernel."""
         super().__init__(question, options)
         self._last: KernelIterate | None = None
         self._history: list[Step] = []
         self._restored: Array | None = None
-        self._is_skew = question.structure == "skew"
-        # Of the kernel. A skew S needs one fewer than m − rank, since its rank cannot be odd.
-        self._columns = question.size - question.rank - self._is_skew
+        self._is_skew, self._columns = question.structure == "skew", kernel_columns(question)
+        highest = options.max_kernel_degree
+        # Callers who name this route, and no degree, count on a general `kernel` being one constant vector.
+        is_named = options.method == "kernel" and highest is None
+        self._raising = raising or Raising(highest, RAISING_SECONDS, prefers_constant=is_named)
+        self._has_time_for: Callable[[float], bool] = lambda _: True
+        self._resources = Resources(options.rng, options.memory_limit, lambda need: self._has_time_for(need))
+        self._null_spaces = NullSpaces(question, self._resources)
+        self._found_nothing = False
 
     def objection(self) -> str:
-        if self.options.max_kernel_degree and (reason := self._why_only_constant):
-            return f"max_kernel_degree={self.options.max_kernel_degree} cannot be honoured: {reason}"
-        if not self._subspaces:
+        """Whether large fixed coefficients leave a kernel is known only after `run`."""
+        question, highest = self.question, self.options.max_kernel_degree
+        if highest and (reason := self._why_only_constant):
+            return f"max_kernel_degree={highest} cannot be honoured: {reason}"
+        is_known = self._is_constant and question.size <= LARGEST_DENSE
+        if self._found_nothing or (is_known and not self._null_spaces.for_constant_kernels()):
+            kind = "constant kernel" if self._is_constant else "kernel of low degree"
             return (
-                f"with fixed={self._fixed.tolist()} it needs a constant kernel of those coefficients, and "
-                "found none; on a large input it looks only for empty rows and columns of sparse matrices"
+                f"with fixed={list(question.fixed_powers)} it found no {kind} that those coefficients allow"
             )
         return ""
 
@@ -76,9 +87,10 @@ class KernelRoute(Route):
             seconds *= 2
         elif columns > 1:
             seconds += _DESCENT_STEPS * step
-        if not self._why_only_constant and self.options.max_kernel_degree != 0:
-            degrees = min(generic_degree(K, question.rank), self.options.max_kernel_degree or size)
-            seconds += min(RAISING_SECONDS, degrees * STEPS_PER_DEGREE * step)
+        if not self._is_constant:
+            generic = generic_degree(K, question.rank) if self._is_skew else K.degree * question.rank
+            degrees = min(generic, self.options.max_kernel_degree or size)
+            seconds += min(self._raising.seconds, degrees * STEPS_PER_DEGREE * step)
         # Entries in memory are copied with their weights, and a sparse side is copied with its indices.
         copies = (question.weights is not None) + (not self._is_skew) if K.matrices() is not None else 0
         entries = copies * K.entry_count * K.dtype.itemsize
@@ -92,9 +104,9 @@ class KernelRoute(Route):
             now, limit = monitor.clock()
             return now + seconds <= limit + _GRACE
 
-        resources = Resources(self.options.rng, self.options.memory_limit, has_time_for)
+        self._has_time_for = has_time_for
         with blas_threads(1):
-            for taken, last in enumerate(self._iterates(resources), 1):
+            for taken, last in enumerate(self._iterates(), 1):
                 self._last = last
                 step = monitor.step(
                     len(history) + 1, last.misfit, last.inner_iterations, last.passes, "kernel", 0
@@ -103,12 +115,15 @@ class KernelRoute(Route):
                 monitor.report(step)
                 if taken == self.options.max_iter and not last.converged:
                     raise CutOff(f"reached max_iter = {taken}")
+        if self._last is None:
+            monitor.check()
+            self._found_nothing = True
 
     def outcome(self, cut_off: str) -> Outcome | None:
         if (last := self._last) is None:
             return None
         reason = cut_off or last.note
-        if isinstance(last.best, OneSidedProjection):
+        if not isinstance(last.best, Projection):
             reason += f"; the kernel is on the {last.best.side}"
         return Outcome(
             method="kernel",
@@ -130,48 +145,47 @@ class KernelRoute(Route):
     def restore(self, state: State) -> None:
         self._restored, self._history = state.arrays["kernel"], history_from(state.arrays["history"])
 
-    def _iterates(self, resources: Resources) -> Iterator[KernelIterate]:
-        question, options, start = self.question, self.options, self._start()
-        K, dtype, tol = weighted(question.K, question.free_weights), question.dtype, options.tolerance
-        if self._is_skew and not len(self._fixed):
-            highest = 0 if self._why_only_constant else options.max_kernel_degree
-            return kernel_iterates(
-                K, question.rank, dtype=dtype, tol=tol, resources=resources, max_degree=highest, start=start
+    def _iterates(self) -> Iterator[KernelIterate]:
+        question, resources, start = self.question, self._resources, self._start()
+        tol = self.options.tolerance
+        self._null_spaces.require_singular_ends()
+        if not self._is_skew:
+            yield from one_sided_iterates(question, self._null_spaces, self._raising, tol, resources, start)
+        elif not question.fixed_powers:
+            yield from kernel_iterates(
+                weighted(question.K, question.free_weights),
+                question.rank,
+                dtype=question.dtype,
+                tol=tol,
+                resources=resources,
+                max_degree=0 if self._is_constant else self.options.max_kernel_degree,
+                start=start,
             )
-        return constant_iterates(
-            K, self._columns, self._subspaces, dtype=dtype, tol=tol, resources=resources, start=start
-        )
+        elif subspaces := self._null_spaces.for_constant_kernels():
+            record = Record()
+            settled = yield from constant_stage(question, subspaces, tol, resources, record)
+            yield record.report(conclusion(record, settled), settled)
+
+    @property
+    def _is_constant(self) -> bool:
+        return self.options.max_kernel_degree == 0 or bool(self._why_only_constant)
 
     @property
     def _why_only_constant(self) -> str:
         """Empty if the kernel may have any degree."""
         weights = self.question.weights
         if not self._is_skew:
-            return "for structure='general' the kernel is constant"
+            return ""
         if self.question.has_fixed:
-            return "with a fixed coefficient the kernel is constant"
+            return "with a fixed coefficient a skew kernel is constant"
         if weights is not None and self.question.degree > 1 and np.ptp(weights):
-            return "with weights the kernel is constant, unless P is a pencil"
+            return "with weights a skew kernel is constant, unless P is a pencil"
         return ""
-
-    @cached_property
-    def _fixed(self) -> Array:
-        """The powers of the fixed coefficients that are not zero. A zero one has every kernel."""
-        if (weights := self.question.weights) is None:
-            return np.zeros(0, int)
-        return np.flatnonzero(np.isinf(weights) & (self.question.coefficient_norms > 0))
-
-    @cached_property
-    def _subspaces(self) -> dict[Side | None, Subspace | None]:
-        """The sides that can have a kernel, each with the subspace that it must lie in, if any."""
-        sides: list[Side | None] = [None] if self._is_skew else ["right", "left"]
-        if not len(self._fixed):
-            return dict.fromkeys(sides)
-        spaces = {side: null_space(MeteredCoefficients(self.question.K, side), self._fixed) for side in sides}
-        return {side: space for side, space in spaces.items() if space and space.dimension >= self._columns}
 
     def _polynomial(self, best: Candidate) -> Polynomial:
         K, weights = self.question.K, self.question.weights
+        if isinstance(best, PolynomialProjection):
+            return GeneralPolynomial(general_part(K), (change := best.correction()).left, change.right)
         inverse_weights = np.ones((1, 1, 1)) if weights is None else 1 / weights[:, None, None]
         if isinstance(best, OneSidedProjection):
             left, right = (correction := best.correction()).left, correction.right
@@ -186,7 +200,7 @@ class KernelRoute(Route):
     def _in_other_variable(self, kernel: Array, direction: int) -> Array:
         """x(λ(w₁/w₀)^`direction`), scaled so that nothing overflows: 1 leads to the weighted pencil."""
         weights, grades = self.question.weights, kernel.shape[1] // self._columns
-        if weights is None or grades == 1:
+        if weights is None or grades == 1 or not self._is_skew:  # a general search has its own `Scaling`
             return kernel
         exponents = direction * np.log(weights[1] / weights[0]) * np.arange(grades)
         return kernel * np.repeat(np.exp(exponents - exponents.max()), self._columns)
@@ -196,7 +210,7 @@ class KernelRoute(Route):
         if self._restored is not None:
             return self._checked(self._restored)
         if not isinstance(start, Start):
-            return None
+            return self.rival.kernel if self.rival and self.rival.kernel_degree else None
         if start.polynomial is None:
             raise InputError("the kernel route starts from an earlier result, not from factors")
         kernel = start.kernel

@@ -5,7 +5,7 @@ Otherwise it starts a descent on ‖Δ‖², the squared distance for that kerne
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ...coefficients.protocol import Coefficients
 from ...runtime.types import Array
 from . import constant
 from .constant import Resources, least_constant
-from .descent import descend
+from .descent import descend, followed, model_inverse
 from .effort import MeteredCoefficients
 from .factorizations import dense_inverse
 from .iterate import Record, Stage
@@ -32,6 +32,7 @@ from .workspace import affordable_history, is_dense_polynomial_problem, stage_me
 _ROUGH_CONSTANT = 1e-3
 _ROUGH_POLYNOMIAL = 0.05
 _NEARLY_NULL = 1e-3  # of the best misfit; an x that K shrinks so much is likely an exact kernel
+_CORE_TOLERANCE = 1e-6  # in a descent; it leaves the misfit right to about its square
 _DAMPING = 1 / 8  # of the misfit for each column, added to A so that its least vectors do not swamp a step
 
 
@@ -40,7 +41,8 @@ class KernelSearch:
         self.K, self.columns, self.dtype = MeteredCoefficients(K), columns, dtype
         self._rng, self._memory_limit = resources.rng, resources.memory_limit
         self._preconditioner = resources.preconditioner(self.K, columns, dtype)
-        self.record = Record(self.K)
+        self.record = Record()
+        self.record.turn_to(self.K)
         if self._preconditioner:
             self.record.preconditioner = self._preconditioner.name
 
@@ -94,21 +96,14 @@ class KernelSearch:
     ) -> Stage[tuple[Array, float, bool]]:
         """Descend, and offer the end point. Return it, its misfit, and whether the misfit had settled."""
         pairs = affordable_history(self.K.coefficients, start.shape[1], self.dtype, self._memory_limit)
-        history, settled = [], True
-        for point in descend(self.K, start, self.columns, self._precondition, pairs):
-            history.append(point.misfit)
-            if point.misfit <= ROUNDING or has_settled(history, tol):
-                break
-            if give_up(history):
-                settled = False
-                break
-            if self.record.is_report_due:
-                if point.misfit < self.best.misfit:
-                    self.offer(point.vectors)
-                yield self.record.report()
-        if point.misfit < self.best.misfit:
-            self.offer(point.vectors)
-        return point.vectors, point.misfit, settled
+        inexact = partial(Projection, self.K, columns=self.columns, tolerance=_CORE_TOLERANCE)
+
+        def offer(point: Projection) -> None:
+            if point.misfit < self.best.misfit:
+                self.offer(point.vectors)
+
+        points = descend(self.K, start, inexact, partial(model_inverse, self._precondition), pairs)
+        return followed(points, self.record, offer, tol, give_up)
 
     def perturbed(self, vectors: Array, share: float) -> Array:
         """`vectors` off any saddle point, by that share of noise in the directions that K shrinks."""

@@ -108,21 +108,20 @@ def _raise_degree(
             return f"raising the kernel's degree to {degree} did not pay", True
         if requested is None and K.work - began > RAISING_SECONDS:
             return f"the budget ran out at degree {degree}, and a higher one may still pay", False
-        stride = max(1, degree // _STRIDE) if may_skip else 1
-        higher = min(degree + stride, generic, requested or generic)
+        higher = min(next_degree(degree) if may_skip else degree + 1, generic, requested or generic)
         if not search.fits(higher):
             return f"a kernel of degree {higher} would not fit in memory", True
         yield search.record.report()
         before, stage_began = search.best.misfit, K.work
-        lifted = search.perturbed(_lifted(vectors, search.columns, higher - degree), _LIFTING_NOISE)
-        linear, value = yield from search.least_polynomial(lifted, _STAGE_SECONDS / 2)
+        raised = search.perturbed(lifted(vectors, search.columns, higher - degree), _LIFTING_NOISE)
+        linear, value = yield from search.least_polynomial(raised, _STAGE_SECONDS / 2)
         if value <= ROUNDING and higher > degree + 1:
             may_skip = False  # K is singular, and only a kernel of the least degree is found accurately
             continue
         degree = higher
         vectors, misfit = yield from _try_start(search, linear, tol)
         if K.work - stage_began < _CHEAP_SECONDS and misfit > ROUNDING:
-            other, other_misfit = yield from _try_start(search, lifted, tol)
+            other, other_misfit = yield from _try_start(search, raised, tol)
             vectors = other if other_misfit < misfit else vectors
         if search.best.misfit < (1 - _PAYS) * before:
             paid = K.work
@@ -139,7 +138,11 @@ def _try_start(search: KernelSearch, start: Array, tol: float) -> Stage[tuple[Ar
     return vectors, misfit
 
 
-def _lifted(vectors: Array, columns: int, by: int) -> Array:
+def next_degree(degree: int) -> int:
+    return degree + max(1, degree // _STRIDE)
+
+
+def lifted(vectors: Array, columns: int, by: int) -> Array:
     """(1 + λ^`by`) x(λ), which has the same kernel in a higher degree."""
     padding = np.zeros((len(vectors), by * columns))
     return (np.hstack([vectors, padding]) + np.hstack([padding, vectors])) / np.linalg.norm(vectors)

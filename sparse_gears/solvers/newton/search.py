@@ -35,6 +35,9 @@ _PATIENCE, _LEAST_PATIENCE = 1.5, 20.0
 # A run that gains much on the constant kernel leads it after a few steps. One that costs more than this many
 # modelled seconds, and does not, is heading for the same minimum.
 _DEAR_RUN, _STEPS_TO_LEAD = 10.0, 3
+# A general rival has a kernel of higher degree, and is harder to pass. So the run goes on while so many times
+# its last gain, which is about twice what is still to come, would lead it by this share of the misfit.
+_GAINS_TO_COME, _WORTH_A_DEAR_RUN = 3, 0.04
 
 
 class _Abandoned(Exception):
@@ -121,6 +124,7 @@ class Search:
     _descent: Descent | None = None
     _surface: Surface | None = None
     _began: float = 0.0
+    _last_gain: float = 0.0
 
     def solve(self) -> None:
         """Go on with `current` if there is one, and then try further starts."""
@@ -168,7 +172,7 @@ class Search:
 
     def _record(self, run: Run, surface: Surface, point: Point) -> None:
         work, number = surface.count_step(), len(run.history) + 1
-        run.D = point.D
+        self._last_gain, run.D = run.misfit - point.misfit, point.D
         run.history.append(
             self.monitor.step(number, point.misfit, work, work, "newton", self.tally.starts - 1)
         )
@@ -214,7 +218,12 @@ class Search:
     def _trails_rival(self, surface: Surface) -> bool:
         if self.rival is None or self._descent is None or surface.steps < _STEPS_TO_LEAD:
             return False
-        return self._descent.point.misfit > float(np.linalg.norm(self.rival)) ** 2
+        misfit, to_beat = self._descent.point.misfit, float(np.linalg.norm(self.rival)) ** 2
+        if self.problem.structure.is_skew:
+            return misfit > to_beat
+        return (
+            misfit - _GAINS_TO_COME * self._last_gain > (1 - _WORTH_A_DEAR_RUN) * to_beat and misfit > to_beat
+        )
 
     def _wants_another_start(self) -> bool:
         tally, best, effort = self.tally, self.best, _effort(self.problem)

@@ -200,8 +200,8 @@ def test_relative_weights_leave_a_zero_coefficient_at_zero():
 @pytest.mark.parametrize(
     ("structure", "options", "words"),
     [
-        ("general", {"fixed": [1]}, "fixed=[1]"),
-        ("general", {"max_kernel_degree": 1}, "structure='general'"),
+        ("general", {"fixed": [1], "max_kernel_degree": 0}, "fixed=[1]"),
+        ("skew", {"fixed": [1]}, "fixed=[1]"),
         ("skew", {"weights": [1, 2, 3], "max_kernel_degree": 1}, "weights"),
     ],
 )

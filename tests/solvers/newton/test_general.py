@@ -192,12 +192,6 @@ def test_what_cannot_be_answered_is_named(keywords, cause):
         sg.distance_to_singularity(P, **{"structure": "general", **keywords})
 
 
-def test_a_large_input_with_a_fixed_coefficient_is_refused_by_name():
-    P = [sp.eye_array(20_000), sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(20_000, 20_000))]
-    with pytest.raises(sg.InputError, match=r"kernel route cannot.*fixed=\[1\].*method='newton'.*minutes"):
-        sg.distance_to_singularity(P, structure="general", fixed=[1])
-
-
 def test_a_fixed_scalar_cannot_become_singular():
     with pytest.raises(sg.InputError, match="no singular polynomial can be reached"):
         sg.distance_to_singularity(np.ones((3, 1, 1)), structure="general", fixed=[1])
@@ -218,14 +212,17 @@ def test_a_model_with_an_empty_row_is_singular_and_the_skew_default_warns():
         sg.distance_to_singularity(np.array(sg.gallery.random_skew(4, 1)) + 1e-3)
 
 
-def test_a_dear_run_is_abandoned_only_if_it_trails_the_constant_kernel(monkeypatch):
+@pytest.mark.parametrize(("gains_to_come", "route"), [(0, "kernel"), (1e9, "newton")])
+def test_a_dear_run_is_abandoned_only_if_it_will_not_pass_the_rival(gains_to_come, route, monkeypatch):
     monkeypatch.setattr(search, "_DEAR_RUN", 0)
+    monkeypatch.setattr(search, "_GAINS_TO_COME", gains_to_come)
     monkeypatch.setattr(solving, "best_bound", lambda *_, **__: solving.NO_BOUND)
     P, steps = np.random.default_rng(0).normal(size=(3, 12, 12)), []
     assert solved(P, n_starts=1).method == "newton"
     P[:, :, 0] *= 1e-2
     result = solved(P, n_starts=1, start="random", callback=steps.append)
-    assert (result.method, len(steps)) == ("kernel", 3)
+    assert result.method == route
+    assert len(steps) == 3 or route == "newton"
 
 
 def test_a_light_weight_is_not_taken_for_an_exact_answer():

@@ -61,7 +61,7 @@ def test_before_the_first_step_a_constant_kernel_is_the_answer(solve, method):
 
 
 def test_without_a_rival_the_time_limit_waits_for_one_step():
-    result = sg.distance_to_singularity(P, structure="general", fixed=[1], time_limit=0)
+    result = sg.distance_to_singularity(P, structure="general", fixed=[1], method="newton", time_limit=0)
     assert (result.method, result.iterations, result.converged) == ("newton", 1, False)
     assert sg.verify(P, result)
 

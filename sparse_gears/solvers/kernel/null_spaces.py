@@ -1,0 +1,135 @@
+"""Finding the common null spaces of fixed coefficients, on each side.
+
+| input | null space |
+| --- | --- |
+| small | all of it, from an SVD |
+| large and sparse, with columns that are empty in all those coefficients | those columns |
+| any other | up to `_MOST_VECTORS` of its vectors, by LOBPCG |
+
+A kernel within part of the null space is exact, so S is valid, though the rest might hold a nearer one.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...arithmetic.gaussian import random_block
+from ...arithmetic.tall import frobenius_norm
+from ...coefficients.views import weighted
+from ...runtime.errors import InputError
+from ...runtime.types import Array
+from ..question import Question
+from .constant import Resources, is_out_of_steps, kernel_columns
+from .effort import SIDES, MeteredCoefficients, Side
+from .fixed import Subspace
+from .least_vectors import dense_coefficients, least_constants
+from .lobpcg import RitzPairs, has_settled
+from .workspace import LARGEST_DENSE, stage_memory
+
+_NULL = 1e-14  # of a coefficient's norm: a singular value that rounding explains
+_CLEARLY_REGULAR = 1e-12  # and one that it does not, by any usual test of rank
+_MOST_VECTORS = 8  # the six rigid motions of a free body, and two to spare
+_ROUGHLY = 1e-2  # only the order of magnitude of a least singular value matters here
+_RESOLVED = 0.25  # the residual over a Ritz value, under which an eigenvalue is sure to lie near it
+
+
+class NullSpaces:
+    """Each is found once, when it is first asked for."""
+
+    def __init__(self, question: Question, resources: Resources) -> None:
+        self._question, self._resources = question, resources
+        self._sides: tuple[Side | None, ...] = (None,) if question.structure == "skew" else SIDES
+        self._known: dict[tuple[Side | None, tuple[int, ...]], tuple[Subspace, float]] = {}
+
+    def of(self, side: Side | None, powers: tuple[int, ...]) -> Subspace | None:
+        """That of the Fₖ at these powers, none of which is zero. None, for no powers, is the whole space."""
+        return self._found(side, powers)[0] if powers else None
+
+    def for_constant_kernels(self) -> dict[Side | None, Subspace | None]:
+        """The sides that can have one, each with the subspace that it must lie in, if any."""
+        spaces = {side: self.of(side, self._question.fixed_powers) for side in self._sides}
+        columns = kernel_columns(self._question)
+        return {side: space for side, space in spaces.items() if space is None or space.dimension >= columns}
+
+    def require_singular_ends(self) -> None:
+        """The first and last coefficient of a polynomial are its values at 0 and infinity."""
+        question = self._question
+        for power in sorted({0, question.degree} & set(question.fixed_powers)):
+            if (least := self._found(self._sides[0], (power,))[1]) > _CLEARLY_REGULAR:
+                raise InputError(
+                    f"no singular polynomial can be reached: coefficient {power} is fixed and has rank "
+                    f"{question.size}, with a least singular value of about "
+                    f"{least * question.coefficient_norms[power]:.2g}, where the first and last coefficient "
+                    "of a singular one are singular"
+                )
+
+    def _found(self, side: Side | None, powers: tuple[int, ...]) -> tuple[Subspace, float]:
+        """The null space, and the least singular value over the norm, or 0 if that is not known."""
+        if (side, powers) not in self._known:
+            F = MeteredCoefficients(self._question.K, side)
+            if F.size <= LARGEST_DENSE:
+                found = _by_svd(F, powers)
+            else:
+                found = _by_pattern(F, powers) or _by_iteration(F, powers, self._resources)
+            self._known[side, powers] = found
+        return self._known[side, powers]
+
+
+def _by_svd(F: MeteredCoefficients, powers: tuple[int, ...]) -> tuple[Subspace, float]:
+    stack = np.vstack([matrix / frobenius_norm(matrix) for matrix in dense_coefficients(F)[list(powers)]])
+    _, values, right = np.linalg.svd(stack, full_matrices=False)
+    return _spanned_by(right[values <= _NULL].conj().T), float(values[-1])
+
+
+def _by_pattern(F: MeteredCoefficients, powers: tuple[int, ...]) -> tuple[Subspace, float] | None:
+    if (matrices := F.matrices()) is None:
+        return None
+    is_empty = ~np.any([abs(matrices[power]).sum(axis=0) for power in powers], axis=0)
+    return (Subspace(None, is_empty), 0.0) if is_empty.any() and sp.issparse(matrices[0]) else None
+
+
+def _by_iteration(
+    F: MeteredCoefficients, powers: tuple[int, ...], resources: Resources
+) -> tuple[Subspace, float]:
+    """One vector shows whether there is a null space, and only then are more sought."""
+    K = F.coefficients
+    norms, levels = K.coefficient_norms()[0][list(powers)], np.zeros(K.degree + 1)
+    levels[list(powers)] = norms.min() / norms
+    fixed = MeteredCoefficients(weighted(K, levels), F.side)
+    unit = (K.copies * len(powers)) ** 0.5  # turns its singular values into those of coefficients of norm 1
+    null = np.zeros((F.size, 0))
+    for count in 1, _MOST_VECTORS:
+        if count > 1 and 2 * stage_memory(K, count, K.dtype) > resources.memory_limit:
+            break
+        pairs, is_resolved = _least_pairs(fixed, null, count, resources)
+        values = unit * np.sqrt(pairs.values)
+        if values.min() > _NULL:
+            return _spanned_by(null), float(values.min()) if is_resolved and count == 1 else 0.0
+        null = pairs.vectors[:, values <= _NULL]
+    return _spanned_by(null), 0.0
+
+
+def _least_pairs(
+    F: MeteredCoefficients, known: Array, count: int, resources: Resources
+) -> tuple[RitzPairs, bool]:
+    """That many, starting with the `known` vectors; and whether the iteration ended at eigenvalues."""
+    dtype = F.coefficients.dtype
+    preconditioner = resources.preconditioner(F, count, dtype)
+    assert preconditioner is not None
+
+    def is_resolved(pairs: RitzPairs) -> bool:
+        is_null = pairs.values < (_NULL / 4) ** 2
+        return bool(np.all(is_null | (np.linalg.norm(pairs.residuals, axis=0) <= _RESOLVED * pairs.values)))
+
+    def has_converged(history: list[float], pairs: RitzPairs) -> bool:
+        return has_settled(history, _ROUGHLY if is_resolved(pairs) else 0)
+
+    fresh = preconditioner(random_block(resources.rng, (F.size, count - known.shape[1]), dtype))
+    steps = least_constants(F, np.hstack([known, fresh]), preconditioner, resources.rng, has_converged)
+    for step, pairs in enumerate(steps):
+        if is_out_of_steps(F, step) or not resources.has_time_for(0):
+            return pairs, False
+    return pairs, is_resolved(pairs)
+
+
+def _spanned_by(basis: Array) -> Subspace:
+    return Subspace(basis, np.ones(len(basis), bool))
