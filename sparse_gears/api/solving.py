@@ -114,7 +114,9 @@ class _Solve:
         if self._lacks_factors(self.best):  # they may need other degrees than the paper's, which ALS finds
             return False
         if self.question.structure == "general":
-            return not self._is_unpolished(self.best)
+            # Higher degrees may yet pass a run that stopped short, unless the caller stopped it.
+            is_in_doubt = not self.best.converged and self.options.max_iter is None
+            return not self._is_unpolished(rival if rival and is_in_doubt else self.best)
         return self.best.is_global or (found is not None and found.misfit.value <= (1 + _CONFIRMED) * misfit)
 
     def _if_near_bound(self, newton: NewtonRoute, rival: Outcome) -> Outcome | None:
@@ -158,7 +160,7 @@ class _Solve:
         """Of a route's answer and the best before it. A tie goes to the route, whose steps were seen."""
         if found is None or earlier is None:
             return found or earlier
-        if self._is_newtons(earlier):  # then the route ran only for the factors, and may be a little further
+        if self._is_newtons(earlier):  # the route ran for factors or convergence, and may be a bit further
             return (
                 found
                 if earlier.misfit.value + SOLVED >= (1 - _FACTORS_MARGIN) * found.misfit.value

@@ -7,6 +7,7 @@ on to full accuracy, and is then made singular to rounding error.
 """
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from ...runtime.types import Array
 from ..monitor import Monitor, Step
 from ..route import GLOBAL_GAP
 from .descent import Descent
-from .finishing import finished
+from .finishing import finished, gap_elsewhere
 from .landing import Point, landed
 from .problem import Problem
 from .surface import Surface
@@ -32,6 +33,9 @@ _FINISHING_LINEARIZATIONS = 10  # what an answer still costs after a cut-off, wi
 # singular values are clustered at all nodes, as in circuits, it would wander for many times as long. The
 # least patience lets small runs reach an edge of the set, for which ALS would take minutes.
 _PATIENCE, _LEAST_PATIENCE = 1.5, 20.0
+# A general run that leads by then is still finished, in half of the least patience, if other points ask for no
+# more than this share of ‖D‖. Beside an edge they ask for 10⁻⁵, and of a wandering run for 10⁻².
+_LAST_CHANCE, _ALL_BUT_SINGULAR = 10.0, 1e-4
 # A run that gains much on the constant kernel leads it after a few steps. One that costs more than this many
 # modelled seconds, and does not, is heading for the same minimum.
 _DEAR_RUN, _STEPS_TO_LEAD = 10.0, 3
@@ -125,6 +129,7 @@ class Search:
     _surface: Surface | None = None
     _began: float = 0.0
     _last_gain: float = 0.0
+    _patience: float = 0.0
 
     def solve(self) -> None:
         """Go on with `current` if there is one, and then try further starts."""
@@ -148,20 +153,38 @@ class Search:
             replace(self.problem, reach=self._reach), rng, self._check_the_limits
         )
         self._descent, self._began = None, time.perf_counter()
-        try:
-            if point := landed(surface, run.D, _LANDING):
-                self._descent = descent = Descent(surface, point)
-                self._record(run, surface, point)
-                self._take_steps(run, surface, descent, max(self.tol, _ROUGH_TOL))
-                if self._is_contender(descent.point):
-                    self._take_steps(run, surface, descent, self.tol)
-                    self._offer(run, surface, descent.point)
-        except (_Abandoned, np.linalg.LinAlgError):  # this start is lost, and others may follow
-            pass
+        self._patience = max(_LEAST_PATIENCE, _PATIENCE * surface.usual_seconds)
+        with suppress(_Abandoned, np.linalg.LinAlgError):  # this start is lost, and others may follow
+            try:
+                self._land_and_descend(run, surface)
+            except _Abandoned:
+                self._finish_if_leading(run, surface)
         self.tally.seconds += surface.seconds
         self.current = self._descent = self._surface = None
 
+    def _land_and_descend(self, run: Run, surface: Surface) -> None:
+        if point := landed(surface, run.D, _LANDING):
+            self._descent = descent = Descent(surface, point)
+            self._record(run, surface, point)
+            self._take_steps(run, surface, descent, max(self.tol, _ROUGH_TOL))
+            if self._is_contender(descent.point):
+                self._take_steps(run, surface, descent, self.tol)
+                self._offer(run, surface, descent.point)
+
+    def _finish_if_leading(self, run: Run, surface: Surface) -> None:
+        """A skew problem goes on to ALS instead, which converges."""
+        if self._descent is None or self.problem.structure.is_skew:
+            return
+        point, others = self._descent.point, (self.rival, self.best.D if self.best else None)
+        length = point.misfit**0.5
+        if any(D is not None and length > (1 - _CONTENDER) * np.linalg.norm(D) for D in others):
+            return
+        if gap_elsewhere(surface.problem, point.D, surface.rng) <= _ALL_BUT_SINGULAR * length:
+            self._patience = surface.wasted_seconds + _LAST_CHANCE
+            self._offer(run, surface, point)
+
     def _take_steps(self, run: Run, surface: Surface, descent: Descent, tol: float) -> None:
+        run.converged, run.stop_reason = False, "the budget ran out while Newton's method was still gaining"
         steps = descent.steps(tol)
         while surface.steps < self.max_iter:
             if (point := next(steps, None)) is None:
@@ -207,7 +230,7 @@ class Search:
         """They wait until there is something to return."""
         surface, has_answer = self._surface, self.best is not None or self.rival is not None
         assert surface is not None
-        if has_answer and surface.wasted_seconds > max(_LEAST_PATIENCE, _PATIENCE * surface.usual_seconds):
+        if has_answer and surface.wasted_seconds > self._patience:
             raise _Abandoned
         if surface.usual_seconds > _DEAR_RUN and self._trails_rival(surface):
             raise _Abandoned

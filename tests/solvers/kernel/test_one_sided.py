@@ -1,6 +1,7 @@
 """Null vectors x(λ) of any degree for a general P, against Kronecker matrices and Newton's method."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -185,6 +186,16 @@ def test_the_rival_is_polished_where_newtons_method_finds_nothing(mechanism_dist
     assert result.distance == pytest.approx(mechanism_distances[1], rel=1e-5)
     assert result.converged
     assert steps[0].distance <= 1.001 * result.distance  # the route went on from the rival
+
+
+def test_the_kernel_route_follows_a_newton_run_that_did_not_converge(mechanism_distances, monkeypatch):
+    outcome = NewtonRoute.outcome
+    monkeypatch.setattr(NewtonRoute, "outcome", lambda *given: replace(outcome(*given), converged=False))
+    monkeypatch.setattr(planning, "_RIVAL_DEGREE", 1)
+    result = solved(mechanism(16), fixed=1, n_starts=4)
+
+    assert result.distance == pytest.approx(mechanism_distances[1], rel=1e-4)
+    assert result.converged
 
 
 def test_an_ill_scaled_model_with_a_fixed_middle_coefficient_gets_an_answer_of_its_own_scale():

@@ -225,6 +225,31 @@ def test_a_dear_run_is_abandoned_only_if_it_will_not_pass_the_rival(gains_to_com
     assert len(steps) == 3 or route == "newton"
 
 
+@pytest.mark.parametrize(("allowed_gap", "route"), [(1e-2, "newton"), (0, "kernel")])
+def test_a_leading_run_that_is_out_of_patience_is_finished_if_it_is_on_the_set(
+    allowed_gap, route, monkeypatch
+):
+    check = search.Search._check_the_limits
+
+    def impatient(self):
+        if self._surface.steps == 4 and not self._surface.wasted_seconds > 1e3:
+            self._surface.seconds += 1e4
+        check(self)
+
+    P = np.random.default_rng(0).normal(size=(3, 12, 12))
+    whole = solved(P, n_starts=1)
+    monkeypatch.setattr(search.Search, "_check_the_limits", impatient)
+    monkeypatch.setattr(search, "_ALL_BUT_SINGULAR", allowed_gap)
+    with warnings.catch_warnings(action="ignore", category=sg.ConvergenceWarning):
+        result = solved(P, n_starts=1)
+
+    assert result.method == route
+    if route == "newton":
+        assert (result.iterations, result.converged) == (4, False)
+        assert "budget ran out" in result.stop_reason
+        assert whole.distance < result.distance < 1.1 * whole.distance
+
+
 def test_a_light_weight_is_not_taken_for_an_exact_answer():
     P = np.random.default_rng(0).normal(size=(2, 4, 4))
     P[0, :, 0] = 0
