@@ -163,6 +163,51 @@ def general(study: Study) -> None:
     study.write("kernel_general", _brackets([(make, side, "general") for make, side in cases]))
 
 
+def mechanism(masses: int) -> list:
+    """A damped chain of masses with its ends tied together, after Stykel: a pencil of index 3."""
+    one, springs = sp.eye_array(masses), sp.diags_array([1.0, -3, 1], offsets=[-1, 0, 1], shape=(masses,) * 2)
+    tie = sp.csr_array(([1.0, -1], ([0, 0], [0, masses - 1])), (1, masses))
+    A = sp.block_array([[None, one, None], [2 * springs, 5 * springs, -tie.T], [tie, None, None]])
+    return [sp.csr_array(A), -sp.diags_array(np.repeat([1.0, 100, 0], [masses, masses, 1]), format="csr")]
+
+
+def solve_mechanism(masses: int, fixed: int | None) -> Row:
+    """The minimum is local to the tie, so Newton's method on a short chain is a reference for a long one."""
+    posed = {"structure": "general", "fixed": fixed}
+    reference = sg.distance_to_singularity(mechanism(16), method="newton", n_starts=4, **posed)
+    sg.distance_to_singularity(mechanism(160), max_kernel_degree=1, tol=0.01, **posed)  # compiles
+    P = mechanism(masses)
+    constant = sg.distance_to_singularity(P, max_kernel_degree=0, **posed)
+    result = sg.distance_to_singularity(P, **posed)
+    bound = sg.lower_bound(P, result.rank, **posed)
+    require(bool(sg.verify(P, result)), "the result verifies")
+    require(bound <= result.distance <= constant.distance, "it lies between the bound and a constant kernel")
+    return {
+        "m": 2 * masses + 1,
+        "fixed": "" if fixed is None else fixed,
+        "constant_distance": constant.distance,
+        "constant_seconds": constant.seconds,
+        "distance": result.distance,
+        "kernel_degree": result.kernel_degree,
+        "converged": result.converged,
+        "seconds": result.seconds,
+        "short_chain_distance": reference.distance,
+        "lower_bound": bound,
+    }
+
+
+def one_sided(study: Study) -> None:
+    """What a kernel of higher degree gains for the general structure, with E free and with E fixed."""
+    cases = [(8, 1)] if study.quick else [(n, fixed) for n in (6000, 50_000, 500_000) for fixed in (None, 1)]
+
+    def rows() -> Iterator[Row]:
+        for case in cases:
+            row, peak = in_fresh_process(solve_mechanism, *case)
+            yield {**row, "peak_mb": peak / 1e6}
+
+    study.write("kernel_one_sided", rows())
+
+
 def degrees(study: Study) -> None:
     """Each degree starts from the answer of the one before. ALS may be cut off; the table says so."""
     problems = {"convection 16": convection(4), "random 10": random_skew(10, 1)}
@@ -213,4 +258,4 @@ def degrees(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    run_study(__doc__, {"speed": speed, "bracket": bracket, "general": general, "degrees": degrees})
+    run_study(__doc__, {part.__name__: part for part in (speed, bracket, general, one_sided, degrees)})

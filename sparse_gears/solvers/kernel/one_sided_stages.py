@@ -77,7 +77,7 @@ def one_sided_iterates(
     climb = _Climb(question, raising, record, searches)
     if not (note := climb.why_not_begun(finished, resources)):
         sides = SIDES[:1] if is_mirrored(question.K, resources.rng) else SIDES
-        note, finished = yield from climb.raise_degree(sides)
+        note, finished = (yield from climb.raise_degree(sides)), True
     if raising.polishes and not (yield from climb.polish(tol)):
         note, finished = f"{note}; the kernel was still improving when its budget ran out", False
     if record.best:
@@ -114,38 +114,39 @@ class _Climb:
             return f"the best constant kernel was found, and a lower bound is within {_NOT_WORTH:.0%}"
         return ""
 
-    def raise_degree(self, sides: tuple[Side, ...]) -> Stage[tuple[str, bool]]:
-        """Why the degree went no higher, and whether that was not for want of budget."""
+    def raise_degree(self, sides: tuple[Side, ...]) -> Stage[str]:
+        """Why the degree went no higher. Like the number of starts, that has no bearing on convergence."""
         searches, requested = [self.searches[side] for side in sides], self.raising.highest
         seconds = (1 - _POLISH_SHARE) * self.raising.seconds
         degree = unpaid = 0
         while not self._is_exact:
             if degree >= self._generic_degree:
-                return "a kernel of higher degree cannot be nearer", True
+                return "a kernel of higher degree cannot be nearer"
             if requested is not None and degree >= requested:
                 if self.record.best and not self.record.best.degree:
-                    return f"no kernel up to degree {requested} came nearer than a constant one", True
-                return f"the kernel's degree was limited to {requested}", True
+                    return f"no kernel up to degree {requested} came nearer than a constant one"
+                return f"the kernel's degree was limited to {requested}"
             if requested is None and self.record.best:
-                is_patient = degree < _SURE_DEGREE or (unpaid == 1 and self._work < _PATIENCE)
-                if unpaid and (self._work > seconds or not is_patient):
-                    return f"raising the kernel's degree to {degree} did not pay", True
                 if self._work > seconds:
-                    return f"the budget ran out at degree {degree}, and a higher one may still pay", False
+                    return f"the budget ended at degree {degree}, and max_kernel_degree would try further"
+                if unpaid and not (degree < _SURE_DEGREE or (unpaid == 1 and self._work < _PATIENCE)):
+                    return f"raising the kernel's degree to {degree} did not pay"
             degree = min(next_degree(degree), self._generic_degree, requested or self._generic_degree)
             if not searches[0].fits(degree):
-                return f"a kernel of degree {degree} would not fit in memory", True
+                return f"a kernel of degree {degree} would not fit in memory"
             able = [search for search in searches if search.allows(degree)]
             if not able and degree > self.question.degree:  # higher ones are confined just as this one
-                return "the fixed coefficients allow no kernel of higher degree", True
+                return "the fixed coefficients allow no kernel of higher degree"
             for search in able:
-                left = seconds - self._work if requested is None else seconds
+                # On the rest of a budget, a sure degree could not afford the start that finds its minimum.
+                has_own_budget = requested is not None or degree <= _SURE_DEGREE
+                left = seconds if has_own_budget else seconds - self._work
                 yield from self._try_degree(search, degree, left / len(able))
             if able:
                 unpaid = 0 if self.record.best and self.record.best.degree >= degree else unpaid + 1
             if not self.record.best and unpaid > _SURE_DEGREE:
-                return _NONE, True
-        return _EXACT, True
+                return _NONE
+        return _EXACT
 
     def polish(self, tol: float) -> Stage[bool]:
         """Whether the best kernel settled."""

@@ -33,8 +33,8 @@ _FINISHING_LINEARIZATIONS = 10  # what an answer still costs after a cut-off, wi
 # singular values are clustered at all nodes, as in circuits, it would wander for many times as long. The
 # least patience lets small runs reach an edge of the set, for which ALS would take minutes.
 _PATIENCE, _LEAST_PATIENCE = 1.5, 20.0
-# A general run that leads by then is still finished, in half of the least patience, if other points ask for no
-# more than this share of ‖D‖. Beside an edge they ask for 10⁻⁵, and of a wandering run for 10⁻².
+# A general run that leads by then is still finished, in half of the least patience, if other points ask for
+# no more than this share of ‖D‖. Beside an edge they ask for 10⁻⁵, and of a wandering run for 10⁻².
 _LAST_CHANCE, _ALL_BUT_SINGULAR = 10.0, 1e-4
 # A run that gains much on the constant kernel leads it after a few steps. One that costs more than this many
 # modelled seconds, and does not, is heading for the same minimum.

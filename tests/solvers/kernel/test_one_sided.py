@@ -13,6 +13,7 @@ from solvers.kernel.driving import route_for
 
 import sparse_gears as sg
 from sparse_gears.api import planning
+from sparse_gears.solvers.kernel import one_sided_stages
 from sparse_gears.solvers.kernel.constant import Resources
 from sparse_gears.solvers.kernel.effort import MeteredCoefficients
 from sparse_gears.solvers.kernel.fixed import Subspace
@@ -168,6 +169,17 @@ def test_auto_raises_the_degree_and_the_named_route_does_so_on_request(mechanism
     assert raised.converged
     assert named.kernel.shape == (61, 1)
     assert "max_kernel_degree" in named.stop_reason
+
+
+def test_a_budget_that_ends_the_climb_is_named_and_the_kernel_still_converges(past_newton, monkeypatch):
+    monkeypatch.setattr(one_sided_stages, "_POLISH_SHARE", 0.9999)
+    result = solved(mechanism(30), fixed=1)
+
+    assert (result.kernel_degree, result.converged) == (1, True)
+    assert "the budget ended at degree 1" in result.stop_reason
+    assert result.distance == pytest.approx(
+        solved(mechanism(30), fixed=1, max_kernel_degree=1).distance, 1e-5
+    )
 
 
 def test_no_degree_is_tried_where_a_lower_bound_leaves_little_to_gain(past_newton):
