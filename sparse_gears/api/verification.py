@@ -18,6 +18,7 @@ from .result import Result
 
 _TOLERANCE = 1e-9  # of ‖K‖: far above the rounding of any route, also with ill-conditioned factors
 _ROUNDING = 1e-12  # of a norm: what is left of zero
+_STORAGE = 1e-13  # of ‖Δ‖: the rounding of an S that a light weight has made far larger than P
 _FIGURE_TOLERANCE = 1e-8  # relative, for the reported distances and norms
 _UNEXPLAINED = 1e-3  # of ‖Δ‖: an S that is further than this from its rank has not earned its small distance
 _SAMPLE_POINTS = 3
@@ -26,7 +27,7 @@ _PROBES = 4
 
 @dataclass(frozen=True)
 class Verification:
-    """True if the result holds. Defects are relative to ‖K‖, and pass up to 1e-9 at most."""
+    """True if the result holds. Defects are relative to ‖K‖, and pass up to 1e-9 unless S dwarfs P."""
 
     skew_defect: float
     """About ‖S + Sᵀ‖, from random probes. 0 for the general structure."""
@@ -160,7 +161,7 @@ def _rank_tolerance(S: Polynomial, relative_change: float) -> float:
     """Factors have their rank by construction. Any other S could be an input that was hardly changed."""
     if isinstance(S, WedgePolynomial):
         return _TOLERANCE
-    return min(_TOLERANCE, max(_ROUNDING, _UNEXPLAINED * relative_change))
+    return max(min(_TOLERANCE, _UNEXPLAINED * relative_change), _ROUNDING, _STORAGE * relative_change)
 
 
 def _rank_defect(result: Result, rng: np.random.Generator) -> float:

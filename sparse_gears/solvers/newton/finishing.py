@@ -33,7 +33,7 @@ def gap_elsewhere(problem: Problem, D: Array, rng: np.random.Generator) -> float
     """Zero if S is singular at points that are no nodes. Else the least change of D that those ask for."""
     S, points = problem.polynomial(D), guards_for(problem, _CHECK_POINTS, _CHECK_MARGIN)
     nodes = iterated(problem, S, random_vectors(problem, points, rng), rng, rounds=2)
-    sizes, rounding = residuals(problem, forms(problem, S, nodes.vectors, nodes.powers), nodes.powers)
+    sizes, rounding = residuals(problem, S, forms(problem, S, nodes.vectors, nodes.powers), nodes.powers)
     if not np.allclose(np.linalg.norm(nodes.vectors, axis=1), 1):
         raise np.linalg.LinAlgError("inverse iteration broke down")
     effects = np.linalg.norm(nodes.powers * problem.freedom, axis=1)

@@ -31,6 +31,7 @@ class Linearization:
         self._problem, self.nodes = problem, nodes
         self._powers = nodes.powers * problem.freedom
         self._sigma = forms(problem, S, nodes.vectors, nodes.powers)
+        self._sizes, self._rounding = residuals(problem, S, self._sigma, nodes.powers)
 
         G = self._gram()
         scales = self._unit_scales(G.diagonal().real)
@@ -55,8 +56,8 @@ class Linearization:
 
     def least_gap(self) -> float:
         """The set is at least this far away: what it takes to lower the rank at the worst single node."""
-        sizes, rounding = residuals(self._problem, self._sigma, self.nodes.powers)
-        return float((np.maximum(sizes - rounding, 0) / np.linalg.norm(self._powers, axis=1)).max())
+        excess = np.maximum(self._sizes - self._rounding, 0)
+        return float((excess / np.linalg.norm(self._powers, axis=1)).max())
 
     def _least_change(self, values: Array) -> Array:
         """JᴴG⁻¹ values, for the chosen constraints."""

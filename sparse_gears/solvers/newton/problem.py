@@ -7,6 +7,7 @@ size. D is the weighted change of the input, over `Question.norm`. The *freedom*
 to Sₖ: it is small for a heavy weight, and zero for a fixed coefficient.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -71,6 +72,15 @@ class Problem:
         """Of the set, among the polynomials that D can reach."""
         forced = sum(self.forced_roots) * len(self.structure.pairs)
         return self.structure.codimension(self.size, self.degree) - forced
+
+    def magnitudes(self, S: Array) -> Array:
+        """What the rounding error in each Sₖ is relative to: Xₖ, and the change that D may make in it.
+
+        Under a light weight that could be far more than all of S, and would then excuse a regular S.
+        """
+        scales = self.scales / self.scales.max()
+        whole = math.hypot(*np.maximum(self.norms, np.linalg.norm(S, axis=(1, 2))) / scales)
+        return self.norms + np.minimum(self.reach * self.freedom, whole * scales)
 
     def polynomial(self, D: Array) -> Array:
         S = D * self.freedom[:, None, None]

@@ -64,10 +64,10 @@ def forms(problem: Problem, E: Array, vectors: Array, powers: Array) -> Array:
     return (np.array(by_power) * powers).sum(axis=2)
 
 
-def residuals(problem: Problem, sigma: Array, powers: Array) -> tuple[Array, Array]:
+def residuals(problem: Problem, S: Array, sigma: Array, powers: Array) -> tuple[Array, Array]:
     """How far each S(φ) is from the wanted rank, given its `forms`, and the rounding error in S(φ)."""
     sizes = np.sqrt(problem.structure.multiplicity * np.sum(abs(sigma) ** 2, axis=0))
-    return sizes, EPSILON * (abs(powers) @ (problem.norms + problem.reach * problem.freedom))
+    return sizes, EPSILON * (abs(powers) @ problem.magnitudes(S))
 
 
 def _by_lu(problem: Problem, S: Array, nodes: NodeVectors, rounds: int) -> Array:
