@@ -55,6 +55,12 @@ class Question:
             return ()
         return tuple(map(int, np.flatnonzero(np.isinf(self.weights) & (self.coefficient_norms > 0))))
 
+    @property
+    def fixed_ends(self) -> list[int]:
+        """Those of `fixed_powers` that are S's value at 0 or infinity, once fixed zeros are divided out."""
+        present = [*self.fixed_powers, *np.flatnonzero(self.free_weights)]
+        return sorted({int(min(present)), int(max(present))} & set(self.fixed_powers))
+
     @cached_property
     def free_weights(self) -> Array:
         """wₖ, with zero for a fixed coefficient, which adds nothing to the distance."""

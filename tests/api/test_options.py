@@ -170,7 +170,7 @@ def test_starts():
 
 
 def test_field():
-    real, widened = sg.nearest(P, 6), sg.nearest(P, 6, field="complex")
+    real, widened = sg.nearest(P, 6, tol=1e-10), sg.nearest(P, 6, tol=1e-10, field="complex")
     assert (real.U.dtype, widened.U.dtype) == (np.float64, np.complex128)
     assert widened.distance <= real.distance * (1 + 1e-6)
     assert_honest(P, widened)

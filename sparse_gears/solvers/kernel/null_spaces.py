@@ -51,9 +51,8 @@ class NullSpaces:
         return {side: space for side, space in spaces.items() if space is None or space.dimension >= columns}
 
     def require_singular_ends(self) -> None:
-        """The first and last coefficient of a polynomial are its values at 0 and infinity."""
         question = self._question
-        for power in sorted({0, question.degree} & set(question.fixed_powers)):
+        for power in question.fixed_ends:
             if (least := self._found(self._sides[0], (power,))[1]) > _CLEARLY_REGULAR:
                 raise InputError(
                     f"no singular polynomial can be reached: coefficient {power} is fixed and has rank "

@@ -57,7 +57,7 @@ class NewtonRoute(Route):
         rng = np.random.default_rng(self._restored.fields["tally"]["seed"] if self._restored else tally.seed)
         with lapack_threads(question.size * question.degree):
             problem = scaled_problem(question, rival_distance)
-            _require_reachable(problem)
+            _require_reachable(problem, question.fixed_ends)
             try:
                 gap = gap_elsewhere(problem, np.zeros_like(problem.X), rng)
             except np.linalg.LinAlgError:  # no run could start either, and the other routes may do better
@@ -162,13 +162,11 @@ def _runs_in(state: State) -> dict[str, Run]:
     }
 
 
-def _require_reachable(problem: Problem) -> None:
-    """The first and last coefficient of a polynomial are its values at 0 and infinity."""
-    for power in 0, problem.degree:
-        if not problem.freedom[power]:
-            rank = int(np.linalg.matrix_rank(problem.X[power]))
-            if rank > (wanted := problem.size - problem.structure.nullity):
-                raise InputError(
-                    f"no singular polynomial can be reached: coefficient {power} is fixed and has rank "
-                    f"{rank}, where the first and last coefficient of a singular one have {wanted} at most"
-                )
+def _require_reachable(problem: Problem, fixed_ends: list[int]) -> None:
+    for power in fixed_ends:
+        rank = int(np.linalg.matrix_rank(problem.X[power]))
+        if rank > (wanted := problem.size - problem.structure.nullity):
+            raise InputError(
+                f"no singular polynomial can be reached: coefficient {power} is fixed and has rank "
+                f"{rank}, where the first and last coefficient of a singular one have {wanted} at most"
+            )

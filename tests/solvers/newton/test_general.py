@@ -250,6 +250,32 @@ def test_a_leading_run_that_is_out_of_patience_is_finished_if_it_is_on_the_set(
         assert whole.distance < result.distance < 1.1 * whole.distance
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("spread", [1e4, 1e9, 1e16])
+def test_a_light_weight_excuses_no_regular_polynomial(spread, seed):
+    rng = np.random.default_rng(seed)
+    P, weights = gaussian(rng, "complex", 4, 3, 3), rng.permutation([1, spread**0.5, spread, spread])
+    result = sg.distance_to_singularity(P, structure="general", weights=weights, n_starts=4)
+    S = result.polynomial.toarray()
+    for point in np.logspace(-2, 2, 7) * np.exp(2j * np.arange(7)):
+        powers = point ** np.arange(4)
+        least = np.linalg.svdvals(np.tensordot(powers / np.linalg.norm(powers), S, 1))[-1]
+        assert least <= 2e-13 * max(np.linalg.norm(P), np.linalg.norm(S))
+    assert sg.verify(P, result)
+
+
+@pytest.mark.parametrize(
+    ("structure", "method"),
+    [("general", "auto"), ("general", "kernel"), ("skew", "auto"), ("skew", "newton")],
+)
+@pytest.mark.parametrize(("zero", "regular"), [(0, 1), (3, 2)])
+def test_a_fixed_zero_at_an_end_does_not_hide_a_regular_coefficient(zero, regular, structure, method):
+    P = np.array(sg.gallery.random_skew(4, 3))
+    P[zero] = 0
+    with pytest.raises(sg.InputError, match=f"can be reached: coefficient {regular} is fixed"):
+        sg.distance_to_singularity(P, structure=structure, method=method, weights="relative", fixed=regular)
+
+
 def test_a_light_weight_is_not_taken_for_an_exact_answer():
     P = np.random.default_rng(0).normal(size=(2, 4, 4))
     P[0, :, 0] = 0
