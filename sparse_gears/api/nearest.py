@@ -129,7 +129,8 @@ def nearest(
         True records the residual norms of each iteration of LSMR or LSQR in `Step.inner_residuals`. That
         doubles the time of the inner solves.
     max_kernel_degree : int, optional
-        For the kernel route. By default the degree rises while that pays.
+        For the kernel route. By default the degree rises while that pays, but a general kernel stays
+        constant under method="kernel". With 0, `Result.kernel` is always constant.
     callback : callable, optional
         Gets each `Step` of each run, and ends the solve by returning True or raising `StopIteration`.
     progress : bool
