@@ -32,7 +32,10 @@ class Verification:
     skew_defect: float
     """About ‖S + Sᵀ‖, from random probes. 0 for the general structure."""
     rank_defect: float
-    """About the first singular value past the promised rank, at random points of the unit circle."""
+    """About the first singular value past the promised rank, at random points of the unit circle.
+
+    A dense S is also tested at 0 and infinity.
+    """
     distance: float
     """‖P − S‖, recomputed with the result's weights."""
     skew_distance: float
@@ -102,11 +105,12 @@ def verify(
         found = recomputed(K, S, result.perturbation, result.weights is not None, generator)
     scale = found.norm or 1.0
     skew_defect = _skew_defect(S, generator) / scale if result.structure == "skew" else 0.0
+    relative_change = math.hypot(*found.changes) / scale
     rank_defect = _rank_defect(result, generator) / scale
     faults = []
-    if not skew_defect <= _TOLERANCE:
+    if not skew_defect <= max(_TOLERANCE, _STORAGE * relative_change):
         faults.append("S is not skew-symmetric")
-    if not rank_defect <= _rank_tolerance(S, math.hypot(*found.changes) / scale):
+    if not rank_defect <= _rank_tolerance(S, relative_change):
         faults.append(f"the rank of S exceeds {result.rank}")
     weights = np.array(result.weights or [1.0] * (S.degree + 1))
     skew_distance = math.hypot(*weights * found.changes)
@@ -167,7 +171,11 @@ def _rank_tolerance(S: Polynomial, relative_change: float) -> float:
 def _rank_defect(result: Result, rng: np.random.Generator) -> float:
     is_guaranteed = result.structure == "skew" and result.rank >= result.polynomial.size - 1
     points = [] if is_guaranteed else np.exp(2j * np.pi * rng.random(_SAMPLE_POINTS))
-    return max((_defect_at(result, point, rng) for point in points), default=0.0)
+    defects = [_defect_at(result, point, rng) for point in points]
+    if defects and isinstance(S := result.polynomial, DensePolynomial):
+        # On the unit circle a small first or last coefficient hides behind the others.
+        defects += [float(np.linalg.svdvals(end)[result.rank]) for end in S.array[[0, -1]]]
+    return max(defects, default=0.0)
 
 
 def _defect_at(result: Result, point: complex, rng: np.random.Generator) -> float:

@@ -31,7 +31,8 @@ _EDGE_STEPS = 10  # each takes the residual down about fourfold, from 10⁻⁹ o
 
 def gap_elsewhere(problem: Problem, D: Array, rng: np.random.Generator) -> float:
     """Zero if S is singular at points that are no nodes. Else the least change of D that those ask for."""
-    S, points = problem.polynomial(D), guards_for(problem, _CHECK_POINTS, _CHECK_MARGIN)
+    S = problem.polynomial(D)
+    points = guards_for(problem, S, _CHECK_POINTS, _CHECK_MARGIN)
     nodes = iterated(problem, S, random_vectors(problem, points, rng), rng, rounds=2)
     sizes, rounding = residuals(problem, S, forms(problem, S, nodes.vectors, nodes.powers), nodes.powers)
     if not np.allclose(np.linalg.norm(nodes.vectors, axis=1), 1):
@@ -47,7 +48,15 @@ def gap_elsewhere(problem: Problem, D: Array, rng: np.random.Generator) -> float
 
 def finished(surface: Surface, point: Point) -> Array | None:
     """A D beside the point for which S is singular, or None if none is found."""
-    near = landed(surface, point.D, _EDGE_STEP, surface.at_same_nodes(point.D, point.linearization))
+    at = surface.at_same_nodes(point.D, point.linearization)
+    D = _finished_from(surface, landed(surface, point.D, _EDGE_STEP, at))
+    if D is None and (problem := surface.problem.rebalanced(point.D)):
+        surface.problem = problem
+        D = _finished_from(surface, landed(surface, point.D, _EDGE_STEP))
+    return D
+
+
+def _finished_from(surface: Surface, near: Point | None) -> Array | None:
     if near is None:
         return None
     D = _polished(surface, near)

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from ...runtime.types import Array
+from ..misfit import EPSILON
 from .companion import companion, equilibration
 from .problem import Problem
 from .sphere import chordal_distances, points_from, turned_points, turned_polynomial, turning_angle
@@ -19,6 +20,7 @@ from .sphere import chordal_distances, points_from, turned_points, turned_polyno
 _NOISE = 0.02  # of ‖D‖: parts multiple eigenvalues, about as far as the next steps will
 _REGULARIZING_LENGTH = 30  # times ‖D‖; with a shorter term the eigenvalues stay those of S, off the set
 _GUARD_MARGIN = 8  # the guards reach this factor beyond the scales of λ that the problem shows
+_GUARDS_TO_A_FURTHER = 4  # so one of the five that watch a run, at each end
 _GOLDEN_ANGLE = np.pi * (3 - 5**0.5)  # successive multiples spread evenly, and never come back
 
 
@@ -35,13 +37,32 @@ def nodes_for(problem: Problem, D: Array, rng: np.random.Generator) -> Array:
     return _without_forced_roots(problem, eigenvalues(problem, S, rng))
 
 
-def guards_for(problem: Problem, count: int, margin: float = _GUARD_MARGIN) -> Array:
-    """Points off the real line, from where the coefficients of S weigh alike to where those of D do."""
+def guards_for(problem: Problem, S: Array, count: int, margin: float = _GUARD_MARGIN) -> Array:
+    """Points off the real line, from where the coefficients of S should weigh alike to where those of D do.
+
+    That rests on a guess at D. Where S itself shows scales of λ beyond them, further points follow it there.
+    """
     free = np.flatnonzero(problem.freedom)
     spread = np.log(problem.freedom[free[0]] / problem.freedom[free[-1]]) / max(1, free[-1] - free[0])
     beyond = np.log(margin) * min(1, 2 / max(problem.degree, 1))  # |ω|ᵈ is what matters
     log_radii = np.linspace(min(spread, 0) - beyond, max(spread, 0) + beyond, count)
-    return points_from(np.ones(count), np.exp(log_radii + 1j * _GOLDEN_ANGLE * np.arange(1, count + 1)))
+    norms = np.linalg.norm(S, axis=(1, 2))
+    norms[norms <= EPSILON * problem.magnitudes(S)] = 0
+    for outwards, edge in (-1, log_radii[0]), (1, log_radii[-1]):
+        farthest = _last_takes_over(norms[::outwards], problem.freedom[::outwards]) + beyond / 2
+        if farthest > outwards * edge:
+            further = np.linspace(outwards * farthest, edge, count // _GUARDS_TO_A_FURTHER, endpoint=False)
+            log_radii = np.append(log_radii, further)
+    angles = _GOLDEN_ANGLE * np.arange(1, len(log_radii) + 1)
+    return points_from(np.ones(len(angles)), np.exp(log_radii + 1j * angles))
+
+
+def _last_takes_over(norms: Array, freedom: Array) -> float:
+    """The log|ω| from which the last nonzero coefficient outweighs each other one; −∞ if it is fixed."""
+    present = np.flatnonzero(norms)
+    if len(present) < 2 or not freedom[last := present[-1]]:
+        return -np.inf
+    return float(np.max((np.log(norms[present[:-1]]) - np.log(norms[last])) / (last - present[:-1])))
 
 
 def eigenvalues(problem: Problem, R: Array, rng: np.random.Generator) -> Array:

@@ -8,7 +8,7 @@ to Sₖ: it is small for a heavy weight, and zero for a fixed coefficient.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,7 @@ from .structures import General, Skew, Structure
 
 _WIDEST_EXPONENT = 300  # of 2, in γᵈ: leaves room for the input's own range
 _LARGEST_EXPONENT = 1020  # of 2, in a double
+_LOPSIDED = 100  # the first norm of S over the last, or the reverse, from which another γ saves digits
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,14 @@ class Problem:
         S = D * self.freedom[:, None, None]
         S += self.X
         return S
+
+    def rebalanced(self, D: Array) -> "Problem | None":
+        """With the γ that this D calls for, if the guess at it was far off. D means the same in both."""
+        factors = _balancing_scales(np.hypot(self.norms, np.linalg.norm(self.polynomial(D), axis=(1, 2))))
+        if factors.max() < _LOPSIDED * factors.min():
+            return None
+        X = self.X * factors[:, None, None]
+        return replace(self, X=X, freedom=self.freedom * factors, scales=self.scales * factors)
 
     def unscaled(self, D: Array) -> Array:
         """S in the variable and scale of the input."""

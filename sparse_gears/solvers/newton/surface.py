@@ -48,7 +48,8 @@ class Surface:
         problem = self.problem
         self.before_work()
         self.seconds += node_seconds(problem.size, problem.degree, problem.X.dtype)
-        points = np.vstack([guards_for(problem, _GUARDS), nodes_for(problem, D, self.rng)])
+        guards = guards_for(problem, problem.polynomial(D), _GUARDS)
+        points = np.vstack([guards, nodes_for(problem, D, self.rng)])
         linearization = self._linearized(D, random_vectors(problem, points, self.rng), rounds=2)
         self._new_pivot = linearization.least_pivot
         return linearization

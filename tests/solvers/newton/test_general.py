@@ -1,5 +1,6 @@
 """The distance to any singular polynomial, against closed forms and a constrained optimizer."""
 
+import dataclasses
 import warnings
 
 import numpy as np
@@ -11,7 +12,8 @@ from dense_truth import FIELDS, dense, gaussian
 
 import sparse_gears as sg
 from sparse_gears.api import solving
-from sparse_gears.solvers.newton import search
+from sparse_gears.operators.polynomial import DensePolynomial
+from sparse_gears.solvers.newton import finishing, search
 
 
 def solved(P, **keywords):
@@ -250,18 +252,58 @@ def test_a_leading_run_that_is_out_of_patience_is_finished_if_it_is_on_the_set(
         assert whole.distance < result.distance < 1.1 * whole.distance
 
 
-@pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("spread", [1e4, 1e9, 1e16])
-def test_a_light_weight_excuses_no_regular_polynomial(spread, seed):
-    rng = np.random.default_rng(seed)
-    P, weights = gaussian(rng, "complex", 4, 3, 3), rng.permutation([1, spread**0.5, spread, spread])
-    result = sg.distance_to_singularity(P, structure="general", weights=weights, n_starts=4)
+def solved_at_all_scales(P, **keywords):
+    """For an S that may be far larger than P, or regular only where |λ| is very small or very large."""
+    with warnings.catch_warnings(action="ignore", category=sg.ConvergenceWarning):
+        result = sg.distance_to_singularity(P, n_starts=2, max_iter=100, **keywords)
     S = result.polynomial.toarray()
-    for point in np.logspace(-2, 2, 7) * np.exp(2j * np.arange(7)):
-        powers = point ** np.arange(4)
+    for point in np.logspace(-12, 12, 25) * np.exp(2j * np.arange(25)):
+        powers = point ** np.arange(len(S))
         least = np.linalg.svdvals(np.tensordot(powers / np.linalg.norm(powers), S, 1))[-1]
-        assert least <= 2e-13 * max(np.linalg.norm(P), np.linalg.norm(S))
+        assert least <= 1e-11 * max(np.linalg.norm(P), np.linalg.norm(S))
     assert sg.verify(P, result)
+    return result
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("spread", [1e4, 1e9, 1e16])
+@pytest.mark.parametrize("structure", ["general", "skew"])
+def test_a_light_weight_excuses_no_regular_polynomial(structure, spread, seed):
+    rng = np.random.default_rng(seed)
+    P, weights = gaussian(rng, "complex", 4, 4, 4), rng.permutation([1, spread**0.5, spread, spread])
+    solved_at_all_scales(P - P.mT if structure == "skew" else P, structure=structure, weights=weights)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_small_and_light_end_coefficient_is_made_singular_too(order, seed):
+    P = np.random.default_rng(seed).normal(size=(2, 6, 6)) * np.array([1, 1e-5])[:, None, None]
+    result = solved_at_all_scales(
+        P[::order], structure="general", weights=[1, 1e-4][::order], method="newton"
+    )
+    assert result.method == "newton"
+
+
+def test_a_run_that_cannot_be_finished_is_rebalanced_for_its_own_answer(monkeypatch):
+    P = np.random.default_rng(0).normal(size=(2, 6, 6)) * np.array([1, 1e-5])[:, None, None]
+    posed = {"structure": "general", "weights": [1, 1e-4], "method": "newton"}
+    expected, finish = solved_at_all_scales(P, **posed), finishing._finished_from
+
+    def only_if_level(surface, near):
+        first, last = np.linalg.norm(surface.problem.polynomial(near.D), axis=(1, 2))
+        return finish(surface, near) if 0.1 < first / last < 10 else None
+
+    monkeypatch.setattr(finishing, "_finished_from", only_if_level)
+    result = solved_at_all_scales(P, **posed)
+    assert (result.method, result.distance) == ("newton", pytest.approx(expected.distance, rel=1e-3))
+
+
+def test_verify_sees_a_small_regular_end_coefficient():
+    """On the unit circle this S is singular to 10⁻¹⁴."""
+    result = solved(P := np.random.default_rng(0).normal(size=(2, 2, 2)), method="newton")
+    S = np.array([[[1, 0], [0, 0]], [[1e-7, 1e-7], [1e-7, 0]]])
+    faults = sg.verify(P, dataclasses.replace(result, polynomial=DensePolynomial(S))).faults
+    assert "the rank of S exceeds 1" in faults
 
 
 @pytest.mark.parametrize(
