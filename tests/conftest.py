@@ -4,9 +4,17 @@ import sys
 from pathlib import Path
 
 import pytest
+import scipy.linalg  # noqa: F401  (loads its BLAS, so that it can be limited)
+from threadpoolctl import threadpool_limits
 
 from sparse_gears.files.store import writer
 from sparse_gears.runtime.threads import use_threads
+
+
+def pytest_configure(config):
+    """Beside another worker, the dense checks are several times slower on BLAS's own threads than on one."""
+    if hasattr(config, "workerinput"):
+        threadpool_limits(1, "blas")
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 import scipy.linalg  # noqa: F401  (so that its BLAS is among those counted)
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from sparse_gears.runtime import cores, threads
 from sparse_gears.runtime.pool import Pool
@@ -105,7 +105,13 @@ if __name__ == "__main__":
     assert run_script(script, **variables) == expected
 
 
-def test_blas_threads_are_restored_after_overlapping_holders():
+@pytest.fixture
+def two_blas_threads():
+    with threadpool_limits(2, "blas"):
+        yield
+
+
+def test_blas_threads_are_restored_after_overlapping_holders(two_blas_threads):
     def counts():
         return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 
