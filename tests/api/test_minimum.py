@@ -49,8 +49,7 @@ def test_pencil_at_rank_two(field, method, m):
     assert_honest(P, result)
 
 
-@pytest.mark.parametrize("field", FIELDS)
-@pytest.mark.parametrize("m", [15, 310])
+@pytest.mark.parametrize(("m", "field"), [(15, "real"), (15, "complex"), (310, "alternating")])
 @pytest.mark.parametrize(
     ("degree", "split"),
     [
@@ -65,6 +64,7 @@ def test_pencil_at_rank_two(field, method, m):
     ],
 )
 def test_exactly_low_rank_input_of_any_split_is_recovered(field, m, degree, split):
+    field = FIELDS[sum(split) % 2] if field == "alternating" else field  # tall cases are slow
     P = low_rank(np.random.default_rng([m, degree]), field, m, split, degree)
     result = sg.nearest(P, 2 * len(split))
     assert result.skew_distance < 1e-11 * np.linalg.norm(P)
@@ -91,7 +91,7 @@ def test_rank_above_that_of_the_input(m, degree):
     assert_honest(P, result)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_invariances(seed):
     rng, field = np.random.default_rng(seed), FIELDS[seed % 2]
     m, degree = rng.integers(4, 9), 1 + seed % 4

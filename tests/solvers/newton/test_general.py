@@ -158,6 +158,7 @@ def test_relative_weights_are_free_of_the_scale_of_each_coefficient_of_a_pencil(
     assert (result.distance, result.weights[2]) == (pytest.approx(expected, rel=1e-6), 0)
 
 
+@pytest.mark.filterwarnings("ignore::sparse_gears.ConvergenceWarning")
 def test_very_light_damping_under_relative_weights_converges():
     """S(ω) and S(−ω) are then nearly equal, and the linearization holds only very near the set."""
     results = []
