@@ -26,6 +26,6 @@ def without_iterating(question: Question) -> Outcome | None:
         raise InputError("every coefficient is fixed, so no other polynomial can be reached")
     if question.rank:
         return None
-    if question.has_fixed and question.coefficient_norms[question.free_weights == 0].any():
+    if question.fixed_powers:
         raise InputError("no singular polynomial can be reached: only 0 is one at this size, and P is fixed")
     return Outcome("exact", zero, Misfit(1, 0), True, "only S = 0 has rank 0", is_global=True)

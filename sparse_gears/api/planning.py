@@ -23,7 +23,8 @@ import numpy as np
 from ..runtime.errors import InputError
 from ..runtime.memory import format_bytes, require_memory
 from ..solvers.als.route import AlsRoute
-from ..solvers.bounds import best_bound
+from ..solvers.bounds import MisfitBound, best_bound
+from ..solvers.bounds.bound import NO_BOUND
 from ..solvers.kernel.one_sided_stages import Raising
 from ..solvers.kernel.route import KernelRoute
 from ..solvers.kernel.stages import RAISING_SECONDS
@@ -104,15 +105,21 @@ def _general_plan(newton: Route, kernel: Route, constant: Route | None) -> Plan:
     return Plan([newton, kernel], rival)
 
 
+def cheap_bound(
+    question: Question, memory_limit: int, goal: float, seconds: float, must_end: Callable[[], bool]
+) -> MisfitBound:
+    """A bound that only saves work, so it may fail. It gives up once it cannot reach the misfit `goal`."""
+    rng = np.random.default_rng(0)
+    with suppress(MemoryError, np.linalg.LinAlgError):
+        return best_bound(question, rng, memory_limit, seconds=seconds, goal=goal, watch=must_end)
+    return NO_BOUND
+
+
 def _is_floor(
     question: Question, memory_limit: int, misfit: float, seconds: float, must_end: Callable[[], bool]
 ) -> bool:
-    """An estimate will do, since it only saves work."""
-    rng = np.random.default_rng(0)
-    with suppress(MemoryError, np.linalg.LinAlgError):
-        bound = best_bound(question, rng, memory_limit, seconds=seconds, goal=misfit, watch=must_end)
-        return bound.misfit >= (1 - GLOBAL_GAP) * misfit
-    return False
+    """An estimate will do."""
+    return cheap_bound(question, memory_limit, misfit, seconds, must_end).misfit >= (1 - GLOBAL_GAP) * misfit
 
 
 def _standby(als: Route, kernel: Route) -> Route | None:

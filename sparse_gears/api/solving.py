@@ -1,15 +1,12 @@
 """Carrying a plan out: the rival, then each route that may still gain, and the best of their answers."""
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass, replace
-
-import numpy as np
 
 from ..operators.polynomial import WedgePolynomial
 from ..runtime.errors import InputError
 from ..solvers.als.stopping import SOLVED
-from ..solvers.bounds import MisfitBound, best_bound
+from ..solvers.bounds import MisfitBound
 from ..solvers.bounds.bound import NO_BOUND
 from ..solvers.monitor import CALLBACK_STOP
 from ..solvers.newton.factored import factored
@@ -18,7 +15,7 @@ from ..solvers.options import Options
 from ..solvers.question import Question
 from ..solvers.route import GLOBAL_GAP, Outcome
 from .exact import without_iterating
-from .planning import Plan, plan
+from .planning import Plan, cheap_bound, plan
 from .summary import percent
 from .supervision import Supervisor
 
@@ -133,16 +130,12 @@ class _Solve:
         return replace(rival, stop_reason=f"{rival.stop_reason}; a lower bound is within {left}")
 
     def _cheap_bound(self, newton: NewtonRoute, goal: float) -> MisfitBound:
-        """It gives up once it cannot reach the misfit `goal`. If rigorous, it raises the route's `floor`."""
-        bound, least_seconds = NO_BOUND, _LEAST_BOUND_SECONDS[self.question.structure]
-        with self.supervisor.noting_the_end(), suppress(MemoryError, np.linalg.LinAlgError):
-            bound = best_bound(
-                self.question,
-                np.random.default_rng(0),
-                self.options.memory_limit,
-                seconds=max(_BOUND_SHARE * newton.cost().seconds, least_seconds),
-                goal=goal,
-                watch=lambda: self.supervisor.seconds_left <= 0,
+        """If it is rigorous, it raises the route's `floor`."""
+        bound, question, supervisor = NO_BOUND, self.question, self.supervisor
+        seconds = max(_BOUND_SHARE * newton.cost().seconds, _LEAST_BOUND_SECONDS[question.structure])
+        with supervisor.noting_the_end():
+            bound = cheap_bound(
+                question, self.options.memory_limit, goal, seconds, lambda: supervisor.seconds_left <= 0
             )
         newton.floor = max(newton.floor, bound.misfit if bound.rigorous else 0.0)
         return bound

@@ -56,10 +56,15 @@ class Question:
         return tuple(map(int, np.flatnonzero(np.isinf(self.weights) & (self.coefficient_norms > 0))))
 
     @property
-    def fixed_ends(self) -> list[int]:
-        """Those of `fixed_powers` that are S's value at 0 or infinity, once fixed zeros are divided out."""
+    def end_powers(self) -> tuple[int, int]:
+        """The first and last power of S. Fixed zeros beyond them only multiply it by λ or lower its grade."""
         present = [*self.fixed_powers, *np.flatnonzero(self.free_weights)]
-        return sorted({int(min(present)), int(max(present))} & set(self.fixed_powers))
+        return int(min(present)), int(max(present))
+
+    @property
+    def fixed_ends(self) -> list[int]:
+        """The `end_powers` that are fixed. They give S's values at 0 and infinity, so must be singular."""
+        return sorted(set(self.end_powers) & set(self.fixed_powers))
 
     @cached_property
     def free_weights(self) -> Array:

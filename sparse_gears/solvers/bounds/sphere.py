@@ -35,10 +35,8 @@ class Sphere:
         is_known = question.K.has_entries or question.weights is not None
         norms = question.coefficient_norms if is_known else np.full(len(weights), question.norm)
         self._sizes = norms / norms.max()
-        # Fixed zeros at either end only multiply the polynomial by a power of λ, or lower its grade.
-        used = np.flatnonzero(np.isfinite(weights) | (norms > 0))
-        self._powers = slice(used[0], used[-1] + 1)
-        self.degree = int(used[-1] - used[0])
+        first, last = question.end_powers
+        self._powers, self.degree = slice(first, last + 1), last - first
         self._free = np.flatnonzero(np.isfinite(weights))
         self.dimension = len(self._free)
         """The length of ψ."""

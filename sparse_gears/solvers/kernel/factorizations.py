@@ -124,22 +124,13 @@ def dense_qr_plan(F: Sequence[Array], scale: float) -> Plan:
 
 
 def dense_inverse(F: Sequence[Array], scale: float, shift: float) -> BlockMap:
-    """(A + `shift`·I)⁻¹ = (RᴴR)⁻¹, with R updated by one coefficient at a time."""
-    size = len(F[0])
+    """(A + `shift`·I)⁻¹ = (RᴴR)⁻¹, with R updated by one Fₖ at a time. They may have any height."""
+    size = F[0].shape[1]
     R = np.eye(size, dtype=F[0].dtype, order="F") * shift**0.5
     update = scipy.linalg.get_lapack_funcs("tpqrt", [R])
     for matrix in F:
         rows = np.multiply(matrix, scale, order="F")
         R = update(0, min(_QR_PANEL, size), R, rows, overwrite_a=True, overwrite_b=True)[0]
-    return lambda block: scipy.linalg.cho_solve((R, False), block, check_finite=False)
-
-
-def tall_inverse(W: Array, shift: float) -> BlockMap:
-    """(WᴴW + `shift`·I)⁻¹, for a W of any height."""
-    stack = np.vstack([W, shift**0.5 * np.eye(W.shape[1])])
-    R = np.asfortranarray(
-        scipy.linalg.qr(stack, mode="r", overwrite_a=True, check_finite=False)[0][: W.shape[1]]
-    )
     return lambda block: scipy.linalg.cho_solve((R, False), block, check_finite=False)
 
 

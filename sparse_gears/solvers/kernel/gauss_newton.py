@@ -16,7 +16,7 @@ from ...runtime.types import Array, Matrix
 from ..cost import flop_seconds
 from .constant import Resources
 from .effort import MeteredCoefficients
-from .factorizations import Inverse, Plan, augmented_plan, tall_inverse
+from .factorizations import Inverse, Plan, augmented_plan, dense_inverse
 from .fixed import Subspace
 from .least_vectors import ROUNDING
 from .lobpcg import BlockMap
@@ -147,7 +147,7 @@ class GaussNewton:
 
 def _qr_plan(W: Array) -> Plan:
     seconds = flop_seconds(4 * W.size * W.shape[1], W.dtype)
-    return Plan(W.shape[1] ** 2, seconds, lambda: Inverse(tall_inverse(W, ROUNDING), True))
+    return Plan(W.shape[1] ** 2, seconds, lambda: Inverse(dense_inverse([W], 1.0, ROUNDING), True))
 
 
 def _scaled(plan: Plan, norm: float) -> Plan:

@@ -18,7 +18,7 @@ from ..cost import flop_seconds
 from .constant import Resources
 from .descent import descend, followed, model_inverse
 from .effort import SIDES, MeteredCoefficients, Side
-from .factorizations import tall_inverse
+from .factorizations import dense_inverse
 from .fixed import Subspace
 from .gauss_newton import GaussNewton, ToeplitzInverses
 from .iterate import Record, Stage
@@ -186,9 +186,8 @@ class OneSidedSearch:
         spare = self._resources.memory_limit - stage_memory(F.coefficients, width, self._dtype)
         shares = len(SIDES) * (1 + len(self._scaling.fixed))
         preconditioner = Preconditioner(G, 1, spare // shares, self._resources.has_time_for, _QUICK_FACTORS)
-        preconditioner.strengthen(
-            _QUICK_FACTORS
-        )  # the largest coefficient may stand for A on one vector only
+        # The largest coefficient may stand for A on one vector only.
+        preconditioner.strengthen(_QUICK_FACTORS)
         probe = random_block(rng, (F.size, 1), F.coefficients.dtype)
         is_rough = partial(has_settled, tol=_ROUGH_CONSTANT)
         steps = least_constants(G, preconditioner(probe), preconditioner, rng, lambda past, _: is_rough(past))
@@ -211,7 +210,7 @@ class OneSidedSearch:
 def _inverse_on_span(F: MeteredCoefficients, basis: Array) -> BlockMap:
     """N(NᴴAN)⁻¹Nᴴ for the orthonormal `basis` N."""
     images = F.multiply(basis).reshape(-1, basis.shape[1])
-    inverse = tall_inverse(images, ROUNDING)
+    inverse = dense_inverse([images], 1.0, ROUNDING)
     F.work += flop_seconds(2 * images.size * basis.shape[1], images.dtype)
     return lambda block: basis @ inverse(basis.conj().T @ block)
 

@@ -172,7 +172,7 @@ class Search:
                 self._offer(run, surface, descent.point)
 
     def _finish_if_leading(self, run: Run, surface: Surface) -> None:
-        """A skew problem goes on to ALS instead, which converges."""
+        """Save an abandoned run that is the nearest so far. A skew problem has other routes instead."""
         if self._descent is None or self.problem.structure.is_skew:
             return
         point, others = self._descent.point, (self.rival, self.best.D if self.best else None)

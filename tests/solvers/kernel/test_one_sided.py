@@ -12,6 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 from solvers.kernel.driving import route_for
 
 import sparse_gears as sg
+from scaling_studies.kernel_route import mechanism
 from sparse_gears.api import planning
 from sparse_gears.solvers.kernel import one_sided_stages
 from sparse_gears.solvers.kernel.constant import Resources
@@ -44,16 +45,6 @@ def solved(P, given=None, **keywords):
         image = (value.T if "on the left" in result.stop_reason else value) @ x
         assert np.linalg.norm(image) <= 1e-13 * size * np.linalg.norm(x)
     return result
-
-
-def mechanism(masses):
-    """Stykel's damped chain with its ends tied together: a pencil of index 3."""
-    one, springs = sp.eye_array(masses), sp.diags_array([1.0, -3, 1], offsets=[-1, 0, 1], shape=(masses,) * 2)
-    tie = sp.csr_array(([1.0, -1], ([0, 0], [0, masses - 1])), (1, masses))
-    A = sp.block_array(
-        [[None, one, None], [2 * springs, 5 * springs, -tie.T], [tie, None, None]], format="csr"
-    )
-    return [A, -sp.diags_array(np.repeat([1.0, 100, 0], [masses, masses, 1]), format="csr")]
 
 
 @pytest.fixture(scope="module")

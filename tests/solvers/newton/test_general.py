@@ -219,7 +219,7 @@ def test_a_model_with_an_empty_row_is_singular_and_the_skew_default_warns():
 def test_a_dear_run_is_abandoned_only_if_it_will_not_pass_the_rival(gains_to_come, route, monkeypatch):
     monkeypatch.setattr(search, "_DEAR_RUN", 0)
     monkeypatch.setattr(search, "_GAINS_TO_COME", gains_to_come)
-    monkeypatch.setattr(solving, "best_bound", lambda *_, **__: solving.NO_BOUND)
+    monkeypatch.setattr(solving, "cheap_bound", lambda *_, **__: solving.NO_BOUND)
     P, steps = np.random.default_rng(0).normal(size=(3, 12, 12)), []
     assert solved(P, n_starts=1).method == "newton"
     P[:, :, 0] *= 1e-2
