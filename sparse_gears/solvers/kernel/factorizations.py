@@ -24,9 +24,9 @@ import scipy.sparse as sp
 from ...arithmetic.tall import frobenius_norm
 from ...runtime.types import Array, Matrix
 from ..cost import flop_seconds
+from ..sparse_lu import EXACT, DenseLU, SparseLU
 from .lobpcg import BlockMap
 from .normal_matrix import SparseNormalMatrix, UnsuitableError
-from .sparse_lu import SparseLU
 
 _ALPHA = 1e-12  # well above the rounding of ‖F‖ ≤ 1, which perturbs this block
 _BETA = 1e-15  # keeps a singular F from giving a zero pivot; αβ is a squared singular value at rounding
@@ -58,13 +58,13 @@ def largest_coefficient_plan(
     """`F` holds the coefficients that are not zero, and `scale` gives them the norm 1 or less."""
     B = scale * max(F, key=lambda matrix: frobenius_norm(matrix.data if sp.issparse(matrix) else matrix))
     size, dtype = B.shape[0], B.dtype
-    factors: SparseLU | _DenseLU
+    factors: SparseLU | DenseLU
     if sp.issparse(B):
         B = B + _BETA * abs(B.data).max() * sp.eye_array(size, format="csr")
         is_strong = bool(np.all(abs(B.diagonal()) >= _STRONG_DIAGONAL * abs(B).max(axis=0).toarray()))
         factors = SparseLU(B, most_entries, on_diagonal=is_strong, is_mesh=is_mesh)
     else:
-        factors = _DenseLU(B)
+        factors = DenseLU(B)
 
     def carry_out() -> Inverse:
         factors.factorize()
@@ -112,7 +112,7 @@ def augmented_plan(F: Sequence[Matrix], scale: float, most_entries: float) -> Pl
 
     def carry_out() -> Inverse:
         factors.factorize()
-        return Inverse(solve, True)
+        return Inverse(solve, factors.backward_error <= EXACT)
 
     return Plan(factors.entry_count, factors.seconds, carry_out)
 
@@ -132,20 +132,3 @@ def dense_inverse(F: Sequence[Array], scale: float, shift: float) -> BlockMap:
         rows = np.multiply(matrix, scale, order="F")
         R = update(0, min(_QR_PANEL, size), R, rows, overwrite_a=True, overwrite_b=True)[0]
     return lambda block: scipy.linalg.cho_solve((R, False), block, check_finite=False)
-
-
-class _DenseLU:
-    """The methods of `SparseLU`."""
-
-    def __init__(self, matrix: Array) -> None:
-        self._matrix, self.entry_count = matrix, 2 * matrix.size
-        self.seconds = flop_seconds(len(matrix) ** 3, matrix.dtype)
-
-    def factorize(self) -> None:
-        # `lu_factor` would warn at a zero pivot.
-        *self._factors, zero_pivot = scipy.linalg.get_lapack_funcs("getrf", [self._matrix])(self._matrix)
-        if zero_pivot:
-            raise np.linalg.LinAlgError("the matrix is singular")
-
-    def solve(self, block: Array, adjoint: bool = False) -> Array:
-        return scipy.linalg.lu_solve(self._factors, block, 2 * adjoint, check_finite=False)

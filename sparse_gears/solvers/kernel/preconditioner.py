@@ -13,11 +13,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...runtime.types import Array
+from ..sparse_lu import ordering_seconds
 from .effort import MeteredCoefficients
 from .factorizations import Plan, augmented_plan, dense_qr_plan, largest_coefficient_plan, normal_plan
 from .lobpcg import BlockMap, RitzPairs
 from .normal_matrix import SHIFT, SparseNormalMatrix, UnsuitableError, normal_diagonal
-from .sparse_lu import ordering_seconds
 
 _CYCLE_SECONDS = 8e-9  # for each entry of the multigrid levels, and one real column
 _CYCLE_CALLS = 2e-4  # seconds of Python in one cycle
@@ -113,7 +113,7 @@ class Preconditioner:
         return False
 
     def shift(self, level: float, affordable: float) -> bool:
-        """Change from the factors of A to those of A − `level`·I. Return whether it did.
+        """Change from the factors of A to those of A − `level`·I. Return whether anything changed.
 
         `level` should lie just under the lowest eigenvalue. If it does not, LOBPCG still lowers its values.
         """
@@ -121,9 +121,13 @@ class Preconditioner:
         if not (normal and self.is_normal_inverse and seconds <= affordable and self._has_time_for(seconds)):
             return False
         self._solve, level = np.copy, max(level, 0)  # the new factors need the memory of the old
-        plan = normal_plan(normal, level, self._most_entries)
-        self._F.work += plan.seconds
-        self._solve = plan.carry_out().solve
+        try:
+            plan = normal_plan(normal, level, self._most_entries)
+            self._F.work += plan.seconds
+            self._solve = plan.carry_out().solve
+        except np.linalg.LinAlgError:
+            self.is_factorized = False
+            self._use_first_choice()
         return True
 
     @property

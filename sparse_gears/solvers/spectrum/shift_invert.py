@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import SuperLU
 
 from ...arithmetic.fill import factor_column_counts
 from ...runtime.types import Array, Matrix
 from ..cost import flop_seconds
+from ..sparse_lu import superlu
 from .normal import recur
 
 # SuperLU's times, measured on chains and meshes of 10⁴ to 10⁵ rows.
@@ -65,12 +66,13 @@ class Factorizer:
             self.column_seconds = doubles * (_SOLVE_ROW_SECONDS * size + _SOLVE_ENTRY_SECONDS * counts.sum())
 
     def inverse(self, shift: float) -> Inverse | None:
-        """None if a pivot is zero."""
+        """None if a pivot is zero, or SuperLU fails."""
         shifted = sp.csc_array(shift * sp.eye_array(len(self._order)) - self._A)
         try:
-            factors = splu(shifted, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        except RuntimeError:
+            factors = superlu(shifted, on_diagonal=True)
+            pivots = factors.U.diagonal().real
+        except (np.linalg.LinAlgError, MemoryError):
             return None
         if not np.array_equal(factors.perm_r, factors.perm_c):
             return None
-        return Inverse(shift, int(np.count_nonzero(factors.U.diagonal().real < 0)), factors, self._order)
+        return Inverse(shift, int(np.count_nonzero(pivots < 0)), factors, self._order)

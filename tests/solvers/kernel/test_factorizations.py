@@ -10,7 +10,7 @@ from sparse_gears.solvers.kernel import factorizations
 from sparse_gears.solvers.kernel.effort import MeteredCoefficients
 from sparse_gears.solvers.kernel.normal_matrix import UnsuitableError
 from sparse_gears.solvers.kernel.preconditioner import Preconditioner
-from sparse_gears.solvers.kernel.sparse_lu import SparseLU
+from sparse_gears.solvers.sparse_lu import SparseLU
 
 
 def scattered(rng, field, size=150, diagonal=0.1):

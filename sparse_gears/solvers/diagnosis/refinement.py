@@ -1,0 +1,56 @@
+"""Which diagonal blocks of A = P(λ) are nonsingular beyond rounding error.
+
+With Â the product of the computed factors, iterative refinement for Ax = 0 is
+
+    x ← x − Â⁻¹(Ax + δ·g∘E|x|),    with E = Σ |λ|ᵏ|Pₖ|, and new standard normal g at each step.
+
+The term in δ stands for relative errors of that size in the entries. A null vector of A is left as it is,
+whatever Â may be. So if a random x dies away, A is nonsingular, and stays so under such errors. Unlike the
+least singular value, the rate at which x dies away does not depend on the units.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.types import Array
+from .effort import LU, Effort, Factorizer
+from .terms import Terms
+from .units import Point, evaluated
+
+ROUNDING = 1e-14
+"""δ: it covers entries that are sums of a few dozen products, or were written with 15 digits."""
+_GAIN = 0.1  # of each step but the first, in which poor units can make x grow
+_DIED_AWAY = 1e-8  # the chance that a random x has so little of a null vector is of this order
+
+
+class Trial(NamedTuple):
+    values: Array
+    """Of the terms, in the units of the factors."""
+    factors: LU | None
+    is_regular: Array
+    """For each block."""
+
+
+def trial(
+    terms: Terms, blocks: Array, point: Point, factorize: Factorizer, rng: np.random.Generator, effort: Effort
+) -> Trial:
+    """`terms` lie within the diagonal blocks, and `blocks` gives each row's."""
+    values, E = evaluated(terms, point, effort)
+    A = terms.matrix(values)
+    is_regular = np.zeros(blocks.max() + 1, bool)
+    # One singular block must not end the factorization of the others with a pivot that is exactly zero.
+    factors = factorize(terms.matrix(values * (1 + _GAIN * ROUNDING * rng.uniform(-1, 1, len(values)))))
+    if factors is None:
+        return Trial(values, None, is_regular)
+    x = rng.standard_normal((terms.size, 2)).astype(values.dtype)  # two, lest one be lucky
+    norms, is_open = np.full(len(is_regular), np.inf), np.bincount(blocks) > 0
+    with np.errstate(all="ignore"):
+        while is_open.any():
+            effort.spend_on_solves(factors, x.shape[1])
+            x -= factors.solve(A @ x + ROUNDING * rng.standard_normal(x.shape) * (E @ abs(x)))
+            earlier, norms = norms, np.bincount(blocks, abs(x[:, 0]) + abs(x[:, 1]))
+            is_regular |= is_open & (norms < _DIED_AWAY)
+            is_open &= ~is_regular & (norms < _GAIN * earlier)
+            x[~is_open[blocks]] = 0
+    return Trial(values, factors, is_regular)

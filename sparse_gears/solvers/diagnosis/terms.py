@@ -1,0 +1,129 @@
+"""P as a list of its nonzero terms p·λᵏ, and the block triangular form of their pattern.
+
+The equations are put in the order of a maximum matching, so that equation i goes with variable i. The strong
+components of the graph with an edge from i to j for each term at (i, j) are then the diagonal blocks of a
+block triangular form. det P is the product of their determinants, whatever the terms between them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, dijkstra, maximum_bipartite_matching
+
+from ...runtime.types import Array, Matrix
+from ..cost import streaming_seconds
+from ..sparse_lu import ordering_seconds
+from .effort import Effort
+
+_ALWAYS_DENSE = 200  # rows; LAPACK then takes less time than SuperLU takes to set up, and nothing is compiled
+_TERM_COPIES = 12  # numbers held for each term: it and its indices, two selections, and P at a point
+_DENSE_COPIES = 2  # of a dense matrix: it and its factors, or its moduli
+
+
+@dataclass(frozen=True)
+class Terms:
+    size: int
+    powers: Array
+    rows: Array
+    columns: Array
+    values: Array
+    is_dense: bool
+    """Whether the input was."""
+
+    def where(self, is_kept: Array) -> "Terms":
+        if is_kept.all():
+            return self
+        arrays = (array[is_kept] for array in (self.powers, self.rows, self.columns, self.values))
+        powers, rows, columns, values = arrays
+        return Terms(self.size, powers, rows, columns, values, self.is_dense)
+
+    def among(self, is_kept: Array) -> "Terms":
+        """The principal submatrix on those equations and variables, numbered anew."""
+        if is_kept.all():
+            return self
+        kept, place = self.where(is_kept[self.rows] & is_kept[self.columns]), np.cumsum(is_kept) - 1
+        return replace(kept, size=int(is_kept.sum()), rows=place[kept.rows], columns=place[kept.columns])
+
+    @property
+    def is_held_dense(self) -> bool:
+        return self.is_dense or self.size <= _ALWAYS_DENSE
+
+    def matrix(self, values: Array) -> Matrix:
+        """The sum of the terms, with these values in place of theirs."""
+        if not self.is_held_dense:
+            return sp.csr_array((values, (self.rows, self.columns)), (self.size, self.size))
+        total = np.zeros(self.size**2, values.dtype)
+        np.add.at(total, self.rows.astype(np.int64) * self.size + self.columns, values)
+        return total.reshape(self.size, self.size)
+
+    def require_dense(self, count: int, dtype: np.dtype, effort: Effort) -> None:
+        """Room for that many matrices of this size, if they are dense."""
+        if self.is_held_dense:
+            effort.require(count * _DENSE_COPIES * self.size**2 * dtype.itemsize, "a dense factorization")
+
+    def graph(self) -> Matrix:
+        edges = self.rows.astype(np.int32, copy=False), self.columns.astype(np.int32, copy=False)
+        return sp.csr_array((np.ones(len(self.rows), bool), edges), (self.size, self.size))
+
+
+class BlockForm(NamedTuple):
+    terms: Terms
+    equations: Array
+    """The input's row that each row of `terms` is."""
+    blocks: Array
+    """The diagonal block of each row and column, numbered from 0."""
+    is_unmatched: Array
+    """Whether the variable got no equation, and so shares its place with an equation that was left over."""
+
+    def diagonal_blocks(self) -> Terms:
+        return self.terms.where(self.blocks[self.terms.rows] == self.blocks[self.terms.columns])
+
+    def reach(self, is_source: Array) -> tuple[Array, Array]:
+        """Which places have a path to a source, and which have one from a source."""
+        graph, sources = self.terms.graph(), np.flatnonzero(is_source)
+        to, away = (dijkstra(g, indices=sources, unweighted=True, min_only=True) for g in (graph.T, graph))
+        return np.isfinite(to), np.isfinite(away)
+
+
+def block_form(matrices: Sequence[Matrix], effort: Effort) -> BlockForm:
+    terms = _listed(matrices, effort)
+    effort.spend(ordering_seconds(len(terms.values)), "matching equations with variables")
+    graph = terms.graph()
+    equations, is_unmatched = np.arange(terms.size), np.zeros(terms.size, bool)
+    if not graph.diagonal().all():
+        equations = maximum_bipartite_matching(graph, perm_type="row")
+        is_unmatched, is_left_over = equations < 0, np.ones(terms.size, bool)
+        is_left_over[equations[~is_unmatched]] = False
+        equations[is_unmatched] = np.flatnonzero(is_left_over)
+        terms, graph = (
+            replace(terms, rows=np.argsort(equations).astype(np.int32)[terms.rows]),
+            graph[equations],
+        )
+    return BlockForm(terms, equations, connected_components(graph, connection="strong")[1], is_unmatched)
+
+
+def _listed(matrices: Sequence[Matrix], effort: Effort) -> Terms:
+    is_dense, dtype = not sp.issparse(matrices[0]), np.result_type(float, *(P.dtype for P in matrices))
+    size = matrices[0].shape[0]
+    count = sum(np.count_nonzero(P) if is_dense else P.nnz for P in matrices)
+    needed = _TERM_COPIES * (count + size) * dtype.itemsize
+    effort.require(needed, "the list of entries")
+    effort.held_bytes += needed
+    effort.spend(streaming_seconds(count + size, dtype), "listing the entries")
+    parts = []
+    for power, P in enumerate(matrices):
+        if is_dense:
+            rows, columns = np.nonzero(P)
+            values = P[rows, columns]
+        else:
+            if not P.has_canonical_format:
+                (P := P.copy()).sum_duplicates()
+            rows, columns, values = np.repeat(np.arange(size), np.diff(P.indptr)), P.indices, P.data
+        parts.append((np.full(len(rows), power), rows, columns, values))
+    *indices, values = zip(*parts, strict=True)
+    powers, rows, columns = (np.concatenate(part, dtype=np.int32) for part in indices)
+    terms = Terms(size, powers, rows, columns, np.concatenate(values, dtype=dtype), is_dense)
+    return terms.where(terms.values != 0)

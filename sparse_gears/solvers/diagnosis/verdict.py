@@ -1,0 +1,86 @@
+"""Is P singular, to the rounding of its entries?
+
+It is if its pattern has no perfect matching. Otherwise it is regular if each diagonal block of its block
+triangular form is nonsingular at some point, so a sound model costs one factorization. A block counts as
+singular if it is so at every point tried, in both the given and the fitted units.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.types import Array, Matrix
+from .effort import Effort, Factorizer, UndecidedError, is_inexact
+from .refinement import trial
+from .terms import BlockForm, Terms, block_form
+from .units import Point, fitted_units, given_units, real_points
+
+
+class Verdict(NamedTuple):
+    singular: bool | None
+    """None if undecided."""
+    reason: str
+
+
+def verdict(
+    matrices: Sequence[Matrix],
+    rng: np.random.Generator,
+    memory_limit: int,
+    may_spend: Callable[[float], bool],
+) -> Verdict:
+    """For P₀, …, P_d, all CSR or all dense, which are not modified.
+
+    `may_spend` is asked once before each piece of work, with its modelled seconds, and ends it with False.
+    """
+    effort = Effort(memory_limit, may_spend)
+    try:
+        form = block_form(matrices, effort)
+        return by_pattern(form) or by_values(faulty_places(form, rng, effort))
+    except UndecidedError as reason:
+        return Verdict(None, str(reason))
+
+
+def by_pattern(form: BlockForm) -> Verdict | None:
+    if count := np.count_nonzero(form.is_unmatched):
+        return Verdict(
+            True, f"whatever its nonzero entries, no equation is left for {count:,} of its variables"
+        )
+    return None
+
+
+def by_values(is_faulty: Array) -> Verdict:
+    if is_faulty.any():
+        return Verdict(True, "P(λ) is singular to rounding error at every point tried")
+    return Verdict(False, "det P(λ) is not zero, and rounding errors in the entries cannot make it so")
+
+
+def faulty_places(form: BlockForm, rng: np.random.Generator, effort: Effort) -> Array:
+    """For each row and column, whether its diagonal block is singular."""
+    is_unmatched = np.bincount(form.blocks, form.is_unmatched)[form.blocks] > 0
+    is_open, terms, has_doubt = ~is_unmatched, form.diagonal_blocks(), False
+    if not is_open.any():
+        return is_unmatched
+    open_terms, factorize = terms.among(is_open), Factorizer(effort)
+    for point in _points(terms, rng, effort):
+        blocks = form.blocks[is_open]
+        point = point._replace(units=point.units._replace(columns=point.units.columns[is_open]))
+        _, factors, is_regular = trial(open_terms, blocks, point, factorize, rng, effort)
+        has_doubt |= is_inexact(factors)
+        del factors
+        if is_regular.any():
+            is_open[is_open] = ~is_regular[blocks]
+            if not is_open.any():
+                return is_unmatched
+            open_terms, factorize = terms.among(is_open), Factorizer(effort)
+    if has_doubt:
+        raise UndecidedError("no point showed P to be regular, but some factorizations were not accurate")
+    return is_open | is_unmatched
+
+
+def _points(terms: Terms, rng: np.random.Generator, effort: Effort) -> Iterator[Point]:
+    """Units are fitted only if the first point does not settle it."""
+    given = real_points(given_units(terms), rng)
+    yield next(given)
+    yield from real_points(fitted_units(terms, effort), rng)
+    yield from given
