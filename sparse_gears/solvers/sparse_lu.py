@@ -3,10 +3,14 @@
 SuperLU can be neither limited nor interrupted, so the order of the columns is chosen first, and the fill is
 counted on the pattern. With pivots on the diagonal, L and Uᵀ lie within the Cholesky factor of the pattern
 of M + Mᵀ. With row exchanges they have at most as many entries as that of MᵀM (George and Ng).
+
+One full row would fill MᵀM, and also the factors if it became a pivot early. So it is stretched: cut into
+pieces aⱼ, which new unknowns s join again. The rows aⱼx + γsⱼ₋₁ − γsⱼ sum to the full one.
 """
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,9 +27,8 @@ _ENTRY_SECONDS = 4e-8  # SuperLU's own search for the structure, for each entry 
 _SLOWER_THAN_BLAS = 2  # its supernodal updates, against products of dense matrices
 _PANEL = 4  # columns updated together; each takes dense work vectors, and more gain little
 _FULL_ROW = 10  # times √n entries: COLAMD's own threshold for setting a row aside
-_LAST_RESORT = 2.0**-20  # a full row is scaled by this, so that it is a pivot only if no other will do
-EXACT = 1e-13
-"""A backward error up to this is rounding: a few hundred units of it, for the growth of the pivots."""
+_PIECE = 8  # entries; shorter pieces add more unknowns, and longer ones more fill
+_EXACT = 1e-13  # a backward error of a few hundred units of rounding, for modest growth of the pivots
 
 
 class ZeroPivotError(np.linalg.LinAlgError):
@@ -33,7 +36,7 @@ class ZeroPivotError(np.linalg.LinAlgError):
 
 
 def superlu(matrix: Matrix, *, on_diagonal: bool, **options: Any) -> SuperLU:
-    """Factors of a CSC matrix, by default in its own order. With a `fill_factor` they may be incomplete."""
+    """Factors of a CSC matrix, by default in its own order. With a `fill_factor` they are incomplete."""
     pivoting = {"diag_pivot_thresh": 1.0 - on_diagonal, "options": {"SymmetricMode": on_diagonal}}
     try:
         factorize = spilu if "fill_factor" in options else splu
@@ -54,81 +57,118 @@ class SparseLU:
     """
 
     def __init__(self, matrix: Matrix, most_entries: float, *, on_diagonal: bool, is_mesh: bool) -> None:
-        matrix, size = sp.csc_array(matrix), matrix.shape[0]
-        self._on_diagonal = on_diagonal
-        is_full = np.bincount(matrix.indices, minlength=size) > _FULL_ROW * math.sqrt(size)
+        matrix, self._size, self._on_diagonal = sp.csc_array(matrix), matrix.shape[0], on_diagonal
+        is_full = np.bincount(matrix.indices, minlength=self._size) > _FULL_ROW * math.sqrt(self._size)
         self._order = _column_order(matrix, on_diagonal and is_mesh and not is_full.any(), on_diagonal)
+        are_few = is_full.sum() ** 2 < self._size  # k rows in pieces add about k²n entries, against n² whole
+        self._full_rows = np.flatnonzero(is_full & are_few & (not on_diagonal))
+        if len(self._full_rows):
+            self._cut_order = self._order  # so that a piece joins columns that are eliminated together
+            matrix = _stretched(matrix, self._full_rows, self._cut_order)
+            self._order = _column_order(matrix, False, False)
         self._matrix = matrix[:, self._order][self._order]
-        # One full row would fill MᵀM. It is left out of the count, and kept from being a pivot.
-        self._is_set_aside = is_full[self._order] & (not on_diagonal)
         rows = sp.csr_array(self._matrix)
-        graph = _edges(rows) if on_diagonal else _row_stars(rows[~self._is_set_aside])
+        graph = _edges(rows) if on_diagonal else _row_stars(rows)
         below = factor_column_counts(graph.indptr, graph.indices, int(min(most_entries / 2, 2**62)))
-        counts = below + 1.0 + np.count_nonzero(self._is_set_aside) if len(below) else np.full(1, math.inf)
+        counts = below + 1.0 if len(below) else np.full(1, math.inf)
         self.entry_count = 2 * float(counts.sum())
         """Of L and U, at most; or infinity, if that is far above `most_entries`."""
         flops = 2 * _SLOWER_THAN_BLAS * float(counts @ counts)
         self.seconds = _ENTRY_SECONDS * self.entry_count + flop_seconds(flops, matrix.dtype)
 
     def refilled(self, matrix: Matrix) -> "SparseLU":
-        """For another matrix within the same pattern, without ordering and counting again."""
+        """For another matrix with the same pattern, without ordering and counting again."""
+        if len(self._full_rows):
+            matrix = _stretched(matrix, self._full_rows, self._cut_order)
         other = copy.copy(self)
         other._matrix = sp.csc_array(matrix)[:, self._order][self._order]
         return other
 
     def factorize(self) -> None:
-        """Raises LinAlgError. Sets `backward_error`, that of a trial solve; it is NaN if that overflows."""
-        matrix, self._matrix = self._matrix, None
-        options: dict[str, Any] = {"on_diagonal": self._on_diagonal, "panel_size": _PANEL}
-        self._row_scales = np.where(self._is_set_aside, _LAST_RESORT, 1.0)[:, None]
-        scaled = matrix
-        if self._is_set_aside.any():
-            # The count no longer is a proof, so entries are dropped where the factors outgrow twice the count.
-            scaled = matrix.copy()
-            scaled.data *= self._row_scales[matrix.indices, 0]
-            options |= {"drop_tol": 0, "fill_factor": max(1, 2 * self.entry_count / matrix.nnz)}
-        self._factors = superlu(scaled, **options)
-        with np.errstate(all="ignore"):
-            right = matrix @ np.random.default_rng(0).standard_normal((matrix.shape[0], 1))
-            x = self._factors.solve(self._row_scales * right)
-            self.backward_error = float(abs(matrix @ x - right).max() / (abs(matrix) @ abs(x)).max())
+        """Raises LinAlgError."""
+        self._factors = superlu(self._matrix, on_diagonal=self._on_diagonal, panel_size=_PANEL)
+
+    def is_exact(self) -> bool:
+        return _is_exact(self._matrix, self._factors.solve)
 
     def pivots(self) -> Array:
-        """Their product is ±det M. Reading them copies the factors."""
-        return self._factors.U.diagonal() / self._row_scales[:, 0]
+        """That of each column, and then those of the unknowns s. Reading them copies the factors."""
+        return self._factors.U.diagonal()[self._factors.perm_c][np.argsort(self._order)]
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
         """M⁻¹ or M⁻ᴴ times the block."""
+        if len(self._full_rows):
+            block = np.pad(block, [(0, len(self._order) - self._size), (0, 0)])
         out = np.empty_like(block)
-        if adjoint:
-            out[self._order] = self._row_scales * self._factors.solve(block[self._order], "H")
-        else:
-            out[self._order] = self._factors.solve(self._row_scales * block[self._order])
-        return out
+        out[self._order] = self._factors.solve(block[self._order], "H" if adjoint else "N")
+        return out[: self._size]
 
 
 class DenseLU:
     """The methods of `SparseLU`, by LAPACK."""
 
-    backward_error = 0.0
-    """Not measured: rows are exchanged freely, and nothing is dropped."""
-
-    def __init__(self, matrix: Array) -> None:
-        self._matrix, self.entry_count = matrix, 2 * matrix.size
+    def __init__(self, matrix: Array, on_diagonal: bool = False) -> None:
+        self._matrix, self._on_diagonal, self.entry_count = matrix, on_diagonal, 2 * matrix.size
         self.seconds = flop_seconds(len(matrix) ** 3, matrix.dtype)
 
     def factorize(self) -> None:
         # `lu_factor` would warn at a zero pivot.
         getrf, self._getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), [self._matrix])
-        *self._factors, zero_pivot = getrf(self._matrix)
+        if self._on_diagonal:
+            with np.errstate(all="ignore"):
+                _eliminate(factors := self._matrix.copy())
+            self._factors, zero_pivot = [factors, np.arange(len(factors))], not factors.diagonal().all()
+        else:
+            *self._factors, zero_pivot = getrf(self._matrix)
         if zero_pivot:
             raise ZeroPivotError("the matrix is singular")
+
+    def is_exact(self) -> bool:
+        return _is_exact(self._matrix, self.solve)
 
     def pivots(self) -> Array:
         return self._factors[0].diagonal()
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
         return self._getrs(*self._factors, block, trans=2 * adjoint)[0]
+
+
+def _eliminate(M: Array) -> None:
+    """LU without row exchanges, in place and by halves. LAPACK has none."""
+    if half := len(M) // 2:
+        corner, trsm = M[:half, :half], scipy.linalg.get_blas_funcs("trsm", [M])
+        _eliminate(corner)
+        M[:half, half:] = trsm(1, corner, M[:half, half:], lower=True, diag=True)
+        M[half:, :half] = trsm(1, corner, M[half:, :half], side=1)
+        M[half:, half:] -= M[half:, :half] @ M[:half, half:]
+        _eliminate(M[half:, half:])
+
+
+def _is_exact(M: Matrix, solve: Callable[[Array], Array]) -> bool:
+    """Whether a trial solve has a backward error of rounding. Growing pivots or overflow can prevent that."""
+    with np.errstate(all="ignore"):
+        right = M @ np.random.default_rng(0).standard_normal((M.shape[0], 1))
+        x = solve(right)
+        return bool(abs(M @ x - right).max() <= _EXACT * (abs(M) @ abs(x)).max() < np.inf)
+
+
+def _stretched(matrix: Matrix, full_rows: Array, order: Array) -> Matrix:
+    """Each of those rows keeps its first piece. The other pieces are new rows, each with a new unknown."""
+    entries, size = sp.coo_array(matrix), matrix.shape[0]
+    rows, place = entries.row.copy(), np.argsort(order)
+    in_full = np.flatnonzero(np.isin(rows, full_rows))
+    in_full = in_full[np.lexsort((place[entries.col[in_full]], rows[in_full]))]
+    parts = [(entries.data, rows, entries.col)]
+    for row, members in zip(
+        full_rows, np.split(in_full, rows[in_full].searchsorted(full_rows[1:])), strict=True
+    ):
+        new = size + np.arange((len(members) - 1) // _PIECE)
+        chain, size = np.r_[row, new], size + len(new)
+        rows[members] = chain[np.arange(len(members)) // _PIECE]
+        link = np.full(len(new), np.linalg.norm(entries.data[members]) or 1.0)  # γ, so that |s| ≤ ‖x‖
+        parts += [(-link, chain[:-1], new), (link, new, new)]
+    values, *indices = map(np.concatenate, zip(*parts, strict=True))
+    return sp.csc_array((values, tuple(index.astype(np.int32) for index in indices)), (size, size))
 
 
 def _column_order(matrix: Matrix, by_minimum_degree: bool, on_diagonal: bool) -> Array:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ...runtime.memory import format_bytes
 from ...runtime.types import Matrix
-from ..sparse_lu import EXACT, DenseLU, SparseLU, ZeroPivotError, ordering_seconds
+from ..sparse_lu import DenseLU, SparseLU, ZeroPivotError, ordering_seconds
 
 LU: TypeAlias = SparseLU | DenseLU
 
@@ -54,7 +54,7 @@ class Factorizer:
     def __call__(self, matrix: Matrix) -> LU | None:
         """None if a pivot is zero."""
         try:
-            factors = self._planned(matrix) if sp.issparse(matrix) else DenseLU(matrix)
+            factors = self._planned(matrix) if sp.issparse(matrix) else DenseLU(matrix, self._on_diagonal)
             self._effort.spend(factors.seconds, "a factorization")
             factors.factorize()
         except ZeroPivotError:
@@ -73,7 +73,3 @@ class Factorizer:
             self._ordered = SparseLU(matrix, most_entries, on_diagonal=self._on_diagonal, is_mesh=False)
         effort.require(beside + _FACTOR_COPIES * entry_bytes * self._ordered.entry_count, "a factorization")
         return self._ordered.refilled(matrix)
-
-
-def is_inexact(factors: LU | None) -> bool:
-    return factors is not None and factors.backward_error > EXACT

@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...runtime.types import Array
-from .effort import LU, Effort, Factorizer, UndecidedError, is_inexact
+from .effort import LU, Effort, Factorizer, UndecidedError
 from .refinement import ROUNDING
 from .terms import BlockForm, Terms
 from .units import Point, evaluated, fitted_units, given_units
@@ -78,7 +78,7 @@ def _null_spaces(terms: Terms, least: int, rng: np.random.Generator, effort: Eff
         for shift in _SHIFTS:
             factors = None  # the next need its memory
             factors = factorize(_augmented(terms, values, shift))
-            if factors is None or is_inexact(factors):
+            if factors is None or not factors.is_exact():
                 break
             logarithms.append(np.log(abs(factors.pivots())))
         else:

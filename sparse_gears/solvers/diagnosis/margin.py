@@ -1,7 +1,7 @@
 """How large a relative change of the entries a regular P is sure to survive.
 
-Let each term p·λᵏ change to (1 + δ)p·λᵏ. At a point put A = P(λ) and V = Σ |λ|²ᵏ|Pₖ|², where |·|² squares each
-entry's modulus. If the changed A has a null vector x, Cauchy–Schwarz gives |x|² ≤ ‖δ‖²·|A⁻¹|²V|x|². So
+Let each term p·λᵏ change to (1 + δ)p·λᵏ. At a point put A = P(λ) and V = Σ |λ|²ᵏ|Pₖ|², with moduli and
+squares taken entrywise. If the changed A has a null vector x, Cauchy–Schwarz gives |x|² ≤ ‖δ‖²|A⁻¹|²V|x|². So
 
     ‖δ‖ ≥ 1/√ρ(|A⁻¹|²V),    with ρ the Perron root.
 

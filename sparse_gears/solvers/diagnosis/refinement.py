@@ -1,4 +1,4 @@
-"""Which diagonal blocks of A = P(λ) are nonsingular beyond rounding error.
+"""Two ways to show which diagonal blocks of A = P(λ) are nonsingular beyond rounding error.
 
 With Â the product of the computed factors, iterative refinement for Ax = 0 is
 
@@ -7,6 +7,9 @@ With Â the product of the computed factors, iterative refinement for Ax = 0 is
 The term in δ stands for relative errors of that size in the entries. A null vector of A is left as it is,
 whatever Â may be. So if a random x dies away, A is nonsingular, and stays so under such errors. Unlike the
 least singular value, the rate at which x dies away does not depend on the units.
+
+But x can overflow, as for banded Toeplitz matrices, whose inverses may grow exponentially along the band.
+Pivots taken on the diagonal do not. If their product hardly moves under such errors, det A is not zero.
 """
 
 from typing import NamedTuple
@@ -22,6 +25,7 @@ ROUNDING = 1e-14
 """δ: it covers entries that are sums of a few dozen products, or were written with 15 digits."""
 _GAIN = 0.1  # of each step but the first, in which poor units can make x grow
 _DIED_AWAY = 1e-8  # the chance that a random x has so little of a null vector is of this order
+_AGREEMENT = _DIED_AWAY**0.5  # of two determinants with a third; noise agrees so well with that chance
 
 
 class Trial(NamedTuple):
@@ -54,3 +58,21 @@ def trial(
             is_open &= ~is_regular & (norms < _GAIN * earlier)
             x[~is_open[blocks]] = 0
     return Trial(values, factors, is_regular)
+
+
+def has_steady_determinant(
+    terms: Terms, blocks: Array, point: Point, rng: np.random.Generator, effort: Effort
+) -> Array:
+    """For each block, with the arguments of `trial`."""
+    values, is_steady = evaluated(terms, point, effort)[0], np.bincount(blocks) > 0
+    factorize, logarithms = Factorizer(effort, on_diagonal=True), []
+    while is_steady.any() and len(logarithms) < 3:
+        scales = rng.uniform(1, 2, terms.size)  # a pivot that is one unit of rounding would else repeat
+        changes = scales[terms.rows] * (1 + ROUNDING * rng.standard_normal(len(values)))
+        if (factors := factorize(terms.matrix(values * changes))) is None:
+            return np.zeros_like(is_steady)
+        with np.errstate(all="ignore"):
+            logarithms.append(np.bincount(blocks, np.log(abs(factors.pivots()) / scales)))
+            is_steady &= abs(logarithms[-1] - logarithms[0]) < _AGREEMENT
+        del factors
+    return is_steady

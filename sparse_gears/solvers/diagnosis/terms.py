@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, dijkstra, maximum_bipartite_matching
+from scipy.sparse.csgraph import connected_components, dijkstra, maximum_flow
 
 from ...runtime.types import Array, Matrix
 from ..cost import streaming_seconds
@@ -19,6 +19,7 @@ from ..sparse_lu import ordering_seconds
 from .effort import Effort
 
 _ALWAYS_DENSE = 200  # rows; LAPACK then takes less time than SuperLU takes to set up, and nothing is compiled
+_DENSE_FILL = 0.25  # terms for each position, from which sparse factors would be full
 _TERM_COPIES = 12  # numbers held for each term: it and its indices, two selections, and P at a point
 _DENSE_COPIES = 2  # of a dense matrix: it and its factors, or its moduli
 
@@ -49,7 +50,7 @@ class Terms:
 
     @property
     def is_held_dense(self) -> bool:
-        return self.is_dense or self.size <= _ALWAYS_DENSE
+        return self.is_dense or self.size <= _ALWAYS_DENSE or len(self.values) >= _DENSE_FILL * self.size**2
 
     def matrix(self, values: Array) -> Matrix:
         """The sum of the terms, with these values in place of theirs."""
@@ -94,7 +95,7 @@ def block_form(matrices: Sequence[Matrix], effort: Effort) -> BlockForm:
     graph = terms.graph()
     equations, is_unmatched = np.arange(terms.size), np.zeros(terms.size, bool)
     if not graph.diagonal().all():
-        equations = maximum_bipartite_matching(graph, perm_type="row")
+        equations = _matched_rows(graph)
         is_unmatched, is_left_over = equations < 0, np.ones(terms.size, bool)
         is_left_over[equations[~is_unmatched]] = False
         equations[is_unmatched] = np.flatnonzero(is_left_over)
@@ -103,6 +104,24 @@ def block_form(matrices: Sequence[Matrix], effort: Effort) -> BlockForm:
             graph[equations],
         )
     return BlockForm(terms, equations, connected_components(graph, connection="strong")[1], is_unmatched)
+
+
+def _matched_rows(graph: Matrix) -> Array:
+    """The row of each column in a maximum matching, or −1.
+
+    It is a flow from a source through the rows and the columns to a sink. Dinic's method takes O(n√m) steps for
+    n entries, while SciPy's `maximum_bipartite_matching` can take minutes on a shuffled mesh.
+    """
+    size, count = graph.shape[0], graph.nnz
+    source, sink = 2 * size, 2 * size + 1
+    heads = np.concatenate([graph.indices + size, np.full(size, sink), np.arange(size)], dtype=np.int32)
+    starts = np.r_[graph.indptr, count + 1 + np.arange(size), len(heads), len(heads)].astype(np.int32)
+    network = sp.csr_array((np.ones(len(heads), np.int32), heads, starts), (sink + 1, sink + 1))
+    flow = maximum_flow(network, source, sink).flow
+    arcs = np.flatnonzero(flow.data[: flow.indptr[size]] > 0)
+    rows = np.full(size, -1)
+    rows[flow.indices[arcs] - size] = flow.indptr.searchsorted(arcs, "right") - 1
+    return rows
 
 
 def _listed(matrices: Sequence[Matrix], effort: Effort) -> Terms:

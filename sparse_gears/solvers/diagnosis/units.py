@@ -62,7 +62,8 @@ def fitted_units(terms: Terms, effort: Effort) -> Units:
     degrees = edges.sum(axis=0)
     degrees[np.unique(connected_components(edges)[1], return_index=True)[1]] += 1  # fixes the free constants
     laplacian = sp.diags_array(degrees) - edges
-    factors = Factorizer(effort, on_diagonal=True)(laplacian.toarray() if terms.is_held_dense else laplacian)
+    factorize = Factorizer(effort, on_diagonal=not terms.is_held_dense)
+    factors = factorize(laplacian.toarray() if terms.is_held_dense else laplacian)
     if factors is None:
         raise UndecidedError("the units could not be fitted")
     # The logarithms and the powers are each fitted by rᵢ + cⱼ. What is left of them gives s.

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.types import Array, Matrix
-from .effort import Effort, Factorizer, UndecidedError, is_inexact
-from .refinement import trial
+from .effort import Effort, Factorizer, UndecidedError
+from .refinement import has_steady_determinant, trial
 from .terms import BlockForm, Terms, block_form
 from .units import Point, fitted_units, given_units, real_points
 
@@ -58,29 +58,29 @@ def by_values(is_faulty: Array) -> Verdict:
 def faulty_places(form: BlockForm, rng: np.random.Generator, effort: Effort) -> Array:
     """For each row and column, whether its diagonal block is singular."""
     is_unmatched = np.bincount(form.blocks, form.is_unmatched)[form.blocks] > 0
-    is_open, terms, has_doubt = ~is_unmatched, form.diagonal_blocks(), False
+    is_open, terms = ~is_unmatched, form.diagonal_blocks()
     if not is_open.any():
         return is_unmatched
     open_terms, factorize = terms.among(is_open), Factorizer(effort)
-    for point in _points(terms, rng, effort):
+    for point, by_determinant in _attempts(terms, rng, effort):
         blocks = form.blocks[is_open]
         point = point._replace(units=point.units._replace(columns=point.units.columns[is_open]))
-        _, factors, is_regular = trial(open_terms, blocks, point, factorize, rng, effort)
-        has_doubt |= is_inexact(factors)
-        del factors
+        if by_determinant:
+            is_regular = has_steady_determinant(open_terms, blocks, point, rng, effort)
+        else:
+            is_regular = trial(open_terms, blocks, point, factorize, rng, effort).is_regular
         if is_regular.any():
             is_open[is_open] = ~is_regular[blocks]
             if not is_open.any():
-                return is_unmatched
+                break
             open_terms, factorize = terms.among(is_open), Factorizer(effort)
-    if has_doubt:
-        raise UndecidedError("no point showed P to be regular, but some factorizations were not accurate")
     return is_open | is_unmatched
 
 
-def _points(terms: Terms, rng: np.random.Generator, effort: Effort) -> Iterator[Point]:
-    """Units are fitted only if the first point does not settle it."""
-    given = real_points(given_units(terms), rng)
-    yield next(given)
-    yield from real_points(fitted_units(terms, effort), rng)
-    yield from given
+def _attempts(terms: Terms, rng: np.random.Generator, effort: Effort) -> Iterator[tuple[Point, bool]]:
+    """Points, and whether to go by the determinant there. Units are fitted only if the first is not enough."""
+    first, *given = real_points(given_units(terms), rng)
+    yield first, False
+    fitted = list(real_points(fitted_units(terms, effort), rng))
+    yield from ((point, False) for point in fitted + given)
+    yield fitted[0], True

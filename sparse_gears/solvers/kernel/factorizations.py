@@ -24,7 +24,7 @@ import scipy.sparse as sp
 from ...arithmetic.tall import frobenius_norm
 from ...runtime.types import Array, Matrix
 from ..cost import flop_seconds
-from ..sparse_lu import EXACT, DenseLU, SparseLU
+from ..sparse_lu import DenseLU, SparseLU
 from .lobpcg import BlockMap
 from .normal_matrix import SparseNormalMatrix, UnsuitableError
 
@@ -112,7 +112,7 @@ def augmented_plan(F: Sequence[Matrix], scale: float, most_entries: float) -> Pl
 
     def carry_out() -> Inverse:
         factors.factorize()
-        return Inverse(solve, factors.backward_error <= EXACT)
+        return Inverse(solve, factors.is_exact())
 
     return Plan(factors.entry_count, factors.seconds, carry_out)
 

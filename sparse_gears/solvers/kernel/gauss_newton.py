@@ -56,7 +56,11 @@ class ToeplitzInverses:
         N = self._coordinates()
         W = self._weighted_toeplitz(mixings) @ N
         began = F.work
-        plan = self._sparse_plan(W, N, at) if sp.issparse(W) else _qr_plan(W)
+        try:
+            plan = self._sparse_plan(W, N, at) if sp.issparse(W) else _qr_plan(W)
+        except np.linalg.LinAlgError:
+            self.price = math.inf
+            return None
         is_possible = plan.entry_count <= self._most_entries and plan.seconds <= LONGEST_FOR_SPEED
         self.price = F.work - began + plan.seconds if is_possible else math.inf
         if not self.price < affordable or not has_time_for(plan.seconds):
