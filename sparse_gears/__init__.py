@@ -1,4 +1,4 @@
-"""The nearest matrix polynomial of bounded rank, and the distance to singularity, for large sparse input.
+"""Whether a matrix polynomial is singular, and the nearest one that is, or that has a given rank.
 
 Everything public is an attribute of `sparse_gears`, or of its modules `plots` and `gallery`. The other
 modules are internal.
@@ -57,15 +57,20 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from . import gallery as gallery
     from . import plots as plots
+    from .api.bounds import Bound as Bound
     from .api.bounds import bound_details as bound_details
     from .api.bounds import lower_bound as lower_bound
     from .api.curve import distance_curve as distance_curve
+    from .api.diagnosis import diagnose as diagnose
+    from .api.diagnosis_report import Diagnosis as Diagnosis
     from .api.nearest import distance_to_singularity as distance_to_singularity
     from .api.nearest import nearest as nearest
     from .api.result import Result as Result
     from .api.result import load_result as load_result
+    from .api.verification import Verification as Verification
     from .api.verification import verify as verify
     from .api.wedge import wedge_operator as wedge_operator
+    from .api.workbench import HalfStepProblem as HalfStepProblem
     from .api.workbench import half_step_problem as half_step_problem
     from .files.loading import load as load
     from .files.store.building import convert as convert
@@ -79,13 +84,15 @@ if TYPE_CHECKING:
 # Names are imported on first use, so that the command starts without waiting for SciPy and Numba.
 _SUBMODULES = ["gallery", "plots"]
 _NAMES = {
-    "api.bounds": ["bound_details", "lower_bound"],
+    "api.bounds": ["Bound", "bound_details", "lower_bound"],
     "api.curve": ["distance_curve"],
+    "api.diagnosis": ["diagnose"],
+    "api.diagnosis_report": ["Diagnosis"],
     "api.nearest": ["distance_to_singularity", "nearest"],
     "api.result": ["Result", "load_result"],
-    "api.verification": ["verify"],
+    "api.verification": ["Verification", "verify"],
     "api.wedge": ["wedge_operator"],
-    "api.workbench": ["half_step_problem"],
+    "api.workbench": ["HalfStepProblem", "half_step_problem"],
     "files.loading": ["load"],
     "files.store.building": ["convert", "to_disk"],
     "runtime.errors": ["ConvergenceWarning", "InputError", "InputWarning", "MemoryLimitError"],

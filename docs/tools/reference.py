@@ -13,12 +13,10 @@ from pathlib import Path
 from typing import Any
 
 import sparse_gears as sg
-from sparse_gears.api.bounds import Bound
-from sparse_gears.api.verification import Verification
-from sparse_gears.api.workbench import HalfStepProblem
 
 PAGE = Path(__file__).parents[1] / "api.md"
 CHAPTERS = {
+    "Diagnosis": ["diagnose", "Diagnosis"],
     "Solving": ["nearest", "distance_to_singularity", "distance_curve"],
     "Results": ["Result", "load_result"],
     "Steps": ["Step"],
@@ -30,7 +28,6 @@ CHAPTERS = {
     "Test problems": [f"gallery.{name}" for name in sg.gallery.__all__],
     "Errors and warnings": ["InputError", "MemoryLimitError", "InputWarning", "ConvergenceWarning"],
 }
-_RETURNED_ONLY = {"Bound": Bound, "Verification": Verification, "HalfStepProblem": HalfStepProblem}
 _FURTHER_READING = {
     "The input": "See also [input files](files.md) and [inputs larger than memory](large-inputs.md).",
     "Memory": "Other pages give the need of [reading](files.md#limits), of "
@@ -38,6 +35,7 @@ _FURTHER_READING = {
     "[the kernel route](kernel-route.md#limits).",
     "Solving": "The [tutorial](tutorial.md) shows these at work. [The method](method.md) explains `nearest`, "
     "and [distance to singularity](singularity.md) the two questions and the choice of route.",
+    "Diagnosis": "[Is it singular?](diagnosis.md) says how to read the answer.",
     "Results": "[Saved results](results.md) describes the files.",
     "Lower bounds": "[Lower bounds](bounds.md) has the inequalities.",
     "Files": "[Input files](files.md) describes the formats.",
@@ -48,7 +46,7 @@ _WIDTH = 100  # of a signature
 
 
 def documented(name: str) -> Any:
-    return _RETURNED_ONLY.get(name) or attrgetter(name)(sg)
+    return attrgetter(name)(sg)
 
 
 def sections(thing: Any) -> dict[str, str]:

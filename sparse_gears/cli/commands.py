@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from .. import gallery, plots
 from ..api.bounds import Bound, bound_details
 from ..api.curve import distance_curve
+from ..api.diagnosis import diagnose
 from ..api.nearest import distance_to_singularity, nearest
 from ..api.posing import opened
 from ..api.result import Result, load_result
@@ -21,7 +22,7 @@ from ..api.supervision import INTERRUPTED
 from ..api.verification import verify
 from ..coefficients.protocol import Coefficients
 from ..files.loading import Loaded, read_polynomial
-from ..runtime.errors import InputError, MissingExtraError, warn
+from ..runtime.errors import InputError, MissingExtraError, printable, warn
 from ..runtime.memory import require_memory, resolve_limit
 from . import exit_codes
 from .outputs import check_outputs, save_plot
@@ -48,6 +49,14 @@ class Report:
             self.failures.append(str(error) or "out of memory")
         except KeyboardInterrupt:
             self.failures.append("interrupted while writing a file")
+
+
+def _check(arguments: Namespace) -> Report:
+    loaded, names = _read(arguments), ("margin", "rng", "time_limit", "memory_limit")
+    found = diagnose(loaded.coefficients, **{name: getattr(arguments, name) for name in names})
+    is_whole = found.variables if found.singular else found.rank and (found.margin or not arguments.margin)
+    status = exit_codes.DONE if is_whole else exit_codes.CUT_OFF
+    return Report(_sources(loaded) + str(found), {"sources": loaded.sources, **found.to_dict()}, status)
 
 
 def _solve(arguments: Namespace) -> Report:
@@ -137,7 +146,7 @@ def _convert(arguments: Namespace) -> Report:
     names = "variables", "decimal", "memory_limit", "overwrite"
     store = convert(arguments.files, arguments.output, **{name: getattr(arguments, name) for name in names})
     size, degree = store[0].shape[0], len(store) - 1
-    text = f"wrote {arguments.output}: {size}x{size}, degree {degree}"
+    text = f"wrote {printable(arguments.output)}: {size}x{size}, degree {degree}"
     return Report(text, {"store": arguments.output, "size": size, "degree": degree})
 
 
@@ -186,7 +195,7 @@ def _sources(loaded: Loaded) -> str:
     lines = []
     for power, (matrix, source) in enumerate(zip(loaded.coefficients, loaded.sources, strict=True)):
         entries = f", {matrix.nnz:,} entries" if sp.issparse(matrix) else ""
-        lines.append(f"{f'power {power}':<15}{source}{entries}\n")
+        lines.append(f"{f'power {power}':<15}{printable(source)}{entries}\n")
     return "".join(lines)
 
 
@@ -237,6 +246,7 @@ def _bracket(result: Result, bound: Bound) -> dict[str, Any]:
 
 
 COMMANDS: dict[str, Callable[[Namespace], Report]] = {
+    "check": _check,
     "nearest": _solve,
     "singular": _solve,
     "demo": _solve,

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, printable
 from . import exit_codes
 from .parser import build_parser
 
@@ -53,7 +53,7 @@ def _show(text: str) -> None:
 
 
 def _tell(message: str) -> None:
-    print(f"sparse-gears: {message}", file=sys.stderr)
+    print(f"sparse-gears: {printable(message)}", file=sys.stderr)
 
 
 @contextmanager

@@ -1,9 +1,10 @@
 """The command's arguments. Nothing heavy is imported here, so that --help is instant."""
 
 import argparse
-from typing import Any
+from typing import Any, NoReturn
 
 from .. import __version__
+from ..runtime.errors import printable
 from . import exit_codes
 
 _FILES = (
@@ -11,6 +12,7 @@ _FILES = (
     "Matrix Market, .mat, .npy, .npz, PETSc binary, CSV, text or triplet lists"
 )
 _EXAMPLES = {
+    "check": ["model.mat", "model.mat --variables K,C,M --json", "A0.mtx A1.mtx --no-margin --time-limit 60"],
     "nearest": ["A0.mtx A1.mtx --rank 10", "model.mat --variables K,C,M --rank 20 --bound -o result.npz"],
     "singular": [
         "pencil.mat --bound",
@@ -24,10 +26,15 @@ _EXAMPLES = {
 }
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(printable(message))  # it may quote a file's name
+
+
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="sparse-gears",
-        description="Find the nearest singular matrix polynomial, or the nearest skew one of a given rank.",
+        description="Is a matrix polynomial singular? Find out, or find the nearest singular or low-rank one.",
         epilog=_epilog([f"{name} {lines[0]}" for name, lines in _EXAMPLES.items()]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -56,6 +63,10 @@ def build_parser() -> argparse.ArgumentParser:
             )
         return sub
 
+    check = command("check", "tell whether a model is singular in any units, and what is at fault")
+    check.add_argument("--no-margin", dest="margin", action="store_false", help="faster, for a regular model")
+    check.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop with what is known")
+    check.add_argument("--rng", type=_whole, default=0, metavar="SEED", help="(default: %(default)s)")
     nearest = command("nearest", "find the nearest skew-symmetric polynomial of a given rank")
     nearest.add_argument("-r", "--rank", type=_whole, required=True, help="the rank is at most this")
     _add_solve_options(nearest)
@@ -76,7 +87,7 @@ def build_parser() -> argparse.ArgumentParser:
     curve = command("curve", "find the distance for each of several ranks")
     curve.add_argument("--ranks", type=_ranks, required=True, help="such as 2,4,10 or FIRST:LAST[:STEP]")
     _add_solve_options(curve, is_single=False)
-    verify = command("verify", "recompute that a saved result is skew, of its rank and at its distance")
+    verify = command("verify", "recompute that a saved result has its structure, rank and distance")
     verify.add_argument("--result", metavar="PATH", help="the saved result (default: the last FILE)")
     convert = command("convert", "write a disk store, which solves stream instead of reading in")
     convert.add_argument("-o", "--output", metavar="FOLDER", required=True, help="the store to make")

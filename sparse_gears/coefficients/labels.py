@@ -3,9 +3,12 @@
 import sys
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from ..runtime.errors import InputError, warn
+
+Labels: TypeAlias = tuple[list[str] | None, list[str] | None]
+"""Of the rows and of the columns."""
 
 
 class _Axis(NamedTuple):
@@ -20,6 +23,26 @@ class _Axis(NamedTuple):
     @property
     def is_default(self) -> bool:
         return self.labels == [str(position) for position in range(len(self.labels))]
+
+
+class Labelled(list[Any]):
+    """Coefficients that were read from a table with labels."""
+
+    def __init__(self, coefficients: Sequence[Any], labels: Labels) -> None:
+        super().__init__(coefficients)
+        self.labels = labels
+
+
+def labels_of(polynomial: Any) -> Labels:
+    """Those of the first coefficient that has any."""
+    if isinstance(polynomial, Labelled):
+        return polynomial.labels
+    found: dict[str, list[str]] = {}
+    for frame in filter(is_data_frame, polynomial if isinstance(polynomial, Sequence) else [polynomial]):
+        for kind, labels in ("row", frame.index), ("column", frame.columns):
+            if not (axis := _Axis(0, kind, [_as_text(label) for label in labels])).is_default:
+                found.setdefault(kind, axis.labels)
+    return found.get("row"), found.get("column")
 
 
 def is_data_frame(item: Any) -> bool:

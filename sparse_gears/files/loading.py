@@ -9,6 +9,7 @@ from typing import Any
 
 import scipy.sparse as sp
 
+from ..coefficients.labels import Labelled
 from ..runtime.errors import InputError, InputTypeError, warn
 from ..runtime.memory import MemoryLimit, resolve_limit
 from ..runtime.types import FilePath, Matrix
@@ -121,7 +122,9 @@ def read_polynomial(
             )
         matrices += [matrix for matrix, _ in coefficients]
         sources += [f"{file.name}: {label}" if label else file.name for _, label in coefficients]
-    return Loaded(_of_one_size(matrices, sources), sources)
+    matrices = _of_one_size(matrices, sources)
+    labels = next((file.labels for file in files if any(file.labels)), None)
+    return Loaded(Labelled(matrices, labels) if labels else matrices, sources)
 
 
 def _open_store(folder: str) -> Loaded:

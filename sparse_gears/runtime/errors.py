@@ -10,8 +10,16 @@ EXTRAS = {"plot": '"matplotlib>=3.9"', "hdf5": '"h5py>=3.11"', "dask": '"dask[ar
 """What each extra installs. Naming that works for everyone, however sparse_gears itself was installed."""
 
 
+def printable(text: str) -> str:
+    """With newlines and escape codes spelt out, so that a name cannot forge a line or steer the terminal."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
 class InputError(ValueError):
     """A coefficient, file or option that cannot be used. The message names it and the cause."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
     def __reduce__(self) -> tuple[Any, ...]:
         """As the default. Dask replaces that with one that fails on a subclass that is also an OSError."""
@@ -51,4 +59,4 @@ def warn(message: str, category: type[Warning] = InputWarning) -> None:
     level, frame = 2, sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (_PACKAGE, "contextlib"):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(printable(message), category, stacklevel=level)

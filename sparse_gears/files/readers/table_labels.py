@@ -8,6 +8,7 @@ import re
 
 import numpy as np
 
+from ...coefficients.labels import Labels
 from ...runtime.types import Array
 from .input_file import InputFile
 from .table_lines import Caption, Row
@@ -121,6 +122,17 @@ def warn_of_labels_in_the_data(
             f"and is read as {size}×{size}; remove labels, or give them a header whose first cell is empty",
             body[0].line,
         )
+
+
+def labels_of_table(body: list[Row], headers: list[Caption]) -> Labels:
+    """As they stand after `in_the_order_of_the_rows`."""
+    size, rows = len(body), [row.label for row in body] if body[-1].label else None
+    headings = [header.cells[-size:] for header in headers if size <= len(header.cells) <= body[0].span.stop]
+    if rows and any(
+        sorted(map(str.casefold, cells)) == sorted(map(str.casefold, rows)) for cells in headings
+    ):
+        return rows, rows
+    return rows, headings[-1] if headings else None
 
 
 def in_the_order_of_the_rows(

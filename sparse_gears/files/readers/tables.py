@@ -22,6 +22,7 @@ from .table_labels import (
     first_column,
     heads_the_columns,
     in_the_order_of_the_rows,
+    labels_of_table,
     warn_of_labels_in_the_data,
     without_numeric_labels,
 )
@@ -53,6 +54,7 @@ def read_table(file: InputFile, budget: Budget, decimal: str | None) -> Array:
             raise file.error(f"the row labelled {quoted(row.label)} looks like totals; remove them", row.line)
     matrix = np.array([row.values for row in body])
     warn_of_labels_in_the_data(file, matrix, body, headers)
+    file.labels = labels_of_table(body, headers)
     return in_the_order_of_the_rows(file, matrix, body, headers)
 
 

@@ -40,6 +40,11 @@ class Effort:
         if needed + self.held_bytes > self.memory_limit:
             raise UndecidedError(f"{purpose} would not fit in {format_bytes(self.memory_limit)} of memory")
 
+    def hold(self, needed: float, purpose: str) -> None:
+        """`require`, for what is kept to the end."""
+        self.require(needed, purpose)
+        self.held_bytes += needed
+
     def spend_on_solves(self, factors: LU, columns: int) -> None:
         self.spend(_SOLVE_SECONDS * factors.entry_count * columns, "solving with the factors")
 

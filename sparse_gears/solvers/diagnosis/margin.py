@@ -54,7 +54,7 @@ def margin(
     try:
         form = block_form(matrices, effort)
         return None if form.is_unmatched.any() else margin_of(form, rng, effort)
-    except UndecidedError:
+    except (UndecidedError, MemoryError):
         return None
 
 
@@ -69,7 +69,7 @@ def margin_of(form: BlockForm, rng: np.random.Generator, effort: Effort) -> Marg
         if not search.margins.all():
             raise
     if not search.margins.all():
-        raise UndecidedError("P(λ) is too ill conditioned at every point tried")
+        raise UndecidedError("no margin, since the inverse of P(λ) overflows or is inaccurate wherever tried")
     return search.margin()
 
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, dijkstra, maximum_flow
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from ...runtime.types import Array, Matrix
 from ..cost import streaming_seconds
-from ..sparse_lu import ordering_seconds
 from .effort import Effort
+from .matching import matched_rows, pattern
 
 _ALWAYS_DENSE = 200  # rows; LAPACK then takes less time than SuperLU takes to set up, and nothing is compiled
 _DENSE_FILL = 0.25  # terms for each position, from which sparse factors would be full
@@ -32,7 +32,7 @@ class Terms:
     columns: Array
     values: Array
     is_dense: bool
-    """Whether the input was."""
+    """Whether to factorize densely, however few the terms are."""
 
     def where(self, is_kept: Array) -> "Terms":
         if is_kept.all():
@@ -65,10 +65,6 @@ class Terms:
         if self.is_held_dense:
             effort.require(count * _DENSE_COPIES * self.size**2 * dtype.itemsize, "a dense factorization")
 
-    def graph(self) -> Matrix:
-        edges = self.rows.astype(np.int32, copy=False), self.columns.astype(np.int32, copy=False)
-        return sp.csr_array((np.ones(len(self.rows), bool), edges), (self.size, self.size))
-
 
 class BlockForm(NamedTuple):
     terms: Terms
@@ -84,57 +80,33 @@ class BlockForm(NamedTuple):
 
     def reach(self, is_source: Array) -> tuple[Array, Array]:
         """Which places have a path to a source, and which have one from a source."""
-        graph, sources = self.terms.graph(), np.flatnonzero(is_source)
+        graph = pattern(self.terms.rows, self.terms.columns, self.terms.size)
+        sources = np.flatnonzero(is_source)
         to, away = (dijkstra(g, indices=sources, unweighted=True, min_only=True) for g in (graph.T, graph))
         return np.isfinite(to), np.isfinite(away)
 
 
-def block_form(matrices: Sequence[Matrix], effort: Effort) -> BlockForm:
-    terms = _listed(matrices, effort)
-    effort.spend(ordering_seconds(len(terms.values)), "matching equations with variables")
-    graph = terms.graph()
-    equations, is_unmatched = np.arange(terms.size), np.zeros(terms.size, bool)
-    if not graph.diagonal().all():
-        equations = _matched_rows(graph)
-        is_unmatched, is_left_over = equations < 0, np.ones(terms.size, bool)
-        is_left_over[equations[~is_unmatched]] = False
-        equations[is_unmatched] = np.flatnonzero(is_left_over)
-        terms, graph = (
-            replace(terms, rows=np.argsort(equations).astype(np.int32)[terms.rows]),
-            graph[equations],
-        )
-    return BlockForm(terms, equations, connected_components(graph, connection="strong")[1], is_unmatched)
+def block_form(matrices: Sequence[Matrix], effort: Effort, keep_dense: bool = True) -> BlockForm:
+    """`keep_dense` spares dense input the sparse factorization, whose first use compiles."""
+    terms = _listed(matrices, effort, keep_dense and not sp.issparse(matrices[0]))
+    graph = pattern(terms.rows, terms.columns, terms.size)
+    equations = matched_rows(graph, effort)
+    is_unmatched, is_left_over = equations < 0, np.ones(terms.size, bool)
+    is_left_over[equations[~is_unmatched]] = False
+    equations[is_unmatched] = np.flatnonzero(is_left_over)
+    terms = replace(terms, rows=np.argsort(equations).astype(np.int32)[terms.rows])
+    blocks = connected_components(graph[equations], connection="strong")[1]
+    return BlockForm(terms, equations, blocks, is_unmatched)
 
 
-def _matched_rows(graph: Matrix) -> Array:
-    """The row of each column in a maximum matching, or −1.
-
-    It is a flow from a source through the rows and the columns to a sink. Dinic's method takes O(n√m) steps for
-    n entries, while SciPy's `maximum_bipartite_matching` can take minutes on a shuffled mesh.
-    """
-    size, count = graph.shape[0], graph.nnz
-    source, sink = 2 * size, 2 * size + 1
-    heads = np.concatenate([graph.indices + size, np.full(size, sink), np.arange(size)], dtype=np.int32)
-    starts = np.r_[graph.indptr, count + 1 + np.arange(size), len(heads), len(heads)].astype(np.int32)
-    network = sp.csr_array((np.ones(len(heads), np.int32), heads, starts), (sink + 1, sink + 1))
-    flow = maximum_flow(network, source, sink).flow
-    arcs = np.flatnonzero(flow.data[: flow.indptr[size]] > 0)
-    rows = np.full(size, -1)
-    rows[flow.indices[arcs] - size] = flow.indptr.searchsorted(arcs, "right") - 1
-    return rows
-
-
-def _listed(matrices: Sequence[Matrix], effort: Effort) -> Terms:
-    is_dense, dtype = not sp.issparse(matrices[0]), np.result_type(float, *(P.dtype for P in matrices))
-    size = matrices[0].shape[0]
-    count = sum(np.count_nonzero(P) if is_dense else P.nnz for P in matrices)
-    needed = _TERM_COPIES * (count + size) * dtype.itemsize
-    effort.require(needed, "the list of entries")
-    effort.held_bytes += needed
-    effort.spend(streaming_seconds(count + size, dtype), "listing the entries")
+def _listed(matrices: Sequence[Matrix], effort: Effort, is_dense: bool) -> Terms:
+    size, dtype = matrices[0].shape[0], np.dtype(complex if any(map(np.iscomplexobj, matrices)) else float)
+    count = sum(P.nnz if sp.issparse(P) else np.count_nonzero(P) for P in matrices)
+    effort.hold(_TERM_COPIES * (count + size) * dtype.itemsize, "the list of entries")
+    effort.spend(streaming_seconds(_TERM_COPIES * (count + size), np.dtype(float)), "listing the entries")
     parts = []
     for power, P in enumerate(matrices):
-        if is_dense:
+        if not sp.issparse(P):
             rows, columns = np.nonzero(P)
             values = P[rows, columns]
         else:

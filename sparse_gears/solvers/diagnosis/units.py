@@ -1,8 +1,9 @@
 """Units for the equations, the variables and λ, and P at a point in such units.
 
 The fitted units minimize Σ (log₂|p| + rᵢ + cⱼ + k·s)² over the terms p·λᵏ at (i, j). In them P is the same
-whatever units it came in. But they cost a factorization, and tiny entries can pull them astray, so the given
-units are tried too. At a point, either is refined by Sinkhorn's sweeps on E = Σ |λ|ᵏ|Pₖ|.
+whatever units it came in. Where entries of very different sizes leave no matching of large ones, the cⱼ are
+then raised until there is one. That costs a factorization or more, so the given units are tried first. At a
+point, either is refined by Sinkhorn's sweeps on E = Σ |λ|ᵏ|Pₖ|.
 """
 
 from collections.abc import Iterator
@@ -15,9 +16,11 @@ from scipy.sparse.csgraph import connected_components
 from ...runtime.types import Array, Matrix
 from ..cost import CALL_SECONDS, streaming_seconds
 from .effort import Effort, Factorizer, UndecidedError
+from .matching import column_prices
 from .terms import Terms
 
 _SWEEPS = 8  # they even out neighbouring rows; what is left varies slowly, and does not mislead the pivoting
+_LARGE = 4  # an entry within so many bits of the largest in its row and column makes as good a pivot
 _PASSES = 10  # over the terms, to evaluate P at a point
 # |λ| against its unit, in decades. Long Jordan chains at both 0 and ∞ leave only a narrow ring near 1 well
 # conditioned, while a stiff model may be so only where one coefficient outweighs the rest.
@@ -74,7 +77,25 @@ def fitted_units(terms: Terms, effort: Effort) -> Units:
     # Around a cycle of n terms the powers leave a whole number, so their squares sum to 0 or to 1/n at least.
     has_lambda = bool(powers @ powers * len(powers) > 0.5)
     unit = -(powers @ logarithms) / (powers @ powers) if has_lambda else 0.0
-    return Units(fits[size:] @ [1, unit], unit, has_lambda)
+    return Units(_raised(terms, fits[size:] @ [1, unit], unit, effort), unit, has_lambda)
+
+
+def _raised(terms: Terms, log_columns: Array, log_lambda: float, effort: Effort) -> Array:
+    logarithms = np.log2(abs(terms.values)) + log_lambda * terms.powers
+    log_rows, log_columns = _levelled(terms, logarithms, log_columns)
+    positions, place = np.unique(
+        terms.rows.astype(np.int64) * terms.size + terms.columns, return_inverse=True
+    )
+    rows, columns = np.divmod(positions, terms.size)
+    shortfalls = -(_largest(logarithms, place, len(positions)) + log_rows[rows] + log_columns[columns])
+    costs = np.maximum(np.round(shortfalls) - _LARGE, 0)
+    return log_columns + column_prices(rows, columns, costs, terms.size, effort)
+
+
+def _levelled(terms: Terms, logarithms: Array, log_columns: Array) -> tuple[Array, Array]:
+    """Scales near these that make the largest term of each row and each column 1."""
+    log_rows = -_largest(logarithms + log_columns[terms.columns], terms.rows, terms.size)
+    return log_rows, -_largest(logarithms + log_rows[terms.rows], terms.columns, terms.size)
 
 
 def real_points(units: Units, rng: np.random.Generator) -> Iterator[Point]:
@@ -96,8 +117,7 @@ def evaluated(terms: Terms, point: Point, effort: Effort) -> tuple[Array, Matrix
     log_lambda = point.units.unit_of_lambda + point.decade * np.log2(10)
     log_powers = log_lambda * np.arange(powers.max(initial=0) + 1)
     logarithms = np.log2(abs(terms.values)) + log_powers[powers]
-    log_rows = -_largest(logarithms + point.units.columns[columns], rows, terms.size)
-    log_columns = -_largest(logarithms + log_rows[rows], columns, terms.size)
+    log_rows, log_columns = _levelled(terms, logarithms, point.units.columns)
     whole = [np.floor(logs).astype(np.int32) for logs in (log_rows, log_columns, log_powers)]
     exponents = whole[0][rows] + whole[1][columns] + whole[2][powers]
     parts = terms.values.view(float).reshape(-1, terms.values.itemsize // 8)  # `ldexp` takes no complex ones

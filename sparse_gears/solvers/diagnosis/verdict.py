@@ -37,8 +37,8 @@ def verdict(
     try:
         form = block_form(matrices, effort)
         return by_pattern(form) or by_values(faulty_places(form, rng, effort))
-    except UndecidedError as reason:
-        return Verdict(None, str(reason))
+    except (UndecidedError, MemoryError) as reason:
+        return Verdict(None, str(reason) or "out of memory")
 
 
 def by_pattern(form: BlockForm) -> Verdict | None:
@@ -78,7 +78,7 @@ def faulty_places(form: BlockForm, rng: np.random.Generator, effort: Effort) -> 
 
 
 def _attempts(terms: Terms, rng: np.random.Generator, effort: Effort) -> Iterator[tuple[Point, bool]]:
-    """Points, and whether to go by the determinant there. Units are fitted only if the first is not enough."""
+    """Points, and whether to go by the determinant there. Units are fitted only if the first fails."""
     first, *given = real_points(given_units(terms), rng)
     yield first, False
     fitted = list(real_points(fitted_units(terms, effort), rng))

@@ -1,0 +1,74 @@
+"""What `diagnose` returns, and what printing it shows."""
+
+import copy
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..runtime.errors import printable
+
+_SHOWN = 8  # equations or variables, which fill a line
+_SHOWN_ENTRIES = 4
+_FRAGILE = 0.02  # a margin within the uncertainty that measured data commonly have
+
+
+@dataclass
+class Diagnosis:
+    """Whether P is singular. Rows and columns are counted from 0, and what is not known is None or empty."""
+
+    size: int
+    degree: int
+    singular: bool | None = None
+    """To the rounding of the entries, in any units. None if undecided."""
+    reason: str = ""
+    """For the verdict, and for anything that was left undecided."""
+    rank: int | None = None
+    """The normal rank: that of P(λ) at all but finitely many λ."""
+    equations: list[int] = field(default_factory=list)
+    """Of a singular P, the rows that depend on each other, the most involved first."""
+    variables: list[int] = field(default_factory=list)
+    """Of a singular P, the columns whose unknowns it leaves undetermined, the most involved first."""
+    equation_labels: list[str] | None = None
+    """The labels of `equations`, if the input's rows had labels."""
+    variable_labels: list[str] | None = None
+    """The labels of `variables`, if its columns had."""
+    margin: float | None = None
+    """If each entry p changes to (1 + δ)p, P stays regular while the 2-norm of all δ is under this."""
+    rigorous: bool = False
+    """Whether the margin is a bound, up to rounding. Otherwise it is an estimate of that bound."""
+    entries: list[dict[str, Any]] = field(default_factory=list)
+    """Up to ten that the margin rests on most: `power`, `row`, `column` and `share`, a fraction of 1.
+
+    With labels they also have `row_label` and `column_label`.
+    """
+    seconds: float = 0.0
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields, as `--json` prints them."""
+        return {name: copy.copy(value) for name, value in vars(self).items()}
+
+    def __str__(self) -> str:
+        verdict = {True: "SINGULAR", False: "regular", None: "undecided"}[self.singular]
+        rows = [("problem", f"{self.size}x{self.size}, degree {self.degree}"), (verdict, self.reason)]
+        if self.singular and self.rank is not None:
+            rows.append(("normal rank", f"{self.rank}, which is {self.size - self.rank} short"))
+        for name, indices, labels in (
+            ("equations", self.equations, self.equation_labels),
+            ("variables", self.variables, self.variable_labels),
+        ):
+            if indices:
+                more = f" and {len(indices) - _SHOWN:,} more" if len(indices) > _SHOWN else ""
+                note = "most involved first" + ("" if labels else ", counted from 0")
+                rows.append((name, f"{', '.join(map(str, (labels or indices)[:_SHOWN]))}{more}  ({note})"))
+        if self.margin:
+            trust = "rigorous" if self.rigorous else "estimated"
+            meaning = "no smaller relative change of the entries makes P singular"
+            rows.append(("margin", f"{self.margin:.3g}  ({trust}): {meaning}"))
+            if self.margin < _FRAGILE:
+                names = ["it rests on", *[""] * (_SHOWN_ENTRIES - 1)]
+                rows += zip(names, map(_entry_in_words, self.entries), strict=False)
+        return "\n".join(f"{name:<15}{printable(text)}" for name, text in rows)
+
+
+def _entry_in_words(entry: dict[str, Any]) -> str:
+    row, column = (entry.get(f"{axis}_label", entry[axis]) for axis in ("row", "column"))
+    return f"entry [{row}, {column}] of power {entry['power']}  ({entry['share']:.0%})"
