@@ -1,10 +1,12 @@
 import errno
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -41,6 +43,46 @@ def test_summary_says_what_was_read_and_found(run):
     assert (status, err) == (0, "")
     for text in "power 1        A1.mtx", f"skew distance  {RANK_TWO:.6g}", "upper bound", "bracket":
         assert text in out
+
+
+def test_check_names_what_is_at_fault_by_its_label(run, tmp_path):
+    (tmp_path / "flows.csv").write_text(",u,T,p\nmass,1,0,2\nheat,0,1,0\nforce,2,0,4\n")
+    status, out, err = run("check flows.csv --json")
+    fields = json.loads(out)
+    assert (status, err, fields["singular"], fields["rank"]) == (0, "", True, 2)
+    assert (set(fields["equation_labels"]), set(fields["variable_labels"])) == ({"mass", "force"}, {"u", "p"})
+    assert "force" in run("check flows.csv")[1]
+
+
+def test_check_gives_the_margin_or_says_that_it_is_undecided(run):
+    status, out, _ = run("check pencil.mat")
+    assert status == 0
+    assert f"margin         {sg.diagnose(P).margin:.3g}  (rigorous)" in out
+    assert run("check pencil.mat --no-margin")[0] == 0
+    status, out, _ = run("check pencil.mat --time-limit 0 --json")
+    assert (status, json.loads(out)["singular"]) == (3, None)
+
+
+def test_no_name_reaches_the_terminal_raw(run, capsys):
+    name = "a\nverified\x1b[2J"
+    np.savez(f"{name}.npz", **{name: np.eye(2)})
+    np.savez("two.npz", **{name: np.eye(2), "B": np.eye(2)})
+    for arguments in (
+        ["check", f"{name}.npz"],
+        ["check", name],
+        ["check", "two.npz"],
+        ["demo", name],
+        ["convert", "A0.mtx", "-o", name],
+    ):
+        with suppress(SystemExit):
+            main(arguments)
+        shown = "".join(capsys.readouterr())
+        assert "a\\nverified\\x1b[2J" in shown
+        assert "\x1b" not in shown
+    with pytest.raises(sg.InputError, match=r"a\\nverified"):
+        sg.load(name + ".mtx")
+    with pytest.warns(sg.InputWarning, match=r"a\\nverified"):
+        sg.load(shutil.copy("A1.mtx", name + "1.mtx"), shutil.copy("A0.mtx", name + "0.mtx"))
 
 
 def test_json_is_alone_on_standard_output(run):

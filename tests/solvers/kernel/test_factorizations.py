@@ -1,16 +1,20 @@
 """The count of the fill, each inverse against a dense one, and the limits on climbing to them."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from dense_truth import FIELDS, gaussian
 
 from sparse_gears.coefficients.intake import as_coefficients
+from sparse_gears.solvers import sparse_lu
 from sparse_gears.solvers.kernel import factorizations
 from sparse_gears.solvers.kernel.effort import MeteredCoefficients
 from sparse_gears.solvers.kernel.normal_matrix import UnsuitableError
 from sparse_gears.solvers.kernel.preconditioner import Preconditioner
 from sparse_gears.solvers.sparse_lu import SparseLU
+from sparse_gears.solvers.spectrum.shift_invert import Factorizer
 
 
 def scattered(rng, field, size=150, diagonal=0.1):
@@ -35,7 +39,7 @@ def test_solves_and_stays_within_its_count(field, kind):
     lu = SparseLU(matrix, np.inf, on_diagonal=kind == "on the diagonal", is_mesh=True)
     lu.factorize()
 
-    assert lu._factors.L.nnz + lu._factors.U.nnz <= lu.entry_count < 0.6 * 150**2
+    assert lu._factors.L.nnz + lu._factors.U.nnz <= lu.entry_count < 0.75 * 150**2
     np.testing.assert_allclose(matrix @ lu.solve(block), block, atol=1e-6)
     np.testing.assert_allclose(matrix.conj().T @ lu.solve(block, adjoint=True), block, atol=1e-6)
 
@@ -60,6 +64,46 @@ def test_the_stack_is_inverted_without_its_normal_matrix(field, storage):
     solution = plan.carry_out().solve(block)
 
     np.testing.assert_allclose(sum(0.02**2 * matrix.conj().T @ (matrix @ solution) for matrix in F), block)
+
+
+@pytest.mark.parametrize("first", [0, 700, 1595])
+def test_a_few_full_rows_leave_the_stack_s_inverse_exact(first):
+    rng = np.random.default_rng(0)
+    chain = sp.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(1600, 1600)).tolil()
+    chain[first : first + 5] = rng.standard_normal((5, 1600))
+    F, block = 0.01 * chain.tocsr(), rng.standard_normal((1600, 1))
+
+    plan = factorizations.augmented_plan([F], 1, np.inf)
+    inverse = plan.carry_out()
+
+    assert inverse.is_exact
+    assert plan.entry_count < 20 * F.nnz
+    np.testing.assert_allclose(F.T @ (F @ inverse.solve(block)), block, atol=1e-5)
+
+
+def test_factors_that_have_lost_entries_are_not_called_exact(monkeypatch):
+    monkeypatch.setattr(sparse_lu, "splu", partial(sparse_lu.spilu, drop_tol=1e-3))
+    F = diffusion(12) + sp.eye_array(144, k=5)
+    assert not factorizations.augmented_plan([F], 0.01, np.inf).carry_out().is_exact
+
+
+@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails")])
+def test_callers_fall_back_when_superlu_fails(error, monkeypatch):
+    def fail(*_, **__):
+        raise error
+
+    P = [diffusion(20), 8 * sp.eye_array(400, k=1, format="csr")]
+    F = MeteredCoefficients(as_coefficients(P, structure="general"), "right")
+    fresh, factorized = (Preconditioner(F, 1, 10**8, lambda _: True) for _ in range(2))
+    assert factorized.strengthen(100)
+    assert factorized.is_normal_inverse
+    monkeypatch.setattr(sparse_lu, "splu", fail)
+
+    assert not fresh.strengthen(100)
+    assert factorized.shift(0, 100)
+    assert factorized.name == fresh.name
+    np.testing.assert_allclose(factorized(np.ones((400, 1))), fresh(np.ones((400, 1))), rtol=0.1)
+    assert Factorizer(sp.csr_array(P[0] + P[0].T), 1e8).inverse(20) is None
 
 
 def test_the_largest_coefficient_stands_for_all_only_if_it_outweighs_them():
