@@ -6,12 +6,11 @@ from typing import Any
 
 from ..runtime.errors import ConvergenceWarning, InputError, InputTypeError, warn
 from ..solvers.als.leap import sharing_subspace
-from ..solvers.monitor import CALLBACK_STOP
+from ..solvers.monitor import Stop
 from .checks import even_rank
 from .nearest import nearest
 from .posing import opened
 from .result import Result
-from .supervision import INTERRUPTED
 
 
 def distance_curve(P: Any, ranks: Iterable[int], **options: Any) -> list[Result]:
@@ -57,11 +56,10 @@ def distance_curve(P: Any, ranks: Iterable[int], **options: Any) -> list[Result]
                 warn(f"the curve ends before rank {rank}: {str(error) or 'interrupted'}", ConvergenceWarning)
                 break
             if results and results[-1].skew_distance < result.skew_distance:  # as after a change of route
-                result = replace(
-                    results[-1], rank=rank, converged=result.converged, stop_reason=result.stop_reason
-                )
+                ending = {name: getattr(result, name) for name in ("converged", "stop_reason", "stopped_by")}
+                result = replace(results[-1], rank=rank, upper_bound=True, **ending)
             results.append(result)
-            if result.stop_reason.startswith((INTERRUPTED, CALLBACK_STOP)):
+            if result.stopped_by in (Stop.INTERRUPT, Stop.CALLBACK):
                 break
             options["start"] = results[-1]
     return results

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..coefficients.views import skew_part
-from ..operators.polynomial import CorrectedPolynomial, WedgePolynomial
+from ..coefficients.views import structured_part
+from ..operators.polynomial import CorrectedPolynomial, GeneralPolynomial, Polynomial, WedgePolynomial
 from ..runtime.errors import InputError
 from ..solvers.misfit import Misfit
 from ..solvers.question import Question
@@ -16,16 +16,22 @@ def without_iterating(question: Question) -> Outcome | None:
     zero = WedgePolynomial(nothing, nothing, degree)
     if not K.norm:
         subject = "the skew part of P" if question.structure == "skew" else "P"
-        return Outcome("exact", zero, Misfit(0, 0), True, f"{subject} is zero, so S = 0", is_global=True)
+        return Outcome("exact", zero, Misfit(0, 0), True, f"{subject} is zero, so S = 0")
     if question.structure == "skew" and question.rank >= size - 1:
         reason = f"every skew-symmetric polynomial of size {size} has rank at most {question.rank}, so S = K"
-        return Outcome(
-            "exact", CorrectedPolynomial(skew_part(K), zero), Misfit(0, 0), True, reason, is_global=True
-        )
+        return Outcome("exact", unchanged(question), Misfit(0, 0), True, reason)
     if not question.free_weights.any():
         raise InputError("every coefficient is fixed, so no other polynomial can be reached")
     if question.rank:
         return None
     if question.fixed_powers:
         raise InputError("no singular polynomial can be reached: only 0 is one at this size, and P is fixed")
-    return Outcome("exact", zero, Misfit(1, 0), True, "only S = 0 has rank 0", is_global=True)
+    return Outcome("exact", zero, Misfit(1, 0), True, "only S = 0 has rank 0")
+
+
+def unchanged(question: Question) -> Polynomial:
+    """S = K, held as the input less a correction without columns."""
+    parts, nothing = structured_part(question.K), np.zeros((1, question.size, 0), question.dtype)
+    if question.structure == "skew":
+        return CorrectedPolynomial(parts, WedgePolynomial(nothing, nothing, question.degree))
+    return GeneralPolynomial(parts, nothing, nothing)

@@ -13,15 +13,15 @@ from ..runtime.errors import ConvergenceWarning, warn
 from ..runtime.memory import MemoryLimit, resolve_limit
 from ..runtime.threads import use_threads
 from ..runtime.types import FilePath
-from ..solvers.monitor import CALLBACK_STOP, Step
+from ..solvers.monitor import Step, Stop
 from ..solvers.options import LeastSquares, PreconditionerMaker
 from .checks import even_rank, whole_number
+from .driver import solve
 from .option_use import OptionUse
 from .options import checked_options, checked_oversight
 from .posing import opened, pose
 from .reporting import result_from
 from .result import Result
-from .solving import solve
 from .summary import percent
 from .supervision import Supervisor
 from .user_start import checked_start
@@ -259,13 +259,13 @@ def _answer(
             )
         options = replace(options, start=checked_start(options.start, question))
         use = OptionUse(options.als_keywords)
-        outcome = solve(question, options, Supervisor(question, use.watching(oversight), began))
-        result = result_from(question, outcome, began)
+        conclusion = solve(question, options, Supervisor(question, use.watching(oversight), began))
+        result = result_from(question, conclusion, began)
     if question.rank:  # rank 0 needs no solver, and opens many a `distance_curve`
-        use.warn_of_unused(outcome)
-    if not outcome.converged and not outcome.stop_reason.startswith(CALLBACK_STOP):
+        use.warn_of_unused(conclusion.outcome)
+    if not result.converged and conclusion.stop is not Stop.CALLBACK:
         warn(
-            f"not converged: {outcome.stop_reason}. S is valid, but a nearer one may exist",
+            f"not converged: {result.stop_reason}. S is valid, but a nearer one may exist",
             ConvergenceWarning,
         )
     return result

@@ -1,153 +1,179 @@
-"""Choosing the routes for a question, before anything is allocated for them.
+"""The plan for a question: stages with budgets, cheap ones first. `driver.py` carries it out.
 
-`method="auto"` decides as follows. Times are the routes' own models, and the same on any machine.
-
-1. ALS serves skew problems without weights. Near rank m it gives way to the kernel route if its factors would
-   not fit in memory or not finish. That is the *standby* route.
-2. Newton's method comes before the standby if it can answer, fits, finishes, and is faster than ALS.
-3. Near rank m a constant kernel is cheap, and runs first as a *rival* to both. For a general S the rival
-   also tries kernels of degree 1 and 2, unless Newton's method is cheap enough for dozens of starts.
-
-`solving.py` carries the plan out, and drops the later routes once an earlier one has settled the question.
+What `method="auto"` does is `_AUTO` below. A stage that cannot answer the question, or does not fit in
+memory, is left out. Times are the routes' own models, so the plan is the same on any machine.
 """
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import NoReturn
+from dataclasses import replace
+from enum import Enum, auto
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from ..runtime.errors import InputError
 from ..runtime.memory import format_bytes, require_memory
 from ..solvers.als.route import AlsRoute
-from ..solvers.bounds import MisfitBound, best_bound
-from ..solvers.bounds.bound import NO_BOUND
 from ..solvers.kernel.one_sided_stages import Raising
 from ..solvers.kernel.route import KernelRoute
-from ..solvers.kernel.stages import RAISING_SECONDS
+from ..solvers.newton.factored import FactorsRoute
 from ..solvers.newton.problem import structure_for
 from ..solvers.newton.route import NewtonRoute
 from ..solvers.options import Options
 from ..solvers.question import Question
-from ..solvers.route import GLOBAL_GAP, Route
+from ..solvers.route import Route
 from ..solvers.separable import dominant_combination
 
-ROUTES: tuple[type[Route], ...] = AlsRoute, KernelRoute, NewtonRoute
-METHODS = "auto", *(method for route in ROUTES for method in route.methods)
+METHODS = "auto", *AlsRoute.methods, *KernelRoute.methods, *NewtonRoute.methods
+
+_AUTO = {
+    # factors are owed, Newton pays: the stages
+    (True, False): ("scout", "als"),
+    (True, True): ("scout", "newton", "factors", "als"),
+    (False, True): ("scout", "newton", "als", "kernel"),
+    (False, False): ("kernel on trial", "als", "kernel"),
+}
+_NAMED = {
+    "gears": ("als",),
+    "gears-svd": ("als",),
+    "kernel": ("kernel",),
+    "newton": ("scout", "newton", "factors"),
+}
+
+SIDE_SHARE = 0.03
+"""Of a descent's time, for each kind of work that may make it needless. That costs it under a percent."""
 
 # In modelled seconds on one core.
-_ALS_PATIENCE = 300  # about 400 rows at degree 2; the kernel route then answers in seconds, if less well
-_NEWTON_PATIENCE = 800  # 1,000 to 2,500 rows, by field and degree: longer, as nothing else finds that minimum
-# Rows from which Newton's method beats ALS, by m − rank, rounded up to even. At 6 it never does.
+_PATIENCE = 800  # for a descent that the kernel route can stand in for: Newton's at 1,000 to 2,500 rows
+_FACTORS_PATIENCE = 300  # for ALS near rank m, about 400 rows at degree 2
+_MANY_STARTS = 0.25  # for a Newton run, under which its starts find what a kernel of low degree would
+_LEAST_RAISING = 1.0  # for such a kernel; at a hundred rows it allows every start
+_RAISING_SHARE = 0.05  # of a Newton run, if that is more: all of it is lost on random input
+
+# Rows from which Newton's method beats ALS, by m − rank, rounded up to even. At 6 it does only past `_AUTO`'s
+# first two rows.
 _NEWTON_FROM = {2: 12, 4: 64, 6: math.inf}
 _ALS_OPTIMISM = 10  # ALS's model is that of one run on a random input, and small or structured ones take more
-_FIRST_ANSWER = 0.25  # the share of a Newton run that passes before there is an S
 _NEAR_RANK = 10  # ALS is slow for a kernel of under 1/10 of the size; its model holds only there
-_RIVAL_COLUMNS = 8  # a wider constant kernel is no longer cheap
-_MANY_STARTS = 0.25  # seconds for a Newton run, under which its starts find what low degrees would
-_RAISING_SHARE = 0.05  # of a Newton run, for a general rival: all of it is lost on random input
-_LEAST_RAISING = 1.0  # seconds, which at a hundred rows allow every start
-_RIVAL_DEGREE = 2  # what higher ones gain, Newton's method finds sooner
+_SCOUT_COLUMNS = 8  # a wider constant kernel is no longer cheap
+_SCOUT_DEGREE = 2  # what higher ones gain, Newton's method finds sooner
 
 
-@dataclass(frozen=True)
-class Plan:
-    routes: list[Route]
-    """To be tried in this order."""
-    rival: Route | None = None
-    owes_factors: bool = False
-    """Whether ALS could have answered in Newton's place. Callers then count on the U and V it would give."""
+class Role(Enum):
+    SCOUT = auto()
+    """A quick kernel, to start from and to fall back on. No observer sees it, and it may fail."""
+    DESCENT = auto()
+    """Searches all S of the rank. If it converges to the best answer, the solve is over."""
+    FACTORS = auto()
+    """Writes the best answer as U∧V."""
+    KERNEL = auto()
+    """Searches the S with a kernel of low degree."""
+
+
+class Stage(NamedTuple):
+    route: Route
+    role: Role
+    seconds: float = math.inf
+    """Modelled. The route is left at its first pause past them; a later stage may take it up again."""
+
+
+class Plan(NamedTuple):
+    stages: list[Stage]
+    owes_factors: bool
+    """Whether the result is to have U and V, as it does wherever ALS would finish."""
+    asks_verdict: bool
+    """Whether to test first if P is singular."""
+    is_named: bool
+    """Whether the caller chose the route, and so wants its answer even if it is not the nearest."""
 
 
 def plan(question: Question, options: Options, time_limit: float, resumed: str | None) -> Plan:
     """`resumed` names the route that wrote the checkpoint."""
-    routes = {route.name: route(question, options) for route in ROUTES}
-    als, kernel, newton = routes["als"], routes["kernel"], routes["newton"]
-    constant = KernelRoute(question, replace(options, max_kernel_degree=0, start="spectral", max_iter=None))
-    rival = constant if question.size - question.rank <= _RIVAL_COLUMNS and _can_run(constant) else None
+    als, kernel, newton = (route(question, options) for route in (AlsRoute, KernelRoute, NewtonRoute))
+    owes_factors = _can_run(als) and not (_is_slow(als) and _can_run(kernel))
+    stages = {
+        "newton": Stage(newton, Role.DESCENT),
+        "factors": Stage(FactorsRoute(question, options), Role.FACTORS),
+        "als": Stage(als, Role.DESCENT),
+        "kernel": Stage(kernel, Role.KERNEL),
+    }
+    is_near = question.size - question.rank <= _SCOUT_COLUMNS
+    if is_near and _can_run(scout := _scout(newton)):
+        stages["scout"] = Stage(scout, Role.SCOUT)
     if options.method != "auto":
-        (named,) = (route for route in routes.values() if options.method in route.methods)
-        _require(named, f"method={options.method!r}", kernel)
-        return Plan(
-            [named], rival if named is newton else None, named is newton and _standby(als, kernel) is als
-        )
+        _require(next(route for route in (als, kernel, newton) if options.method in route.methods), kernel)
+        chosen = [stages[name] for name in _NAMED[options.method] if name in stages]
+        return Plan(chosen, owes_factors, asks_verdict=options.method == "newton", is_named=True)
 
     if options.als_keywords and (objection := als.objection()):
         raise InputError(
             f"{options.als_keywords[0]} is an option of ALS, which cannot answer this: {objection}"
         )
-    standby = _standby(als, kernel)
-    if resumed in routes and resumed != "newton" and _can_run(routes[resumed]):
-        standby = routes[resumed]
-    elif (resumed == "newton" and _can_run(newton)) or _newton_pays(newton, standby, time_limit):
-        if question.structure == "general" and standby:
-            return _general_plan(newton, standby, rival)
-        return Plan([newton, standby] if standby else [newton], rival, owes_factors=standby is als)
-    if standby is None:
-        _refuse(question, routes)
-    if question.structure == "general" and options.max_kernel_degree is None:
-        raising = Raising(None, RAISING_SECONDS, is_floor=partial(_is_floor, question, options.memory_limit))
-        return Plan([KernelRoute(question, options, raising)])
-    # One who counts the steps wants those of ALS.
-    return Plan([standby], rival if standby is als and options.max_iter is None else None)
+    stages = {name: stage for name, stage in stages.items() if _can_run(stage.route)}
+    own = stages.get(resumed or "")
+    if not _suits_kernel(question):
+        stages.pop("kernel", None)
+    if owes_factors:
+        pays = "newton" in stages and _beats_als(newton, als)
+        if options.max_iter and not pays:  # one who counts the steps wants those of ALS
+            stages.pop("scout", None)
+    else:
+        pays = _fit_to_the_wait(stages, time_limit)
+    chosen = [stages[name] for name in _AUTO[owes_factors, pays or resumed == "newton"] if name in stages]
+    chosen = _from_route(chosen, own) if own else chosen
+    if all(stage.role is Role.SCOUT for stage in chosen):
+        _refuse(als, kernel, newton)
+    return Plan(chosen, owes_factors, asks_verdict=is_near, is_named=False)
 
 
-def _general_plan(newton: Route, kernel: Route, constant: Route | None) -> Plan:
-    """On circuits and mechanisms a kernel of degree 1 or 2 is several times nearer than a constant one."""
-    question, seconds = newton.question, newton.cost().seconds
-    if seconds < _MANY_STARTS and not question.fixed_powers:  # with a fixed coefficient all starts can fail
-        return Plan([newton], constant)
-    raising = Raising(_RIVAL_DEGREE, max(_LEAST_RAISING, _RAISING_SHARE * seconds), polishes=False)
-    rival = KernelRoute(question, replace(newton.options, start="spectral", max_iter=None), raising)
-    return Plan([newton, kernel], rival)
+def _scout(newton: Route) -> Route:
+    """On circuits and mechanisms a general kernel of degree 1 or 2 is much nearer than a constant one."""
+    question, options = newton.question, replace(newton.options, start="spectral", max_iter=None)
+    seconds = newton.cost().seconds
+    has_few_starts = seconds >= _MANY_STARTS or question.fixed_powers  # with those, all starts can fail
+    if question.structure == "general" and options.method == "auto" and has_few_starts:
+        raising = Raising(_SCOUT_DEGREE, max(_LEAST_RAISING, _RAISING_SHARE * seconds), polishes=False)
+        return KernelRoute(question, options, raising)
+    return KernelRoute(question, replace(options, max_kernel_degree=0))
 
 
-def cheap_bound(
-    question: Question, memory_limit: int, goal: float, seconds: float, must_end: Callable[[], bool]
-) -> MisfitBound:
-    """A bound that only saves work, so it may fail. It gives up once it cannot reach the misfit `goal`."""
-    rng = np.random.default_rng(0)
-    with suppress(MemoryError, np.linalg.LinAlgError):
-        return best_bound(question, rng, memory_limit, seconds=seconds, goal=goal, watch=must_end)
-    return NO_BOUND
+def _fit_to_the_wait(stages: dict[str, Stage], time_limit: float) -> bool:
+    """Give ALS its budget where it need not finish. Return whether Newton's method would."""
+    als, kernel, newton = stages.pop("als", None), stages.get("kernel"), stages.get("newton")
+    if kernel and kernel.route.options.max_kernel_degree is not None:  # which asks for a kernel
+        return False
+    wait = _PATIENCE if time_limit == math.inf else time_limit
+    if als and kernel and (cost := als.route.cost()).first_seconds <= wait:
+        stages["als"] = als._replace(seconds=_PATIENCE if time_limit == math.inf else math.inf)
+        stages["kernel on trial"] = kernel._replace(seconds=SIDE_SHARE * min(cost.seconds, _PATIENCE, wait))
+    if newton is None:
+        return False
+    cost = newton.route.cost()
+    return cost.seconds <= _PATIENCE and (cost.first_seconds <= wait or not kernel)
 
 
-def _is_floor(
-    question: Question, memory_limit: int, misfit: float, seconds: float, must_end: Callable[[], bool]
-) -> bool:
-    """An estimate will do."""
-    return cheap_bound(question, memory_limit, misfit, seconds, must_end).misfit >= (1 - GLOBAL_GAP) * misfit
+def _from_route(stages: list[Stage], resumed: Stage) -> list[Stage]:
+    """The stages that a solve still had before it when it wrote a checkpoint, after the scout."""
+    first = next((at for at, stage in enumerate(stages) if stage.route is resumed.route), None)
+    scouts = [stage for stage in stages if stage.role is Role.SCOUT and resumed.role is Role.DESCENT]
+    return scouts + ([resumed] if first is None else stages[first:])
 
 
-def _standby(als: Route, kernel: Route) -> Route | None:
+def _is_slow(als: Route) -> bool:
     size, rank = als.question.size, als.question.rank
-    if not (_kernel_suits(als.question) and _can_run(kernel)):
-        return als if _can_run(als) else None
-    is_slow = size - rank <= size // _NEAR_RANK and als.cost().seconds > _ALS_PATIENCE
-    return als if _can_run(als) and not is_slow else kernel
+    return size - rank <= size // _NEAR_RANK and als.cost().seconds > _FACTORS_PATIENCE
 
 
-def _kernel_suits(question: Question) -> bool:
+def _suits_kernel(question: Question) -> bool:
     """A kernel of more columns than S has rank says little."""
     return question.size - question.rank - 1 <= question.rank
 
 
-def _newton_pays(newton: Route, standby: Route | None, time_limit: float) -> bool:
-    question, options = newton.question, newton.options
-    if not _can_run(newton):
+def _beats_als(newton: Route, als: Route) -> bool:
+    question = newton.question
+    if newton.options.client is not None or question.size < _NEWTON_FROM[structure_for(question).nullity]:
         return False
-    seconds = newton.cost().seconds
-    if standby is None:
-        return seconds <= _NEWTON_PATIENCE
-    if isinstance(standby, KernelRoute):
-        is_asked_for = options.max_kernel_degree is not None
-        return not is_asked_for and seconds <= _NEWTON_PATIENCE and _FIRST_ANSWER * seconds <= time_limit
-    if options.client is not None or question.size < _NEWTON_FROM[structure_for(question).nullity]:
-        return False
-    if seconds > _ALS_OPTIMISM * standby.cost().seconds:  # as at a high degree
+    if newton.cost().seconds > _ALS_OPTIMISM * als.cost().seconds:  # as at a high degree
         return False
     # For K = p(λ)K₀, ALS finds the global minimum in one sweep. The probes must not use up the caller's rng.
     return not dominant_combination(question.K, np.random.default_rng(0), question.dtype).is_separable
@@ -157,26 +183,26 @@ def _can_run(route: Route) -> bool:
     return not route.objection() and route.cost().memory <= route.options.memory_limit
 
 
-def _require(route: Route, name: str, kernel: Route) -> None:
+def _require(route: Route, kernel: Route) -> None:
     if objection := route.objection():
-        raise InputError(f"{name} cannot answer this: {objection}")
+        raise InputError(f"method={route.options.method!r} cannot answer this: {objection}")
     advice = "method='kernel' would fit" if _can_run(kernel) else "lower the rank, or raise memory_limit"
     if route is kernel:
         advice = "the kernel route suits ranks near the size"
     require_memory(route.cost().memory, route.options.memory_limit, str(route.question), advice)
 
 
-def _refuse(question: Question, routes: dict[str, Route]) -> NoReturn:
+def _refuse(als: Route, kernel: Route, newton: Route) -> NoReturn:
     """Name what stands in the way of the routes that would have been quick: memory, or the question."""
-    als, kernel, newton = routes["als"], routes["kernel"], routes["newton"]
-    if able := [route for route in (als, kernel)[: 1 + _kernel_suits(question)] if not route.objection()]:
+    question = als.question
+    if able := [route for route in (als, kernel)[: 1 + _suits_kernel(question)] if not route.objection()]:
         advice = (
             "raise memory_limit" if question.asks_singularity else "lower the rank, or raise memory_limit"
         )
         require_memory(
             min(route.cost().memory for route in able), als.options.memory_limit, str(question), advice
         )
-    seconds, memory = newton.cost()
+    seconds, memory, _ = newton.cost()
     raise InputError(
         f"the kernel route cannot answer this: {kernel.objection()}. As for method='newton', "
         + (newton.objection() or f"it would take about {seconds / 60:.0f} minutes and {format_bytes(memory)}")

@@ -19,7 +19,7 @@ from ..coefficients.views import structured_part
 from ..operators.polynomial import Polynomial, WedgePolynomial
 from ..runtime.types import Array, Matrix
 from ..solvers.misfit import accurate_misfit
-from .result import low_rank_perturbation
+from .perturbation import low_rank_perturbation
 
 _ALL_ENTRIES = 1500  # rows, up to which that takes a second or two at any rank
 _BLOCK_NUMBERS = 1 << 20  # 8 MB of columns at a time

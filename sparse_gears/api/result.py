@@ -13,7 +13,6 @@ from ..operators.polynomial import (
     CorrectedPolynomial,
     DensePolynomial,
     GeneralPolynomial,
-    LowRankPolynomial,
     Polynomial,
     WedgePolynomial,
 )
@@ -22,6 +21,7 @@ from ..runtime.memory import MemoryLimit
 from ..runtime.types import Array, FilePath, Matrix
 from ..solvers.history import history_from, history_table
 from ..solvers.monitor import Step
+from .perturbation import low_rank_perturbation
 from .summary import summary
 
 _BASE_LETTER = {"skew": "K", "general": "P"}
@@ -71,10 +71,7 @@ class Result:
     polynomial: Polynomial = field(metadata=_BULKY)
     """S: `.coefficient(k)` and `(λ)` are LinearOperators, and `.toarray()` is `(d+1, m, m)`."""
     kernel: Array | None = field(metadata=_BULKY)
-    """On the kernel route, the coefficients of x(λ) with S(λ)x(λ) = 0, side by side.
-
-    For the general structure it may be a left kernel instead, with xᵀS(λ) = 0; `stop_reason` says which.
-    """
+    """On the kernel route, the coefficients of a null vector x(λ) of S, side by side. See `kernel_side`."""
     structure: str = "skew"
     """Of S: "skew" or "general"."""
     weights: list[float] | None = None
@@ -85,6 +82,12 @@ class Result:
     """Δ = S − K, used like `polynomial`. None for factors of a rank under m − 2, where it is dense."""
     perturbation_norms: list[float] | None = None
     """‖Δₖ‖ for each power, without the weights."""
+    kernel_side: str | None = None
+    """Of `kernel`: "right" if S(λ)x(λ) = 0, as always for a skew S, and "left" if x(λ)ᵀS(λ) = 0."""
+    stopped_by: str | None = None
+    """`stop_reason` for programs. "proof" and "tolerance" are convergence; "effort" is `max_iter` or a
+    budget; the others are "time_limit", "callback", "interrupt" and "failure". None if not saved.
+    """
 
     @property
     def U(self) -> Array | None:
@@ -127,15 +130,6 @@ class Result:
 
     def __str__(self) -> str:
         return summary(self)
-
-
-def low_rank_perturbation(S: Polynomial) -> Polynomial | None:
-    """S less the input, if S is held as the input less a correction."""
-    if isinstance(S, CorrectedPolynomial):
-        return WedgePolynomial(S.correction.V, S.correction.U, S.degree)
-    if isinstance(S, GeneralPolynomial):
-        return LowRankPolynomial(-S.correction.left, S.correction.right, S.degree)
-    return None
 
 
 def load_result(
@@ -185,10 +179,18 @@ def load_result(
         # Format 1 had no weights, so its two distances give the symmetric part.
         ratio = min(1.0, scalars["skew_distance"] / (scalars["distance"] or 1))
         scalars.setdefault("symmetric_norm", scalars["distance"] * (1 - ratio**2) ** 0.5)
+        if "kernel" in arrays:
+            scalars.setdefault("kernel_side", _side_in_words(scalars["stop_reason"], structure))
         history = history_from(arrays["history"])
         return Result(
             **scalars, history=history, polynomial=S, kernel=arrays.get("kernel"), perturbation=change
         )
+
+
+def _side_in_words(stop_reason: str, structure: str) -> str | None:
+    """Formats 1 and 2 say it nowhere else."""
+    sides = [side for side in ("right", "left") if f"the kernel is on the {side}" in stop_reason]
+    return "right" if structure == "skew" else next(iter(sides), None)
 
 
 def _factors(left: Array, right: Array, size: int) -> tuple[Array, Array]:

@@ -3,19 +3,16 @@
 import math
 import signal
 import threading
-import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from numpy.linalg import LinAlgError
-
 from ..files.checkpoint import Checkpoint, route_in
 from ..runtime.types import FilePath
-from ..solvers.monitor import CutOff, Monitor, Step
+from ..solvers.monitor import Monitor, Step
 from ..solvers.question import Question
-from ..solvers.route import Outcome, Route
+from ..solvers.route import Route
 
 _REFRESH_SECONDS = 1.0  # so that the progress line shows life during a long step
 
@@ -38,61 +35,33 @@ class Oversight:
 class Supervisor:
     def __init__(self, question: Question, oversight: Oversight, began: float) -> None:
         self._question, self._oversight, self._began = question, oversight, began
-        self.cut_off = ""
-        """Why the solve was ended from outside, if it was."""
-        self.failure: BaseException | None = None
-        """What to raise if that left no answer."""
+        self.time_limit = math.inf if oversight.time_limit is None else oversight.time_limit
         self._has_resumed = False
-
-    @property
-    def time_limit(self) -> float:
-        return math.inf if self._oversight.time_limit is None else self._oversight.time_limit
-
-    @property
-    def seconds_left(self) -> float:
-        return self._began + self.time_limit - time.perf_counter()
 
     def resumed_route(self) -> str | None:
         """The route that wrote the checkpoint, if there is one."""
         return None if self._oversight.checkpoint is None else route_in(self._oversight.checkpoint)
 
-    def run(self, route: Route, may_checkpoint: bool = True) -> Outcome | None:
-        """Run the route under observation. What ends it from outside sets `cut_off`, and is not raised.
-
-        The first route resumes from the checkpoint, and a later one takes the file over.
-        """
-        monitor = self._monitor()
-        with self.noting_the_end(), self._observers(route, may_checkpoint) as monitor.observers:
-            route.run(monitor)
-        return route.outcome(self.cut_off)
-
-    def run_unseen(self, route: Route) -> Outcome | None:
-        """For a cheap rival, which no observer sees. A time limit or a failure ends it, but not the solve."""
-        with self.noting_the_end(), suppress(CutOff, MemoryError, LinAlgError):
-            route.run(self._monitor())
-        return route.outcome(self.cut_off)
-
-    @contextmanager
-    def noting_the_end(self) -> Iterator[None]:
-        """What ends the block from outside sets `cut_off`."""
-        try:
-            yield
-        except CutOff as reason:
-            self.cut_off = str(reason)
-        except KeyboardInterrupt as interrupt:
-            self.cut_off, self.failure = INTERRUPTED, interrupt
-        except (MemoryError, ConnectionError, LinAlgError) as error:
-            self.cut_off, self.failure = f"ended by {type(error).__name__}: {error}", error
-
-    def _monitor(self) -> Monitor:
+    def monitor(self) -> Monitor:
+        """With the solve's clock, and without observers."""
         return Monitor(self._question.norm, self._question.symmetric_norm, self._began, self.time_limit)
 
     @contextmanager
-    def _observers(self, route: Route, may_checkpoint: bool) -> Iterator[list[Callable[[Step], Any]]]:
-        question, oversight = self._question, self._oversight
-        observers: list[Callable[[Step], Any]] = []
+    def watching(self, route: Route, monitor: Monitor, to_beat: float) -> Iterator[None]:
+        """Give the monitor its observers.
+
+        The first route resumes from the checkpoint. A later one takes the file over once it has passed the
+        misfit `to_beat`, so that the file never loses a better answer.
+        """
+        question, oversight, observers = self._question, self._oversight, monitor.observers
+        leads = to_beat == math.inf
+
+        def note_lead(step: Step) -> None:
+            nonlocal leads
+            leads |= step.skew_distance < question.norm * math.sqrt(to_beat)
+
         with ExitStack() as stack:
-            if oversight.checkpoint is not None and may_checkpoint:
+            if oversight.checkpoint is not None:
                 request = {
                     "structure": question.structure,
                     "size": question.size,
@@ -108,16 +77,14 @@ class Supervisor:
                     checkpoint.read(route.restore)
                     self._has_resumed = True
                 stack.enter_context(_terminating_gently())
-                observers.append(stack.enter_context(checkpoint.keeping(route.state)))
+                keeping = checkpoint.keeping(lambda: route.state() if leads else None)
+                observers += note_lead, stack.enter_context(keeping)
             if oversight.progress:
                 label = "skew distance" if question.structure == "skew" else "distance"
                 observers.append(stack.enter_context(_progress_bar(label)))
             if oversight.callback:
                 observers.append(oversight.callback)
-            yield observers
-
-
-INTERRUPTED = "interrupted by Ctrl-C or a signal"
+            yield
 
 
 @contextmanager

@@ -5,23 +5,21 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
-from ..arithmetic.tall import frobenius_norm, householder_qr
-from ..operators.polynomial import DensePolynomial, Polynomial, WedgePolynomial
+from ..arithmetic.tall import frobenius_norm
+from ..operators.polynomial import CorrectedPolynomial, GeneralPolynomial, Polynomial
 from ..runtime.errors import InputError, InputTypeError
-from ..runtime.memory import MemoryLimit
+from ..runtime.memory import MemoryLimit, resolve_limit
 from ..runtime.types import Array
+from ..solvers.diagnosis.verdict import verdict
+from .acceptance import ROUNDING, STORAGE, TOLERANCE, Claim, rank_defect, rank_tolerance
 from .checks import random_generator
 from .posing import opened
 from .recomputing import Recomputed, recomputed
 from .result import Result
 
-_TOLERANCE = 1e-9  # of ‖K‖: far above the rounding of any route, also with ill-conditioned factors
-_ROUNDING = 1e-12  # of a norm: what is left of zero
-_STORAGE = 1e-13  # of ‖Δ‖: the rounding of an S that a light weight has made far larger than P
 _FIGURE_TOLERANCE = 1e-8  # relative, for the reported distances and norms
-_UNEXPLAINED = 1e-3  # of ‖Δ‖: an S that is further than this from its rank has not earned its small distance
-_SAMPLE_POINTS = 3
 _PROBES = 4
 
 
@@ -106,23 +104,35 @@ def verify(
     scale = found.norm or 1.0
     skew_defect = _skew_defect(S, generator) / scale if result.structure == "skew" else 0.0
     relative_change = math.hypot(*found.changes) / scale
-    rank_defect = _rank_defect(result, generator) / scale
+    claim = Claim(S, result.structure, result.rank, result.kernel, result.kernel_degree, result.kernel_side)
+    is_input = result.kernel is None and _is_singular_input(claim, memory_limit, generator)
+    defect = 0.0 if is_input else rank_defect(claim, generator) / scale
     faults = []
-    if not skew_defect <= max(_TOLERANCE, _STORAGE * relative_change):
+    if not skew_defect <= max(TOLERANCE, STORAGE * relative_change):
         faults.append("S is not skew-symmetric")
-    if not rank_defect <= _rank_tolerance(S, relative_change):
+    if not defect <= rank_tolerance(S, relative_change):
         faults.append(f"the rank of S exceeds {result.rank}")
     weights = np.array(result.weights or [1.0] * (S.degree + 1))
     skew_distance = math.hypot(*weights * found.changes)
     distance = math.hypot(skew_distance, *weights * found.symmetric_norms)
     faults += _wrong_figures(result, found, weights, skew_distance, distance)
-    return Verification(skew_defect, rank_defect, distance, skew_distance, tuple(faults))
+    return Verification(skew_defect, defect, distance, skew_distance, tuple(faults))
+
+
+def _is_singular_input(claim: Claim, memory_limit: MemoryLimit, rng: np.random.Generator) -> bool:
+    """An input that was returned as it is has no kernel to show, and may be too large for an SVD."""
+    S = claim.S
+    if not isinstance(S, CorrectedPolynomial | GeneralPolynomial) or S.correction.terms(0)[0].size:
+        return False
+    if claim.rank != S.size - 1 - (claim.structure == "skew") or isinstance(S.base[0], LinearOperator):
+        return False
+    return bool(verdict(S.base, rng, resolve_limit(memory_limit), lambda _: True).singular)
 
 
 def _wrong_figures(
     result: Result, found: Recomputed, weights: Array, skew_distance: float, distance: float
 ) -> list[str]:
-    errors = 2 * found.errors + _ROUNDING * found.norms
+    errors = 2 * found.errors + ROUNDING * found.norms
     error, whole = math.hypot(*weights * errors), math.hypot(found.norm, *found.symmetric_norms)
     figures = [
         ("skew distance", result.skew_distance, skew_distance, error),
@@ -134,7 +144,7 @@ def _wrong_figures(
             0,
         ),
         # An older file gives this one only to half the digits.
-        ("symmetric part", result.symmetric_norm, math.hypot(*found.symmetric_norms), _ROUNDING**0.5 * whole),
+        ("symmetric part", result.symmetric_norm, math.hypot(*found.symmetric_norms), ROUNDING**0.5 * whole),
     ]
     slack = _FIGURE_TOLERANCE * math.hypot(*found.changes)  # a small share has the rounding of the whole
     for power, reported in enumerate(result.perturbation_norms or []):
@@ -148,7 +158,7 @@ def _wrong_figures(
         f"coefficient {power} is fixed, and has moved"
         for power in np.flatnonzero((weights == 0) & (found.changes > errors))
     ]
-    if not found.perturbation_defect <= _ROUNDING * found.norm + _FIGURE_TOLERANCE * math.hypot(
+    if not found.perturbation_defect <= ROUNDING * found.norm + _FIGURE_TOLERANCE * math.hypot(
         *found.changes
     ):
         faults.append("the perturbation is not S less the input")
@@ -159,38 +169,3 @@ def _skew_defect(S: Polynomial, rng: np.random.Generator) -> float:
     probes = rng.standard_normal((S.size, _PROBES))
     forms = np.array([probes.T @ S.apply(unit, probes) for unit in np.eye(S.degree + 1)])
     return frobenius_norm(forms + forms.transpose(0, 2, 1)) / _PROBES
-
-
-def _rank_tolerance(S: Polynomial, relative_change: float) -> float:
-    """Factors have their rank by construction. Any other S could be an input that was hardly changed."""
-    if isinstance(S, WedgePolynomial):
-        return _TOLERANCE
-    return max(min(_TOLERANCE, _UNEXPLAINED * relative_change), _ROUNDING, _STORAGE * relative_change)
-
-
-def _rank_defect(result: Result, rng: np.random.Generator) -> float:
-    is_guaranteed = result.structure == "skew" and result.rank >= result.polynomial.size - 1
-    points = [] if is_guaranteed else np.exp(2j * np.pi * rng.random(_SAMPLE_POINTS))
-    defects = [_defect_at(result, point, rng) for point in points]
-    if defects and isinstance(S := result.polynomial, DensePolynomial):
-        # On the unit circle a small first or last coefficient hides behind the others.
-        defects += [float(np.linalg.svdvals(end)[result.rank]) for end in S.array[[0, -1]]]
-    return max(defects, default=0.0)
-
-
-def _defect_at(result: Result, point: complex, rng: np.random.Generator) -> float:
-    S, kernel, rank = result.polynomial, result.kernel, result.rank
-    if isinstance(S, DensePolynomial):
-        return float(np.linalg.svdvals(np.tensordot(point ** np.arange(S.degree + 1), S.array, 1))[rank])
-    if kernel is None or isinstance(S, WedgePolynomial):
-        if isinstance(S, WedgePolynomial) and not S.U.size:
-            return 0.0
-        # A random block sees the whole range, and a little more.
-        basis = householder_qr(S(point) @ rng.standard_normal((S.size, min(S.size, rank + 2))))[0]
-        return float(np.linalg.svdvals(householder_qr(S(point).H @ basis)[1])[rank])
-    coefficients = np.split(kernel, (result.kernel_degree or 0) + 1, axis=1)
-    basis = householder_qr(np.tensordot(point ** np.arange(len(coefficients)), coefficients, 1))[0]
-    if result.structure == "general":
-        return min(frobenius_norm(S(point) @ basis), frobenius_norm(S(point).T @ basis))
-    # With one more kernel vector the rank would be odd, which a skew matrix's cannot be.
-    return frobenius_norm(S(point) @ basis) if basis.shape[1] >= S.size - rank - 1 else math.inf

@@ -18,7 +18,6 @@ from ..api.nearest import distance_to_singularity, nearest
 from ..api.posing import opened
 from ..api.result import Result, load_result
 from ..api.summary import percent
-from ..api.supervision import INTERRUPTED
 from ..api.verification import verify
 from ..coefficients.protocol import Coefficients
 from ..files.loading import Loaded, read_polynomial
@@ -214,7 +213,7 @@ def _bounds(
     arguments: Namespace, K: Coefficients, results: Sequence[Result], keywords: dict[str, Any]
 ) -> list[Bound]:
     """None after Ctrl-C or a failure: the results must still come out."""
-    if not arguments.bound or results[-1].stop_reason.startswith(INTERRUPTED):
+    if not arguments.bound or results[-1].stopped_by == "interrupt":
         return []
     options = {name: getattr(arguments, name, None) for name in ("fixed", "weights", "memory_limit")}
 

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,21 @@ import numpy as np
 from ..runtime.threads import adapt_blas_threads
 from ..runtime.types import Array
 
-CALLBACK_STOP = "stopped by the callback"
+# Work may be begun if it should end within this share of the time limit past it, plus these seconds. Closing
+# gets as much again, which leaves a third of the promised 10% and a second for the errors of the estimates.
+_SLACK_SHARE, _SLACK_SECONDS = 0.03, 0.3
+
+
+class Stop(StrEnum):
+    """What ended a solve. `Result.stopped_by` has the value."""
+
+    PROOF = "proof"
+    TOLERANCE = "tolerance"
+    EFFORT = "effort"
+    TIME_LIMIT = "time_limit"
+    CALLBACK = "callback"
+    INTERRUPT = "interrupt"
+    FAILURE = "failure"
 
 
 class _StepFields(NamedTuple):
@@ -56,7 +71,11 @@ class Step(_StepFields):
 
 
 class CutOff(Exception):
-    """Ends the whole solve early; the message is the reason."""
+    """Ends the whole solve early."""
+
+    def __init__(self, stop: Stop) -> None:
+        super().__init__(stop)
+        self.stop = stop
 
 
 @dataclass
@@ -68,7 +87,8 @@ class Monitor:
     observers: list[Callable[[Step], Any]] = field(default_factory=list)
     """Each sees every step, and stops the solve by returning True or raising StopIteration."""
     _lock: threading.Lock = field(default_factory=threading.Lock)
-    _reason: str = ""
+    _stop: Stop | None = None
+    _reported_at: float | None = None
     _earlier_seconds: float = 0.0
 
     def continue_after(self, history: Sequence[Step]) -> None:
@@ -89,26 +109,42 @@ class Monitor:
         with self._lock:
             for observer in self.observers:
                 try:
-                    wants_stop = not self._reason and observer(step)
+                    wants_stop = not self._stop and observer(step)
                 except StopIteration:
                     wants_stop = True
                 if wants_stop is True or wants_stop is np.True_:  # not any count that a `write` returns
-                    self.stop(CALLBACK_STOP)
+                    self.stop(Stop.CALLBACK)
         adapt_blas_threads()
-        self.check()
+        now = self.clock()[0]
+        before, self._reported_at = self._reported_at or now, now
+        self.check(now - before)  # the next step will take about as long as this one
 
-    def check(self, reserve: float = 0.0) -> None:
-        """Raise CutOff if the solve must end, keeping `reserve` seconds of its time limit for that."""
+    def check(self, seconds: float = 0.0) -> None:
+        """Raise CutOff if the solve must end, or has no time for work of that many seconds."""
         now, deadline = self.clock()
-        if now + reserve >= deadline:
-            self.stop(f"reached the time limit of {self.time_limit:g} s")
-        if self._reason:
-            raise CutOff(self._reason)
+        if now >= deadline or not self.has_time_for(seconds):
+            self.stop(Stop.TIME_LIMIT)
+        if self._stop:
+            raise CutOff(self._stop)
+
+    def has_time_for(self, seconds: float) -> bool:
+        """To be asked before work that cannot be interrupted."""
+        now, deadline = self.clock()
+        return now + seconds <= deadline + self._slack
+
+    def closing(self) -> "Monitor":
+        """For turning what was found into an answer, also after a cut-off. It has no observers."""
+        began = self.began + self._earlier_seconds
+        return Monitor(self.norm, self.symmetric_norm, began, self.time_limit + self._slack)
+
+    @property
+    def _slack(self) -> float:
+        return _SLACK_SHARE * self.time_limit + _SLACK_SECONDS
 
     def clock(self) -> tuple[float, float]:
         """Seconds on the steps' clock: now, and at the time limit."""
         return time.perf_counter() - self.began, self._earlier_seconds + self.time_limit
 
-    def stop(self, reason: str) -> None:
+    def stop(self, reason: Stop) -> None:
         """Make every run end at its next step."""
-        self._reason = self._reason or reason
+        self._stop = self._stop or reason

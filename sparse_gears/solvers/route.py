@@ -1,25 +1,36 @@
-"""What every route to an answer offers. Each lives in a folder of its own; `api/planning.py` chooses."""
+"""What every route to an answer offers. Each lives in a folder of its own, and knows no other.
 
+A route works in generators that *pause* now and then. At a pause `api/driver.py` may leave it for good, or
+until later. Whatever happens, `outcome` has a valid S or None.
+"""
+
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 from ..operators.polynomial import Polynomial
+from ..runtime.threads import blas_threads
 from ..runtime.types import Array
 from .misfit import Misfit
 from .monitor import Monitor, Step
 from .options import Options
 from .question import Question
+from .starts import ONE_START, Effort, Tally
 
-GLOBAL_GAP = 2e-6
-"""A misfit within this share of a rigorous lower bound is the global minimum, to six digits."""
+AT_ROUNDING = "the distance is within the rounding error of P's largest entries"
 
 
 class Cost(NamedTuple):
+    """Seconds are modelled, not measured, so that the choice of route does not depend on the machine."""
+
     seconds: float
-    """Modelled, not measured, so that the choice of route does not depend on the machine."""
     memory: int
     """Peak bytes beside the input, for the leanest variant if none fits `memory_limit`."""
+    first_seconds: float = 0.0
+    """Of the dense algebra that comes before there is any S."""
 
 
 class State(NamedTuple):
@@ -38,13 +49,33 @@ class Outcome:
     polynomial: Polynomial
     misfit: Misfit
     converged: bool
-    stop_reason: str
+    note: str
+    """Why the route ended, if it did so by itself. Like `remark` it is for people alone."""
+    remark: str = ""
+    """Follows the reason for stopping, whichever that is."""
     history: list[Step] = field(default_factory=list)
     starts: int = 0
     kernel: Array | None = None
     kernel_degree: int | None = None
-    is_global: bool = False
-    """Whether no S is nearer, as is known without iterating or from a lower bound."""
+    kernel_side: Literal["right", "left"] | None = None
+
+
+class Briefing(NamedTuple):
+    """What the driver knows when it turns to a route."""
+
+    rival: Outcome | None = None
+    """The best answer so far. A route may start from it."""
+    is_regular: bool = False
+    """Whether P is known to be regular, so that no distance is zero, however small it is against ‖P‖."""
+    is_worth: Callable[[float, float], bool] = lambda misfit, seconds: True
+    """Whether a lower bound leaves enough of that misfit to gain, for work of that many modelled seconds."""
+
+
+class Pause(NamedTuple):
+    seconds: float
+    """Modelled, since the last pause."""
+    misfits: Sequence[float] = ()
+    """Of the leading run, one for each step, if they tell where it is heading."""
 
 
 class Route(ABC):
@@ -52,35 +83,60 @@ class Route(ABC):
 
     name: ClassVar[str]
     """In checkpoints."""
-    methods: ClassVar[tuple[str, ...]]
+    title: ClassVar[str]
+    """In messages."""
+    methods: ClassVar[tuple[str, ...]] = ()
     """The values of `method=` that ask for this route."""
+    gives_factors: ClassVar[bool] = False
+    width = 1
+    """How many starts it can try side by side."""
 
     def __init__(self, question: Question, options: Options) -> None:
         self.question, self.options = question, options
-        self.rival: Outcome | None = None
-        """The best answer of the routes before this one. A route may start from it."""
-        self.floor = 0.0
-        """No S has a lower misfit, so a route may stop on reaching it."""
 
-    @abstractmethod
     def objection(self) -> str:
         """Why this route cannot answer the question, as a clause; empty if it can."""
+        return ""
 
     @abstractmethod
     def cost(self) -> Cost: ...
 
-    @abstractmethod
-    def run(self, monitor: Monitor) -> None:
-        """Work, and report each step. `CutOff`, Ctrl-C or a lack of memory may end this at any point."""
+    def setting(self) -> AbstractContextManager[Any]:
+        """The threads and buffers under which it works."""
+        return blas_threads(1)
 
     @abstractmethod
-    def outcome(self, cut_off: str) -> Outcome | None:
-        """The best answer so far, if there is one. `cut_off` says why `run` was ended, if it was."""
+    def first_start(self, monitor: Monitor, briefing: Briefing) -> Iterator[Pause]:
+        """Or what a checkpoint left under way. `CutOff`, Ctrl-C or a lack of memory may end it anywhere."""
 
     @abstractmethod
+    def outcome(self, closing: Monitor) -> Outcome | None:
+        """The best answer so far, if there is one. `closing` has the time that is left for finishing it."""
+
+    # For a route with local minima.
+
+    @property
+    def tally(self) -> Tally | None:
+        """None if no further start can help."""
+        return None
+
+    @property
+    def least_misfit(self) -> float:
+        """Among the starts that have ended."""
+        return math.inf
+
+    def effort(self) -> Effort:
+        return ONE_START
+
+    def further_starts(self, count: int) -> Iterator[Pause]:
+        raise NotImplementedError
+
+    # For a route that can be resumed.
+
     def state(self) -> State | None:
-        """What `restore` needs, at any point during or after `run`. None before the first step."""
+        """What `restore` needs, at any point during or after the work. None before the first step."""
+        return None
 
-    @abstractmethod
     def restore(self, state: State) -> None:
-        """Make `run` go on from there. A damaged state raises LookupError, TypeError or ValueError."""
+        """Make `first_start` go on from there. Damage raises LookupError, TypeError or ValueError."""
+        raise NotImplementedError

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...runtime.threads import blas_threads, use_threads
-from ..monitor import CutOff, Monitor
+from ..monitor import CutOff, Monitor, Stop
 from .run import Run
 
 
@@ -28,11 +28,16 @@ class OnThreads(InTurn):
     def advance(self, runs: list[Run], monitor: Monitor) -> None:
         if len(runs) == 1:
             return super().advance(runs, monitor)
+
+        def advance(run: Run) -> None:
+            with blas_threads(1):  # some BLAS libraries keep their limit for each thread
+                run.advance(monitor)
+
         with ThreadPoolExecutor(self.width) as pool:
             try:
-                list(pool.map(lambda run: run.advance(monitor), runs))
+                list(pool.map(advance, runs))
             except BaseException:
-                monitor.stop("interrupted")
+                monitor.stop(Stop.INTERRUPT)
                 raise
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...coefficients.protocol import Coefficients
 from ..cost import CALL_SECONDS, flop_seconds, pass_seconds, streaming_seconds
+from ..starts import Effort
 from .half_step import TINY_SIZE
 from .problem import Problem
 from .quasi_newton import MEMORY
@@ -17,13 +18,16 @@ _STEP_CALL_SECONDS = 1e-5  # Python's share of a quasi-Newton step, most of whic
 _SWEEP_CALLS = 12  # Python's share of a sweep
 _THREADED_STEP_SECONDS = 1.5e-3  # on shorter steps BLAS's threads cost more than they give
 _STEPS_PER_ROW = 25  # at ranks near m, on random inputs
+_FIRST_SWEEP_FLOPS = 20  # times mn², as if at the speed of products: measured at 1,000 and 2,000 rows
 _POWER_STEPS = 3  # more would lead every split into the plane of one combination's pairs, a saddle for some
 _POWER_BUDGET = 0.3  # seconds
 
-# Further starts: for about the blink of an eye, or a short wait while no two have agreed.
-_START_BUDGET, _UNCONFIRMED_BUDGET = 0.15, 2.0  # seconds
-_MOST_STARTS = {"f": 12, "c": 6}  # real problems have more local minima
-_MOST_UNCONFIRMED_STARTS = 24
+# Further starts: for about the blink of an eye, or a short wait while no two have agreed. Real problems have
+# more local minima.
+START_EFFORT = {
+    kind: Effort(seconds=0.17, starts=starts, unconfirmed_seconds=3.0, unconfirmed_starts=24, repeats=1)
+    for kind, starts in (("f", 12), ("c", 6))
+}
 
 
 def is_nearly_square(K: Coefficients, count: int) -> bool:
@@ -38,6 +42,12 @@ def gains_from_blas_threads(K: Coefficients, count: int, dtype: np.dtype) -> boo
 def square_solve_seconds(K: Coefficients, count: int, dtype: np.dtype) -> float:
     """At ranks near m, where the number of steps grows about like m."""
     return _STEPS_PER_ROW * K.size * step_seconds(K, count, dtype, is_square=True)
+
+
+def first_sweep_seconds(K: Coefficients, count: int, dtype: np.dtype) -> float:
+    """The decompositions in the spectral start and the first half-step, without which there is no S."""
+    width = min(K.size, (K.degree + 2) * count)
+    return flop_seconds(_FIRST_SWEEP_FLOPS * K.size * width**2, dtype)
 
 
 def step_seconds(K: Coefficients, count: int, dtype: np.dtype, is_square: bool) -> float:
@@ -55,13 +65,6 @@ def power_steps(problem: Problem, width: int) -> int:
     householder = flop_seconds(20 * K.size * width**2, problem.dtype)  # 4mn² flops at a fifth of the speed
     seconds = CALL_SECONDS + K.latency + pass_seconds(K, width, problem.dtype) + householder
     return min(int(_POWER_BUDGET / seconds), _POWER_STEPS)
-
-
-def affords_another_start(problem: Problem, starts: int, repeats: int, seconds: float) -> bool:
-    """A minimum that only one start has found is more likely a poor one, and is given more effort."""
-    if not repeats:
-        return starts < _MOST_UNCONFIRMED_STARTS and seconds < _UNCONFIRMED_BUDGET
-    return starts < _MOST_STARTS[problem.dtype.kind] and seconds < _START_BUDGET
 
 
 def als_memory(K: Coefficients, count: int, dtype: np.dtype, method: str, is_square: bool) -> int:

@@ -5,12 +5,13 @@ and a slow one may send a new run into the lower split that it heads for (`respl
 """
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 
-import numpy as np
-
+from .. import starts
 from ..monitor import Monitor, Step
+from ..route import Pause
 from .dispatch import InTurn
 from .effort import step_seconds
 from .factors import Factors
@@ -23,6 +24,7 @@ from .settings import Settings
 from .stopping import SOLVED, is_hopeless, stake
 
 _LEAST_LEG = {True: 24, False: 4}  # steps, by `Problem.is_square`: enough to show a rate
+_DEAR_LEG = 30.0  # modelled seconds; a first leg is cut short rather than keep the driver waiting longer
 _LEG_ONE_IN = 4  # so a lost run wastes at most a quarter of its steps
 _LEGS_BEFORE_LOWERING = 3  # most runs have ended by then; later looks come each time the steps have doubled
 # Of what is at stake. A restart that ends a leg this near the best minimum has found it again: one that is
@@ -33,23 +35,12 @@ _SWEEPS_AGAINST_LEAP = 8  # a leader that has leapt is at its limit; the others 
 
 
 @dataclass
-class Tally:
-    """The counts of a whole search. Every checkpoint holds them."""
+class Tally(starts.Tally):
+    """The first number of an `rng`'s purpose is 0 for starts, 1 for a run's own draws, and 2 for the leap."""
 
-    seed: int
-    starts: int = 0
     runs: int = 0
-    repeats: int = 0
-    """Later starts that came to the best minimum again."""
     is_separable: bool = False
     """Whether K = p(λ)K₀ was found."""
-    seconds: float = 0.0
-    """Modelled, not measured, so that the number of starts does not depend on the machine."""
-
-    def rng(self, *purpose: int) -> np.random.Generator:
-        """A stream of its own for each purpose, so that none depends on what was drawn before."""
-        # The first number is 0 for starts, 1 for a run's own draws, and 2 for the leap's subspace.
-        return np.random.default_rng([self.seed, *purpose])
 
 
 @dataclass
@@ -87,6 +78,13 @@ class Race:
     def best(self) -> Run | None:
         return min((run for run in self.contenders if run.history), key=lambda run: run.misfit, default=None)
 
+    @property
+    def leader(self) -> Run:
+        """`best`, once a step has been taken."""
+        best = self.best
+        assert best is not None
+        return best
+
     def enter(self, start: Factors, history: list[Step] | None = None, number: int | None = None) -> Run:
         """A new run, or with a history or a number an earlier one that goes on."""
         if history:
@@ -99,27 +97,28 @@ class Race:
         self._racing.append(run)
         return run
 
-    def finish(self) -> Run:
-        """Race the runs that were entered and those that follow from them, and return the winner."""
+    def legs(self) -> Iterator[Pause]:
+        """Race the runs that were entered and those that follow from them, until all are at rest."""
         while self._racing:
-            self._run_leg()
-        winner = self.best
-        assert winner is not None
-        return winner
+            seconds = self._run_leg()
+            yield Pause(seconds, self.leader.misfits)
 
-    def _run_leg(self) -> None:
-        problem, least_leg = self.problem, _LEAST_LEG[self.problem.is_square]
+    def _run_leg(self) -> float:
+        problem, count = self.problem, len(self._racing[0].split)
+        each = step_seconds(problem.K, count, problem.dtype, problem.is_square)
         if self._steps_before_leg is None:
+            least_leg = max(_LEAST_LEG[False], min(_LEAST_LEG[problem.is_square], int(_DEAR_LEG / each)))
             for run in self._racing:
                 run.goal = len(run.history) + max(least_leg, len(run.history) // _LEG_ONE_IN)
             self._steps_before_leg = sum(len(run.history) for run in self._racing)
         self.dispatch.advance(self._racing, self.monitor)
-        steps = sum(len(run.history) for run in self._racing) - self._steps_before_leg
-        count, self._steps_before_leg = len(self._racing[0].split), None
-        self.tally.seconds += steps * step_seconds(problem.K, count, problem.dtype, problem.is_square)
+        seconds = each * (sum(len(run.history) for run in self._racing) - self._steps_before_leg)
+        self._steps_before_leg = None
+        self.tally.seconds += seconds
         for run in list(self._racing):
             if run.stop_reason or self._is_beaten(run) or self._is_succeeded(run):
                 self._put_to_rest(run)
+        return seconds
 
     def _is_beaten(self, run: Run) -> bool:
         best = self.best

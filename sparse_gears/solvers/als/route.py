@@ -1,6 +1,8 @@
-"""The route through GEARS and GEARS-SVD, as the planner sees it."""
+"""The route through GEARS and GEARS-SVD, as the driver sees it."""
 
-from contextlib import AbstractContextManager, suppress
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,12 +17,19 @@ from ...runtime.threads import blas_threads, thread_count
 from ...runtime.types import Array
 from ..history import history_from, history_table
 from ..monitor import Monitor
-from ..options import Options
+from ..options import Options, Start
 from ..question import Question
-from ..route import Cost, Outcome, Route, State
+from ..route import Briefing, Cost, Outcome, Pause, Route, State
+from ..starts import ONE_START, Effort
 from .balance import balanced, balancing_seconds
 from .dispatch import InTurn, OnThreads, OnWorkers
-from .effort import als_memory, gains_from_blas_threads, is_nearly_square, square_solve_seconds
+from .effort import (
+    als_memory,
+    first_sweep_seconds,
+    gains_from_blas_threads,
+    is_nearly_square,
+    square_solve_seconds,
+)
 from .factors import Factor, Factors
 from .leap import Leaper
 from .problem import Problem, pose
@@ -28,6 +37,7 @@ from .progress import flattened, unflattened
 from .race import Race, Tally
 from .search import Search, Snapshot
 from .settings import settings_for
+from .stopping import SOLVED
 from .user_start import starting_factors
 
 _REPORTED_ERROR = 1e-10  # of the final misfit: above it the residual is evaluated
@@ -46,7 +56,7 @@ class _Variant(NamedTuple):
 
 
 class AlsRoute(Route):
-    name = "als"
+    name, title, gives_factors = "als", "GEARS", True
     methods = "gears", "gears-svd"
 
     def __init__(self, question: Question, options: Options) -> None:
@@ -63,47 +73,73 @@ class AlsRoute(Route):
         return ""
 
     def cost(self) -> Cost:
-        variant = self._variant
-        # The time is that of ranks near m, whatever the variant: only there does the planner weigh it.
-        return Cost(square_solve_seconds(variant.K, self._count, self.question.dtype), variant.memory)
+        shape = self._variant.K, self._count, self.question.dtype
+        # The time is that of ranks near m, whatever the variant: only there does the plan weigh it.
+        return Cost(square_solve_seconds(*shape), self._variant.memory, first_sweep_seconds(*shape))
 
-    def run(self, monitor: Monitor) -> None:
+    @contextmanager
+    def setting(self) -> Iterator[None]:
+        variant = self._variant
+        gains = variant.is_square and gains_from_blas_threads(variant.K, self._count, self.question.dtype)
+        with blas_threads(thread_count() if gains else 1), recycling():
+            yield
+
+    def first_start(self, monitor: Monitor, briefing: Briefing) -> Iterator[Pause]:
         question, options, variant = self.question, self.options, self._variant
         start = self._start(monitor)
-        with self._blas_threads(), recycling():
-            problem = pose(variant.K, question.dtype, variant.is_square)
-            dispatch = InTurn() if options.client is None else _on_cluster(problem, options.client)
-            tally = Tally(seed=int(options.rng.integers(2**53)))
-            tally = start.tally if isinstance(start, Snapshot) else tally
-            settings = settings_for(question, options, variant.method)
-            spare_bytes = options.memory_limit - variant.memory
-            leaper = None if variant.is_square else Leaper(problem, question.rank, spare_bytes, tally.rng(2))
-            self._search = Search(Race(problem, settings, monitor, tally, dispatch, leaper), self._count)
-            if isinstance(start, Snapshot):
-                self._search.resume(start)
-            else:
-                self._search.enter_first(start)
-            del start  # the runs replace its factors as they go
-            self._search.solve()
+        problem = pose(variant.K, question.dtype, variant.is_square)
+        dispatch = InTurn() if options.client is None else _on_cluster(problem, options.client)
+        tally = Tally(seed=int(options.rng.integers(2**53)))
+        tally = start.tally if isinstance(start, Snapshot) else tally
+        settings = settings_for(question, options, variant.method)
+        spare_bytes = options.memory_limit - variant.memory
+        leaper = None if variant.is_square else Leaper(problem, question.rank, spare_bytes, tally.rng(2))
+        self._search = Search(Race(problem, settings, monitor, tally, dispatch, leaper), self._count)
+        self.width = dispatch.width
+        if isinstance(start, Snapshot):
+            self._search.resume(start)
+        elif briefing.rival or monitor.has_time_for(self.cost().first_seconds):
+            self._search.enter_first(start)
+        else:
+            self._search.enter_stopgap()
+        return self._search.heat()
 
-    def outcome(self, cut_off: str) -> Outcome | None:
+    @property
+    def tally(self) -> Tally | None:
+        return self._search.race.tally if self._search and self.least_misfit > SOLVED else None
+
+    @property
+    def least_misfit(self) -> float:
+        return self._search.race.leader.misfit if self._search else math.inf
+
+    def effort(self) -> Effort:
+        assert self._search is not None
+        options = self.options
+        # The paper's iteration is a single run, and so is one from the user's own start or of few steps.
+        is_single = not options.accelerate or options.stopping == "paper" or isinstance(options.start, Start)
+        return ONE_START if is_single or self._search.race.leader.is_cut_off else self._search.effort()
+
+    def further_starts(self, count: int) -> Iterator[Pause]:
+        assert self._search is not None
+        self._search.enter_further(count)
+        return self._search.heat()
+
+    def outcome(self, closing: Monitor) -> Outcome | None:
         if self._search is None or (best := self._search.race.best) is None:
             return None
         race, K, variant = self._search.race, self.question.K, self._variant
         factors, misfit = best.iterate()
-        with (
-            self._blas_threads(),
-            suppress(KeyboardInterrupt, MemoryError),
-        ):  # the answer is usable without this polish
-            if not cut_off or balancing_seconds(factors) < _PROMPTLY:
+        with suppress(KeyboardInterrupt, MemoryError):  # the answer is usable without this polish
+            seconds = balancing_seconds(factors)
+            if closing.has_time_for(seconds) and (best.stop_reason or seconds < _PROMPTLY):
                 factors = balanced(factors)
             misfit = race.problem.refined(factors, misfit, _REPORTED_ERROR)
         return Outcome(
             method="gears-svd" if variant.method != "gears" and not any(factors.split) else "gears",
             polynomial=_embedded(factors, variant.rows, K.size).polynomial(K.norm),
             misfit=misfit,
-            converged=best.converged and not cut_off,
-            stop_reason=cut_off or best.stop_reason,
+            converged=best.converged,
+            note=best.stop_reason,
             history=best.history,
             starts=race.tally.starts,
         )
@@ -159,11 +195,6 @@ class AlsRoute(Route):
             return restored
         start = starting_factors(self.options.start, self.question.K, self._count, self.question.dtype)
         return _restricted(start, self._variant.rows) if isinstance(start, Factors) else start
-
-    def _blas_threads(self) -> AbstractContextManager[None]:
-        variant = self._variant
-        gains = variant.is_square and gains_from_blas_threads(variant.K, self._count, self.question.dtype)
-        return blas_threads(thread_count() if gains else 1)
 
 
 def _on_cluster(problem: Problem, client: Any) -> InTurn:

@@ -1,23 +1,26 @@
-"""Which starts are raced, and how many.
+"""Which starts are raced.
 
 The first start is one run for each uniform degree split. Further starts follow in *heats*, one at a time or
 as many as a cluster runs side by side, and race against the winner so far.
 """
 
 import math
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from ..monitor import Step
+from ..monitor import Step, Stop
+from ..route import Pause
 from ..separable import dominant_combination
-from .effort import affords_another_start
+from ..starts import ONE_START, Effort
+from .effort import START_EFFORT
 from .factors import Factors
 from .progress import VERSION, Progress
 from .race import Race, Tally
 from .run import Run
-from .settings import DEFAULT_MAX_ITER
-from .starts import leading_pairs, random_start, spectral_start
-from .stopping import SOLVED, stake
+from .starts import heaviest_rows, leading_pairs, random_start, spectral_start
+from .stopping import stake
 
 _SAME_MINIMUM = 1e-4  # of what is at stake; losers are put to rest before they are much nearer than this
 _GRADED = 0.02  # times the misfit of a random input; below it the columns may differ much in weight
@@ -41,7 +44,6 @@ class Search:
     """Columns in each factor: half the rank."""
     _to_beat: float | None = None
     """The winner's misfit before the heat that is under way; None for the first start."""
-    _is_over: bool = False
 
     def enter_first(self, start: Factors | str) -> None:
         """`start` is "spectral", "random", or factors with at most `count` columns."""
@@ -56,19 +58,33 @@ class Search:
                 race.enter(factors)
         race.tally.starts = 1
 
-    def solve(self) -> None:
-        while True:
-            best = self.race.finish()
-            self._count_repeat(best)
-            if (size := self._heat_size(best)) <= 0:
-                break
-            self._enter_heat(best, size)
-        self._is_over = True
+    def enter_stopgap(self) -> None:
+        """For a time limit that allows no decomposition: one step that needs none, which ends the solve."""
+        race = self.race
+        factors, misfit = heaviest_rows(race.problem, self.count, race.tally.rng(0))
+        step = race.monitor.step(1, misfit, 0, race.problem.passes, "als", 0)
+        race.enter(factors, [step])
+        race.tally.starts = race.tally.runs = 1
+        race.monitor.stop(Stop.TIME_LIMIT)
+        race.monitor.report(step)
+
+    def heat(self) -> Iterator[Pause]:
+        """Race the starts that were entered."""
+        yield from self.race.legs()
+        self._count_repeat(self.race.leader)
+
+    def effort(self) -> Effort:
+        race, best = self.race, self.race.leader
+        # A matrix has no local minima, and neither has a multiple of one under a constant U.
+        is_convex = race.problem.K.degree == 0 or (race.tally.is_separable and not any(best.split))
+        # A constant U would leap to the same subspace, and the other splits have lost to it.
+        is_repeated = best.has_leapt and race.leaper and race.leaper.findings.is_clustered
+        return ONE_START if is_convex or is_repeated else START_EFFORT[race.problem.dtype.kind]
 
     def snapshot(self) -> Snapshot:
-        """A search that is over, or that `max_iter` has cut, has no path to keep to: its runs just go on."""
+        """A search that `max_iter` has cut has no path to keep to: its runs just go on."""
         runs, progress = self.race.contenders, None
-        if not (self._is_over or any(run.is_cut_off for run in runs)):
+        if not any(run.is_cut_off for run in runs):
             progress = {"made_by": self._made_by(), "to_beat": self._to_beat, **self.race.progress()}
         return Snapshot(
             replace(self.race.tally), [(run.iterate()[0], list(run.history)) for run in runs], progress
@@ -104,23 +120,9 @@ class Search:
             tally.repeats += 1
         self._to_beat = None
 
-    def _heat_size(self, best: Run) -> int:
-        settings, tally, width = self.race.settings, self.race.tally, self.race.dispatch.width
-        if best.misfit <= SOLVED:
-            return 0
-        if settings.n_starts is not None:
-            return min(width, settings.n_starts - tally.starts)
-        if self.race.problem.K.degree == 0 or (tally.is_separable and not any(best.split)):
-            return 0  # a matrix has no local minima
-        if best.has_leapt and self.race.leaper and self.race.leaper.findings.is_clustered:
-            return 0  # a constant U would leap to the same subspace, and the other splits have lost to it
-        if not best.converged and settings.max_iter < DEFAULT_MAX_ITER:  # the user wants few steps
-            return 0
-        return width * affords_another_start(self.race.problem, tally.starts, tally.repeats, tally.seconds)
-
-    def _enter_heat(self, best: Run, size: int) -> None:
+    def enter_further(self, size: int) -> None:
         """Growing a start takes steps. A checkpoint written during those must still see the old tally."""
-        race, tally, starts = self.race, replace(self.race.tally), []
+        race, best, tally, starts = self.race, self.race.leader, replace(self.race.tally), []
         for _ in range(size):
             starts += self._further_start(best, tally)
             tally.starts += 1
@@ -144,7 +146,8 @@ class Search:
             stage = Race(main.problem, main.settings, main.monitor, tally, main.dispatch)
             for factors in self._spectral(tally, count, known):
                 stage.enter(factors)
-            known = stage.finish().iterate()[0]
+            deque(stage.legs(), maxlen=0)
+            known = stage.leader.iterate()[0]
         return known
 
     def _spectral(self, tally: Tally, count: int, known: Factors | None) -> list[Factors]:

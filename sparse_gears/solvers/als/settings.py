@@ -11,7 +11,7 @@ from .core import CoreSolver
 from .effort import is_nearly_square
 from .stopping import PaperRule, WindowRule
 
-DEFAULT_MAX_ITER = 50_000  # a guard: the slowest runs that converge, at 200 dense rows, take a third of it
+_MAX_ITER = 50_000  # a guard: the slowest runs that converge, at 200 dense rows, take a third of it
 _PAPER_TOL = {"f": 1e-3, "c": 1e-4}  # those of its experiments on real and on complex inputs
 # Beside a tall product the core is cheap, and its slow modes would cost sweeps.
 _SQUARE_INNER_TOL, _TALL_INNER_TOL = 0.1, 1e-3
@@ -25,8 +25,6 @@ class Settings:
     accelerate: bool
     rule: WindowRule | PaperRule
     max_iter: int
-    n_starts: int | None
-    """None: as many as are cheap."""
 
 
 def settings_for(question: Question, options: Options, method: str) -> Settings:
@@ -35,8 +33,6 @@ def settings_for(question: Question, options: Options, method: str) -> Settings:
     if options.stopping == "paper":
         tol = _PAPER_TOL[question.dtype.kind] if options.tol is None else options.tol
         rule = PaperRule(tol, min(K.symmetric_norm / K.norm, math.sqrt(np.finfo(float).max)))
-    # The paper's iteration, and one from the user's own start, are single runs.
-    is_single = not options.accelerate or options.stopping == "paper" or not isinstance(options.start, str)
     inner_tol = options.inner_tol
     if inner_tol is None:
         inner_tol = _SQUARE_INNER_TOL if is_nearly_square(K, question.rank // 2) else _TALL_INNER_TOL
@@ -47,6 +43,5 @@ def settings_for(question: Question, options: Options, method: str) -> Settings:
         ),
         options.accelerate,
         rule,
-        options.max_iter or DEFAULT_MAX_ITER,
-        options.n_starts or (1 if is_single else None),
+        options.max_iter or _MAX_ITER,
     )

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...arithmetic.tall import combine, gram, householder_qr
+from ...arithmetic.tall import combine, frobenius_norm, gram, householder_qr
 from ...operators.layout import Degrees, layout
 from ...operators.polynomial import WedgePolynomial
 from ...runtime.types import Array
@@ -25,6 +25,18 @@ def random_start(problem: Problem, split: Degrees, rng: np.random.Generator) -> 
     return Factors(Factor(U, split), Factor(np.zeros((len(U), layout(other).width), U.dtype), other))
 
 
+def heaviest_rows(problem: Problem, count: int, rng: np.random.Generator) -> tuple[Factors, float]:
+    """The S that is K in its heaviest rows and their columns, and zero elsewhere; and its misfit."""
+    size, degree = problem.K.size, problem.K.degree
+    weights = np.linalg.norm(problem.multiply(problem.random(rng, size, _OVERSAMPLING)), axis=1)
+    rows, U = np.argsort(-weights)[:count], np.zeros((size, count), problem.dtype)
+    U[rows, np.arange(count)] = 1
+    V = -problem.multiply(U)
+    misfit = 1 - 2 * frobenius_norm(V) ** 2 + frobenius_norm(V[rows]) ** 2
+    V[rows] /= 2  # where rows and columns cross, UVᵀ and VUᵀ each give half
+    return factors_from(U[None], np.array(np.hsplit(V, degree + 1)), (0,) * count, degree), max(misfit, 0.0)
+
+
 def leading_pairs(
     problem: Problem, weights: Array, count: int, rng: np.random.Generator, fitted: WedgePolynomial | None
 ) -> Array:
@@ -35,11 +47,17 @@ def leading_pairs(
     """
     size = problem.K.size
 
-    def apply(block: Array) -> Array:
-        products = combine([(problem.multiply(block), np.kron(weights[:, None], np.eye(block.shape[1])))])
+    def products(block: Array) -> Array:
+        images = problem.multiply(block)
         if fitted is not None:
-            products -= fitted.apply(weights, block)
-        return products
+            images -= np.hstack([fitted.apply(unit, block) for unit in np.eye(len(weights))])
+        return images
+
+    def combined(images: Array) -> Array:
+        return combine([(images, np.kron(weights[:, None], np.eye(images.shape[1] // len(weights))))])
+
+    def apply(block: Array) -> Array:
+        return combined(products(block))
 
     width = 2 * count + _OVERSAMPLING
     if size <= max(_DIRECT_SIZE, _DIRECT_RATIO * width):
@@ -53,8 +71,19 @@ def leading_pairs(
         pairs = np.array([apply(partners.conj()), partners])
         norms = np.sqrt([gram(half, half).diagonal().real for half in pairs])
         return pairs / np.maximum(norms, _TINY)[:, None]
-    pairs = _youla_pairs(gram(basis, apply(basis.conj())), count)
-    return np.array([combine([(basis, vectors)]) for vectors in pairs])
+    images = products(basis.conj())
+    pairs = _youla_pairs(gram(basis, combined(images)), count)
+    normal = sum(gram(image, image) for image in np.hsplit(images, len(weights)))
+    return np.array([combine([(basis, vectors)]) for vectors in _strongest_first(pairs, np.conj(normal))])
+
+
+def _strongest_first(pairs: Array, normal: Array) -> Array:
+    """Each pair, turned within its plane until the first vector u has the largest uᴴ·normal·u.
+
+    The combination treats all vectors of the plane alike, but a constant U captures Σ ‖Kₖ conj(u)‖².
+    """
+    planes = np.einsum("amj,bmj->jab", pairs.conj(), normal @ pairs)
+    return np.einsum("amj,jab->bmj", pairs, np.linalg.eigh(planes)[1][:, :, ::-1])
 
 
 def spectral_start(

@@ -1,7 +1,7 @@
 """Constant kernels: the lowest eigenvectors of A = Σ FₖᴴFₖ, on either side and within a subspace."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ...coefficients.protocol import Coefficients
 from ...coefficients.views import weighted
 from ...runtime.types import Array
 from ..question import Question
+from ..route import AT_ROUNDING, Briefing
 from .effort import MeteredCoefficients, Side
 from .fixed import Subspace
 from .iterate import Candidate, Record, Stage
@@ -38,6 +39,7 @@ class Resources:
     memory_limit: int
     has_time_for: Callable[[float], bool]
     """Whether a step of that many seconds, which cannot be interrupted, may begin."""
+    briefing: Briefing = field(default_factory=Briefing)
 
     def preconditioner(self, F: MeteredCoefficients, columns: int, dtype: np.dtype) -> Preconditioner | None:
         """None if the eigenproblem is better solved densely."""
@@ -167,5 +169,5 @@ def conclusion(record: Record, converged: bool) -> str:
     if not converged:
         return UNSETTLED
     if record.best.misfit <= ROUNDING:
-        return "the input has a constant kernel, to rounding"
+        return AT_ROUNDING
     return "the best constant kernel was found, and no other degree is tried for this question"

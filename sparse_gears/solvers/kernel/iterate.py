@@ -12,7 +12,7 @@ from .projection import Projection
 
 Candidate: TypeAlias = Projection | OneSidedProjection | PolynomialProjection
 
-_REPORT_SECONDS = 1.0  # modelled, between iterates; a time limit is noticed only at an iterate
+_REPORT_SECONDS = 1.0  # modelled, between iterates; a cut-off loses what was gained since the last
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,8 @@ class KernelIterate:
     """LOBPCG and L-BFGS steps since the last iterate."""
     passes: int
     """Passes over K since the last iterate."""
+    seconds: float
+    """Modelled, since the last iterate."""
     preconditioner: str
     """What is in use, and why if it is not multigrid."""
     converged: bool
@@ -76,6 +78,7 @@ class Record:
     def report(self, note: str = "the search was still going on", converged: bool = False) -> KernelIterate:
         assert self.best is not None
         F = self._F
-        iterate = KernelIterate(self.best, F.iterations, F.passes, self.preconditioner, converged, note)
+        work = F.iterations, F.passes, F.work - self._reported_work
+        iterate = KernelIterate(self.best, *work, self.preconditioner, converged, note)
         F.iterations, F.passes, self._reported_work = 0, 0, F.work
         return iterate

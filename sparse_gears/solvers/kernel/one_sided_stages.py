@@ -5,11 +5,12 @@ descents on both sides at each degree. The best is polished last. Budgets are in
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ...runtime.types import Array
 from ..question import Question
+from ..route import AT_ROUNDING, Briefing
 from ..windows import Window
 from .constant import Resources, conclusion, constant_stage, is_mirrored
 from .effort import SIDES, Side, product_seconds
@@ -19,7 +20,6 @@ from .one_sided_polynomial import PolynomialProjection, scaling_for
 from .one_sided_search import OneSidedSearch
 from .stages import STEPS_PER_DEGREE, lifted, next_degree
 
-_EXACT = "the input has this kernel already, to rounding"
 _NONE = "no kernel was found"
 
 _SURE_DEGREE = 2  # tried whether degree 1 pays or not: a mechanism, of index 3, first gains here
@@ -27,8 +27,6 @@ _PATIENCE = 1.0  # seconds in all, within which one degree that does not pay is 
 _ROUGH = 1e-4  # the tolerance for comparing degrees; at ten times this, a descent can end on a plateau
 _POLISH_SHARE = 1 / 3  # of the budget
 _FIRST_PASSES = 600  # for degree 1 on both sides: their preconditioners, starts and descents
-_NOT_WORTH = 0.02  # of the distance; on meshes one point of a lower bound often comes so near
-_LEAST_BOUND_SECONDS = 0.3
 _FACTORS_SHARE = 0.2  # of what is left for this side, for a factorization that finds another start
 _CHEAP_SECONDS = 0.05  # a descent that costs less is repeated from every start
 _LEAST_STEPS = 25  # of a descent, allowed whatever they cost: it has made most of its gain by then
@@ -46,8 +44,6 @@ class Raising:
     """If not, a kernel of higher degree is only as good as comparing the degrees needs."""
     prefers_constant: bool = False
     """If so, the degree is raised only where the fixed coefficients allow no constant kernel."""
-    is_floor: Callable[[float, float, Callable[[], bool]], bool] | None = None
-    """Whether a lower bound reaches a misfit, within so many seconds or until the last argument is true."""
 
 
 def one_sided_iterates(
@@ -74,8 +70,8 @@ def one_sided_iterates(
             yield record.report()
     subspaces = null_spaces.for_constant_kernels()
     finished = yield from constant_stage(question, subspaces, tol, resources, record, start)
-    climb = _Climb(question, raising, record, searches)
-    if not (note := climb.why_not_begun(finished, resources)):
+    climb = _Climb(question, raising, record, searches, resources.briefing)
+    if not (note := climb.why_not_begun(finished)):
         sides = SIDES[:1] if is_mirrored(question.K, resources.rng) else SIDES
         note, finished = (yield from climb.raise_degree(sides)), True
     if raising.polishes and not (yield from climb.polish(tol)):
@@ -90,14 +86,15 @@ class _Climb:
     raising: Raising
     record: Record
     searches: dict[Side, OneSidedSearch]
+    briefing: Briefing
     _ends: dict[Side | None, Array] = field(default_factory=dict)
     """For each side, where its best descent at the last degree ended."""
 
-    def why_not_begun(self, is_constant_settled: bool, resources: Resources) -> str:
+    def why_not_begun(self, is_constant_settled: bool) -> str:
         """Empty if the degree is to be raised."""
         question, raising, K = self.question, self.raising, self.question.K
         if self._is_exact:
-            return _EXACT
+            return AT_ROUNDING
         if raising.highest == 0 or not (is_constant_settled and self._generic_degree):
             return conclusion(self.record, is_constant_settled) if self.record.best else _NONE
         first_seconds = _FIRST_PASSES * (product_seconds(K, 2, question.dtype) + K.latency)
@@ -109,9 +106,8 @@ class _Climb:
             return ""
         if is_too_dear or raising.prefers_constant:
             return "the best constant kernel was found, and max_kernel_degree would try higher degrees"
-        goal, seconds = (1 - _NOT_WORTH) ** 2 * best.misfit, max(_LEAST_BOUND_SECONDS, first_seconds)
-        if raising.is_floor and raising.is_floor(goal, seconds, lambda: not resources.has_time_for(0)):
-            return f"the best constant kernel was found, and a lower bound is within {_NOT_WORTH:.0%}"
+        if raising.highest is None and not self.briefing.is_worth(best.misfit, raising.seconds):
+            return "the best constant kernel was found"
         return ""
 
     def raise_degree(self, sides: tuple[Side, ...]) -> Stage[str]:
@@ -146,7 +142,7 @@ class _Climb:
                 unpaid = 0 if self.record.best and self.record.best.degree >= degree else unpaid + 1
             if not self.record.best and unpaid > _SURE_DEGREE:
                 return _NONE
-        return _EXACT
+        return AT_ROUNDING
 
     def polish(self, tol: float) -> Stage[bool]:
         """Whether the best kernel settled."""
@@ -201,7 +197,8 @@ class _Climb:
 
     @property
     def _is_exact(self) -> bool:
-        return (self.record.best.misfit if self.record.best else math.inf) <= self.question.negligible_misfit
+        misfit = self.record.best.misfit if self.record.best else math.inf
+        return misfit <= (0 if self.briefing.is_regular else self.question.negligible_misfit)
 
     @property
     def _work(self) -> float:

@@ -1,4 +1,4 @@
-"""The route through a prescribed kernel, as the planner sees it.
+"""The route through a prescribed kernel, as the driver sees it.
 
 Weights. Constant kernels are sought for the polynomial with coefficients wₖKₖ, whose Δₖ are then divided by
 wₖ. So are the kernels x(λ) of a skew pencil, once λ is replaced by λw₀/w₁. At higher grades, weights are no
@@ -6,21 +6,22 @@ change of variable, and a skew kernel stays constant. A general one takes any we
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from ...coefficients.protocol import Coefficients, Relayed
 from ...coefficients.views import general_part, skew_part, weighted
 from ...operators.polynomial import CorrectedPolynomial, GeneralPolynomial, Polynomial, WedgePolynomial
 from ...runtime.errors import InputError
-from ...runtime.threads import blas_threads
 from ...runtime.types import Array
 from ..cost import CALL_SECONDS
 from ..history import history_from, history_table
 from ..misfit import rounded
-from ..monitor import CutOff, Monitor, Step
+from ..monitor import Monitor, Step
 from ..options import Options, Start
 from ..question import Question
-from ..route import Cost, Outcome, Route, State
+from ..route import Briefing, Cost, Outcome, Pause, Route, State
 from .constant import Resources, conclusion, constant_stage, kernel_columns
 from .effort import product_seconds
 from .iterate import Candidate, KernelIterate, Record
@@ -33,7 +34,6 @@ from .projection import Projection, has_independent_columns
 from .stages import RAISING_SECONDS, STEPS_PER_DEGREE, generic_degree, kernel_iterates
 from .workspace import LARGEST_DENSE, is_dense_problem, kernel_memory
 
-_GRACE = 2.0  # seconds past the time limit at which a factorization may end
 _FIXED_CALLS = 6  # around a dense decomposition: the projection, the iterate, the answer
 _DESCENT_STEPS = 40  # in a usual descent among constant kernels
 _STEPS_IN_MEMORY = 80  # multigrid takes some forty, and a factorization about as long
@@ -41,8 +41,20 @@ _STEPS_ELSEWHERE = 1000  # with the diagonal, on a mesh
 _STEP_PRODUCTS = 3  # what a step costs in products: two passes, and the preconditioner
 
 
+class _Watched(Relayed):
+    """K with a call before each pass, since the searches may make many between two iterates."""
+
+    def __init__(self, source: Coefficients, before_pass: Callable[[], None]) -> None:
+        super().__init__(source)
+        self.latency, self._before_pass = source.latency, before_pass
+
+    def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
+        self._before_pass()
+        self._source._multiply(block, sources, out, targets)
+
+
 class KernelRoute(Route):
-    name = "kernel"
+    name, title = "kernel", "the kernel route"
     methods = ("kernel",)
 
     def __init__(self, question: Question, options: Options, raising: Raising | None = None) -> None:
@@ -56,14 +68,19 @@ class KernelRoute(Route):
         # Callers who name this route, and no degree, count on a general `kernel` being one constant vector.
         is_named = options.method == "kernel" and highest is None
         self._raising = raising or Raising(highest, RAISING_SECONDS, prefers_constant=is_named)
-        self._has_time_for: Callable[[float], bool] = lambda _: True
-        self._resources = Resources(options.rng, options.memory_limit, lambda need: self._has_time_for(need))
+        self._pending: Iterator[tuple[int, KernelIterate]] | None = None
+        self._monitor = Monitor(question.norm, question.symmetric_norm)
+        self._resources = Resources(
+            options.rng, options.memory_limit, lambda seconds: self._monitor.has_time_for(seconds)
+        )
         self._null_spaces = NullSpaces(question, self._resources)
-        self._found_nothing = False
+        self._found_nothing = self._is_answered = False
 
     def objection(self) -> str:
-        """Whether large fixed coefficients leave a kernel is known only after `run`."""
+        """Whether large fixed coefficients leave a kernel is known only after it has run."""
         question, highest = self.question, self.options.max_kernel_degree
+        if isinstance(start := self.options.start, Start) and start.polynomial is None:
+            return "it starts from an earlier result, not from factors"
         if highest and (reason := self._why_only_constant):
             return f"max_kernel_degree={highest} cannot be honoured: {reason}"
         is_known = self._is_constant and question.size <= LARGEST_DENSE
@@ -96,45 +113,44 @@ class KernelRoute(Route):
         entries = copies * K.entry_count * K.dtype.itemsize
         return Cost(seconds, entries + kernel_memory(K, columns, question.dtype))
 
-    def run(self, monitor: Monitor) -> None:
-        history = self._history
-        monitor.continue_after(history)
-
-        def has_time_for(seconds: float) -> bool:
-            now, limit = monitor.clock()
-            return now + seconds <= limit + _GRACE
-
-        self._has_time_for = has_time_for
-        with blas_threads(1):
-            for taken, last in enumerate(self._iterates(), 1):
-                self._last = last
-                step = monitor.step(
-                    len(history) + 1, last.misfit, last.inner_iterations, last.passes, "kernel", 0
-                )
-                history.append(step)
-                monitor.report(step)
-                if taken == self.options.max_iter and not last.converged:
-                    raise CutOff(f"reached max_iter = {taken}")
+    def first_start(self, monitor: Monitor, briefing: Briefing) -> Iterator[Pause]:
+        """If it was left at a pause, it goes on from there."""
+        self._monitor, history = monitor, self._history
+        if self._pending is None:
+            monitor.continue_after(history)
+            self._pending = enumerate(self._iterates(briefing), 1)
+        for taken, last in self._pending:
+            self._last = last
+            step = monitor.step(
+                len(history) + 1, last.misfit, last.inner_iterations, last.passes, "kernel", 0
+            )
+            history.append(step)
+            monitor.report(step)
+            if taken == self.options.max_iter and not last.converged:
+                self._last = replace(last, note=f"reached max_iter = {taken}")
+                return
+            yield Pause(last.seconds)
         if self._last is None:
             monitor.check()
             self._found_nothing = True
 
-    def outcome(self, cut_off: str) -> Outcome | None:
+    def outcome(self, closing: Monitor) -> Outcome | None:
         if (last := self._last) is None:
             return None
-        reason = cut_off or last.note
-        if not isinstance(last.best, Projection):
-            reason += f"; the kernel is on the {last.best.side}"
+        side = None if isinstance(last.best, Projection) else last.best.side
+        where = f"; the kernel is on the {side}" if side else ""
         return Outcome(
             method="kernel",
             polynomial=self._polynomial(last.best),
             misfit=rounded(last.misfit),
-            converged=last.converged and not cut_off,
-            stop_reason=f"{reason} (preconditioner: {last.preconditioner})",
-            history=self._history,
+            converged=last.converged,
+            note=last.note,
+            remark=f"{where} (preconditioner: {last.preconditioner})",
+            history=list(self._history),
             starts=1,
             kernel=self._in_other_variable(last.kernel, -1),
             kernel_degree=last.kernel_degree,
+            kernel_side=side or "right",
         )
 
     def state(self) -> State | None:
@@ -145,9 +161,11 @@ class KernelRoute(Route):
     def restore(self, state: State) -> None:
         self._restored, self._history = state.arrays["kernel"], history_from(state.arrays["history"])
 
-    def _iterates(self) -> Iterator[KernelIterate]:
-        question, resources, start = self.question, self._resources, self._start()
+    def _iterates(self, briefing: Briefing) -> Iterator[KernelIterate]:
+        question = replace(self.question, K=_Watched(self.question.K, self._check_the_clock))
+        resources, start = replace(self._resources, briefing=briefing), self._start(briefing.rival)
         tol = self.options.tolerance
+        self._is_answered = briefing.rival is not None
         self._null_spaces.require_singular_ends()
         if not self._is_skew:
             yield from one_sided_iterates(question, self._null_spaces, self._raising, tol, resources, start)
@@ -165,6 +183,11 @@ class KernelRoute(Route):
             record = Record()
             settled = yield from constant_stage(question, subspaces, tol, resources, record)
             yield record.report(conclusion(record, settled), settled)
+
+    def _check_the_clock(self) -> None:
+        """The time limit waits until there is something to return."""
+        if self._last or self._is_answered:
+            self._monitor.check()
 
     @property
     def _is_constant(self) -> bool:
@@ -205,14 +228,12 @@ class KernelRoute(Route):
         exponents = direction * np.log(weights[1] / weights[0]) * np.arange(grades)
         return kernel * np.repeat(np.exp(exponents - exponents.max()), self._columns)
 
-    def _start(self) -> Array | None:
+    def _start(self, rival: Outcome | None) -> Array | None:
         start = self.options.start
         if self._restored is not None:
             return self._checked(self._restored)
         if not isinstance(start, Start):
-            return self.rival.kernel if self.rival and self.rival.kernel_degree else None
-        if start.polynomial is None:
-            raise InputError("the kernel route starts from an earlier result, not from factors")
+            return rival.kernel if rival and rival.kernel_degree else None
         kernel = start.kernel
         if kernel is None or not np.can_cast(kernel.dtype, self.question.dtype):
             return None

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...coefficients.protocol import Coefficients
 from ...runtime.types import Array
+from ..route import AT_ROUNDING
 from .constant import UNSETTLED, Resources
 from .iterate import KernelIterate, Stage
 from .least_vectors import ROUNDING
@@ -125,7 +126,7 @@ def _raise_degree(
             vectors = other if other_misfit < misfit else vectors
         if search.best.misfit < (1 - _PAYS) * before:
             paid = K.work
-    return "K has this rank already, to rounding", True
+    return AT_ROUNDING, True
 
 
 def _try_start(search: KernelSearch, start: Array, tol: float) -> Stage[tuple[Array, float]]:

@@ -36,11 +36,13 @@ def lapack_threads(order: int) -> AbstractContextManager[None]:
 
 def linearization_seconds(size: int, degree: int, structure: Structure, dtype: np.dtype) -> float:
     nodes, constraints = _counts(size, degree, structure, dtype)
-    by_hessenberg = _companion_seconds(_HESSENBERG, size * degree, dtype) * structure.vector_count / 2
+    vectors = _lu_seconds(size, nodes)
+    if prefers_hessenberg(size, degree, nodes, dtype):
+        vectors = _companion_seconds(_HESSENBERG, size * degree, dtype) * structure.vector_count / 2
     sides = constraints / len(structure.pairs) * (structure.vector_count - 1)
     algebra = flop_seconds(_PRODUCTS * (degree + 1) * size**2 * sides + constraints**3 / 2, dtype)
     algebra += streaming_seconds(_GRAM_PASSES * constraints**2, dtype)
-    return _LINEARIZATION_CALLS * CALL_SECONDS + min(_lu_seconds(size, nodes), by_hessenberg) + algebra
+    return _LINEARIZATION_CALLS * CALL_SECONDS + vectors + algebra
 
 
 def node_seconds(size: int, degree: int, dtype: np.dtype) -> float:

@@ -6,9 +6,11 @@ they lost, and their distance is computed anew.
 """
 
 import math
+from collections import deque
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -20,11 +22,11 @@ from ..als.balance import balanced
 from ..als.factors import factors_from
 from ..als.route import AlsRoute
 from ..misfit import rounded
-from ..monitor import Monitor
+from ..monitor import CutOff, Monitor
 from ..options import Options, Start
 from ..question import Question
-from ..route import Outcome
-from .effort import lapack_threads
+from ..route import Briefing, Cost, Outcome, Pause, Route
+from .effort import lapack_threads, node_seconds
 from .factors import wedge_factors
 from .problem import Problem, scaled_problem
 
@@ -35,35 +37,64 @@ _LARGEST_LOSS = 3e-4  # less than local minima differ by
 # The same relative to ‖K‖, for an input that is singular already:
 _ROUNDING, _LARGEST_ROUNDING = 3e-14, 1e-12
 
+_EIGENPROBLEMS = 2  # what one attempt costs
 _LONGEST = 1e5  # ‖U‖‖V‖ over ‖K‖. Beside a pole they grow without bound, and U∧V loses as many digits
 _STEPS, _SWEEP_TOL = 60, 1e-3  # the first sweep wins back about five digits, and the steps after it two more
 _PARTINGS = 1e-4, 1e-3, 3e-3, 1e-2  # of ‖D‖, one for each further try; each costs half its square
 
 
-def factored(question: Question, options: Options, outcome: Outcome) -> Outcome:
-    """The outcome with factors, or as it was."""
-    distance, best = math.sqrt(outcome.misfit.value), None
-    least = distance * (1 + _LARGEST_LOSS) + _LARGEST_ROUNDING
-    with lapack_threads(question.size * question.degree):
+class FactorsRoute(Route):
+    """Its outcome is the rival's S as factors, or None if that would cost too much of the distance."""
+
+    name, title, gives_factors = "factors", "the search for factors", True
+
+    def __init__(self, question: Question, options: Options) -> None:
+        super().__init__(question, options)
+        self._outcome: Outcome | None = None
+        self._is_lossy = False
+
+    def cost(self) -> Cost:
+        """It follows Newton's method, and needs less."""
+        question = self.question
+        seconds = _EIGENPROBLEMS * node_seconds(question.size, question.degree, question.dtype)
+        return Cost(seconds, 0, seconds)
+
+    def setting(self) -> AbstractContextManager[None]:
+        return lapack_threads(self.question.size * self.question.degree)
+
+    def first_start(self, monitor: Monitor, briefing: Briefing) -> Iterator[Pause]:
+        question, rival, seconds = self.question, briefing.rival, self.cost().seconds
+        assert rival is not None
+        distance = math.sqrt(rival.misfit.value)
         problem = scaled_problem(question, distance)
-        for S in _attempts(question, options, problem, outcome):
-            if frobenius_norm(S.U) * frobenius_norm(S.V) > _LONGEST * question.norm:
-                continue
-            if (found := float(np.linalg.norm(problem.change_to(S.toarray(np.inf))))) < least:
-                best, least = S, found
+        least = distance * (1 + _LARGEST_LOSS) + _LARGEST_ROUNDING
+        for S in chain(
+            _attempts(question, self.options, problem, rival, monitor), self._last_sweeps(monitor)
+        ):
+            is_sound = frobenius_norm(S.U) * frobenius_norm(S.V) <= _LONGEST * question.norm
+            if is_sound and (found := float(np.linalg.norm(problem.change_to(S.toarray(np.inf))))) < least:
+                least, remark = found, rival.remark
+                self._is_lossy = found > distance * (1 + _WORTH_SAYING) + _LARGEST_ROUNDING
+                if self._is_lossy:
+                    remark += f"; the factors add {found / distance - 1:.0e} of the distance"
+                self._outcome = replace(rival, polynomial=S, misfit=rounded(found**2), remark=remark)
                 if found <= distance * (1 + _NO_LOSS) + _ROUNDING:
-                    break
-    if best is None:
-        return outcome
-    outcome = replace(outcome, polynomial=best, misfit=rounded(least**2))
-    if least <= distance * (1 + _WORTH_SAYING) + _LARGEST_ROUNDING:
-        return outcome
-    note = f"the factors add {least / distance - 1:.0e} of the distance"
-    return replace(outcome, stop_reason=f"{outcome.stop_reason}; {note}", is_global=False)
+                    return
+            monitor.check(seconds)
+            yield Pause(seconds)
+
+    def _last_sweeps(self, monitor: Monitor) -> Iterator[WedgePolynomial]:
+        """The best attempt gets as many steps again as all of them had."""
+        if self._is_lossy and (best := self._outcome) and best.kernel is None:
+            assert isinstance(best.polynomial, WedgePolynomial)
+            yield _swept(self.question, self.options, best.polynomial, monitor, _STEPS * (1 + len(_PARTINGS)))
+
+    def outcome(self, closing: Monitor) -> Outcome | None:
+        return self._outcome
 
 
 def _attempts(
-    question: Question, options: Options, problem: Problem, outcome: Outcome
+    question: Question, options: Options, problem: Problem, outcome: Outcome, monitor: Monitor
 ) -> Iterator[WedgePolynomial]:
     rng, D = np.random.default_rng(0), problem.change_to(outcome.polynomial.toarray(np.inf))
     for attempt in range(1 + len(_PARTINGS)):
@@ -78,10 +109,11 @@ def _attempts(
             continue
         yield S
         if outcome.kernel is None:
-            yield _swept(question, options, S)
+            yield _swept(question, options, S, monitor)
         else:  # sweeps towards K would not keep the kernel that the result names
             target = problem.unscaled(moved)[:, : question.size, : question.size]
-            yield _swept(replace(question, K=DenseCoefficients(list(target), question.dtype)), options, S)
+            towards = replace(question, K=DenseCoefficients(list(target), question.dtype))
+            yield _swept(towards, options, S, monitor)
 
 
 def _parting(problem: Problem, outcome: Outcome, length: float, rng: np.random.Generator) -> Array:
@@ -94,12 +126,15 @@ def _parting(problem: Problem, outcome: Outcome, length: float, rng: np.random.G
     return outside.T @ change @ outside
 
 
-def _swept(question: Question, options: Options, S: WedgePolynomial) -> WedgePolynomial:
+def _swept(
+    question: Question, options: Options, S: WedgePolynomial, monitor: Monitor, steps: int = _STEPS
+) -> WedgePolynomial:
     polish = replace(options, method="gears", inner_tol=_SWEEP_TOL, tol=0.0, client=None)
-    route = AlsRoute(question, replace(polish, start=Start(S.U, S.V), n_starts=1, max_iter=_STEPS))
-    with suppress(np.linalg.LinAlgError):
-        route.run(Monitor(question.norm, question.symmetric_norm))
-    swept = route.outcome("")
+    route = AlsRoute(question, replace(polish, start=Start(S.U, S.V), max_iter=steps))
+    with route.setting():
+        with suppress(np.linalg.LinAlgError, CutOff):
+            deque(route.first_start(monitor, Briefing()), maxlen=0)
+        swept = route.outcome(monitor)
     return swept.polynomial if swept and isinstance(swept.polynomial, WedgePolynomial) else S
 
 

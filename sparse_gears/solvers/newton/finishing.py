@@ -15,7 +15,7 @@ import numpy as np
 from ...runtime.types import Array
 from ..misfit import EPSILON
 from .landing import Point, landed
-from .nodes import guards_for
+from .nodes import guards_for, towards_poles
 from .problem import Problem
 from .singular_vectors import forms, iterated, random_vectors, residuals
 from .surface import Surface
@@ -31,8 +31,13 @@ _EDGE_STEPS = 10  # each takes the residual down about fourfold, from 10⁻⁹ o
 
 def gap_elsewhere(problem: Problem, D: Array, rng: np.random.Generator) -> float:
     """Zero if S is singular at points that are no nodes. Else the least change of D that those ask for."""
+    return _worst_point(problem, D, rng)[0]
+
+
+def _worst_point(problem: Problem, D: Array, rng: np.random.Generator) -> tuple[float, Array]:
+    """That gap, and the point that shows it, as an array of one row."""
     S = problem.polynomial(D)
-    points = guards_for(problem, S, _CHECK_POINTS, _CHECK_MARGIN)
+    points = np.vstack([guards_for(problem, S, _CHECK_POINTS, _CHECK_MARGIN), towards_poles(problem)])
     nodes = iterated(problem, S, random_vectors(problem, points, rng), rng, rounds=2)
     sizes, rounding = residuals(problem, S, forms(problem, S, nodes.vectors, nodes.powers), nodes.powers)
     if not np.allclose(np.linalg.norm(nodes.vectors, axis=1), 1):
@@ -42,8 +47,15 @@ def gap_elsewhere(problem: Problem, D: Array, rng: np.random.Generator) -> float
     scales = problem.scales / problem.scales.max()
     of_input = EPSILON * math.hypot(*problem.norms / scales) * np.linalg.norm(nodes.powers * scales, axis=1)
     negligible = np.minimum(_SINGULAR * of_input, _NEGLIGIBLE * np.linalg.norm(D) * effects)
-    is_regular = sizes > np.maximum(_SINGULAR * rounding, negligible)
-    return float(np.max(sizes / effects, where=is_regular, initial=0))
+    allowed = np.maximum(_SINGULAR * rounding, negligible)
+    suspects = np.flatnonzero(sizes > allowed)
+    # Solves by the Hessenberg form are not backward stable, and where a second singular value is tiny they
+    # can miss the least one by any factor. So a point counts against S only once an SVD agrees.
+    for at in suspects[np.argsort(-sizes[suspects] / effects[suspects])]:
+        values = np.linalg.svdvals(np.tensordot(nodes.powers[at], S, 1))
+        if (size := float(np.linalg.norm(values[-problem.structure.nullity :]))) > allowed[at]:
+            return size / effects[at], points[at : at + 1]
+    return 0.0, points[:0]
 
 
 def finished(surface: Surface, point: Point) -> Array | None:
@@ -72,12 +84,15 @@ def _shaken(surface: Surface, D: Array, length: float) -> Point | None:
 
 
 def _polished(surface: Surface, point: Point) -> Array | None:
-    D, at = point.D, point.linearization
+    """A point at which S is still regular becomes a node."""
+    D, at, missed = point.D, point.linearization, None
     for taken in range(_EDGE_STEPS):
-        at = surface.at_same_nodes(D, at)
+        at = surface.at_same_nodes(D, at) if missed is None else surface.at_more_nodes(D, at, missed)
         step = at.newton_step() if at.least_gap() else np.zeros_like(D)
         D = D + step
-        is_due = taken > 1 or np.linalg.norm(step) <= _LAST_STEP * np.linalg.norm(D)
-        if is_due and not gap_elsewhere(surface.problem, D, surface.rng):
-            return D
+        if taken > 1 or np.linalg.norm(step) <= _LAST_STEP * np.linalg.norm(D):
+            surface.before_work()
+            gap, missed = _worst_point(surface.problem, D, surface.rng)
+            if not gap:
+                return D
     return None

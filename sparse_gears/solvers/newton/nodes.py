@@ -21,6 +21,7 @@ _NOISE = 0.02  # of ‖D‖: parts multiple eigenvalues, about as far as the nex
 _REGULARIZING_LENGTH = 30  # times ‖D‖; with a shorter term the eigenvalues stay those of S, off the set
 _GUARD_MARGIN = 8  # the guards reach this factor beyond the scales of λ that the problem shows
 _GUARDS_TO_A_FURTHER = 4  # so one of the five that watch a run, at each end
+_POLE_DECADES = 4, 16, 4  # from past the check points, to where the end coefficient is all that is left
 _GOLDEN_ANGLE = np.pi * (3 - 5**0.5)  # successive multiples spread evenly, and never come back
 
 
@@ -55,6 +56,17 @@ def guards_for(problem: Problem, S: Array, count: int, margin: float = _GUARD_MA
             log_radii = np.append(log_radii, further)
     angles = _GOLDEN_ANGLE * np.arange(1, len(log_radii) + 1)
     return points_from(np.ones(len(angles)), np.exp(log_radii + 1j * angles))
+
+
+def towards_poles(problem: Problem) -> Array:
+    """Points on the way to 0 and to infinity, where D has a say.
+
+    A cluster of small singular values in an end coefficient gives S scales of λ that no norm shows.
+    """
+    radii = np.logspace(*_POLE_DECADES) ** (1 / max(1, problem.degree / 2))
+    sides = [radii**sign for sign, end in ((-1, 0), (1, -1)) if problem.freedom[end] and problem.degree]
+    far = np.concatenate([np.zeros(0), *sides])
+    return points_from(np.ones(len(far)), far * np.exp(1j * _GOLDEN_ANGLE * np.arange(1, len(far) + 1)))
 
 
 def _last_takes_over(norms: Array, freedom: Array) -> float:

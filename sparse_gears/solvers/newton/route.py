@@ -1,7 +1,8 @@
-"""Newton's method at nodes, as the planner sees it."""
+"""Newton's method at nodes, as the driver sees it."""
 
 import math
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, suppress
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -10,30 +11,33 @@ from ...operators.polynomial import DensePolynomial
 from ...runtime.errors import InputError
 from ...runtime.types import Array
 from ..history import history_from, history_table
-from ..misfit import Misfit, rounded
+from ..misfit import rounded
 from ..monitor import Monitor
 from ..options import Options, Start
 from ..question import Question
-from ..route import Cost, Outcome, Route, State
+from ..route import AT_ROUNDING, Briefing, Cost, Outcome, Pause, Route, State
+from ..starts import ONE_START, Effort, Tally
 from .descent import REMEMBERED
 from .effort import lapack_threads, newton_memory, run_seconds
 from .finishing import gap_elsewhere
 from .problem import Problem, scaled_problem, structure_for
-from .search import Run, Search, Tally
+from .search import Run, Search
 
 _WIDEST_KERNEL = 6  # the constraints grow as its square, and ALS is the faster from here on
 _USUAL_RIVAL = 4  # where there is no constant kernel, about how many gaps away it would be at small sizes
+_FIRST_ANSWER = 0.25  # the share of a run that passes before there is an S
 _DEFAULT_MAX_ITER = 1000  # some twenty steps are usual, and a few hundred beside an edge of the set
 
 
 class NewtonRoute(Route):
-    name = "newton"
+    name, title = "newton", "Newton's method"
     methods = ("newton",)
 
     def __init__(self, question: Question, options: Options) -> None:
         super().__init__(question, options)
         self._search: Search | None = None
         self._restored: State | None = None
+        self._has_own_start = False
 
     def objection(self) -> str:
         question, start = self.question, self.options.start
@@ -48,62 +52,72 @@ class NewtonRoute(Route):
     def cost(self) -> Cost:
         question, structure = self.question, structure_for(self.question)
         shape = question.size, question.degree, structure, question.dtype
-        return Cost(run_seconds(*shape), newton_memory(*shape, REMEMBERED))
+        seconds = run_seconds(*shape)
+        return Cost(seconds, newton_memory(*shape, REMEMBERED), _FIRST_ANSWER * seconds)
 
-    def run(self, monitor: Monitor) -> None:
-        question, options = self.question, self.options
-        rival_distance = math.sqrt(self.rival.misfit.value) if self.rival else 0.0
+    def setting(self) -> AbstractContextManager[None]:
+        return lapack_threads(self.question.size * self.question.degree)
+
+    def first_start(self, monitor: Monitor, briefing: Briefing) -> Iterator[Pause]:
+        question, options, rival = self.question, self.options, briefing.rival
+        rival_distance = math.sqrt(rival.misfit.value) if rival else 0.0
         tally = Tally(seed=int(options.rng.integers(2**53)))
         rng = np.random.default_rng(self._restored.fields["tally"]["seed"] if self._restored else tally.seed)
-        with lapack_threads(question.size * question.degree):
-            problem = scaled_problem(question, rival_distance)
-            _require_reachable(problem, question.fixed_ends)
-            try:
-                gap = gap_elsewhere(problem, np.zeros_like(problem.X), rng)
-            except np.linalg.LinAlgError:  # no run could start either, and the other routes may do better
-                return
-            # One point asks for too little, the more so the larger m, and a constant kernel for too much.
-            problem = replace(problem, reach=math.sqrt(gap * max(gap, rival_distance or _USUAL_RIVAL * gap)))
-            self._search = search = Search(
-                problem,
-                monitor,
-                tally,
-                options.tolerance,
-                options.max_iter or _DEFAULT_MAX_ITER,
-                options.n_starts,
-                self.floor,
-                problem.change_to(self.rival.polynomial.toarray(np.inf)) if self.rival else None,
-            )
-            if not gap:
-                search.best = Run(
-                    np.zeros_like(problem.X), [], True, "the input has this rank, to rounding error"
-                )
-                return
-            if self._restored:
-                self._resume(search, self._restored)
-            else:
-                self._enter_own_start(search, rng)
-            search.solve()
+        problem = scaled_problem(question, rival_distance)
+        _require_reachable(problem, question.fixed_ends)
+        try:
+            gap = gap_elsewhere(problem, np.zeros_like(problem.X), rng)
+        except np.linalg.LinAlgError:  # no run could start either, and the other routes may do better
+            return
+        if not gap and briefing.is_regular:  # its parts differ too much in size for these variables
+            return
+        # One point asks for too little, the more so the larger m, and a constant kernel for too much.
+        problem = replace(problem, reach=math.sqrt(gap * max(gap, rival_distance or _USUAL_RIVAL * gap)))
+        rival_change = problem.change_to(rival.polynomial.toarray(np.inf)) if rival else None
+        max_iter = options.max_iter or _DEFAULT_MAX_ITER
+        self._search = search = Search(problem, monitor, tally, options.tolerance, max_iter, rival_change)
+        if not gap:
+            search.best = Run(np.zeros_like(problem.X), [], True, AT_ROUNDING)
+        elif self._restored:
+            self._resume(search, self._restored)
+        else:
+            self._enter_first(search, rng)
+        yield from search.descend()
 
-    def outcome(self, cut_off: str) -> Outcome | None:
+    @property
+    def tally(self) -> Tally | None:
+        return self._search.tally if self._search and self.least_misfit else None
+
+    @property
+    def least_misfit(self) -> float:
+        return self._search.best.misfit if self._search and self._search.best else math.inf
+
+    def effort(self) -> Effort:
+        assert self._search is not None
+        return ONE_START if self._has_own_start else self._search.effort()
+
+    def further_starts(self, count: int) -> Iterator[Pause]:
+        assert self._search is not None
+        self._search.enter_next()
+        return self._search.descend()
+
+    def outcome(self, closing: Monitor) -> Outcome | None:
         if (search := self._search) is None:
             return None
         # A second Ctrl-C, or another failure, leaves the best of the runs that had ended.
-        failures = KeyboardInterrupt, MemoryError, np.linalg.LinAlgError
-        with suppress(*failures), lapack_threads(self.question.size * self.question.degree if cut_off else 0):
-            search.finish_current(cut_off)
+        with suppress(KeyboardInterrupt, MemoryError, np.linalg.LinAlgError):
+            search.finish_current(closing)
         if (best := search.best) is None:
             return None
         size = self.question.size
-        misfit = float(np.linalg.norm(best.D[:, :size, :size])) ** 2
         return Outcome(
             method="newton",
             polynomial=DensePolynomial(
                 np.ascontiguousarray(search.problem.unscaled(best.D)[:, :size, :size])
             ),
-            misfit=rounded(misfit) if misfit else Misfit(0, 0),
-            converged=best.converged and not cut_off,
-            stop_reason=cut_off or best.stop_reason,
+            misfit=rounded(float(np.linalg.norm(best.D[:, :size, :size])) ** 2),
+            converged=best.converged,
+            note=best.stop_reason,
             history=best.history,
             starts=search.tally.starts,
         )
@@ -138,19 +152,16 @@ class NewtonRoute(Route):
             search.current = replace(search.best, history=list(search.best.history))
         search.monitor.continue_after([step for run in runs.values() for step in run.history])
 
-    def _enter_own_start(self, search: Search, rng: np.random.Generator) -> None:
+    def _enter_first(self, search: Search, rng: np.random.Generator) -> None:
         start, problem = self.options.start, search.problem
-        D: Array | None = None
-        if start == "random":
-            D = problem.random_change(rng, problem.reach)
-        elif isinstance(start, Start) and start.polynomial is not None and start.rank >= self.question.rank:
+        D = problem.random_change(rng, problem.reach) if start == "random" else np.zeros_like(problem.X)
+        if isinstance(start, Start) and start.polynomial is not None and start.rank >= self.question.rank:
             # An S of a lower rank lies where the set is least smooth, and is no help.
             if not np.can_cast(start.polynomial.dtype, self.question.dtype):
                 raise InputError("the start is complex and the problem real; pass field='complex'")
             D = problem.structure.project(problem.change_to(start.polynomial.toarray(np.inf)))
-            search.n_starts = search.n_starts or 1
-        if D is not None:
-            search.current, search.tally.starts = Run(D), 1
+            self._has_own_start = True
+        search.current, search.tally.starts = Run(D), 1
 
 
 def _runs_in(state: State) -> dict[str, Run]:

@@ -1,4 +1,4 @@
-"""Which starts are tried, and how many.
+"""Which starts are tried, and how far each is followed.
 
 The singular polynomials fall into components, by how the degree is shared among the kernel vectors, and each
 has local minima of its own. For a skew S they mostly lie within a percent of each other, and for a general
@@ -6,7 +6,9 @@ one within ten. Every start lands on the set and descends roughly. Only one that
 on to full accuracy, and is then made singular to rounding error.
 """
 
+import math
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -14,8 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.types import Array
-from ..monitor import Monitor, Step
-from ..route import GLOBAL_GAP
+from ..monitor import CutOff, Monitor, Step
+from ..route import Pause
+from ..starts import Effort, Tally
 from .descent import Descent
 from .finishing import finished, gap_elsewhere
 from .landing import Point, landed
@@ -28,7 +31,8 @@ _CONTENDER = 3e-3  # so a rough minimum that is further above the best cannot ov
 _CONFIRMING = 2e-6  # of the misfit: a converged run replaces one that is not, unless that shows in six digits
 _SAME_PLACE = 0.1  # of ‖D‖; distinct minima differ by about their own length
 _NEAR_RIVAL = 0.1  # noise that takes a start off the edge on which a constant kernel lies
-_FINISHING_LINEARIZATIONS = 10  # what an answer still costs after a cut-off, with its factors
+# In linearizations: what it takes to make the end of a descent singular, and then to check and factor it.
+_FINISHING, _ACCEPTING = 8, 3
 # A run may spend this many usual runs, or else modelled seconds, on work that gave no step. Where the least
 # singular values are clustered at all nodes, as in circuits, it would wander for many times as long. The
 # least patience lets small runs reach an edge of the set, for which ALS would take minutes.
@@ -36,12 +40,6 @@ _PATIENCE, _LEAST_PATIENCE = 1.5, 20.0
 # A general run that leads by then is still finished, in half of the least patience, if other points ask for
 # no more than this share of ‖D‖. Beside an edge they ask for 10⁻⁵, and of a wandering run for 10⁻².
 _LAST_CHANCE, _ALL_BUT_SINGULAR = 10.0, 1e-4
-# A run that gains much on the constant kernel leads it after a few steps. One that costs more than this many
-# modelled seconds, and does not, is heading for the same minimum.
-_DEAR_RUN, _STEPS_TO_LEAD = 10.0, 3
-# A general rival has a kernel of higher degree, and is harder to pass. So the run goes on while so many times
-# its last gain, which is about twice what is still to come, would lead it by this share of the misfit.
-_GAINS_TO_COME, _WORTH_A_DEAR_RUN = 3, 0.04
 
 
 class _Abandoned(Exception):
@@ -67,35 +65,11 @@ _START_KINDS = (
 )
 
 
-class _Effort(NamedTuple):
-    """Further starts follow while any of these holds. Seconds are modelled, and count the next start too."""
-
-    seconds: float
-    """In any case."""
-    unconfirmed_seconds: float
-    """While fewer than `repeats` other starts have come to the best minimum, up to `few_starts`."""
-    repeats: int
-    few_starts: int
-    most_starts: int
-
-
-def _effort(problem: Problem) -> _Effort:
-    if not problem.structure.is_skew:  # the most minima, of which the best may draw only one start in ten
-        return _Effort(seconds=0.9, unconfirmed_seconds=10.0, repeats=2, few_starts=6, most_starts=120)
-    if problem.is_real:  # a real path cannot go around what divides two minima
-        return _Effort(seconds=0.15, unconfirmed_seconds=1.2, repeats=2, few_starts=16, most_starts=16)
-    return _Effort(seconds=0.05, unconfirmed_seconds=1.2, repeats=1, few_starts=12, most_starts=12)
-
-
-@dataclass
-class Tally:
-    """The counts of a whole search. With the runs, they are what a checkpoint holds."""
-
-    seed: int
-    starts: int = 0
-    repeats: int = 0
-    seconds: float = 0.0
-    """Modelled."""
+# A general S has the most minima, of which the best may draw only one start in ten. A real path cannot go
+# around what divides two minima.
+_GENERAL = Effort(seconds=0.9, starts=120, unconfirmed_seconds=10.0, unconfirmed_starts=6, repeats=2)
+_REAL_SKEW = Effort(seconds=0.15, starts=16, unconfirmed_seconds=1.2, unconfirmed_starts=16, repeats=2)
+_COMPLEX_SKEW = Effort(seconds=0.05, starts=12, unconfirmed_seconds=1.2, unconfirmed_starts=12, repeats=1)
 
 
 @dataclass
@@ -117,8 +91,6 @@ class Search:
     tally: Tally
     tol: float
     max_iter: int
-    n_starts: int | None
-    floor: float
     rival: Array | None
     """The D of an S that is known to be singular."""
     best: Run | None = None
@@ -128,48 +100,56 @@ class Search:
     _descent: Descent | None = None
     _surface: Surface | None = None
     _began: float = 0.0
-    _last_gain: float = 0.0
     _patience: float = 0.0
+    _reserve: int = 0
+    """Linearizations that the time limit must leave for what follows the next one."""
 
-    def solve(self) -> None:
-        """Go on with `current` if there is one, and then try further starts."""
-        if self.current is not None:
-            self._descend(self.current)
-        while self._wants_another_start():
-            self.tally.starts += 1
-            self.current = Run(self._next_start())
-            self._descend(self.current)
+    def effort(self) -> Effort:
+        skew = _REAL_SKEW if self.problem.is_real else _COMPLEX_SKEW
+        effort = skew if self.problem.structure.is_skew else _GENERAL
+        if not self.best:
+            effort = effort._replace(unconfirmed_starts=effort.starts)
+        if self._is_behind_rival() and (self.best or self.tally.seconds < _LEAST_PATIENCE):
+            effort = effort._replace(least_starts=2)  # the second starts beside the rival
+        return effort
 
-    def finish_current(self, reason: str) -> None:
-        """After a cut-off: make the run under way an answer, if it is the best."""
-        if self.current and self.current.history and self._descent and self._surface:
-            self._surface.before_work = lambda: None
-            self.current.stop_reason = reason
-            self._offer(self.current, self._surface, self._descent.point)
+    def enter_next(self) -> None:
+        self.tally.starts += 1
+        self.current = Run(self._next_start())
 
-    def _descend(self, run: Run) -> None:
-        rng = np.random.default_rng([self.tally.seed, self.tally.starts, len(run.history)])
+    def descend(self) -> Iterator[Pause]:
+        """Take `current`, if there is one, to its end."""
+        if (run := self.current) is None:
+            return
+        rng = self.tally.rng(self.tally.starts, len(run.history))
         self._surface = surface = Surface(
             replace(self.problem, reach=self._reach), rng, self._check_the_limits
         )
-        self._descent, self._began = None, time.perf_counter()
+        self._descent, self._began, self._reserve = None, time.perf_counter(), 0
         self._patience = max(_LEAST_PATIENCE, _PATIENCE * surface.usual_seconds)
         with suppress(_Abandoned, np.linalg.LinAlgError):  # this start is lost, and others may follow
             try:
-                self._land_and_descend(run, surface)
+                yield from self._land_and_descend(run, surface)
             except _Abandoned:
                 self._finish_if_leading(run, surface)
         self.tally.seconds += surface.seconds
         self.current = self._descent = self._surface = None
 
-    def _land_and_descend(self, run: Run, surface: Surface) -> None:
+    def finish_current(self, closing: Monitor) -> None:
+        """After a cut-off: make the run under way an answer, if it is the best and there is time."""
+        if self.current and self.current.history and self._descent and self._surface:
+            self.monitor, self._patience = closing, math.inf
+            with suppress(CutOff):
+                self._offer(self.current, self._surface, self._descent.point)
+
+    def _land_and_descend(self, run: Run, surface: Surface) -> Iterator[Pause]:
         if point := landed(surface, run.D, _LANDING):
-            self._descent = descent = Descent(surface, point)
+            self._descent, self._reserve = Descent(surface, point), _FINISHING + _ACCEPTING
             self._record(run, surface, point)
-            self._take_steps(run, surface, descent, max(self.tol, _ROUGH_TOL))
-            if self._is_contender(descent.point):
-                self._take_steps(run, surface, descent, self.tol)
-                self._offer(run, surface, descent.point)
+            yield from self._steps(run, surface, self._descent, max(self.tol, _ROUGH_TOL))
+            if self._is_contender(self._descent.point):
+                yield from self._steps(run, surface, self._descent, self.tol)
+                self._offer(run, surface, self._descent.point)
 
     def _finish_if_leading(self, run: Run, surface: Surface) -> None:
         """Save an abandoned run that is the nearest so far. A skew problem has other routes instead."""
@@ -183,19 +163,21 @@ class Search:
             self._patience = surface.wasted_seconds + _LAST_CHANCE
             self._offer(run, surface, point)
 
-    def _take_steps(self, run: Run, surface: Surface, descent: Descent, tol: float) -> None:
+    def _steps(self, run: Run, surface: Surface, descent: Descent, tol: float) -> Iterator[Pause]:
         run.converged, run.stop_reason = False, "the budget ran out while Newton's method was still gaining"
-        steps = descent.steps(tol)
+        steps, misfits = descent.steps(tol), [descent.point.misfit]
         while surface.steps < self.max_iter:
+            before = surface.seconds
             if (point := next(steps, None)) is None:
                 run.converged, run.stop_reason = descent.converged, descent.stop_reason
                 return
             self._record(run, surface, point)
+            misfits.append(point.misfit)
+            yield Pause(surface.seconds - before, () if self.best else misfits)
         run.converged, run.stop_reason = False, f"reached max_iter = {self.max_iter}"
 
     def _record(self, run: Run, surface: Surface, point: Point) -> None:
-        work, number = surface.count_step(), len(run.history) + 1
-        self._last_gain, run.D = run.misfit - point.misfit, point.D
+        work, number, run.D = surface.count_step(), len(run.history) + 1, point.D
         run.history.append(
             self.monitor.step(number, point.misfit, work, work, "newton", self.tally.starts - 1)
         )
@@ -216,7 +198,7 @@ class Search:
         return not is_repeat
 
     def _offer(self, run: Run, surface: Surface, point: Point) -> None:
-        to_beat = self.best.misfit if self.best else np.inf
+        to_beat, self._reserve = self.best.misfit if self.best else np.inf, _ACCEPTING
         is_repeat = abs(point.misfit - to_beat) < _ROUGH_TOL * point.misfit
         if run.converged and self.best and not self.best.converged:
             to_beat *= 1 + _CONFIRMING
@@ -232,34 +214,10 @@ class Search:
         assert surface is not None
         if has_answer and surface.wasted_seconds > self._patience:
             raise _Abandoned
-        if surface.usual_seconds > _DEAR_RUN and self._trails_rival(surface):
-            raise _Abandoned
-        if has_answer or self._descent:
+        # A descent is cut short in any case, but finishing only if there is another answer.
+        if has_answer or self._reserve > _ACCEPTING:
             each = (time.perf_counter() - self._began) / max(1, surface.linearizations)
-            self.monitor.check(reserve=_FINISHING_LINEARIZATIONS * each if self._descent else 0.0)
-
-    def _trails_rival(self, surface: Surface) -> bool:
-        if self.rival is None or self._descent is None or surface.steps < _STEPS_TO_LEAD:
-            return False
-        misfit, to_beat = self._descent.point.misfit, float(np.linalg.norm(self.rival)) ** 2
-        if self.problem.structure.is_skew:
-            return misfit > to_beat
-        return (
-            misfit - _GAINS_TO_COME * self._last_gain > (1 - _WORTH_A_DEAR_RUN) * to_beat and misfit > to_beat
-        )
-
-    def _wants_another_start(self) -> bool:
-        tally, best, effort = self.tally, self.best, _effort(self.problem)
-        if best and (1 - GLOBAL_GAP) * best.misfit <= self.floor:
-            return False
-        if self.n_starts is not None or not tally.starts:
-            return tally.starts < (self.n_starts or 1)
-        if tally.starts == 1 and self._is_behind_rival() and (best or tally.seconds < _LEAST_PATIENCE):
-            return True
-        seconds = tally.seconds * (1 + 1 / tally.starts)
-        is_unconfirmed = tally.repeats < effort.repeats and (tally.starts < effort.few_starts or not best)
-        budget = effort.unconfirmed_seconds if is_unconfirmed else effort.seconds
-        return tally.starts < effort.most_starts and seconds < budget
+            self.monitor.check((1 + self._reserve) * each)
 
     def _is_behind_rival(self) -> bool:
         if self.rival is None:
@@ -268,7 +226,7 @@ class Search:
 
     def _next_start(self) -> Array:
         problem, number = self.problem, self.tally.starts
-        rng = np.random.default_rng([self.tally.seed, number])
+        rng = self.tally.rng(number)
         if number == 2 and self.rival is not None and self._is_behind_rival():
             return self.rival + problem.random_change(rng, _NEAR_RIVAL * float(np.linalg.norm(self.rival)))
         kind = _START_KINDS[(number - 1) % len(_START_KINDS)]

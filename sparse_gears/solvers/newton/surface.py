@@ -57,6 +57,13 @@ class Surface:
     def at_same_nodes(self, D: Array, earlier: Linearization) -> Linearization:
         return self._linearized(D, earlier.nodes)
 
+    def at_more_nodes(self, D: Array, earlier: Linearization, points: Array) -> Linearization:
+        old, new = earlier.nodes, random_vectors(self.problem, points, self.rng)
+        points, powers = np.vstack([old.points, new.points]), np.vstack([old.powers, new.powers])
+        return self._linearized(
+            D, NodeVectors(points, powers, np.dstack([old.vectors, new.vectors])), rounds=2
+        )
+
     def has_worn(self, linearization: Linearization) -> bool:
         return _WEAR * linearization.least_pivot < self._new_pivot
 

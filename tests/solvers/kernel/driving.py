@@ -12,6 +12,7 @@ from sparse_gears.solvers.kernel.route import KernelRoute
 from sparse_gears.solvers.kernel.stages import kernel_iterates
 from sparse_gears.solvers.monitor import Monitor
 from sparse_gears.solvers.options import Options
+from sparse_gears.solvers.route import Briefing
 
 
 def iterates(P, rank, dtype=None, seed=0, memory_limit=10**9, tol=1e-7, **options):
@@ -40,6 +41,8 @@ def route_for(P, structure, rank=None, field=None, weights=None, fixed=None, **o
 def run(route, **watching):
     """The outcome, and its distance."""
     assert not route.objection()
-    route.run(Monitor(route.question.norm, 0.0, **watching))
-    outcome = route.outcome("")
+    monitor = Monitor(route.question.norm, 0.0, **watching)
+    with route.setting():
+        list(route.first_start(monitor, Briefing()))
+    outcome = route.outcome(monitor)
     return outcome, route.question.norm * outcome.misfit.value**0.5

@@ -28,7 +28,7 @@ RESOURCES = Resources(np.random.default_rng(0), 10**9, lambda _: True)
 @pytest.fixture
 def past_newton(monkeypatch):
     """`method="auto"` as it acts on an input of thousands of rows."""
-    monkeypatch.setattr(planning, "_NEWTON_PATIENCE", 0)
+    monkeypatch.setattr(planning, "_PATIENCE", 0)
 
 
 def solved(P, given=None, **keywords):
@@ -42,7 +42,7 @@ def solved(P, given=None, **keywords):
     for point in 0.05j, 0.6 + 0.3j, -30:
         value = np.tensordot(point ** np.arange(len(S)), S, 1) / max(1, abs(point)) ** (len(S) - 1)
         x = result.kernel @ point ** np.arange(result.kernel_degree + 1)
-        image = (value.T if "on the left" in result.stop_reason else value) @ x
+        image = (value.T if result.kernel_side == "left" else value) @ x
         assert np.linalg.norm(image) <= 1e-13 * size * np.linalg.norm(x)
     return result
 
@@ -182,7 +182,7 @@ def test_no_degree_is_tried_where_a_lower_bound_leaves_little_to_gain(past_newto
 
 
 def test_the_rival_is_polished_where_newtons_method_finds_nothing(mechanism_distances, monkeypatch):
-    monkeypatch.setattr(NewtonRoute, "run", lambda *_: None)
+    monkeypatch.setattr(NewtonRoute, "first_start", lambda *_: iter(()))
     steps = []
     result = solved(mechanism(16), fixed=1, callback=steps.append)
 
@@ -194,7 +194,7 @@ def test_the_rival_is_polished_where_newtons_method_finds_nothing(mechanism_dist
 def test_the_kernel_route_follows_a_newton_run_that_did_not_converge(mechanism_distances, monkeypatch):
     outcome = NewtonRoute.outcome
     monkeypatch.setattr(NewtonRoute, "outcome", lambda *given: replace(outcome(*given), converged=False))
-    monkeypatch.setattr(planning, "_RIVAL_DEGREE", 1)
+    monkeypatch.setattr(planning, "_SCOUT_DEGREE", 1)
     result = solved(mechanism(16), fixed=1, n_starts=4)
 
     assert result.distance == pytest.approx(mechanism_distances[1], rel=1e-4)

@@ -33,7 +33,7 @@ def assert_valid(P, outcome, distance, weights=1):
     value = np.tensordot(point ** np.arange(len(S)), S, 1)
     blocks = np.hsplit(outcome.kernel, outcome.kernel_degree + 1)
     kernel = np.tensordot(point ** np.arange(len(blocks)), blocks, 1)
-    image = (value.T if "on the left" in outcome.stop_reason else value) @ kernel
+    image = (value.T if outcome.kernel_side == "left" else value) @ kernel
     assert np.linalg.norm(image) < 1e-13 * np.linalg.norm(P) * np.linalg.svdvals(kernel)[-1]
 
 
@@ -55,7 +55,7 @@ def test_takes_the_better_side(field, size, degree, rank, transposed):
     outcome, distance = run(route_for(P, "general", rank, weights=weights))
 
     assert distance == pytest.approx(expected, rel=1e-12)
-    assert f"on the {side}" in outcome.stop_reason or not degree or size == 1
+    assert outcome.kernel_side == side or not degree or size == 1
     assert outcome.polynomial.dtype == P.dtype
     assert outcome.converged
     assert_valid(P, outcome, distance, weights)
@@ -75,7 +75,7 @@ def test_every_back_end_reaches_the_better_side(back_end, tmp_path):
     outcome, distance = run(route_for(given, "general"))
 
     assert distance == pytest.approx(expected, rel=1e-6)
-    assert f"on the {side}" in outcome.stop_reason
+    assert outcome.kernel_side == side
     assert_valid(P, outcome, distance)
 
 

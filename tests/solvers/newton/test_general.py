@@ -11,7 +11,6 @@ import scipy.sparse as sp
 from dense_truth import FIELDS, dense, gaussian
 
 import sparse_gears as sg
-from sparse_gears.api import solving
 from sparse_gears.operators.polynomial import DensePolynomial
 from sparse_gears.solvers.newton import finishing, search
 
@@ -213,19 +212,6 @@ def test_a_model_with_an_empty_row_is_singular_and_the_skew_default_warns():
         warnings.simplefilter("error")
         sg.distance_to_singularity(P, structure="skew")
         sg.distance_to_singularity(np.array(sg.gallery.random_skew(4, 1)) + 1e-3)
-
-
-@pytest.mark.parametrize(("gains_to_come", "route"), [(0, "kernel"), (1e9, "newton")])
-def test_a_dear_run_is_abandoned_only_if_it_will_not_pass_the_rival(gains_to_come, route, monkeypatch):
-    monkeypatch.setattr(search, "_DEAR_RUN", 0)
-    monkeypatch.setattr(search, "_GAINS_TO_COME", gains_to_come)
-    monkeypatch.setattr(solving, "cheap_bound", lambda *_, **__: solving.NO_BOUND)
-    P, steps = np.random.default_rng(0).normal(size=(3, 12, 12)), []
-    assert solved(P, n_starts=1).method == "newton"
-    P[:, :, 0] *= 1e-2
-    result = solved(P, n_starts=1, start="random", callback=steps.append)
-    assert result.method == route
-    assert len(steps) == 3 or route == "newton"
 
 
 @pytest.mark.parametrize(("allowed_gap", "route"), [(1e-2, "newton"), (0, "kernel")])

@@ -1,0 +1,240 @@
+"""Carrying a plan out. The driver alone decides which stage and which start comes next, and why it stops.
+
+A stage runs unless the solve is over, or a lower bound leaves it too little to gain. It is left when its
+budget ends, or when it trails the best answer and cannot catch up. `standing.py` keeps that answer.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+from numpy.linalg import LinAlgError
+
+from ..operators.polynomial import WedgePolynomial
+from ..runtime.errors import InputError
+from ..solvers.monitor import CutOff, Monitor, Stop
+from ..solvers.options import Options
+from ..solvers.question import Question
+from ..solvers.route import Briefing, Outcome, Pause, Route
+from ..solvers.windows import Window
+from .exact import without_iterating
+from .planning import SIDE_SHARE, Plan, Role, Stage, plan
+from .standing import GLOBAL_GAP, Standing
+from .summary import percent
+from .supervision import Supervisor
+
+_CONFIRMED = 3e-3  # of the misfit: a descent that ends so near the best answer has found that minimum
+# Work of over so many modelled seconds is not done for that share of the distance.
+_NOT_WORTH = (30, 0.05), (1, 0.02)
+_BOUND_SHARE = 0.1  # of a descent's cost, for the lower bound that may save it
+_LEAST_BOUND_SECONDS = {"skew": 0.0, "general": 0.05}  # a general search takes a second at any size
+# A run that trails goes on while so many times its recent gain would put it ahead by this share of the
+# misfit. That overestimates what is to come even if the excess falls only like 1/√steps.
+_TREND, _TRENDS_TO_COME, _WORTHWHILE_LEAD = Window(least=2, one_in=2), 3, 0.04
+_DEAR = 10.0  # modelled seconds; a cheaper route is never dropped
+_KERNEL_SECONDS = 1.0  # modelled, to look for the kernel of a P that is known to be singular
+_QUICK_SIZE = 32  # up to here factors are worth a solve even if P has a constant kernel
+
+
+class Conclusion(NamedTuple):
+    outcome: Outcome
+    stop: Stop
+    reason: str
+    """The same in words."""
+    is_global: bool
+
+
+def solve(question: Question, options: Options, supervisor: Supervisor) -> Conclusion:
+    if outcome := without_iterating(question):
+        return Conclusion(outcome, Stop.PROOF, outcome.note, is_global=True)
+    chosen = plan(question, options, supervisor.time_limit, supervisor.resumed_route())
+    return _Driver(Standing(question, options.memory_limit), options, chosen, supervisor).drive()
+
+
+class _Driver:
+    def __init__(self, standing: Standing, options: Options, chosen: Plan, supervisor: Supervisor) -> None:
+        self._standing, self._options, self._plan, self._supervisor = standing, options, chosen, supervisor
+        self._cut_off: Stop | None = None
+        """What ended the solve from outside."""
+        self._failure: BaseException | None = None
+        """What to raise if that left no answer."""
+        self._is_settled = self._lacked_time = False
+        self._leader: Role | None = None
+        """Of the stage that gave the best answer."""
+        self._seconds = self._bound_seconds = 0.0
+        """Modelled: of all routes so far, and the last allowance for a bound."""
+        self._asides: list[str] = []
+        """For the reason: what became of the stages after the best one."""
+
+    def drive(self) -> Conclusion:
+        standing, stages = self._standing, self._plan.stages
+        if self._plan.asks_verdict:
+            with self._noting_the_end():
+                standing.ask_verdict(self._supervisor.monitor())
+        if standing.is_answered_by_input:
+            if stages[0].role is not Role.DESCENT:
+                self._run(stages[0]._replace(seconds=_KERNEL_SECONDS))
+            standing.take_the_input()
+        while stages:
+            stage = stages.pop(0)  # so that its memory is freed before the next needs it
+            with self._noting_the_end():
+                if self._is_wanted(stage):
+                    self._run(stage)
+        if standing.best is None:
+            raise self._failure or InputError(self._why_nothing(stage.route))
+        if standing.floor and not (self._cut_off or standing.is_global):
+            with self._noting_the_end():  # the bound was aimed at an earlier answer, and may have given up
+                standing.raise_floor(standing.misfit, self._bound_seconds, self._supervisor.monitor())
+        return self._conclusion(standing.best)
+
+    # Which stage.
+
+    def _is_wanted(self, stage: Stage) -> bool:
+        standing, cost = self._standing, stage.route.cost()
+        self._is_settled |= standing.is_global or standing.is_nothing(standing.misfit)
+        if stage.role is Role.FACTORS:  # after a cut-off, only for an answer that took its time anyway
+            return self._lacks_factors and (not self._cut_off or self._leader is Role.DESCENT)
+        if self._cut_off or standing.best is None:
+            return not self._cut_off
+        is_owed = self._lacks_factors and stage.route.gives_factors
+        if self._is_settled and not is_owed:
+            return False
+        if stage.role is not Role.DESCENT:
+            return True
+        seconds = min(cost.seconds, stage.seconds)
+        if not (is_owed or self._plan.is_named or self._is_worth(standing.misfit, seconds)):
+            return False
+        has_time = self._supervisor.monitor().has_time_for(cost.first_seconds)
+        self._lacked_time |= not has_time
+        return has_time
+
+    def _is_worth(self, misfit: float, seconds: float) -> bool:
+        """Whether a lower bound leaves enough of the misfit to gain, for work of that many seconds."""
+        standing, supervisor = self._standing, self._supervisor
+        gap = next((gap for least_seconds, gap in _NOT_WORTH if seconds > least_seconds), 0.0)
+        goal, least = (1 - gap) ** 2 * misfit, _LEAST_BOUND_SECONDS[standing.question.structure]
+        affordable = min(max(_BOUND_SHARE * seconds, self._seconds), SIDE_SHARE * supervisor.time_limit)
+        self._bound_seconds = max(affordable, least)
+        standing.raise_floor(goal, self._bound_seconds, supervisor.monitor())
+        return standing.estimate < (1 - GLOBAL_GAP) * goal
+
+    @property
+    def _lacks_factors(self) -> bool:
+        standing, best = self._standing, self._standing.best
+        if not (self._plan.owes_factors and best) or isinstance(best.polynomial, WedgePolynomial):
+            return False
+        has_exact_kernel = best.kernel is not None and standing.is_nothing(standing.misfit)
+        return standing.question.size <= _QUICK_SIZE or not has_exact_kernel
+
+    # One stage.
+
+    def _run(self, stage: Stage) -> None:
+        route, monitor, is_dropped = stage.route, self._supervisor.monitor(), False
+        if stage.role is Role.FACTORS:
+            monitor = monitor.closing()
+            monitor.check(route.cost().first_seconds)
+        end = self._seconds + stage.seconds
+        with route.setting():
+            with self._noting_the_end(), self._surroundings(stage, monitor):
+                for pause in self._starts(route, monitor):
+                    self._seconds += pause.seconds
+                    if (is_dropped := self._cannot_catch_up(route, pause.misfits)) or self._seconds > end:
+                        break
+            found = None if is_dropped else route.outcome(monitor.closing())
+            if found and self._seconds > end and not found.converged:
+                found = replace(
+                    found, note=f"{route.title} used up its budget, which time_limit would replace"
+                )
+            self._weigh(stage, found)
+
+    def _surroundings(self, stage: Stage, monitor: Monitor) -> AbstractContextManager[None]:
+        if stage.role is Role.SCOUT:
+            return suppress(MemoryError, LinAlgError)
+        if stage.role is Role.FACTORS:
+            return nullcontext()
+        to_beat = math.inf if self._leader in (None, Role.SCOUT) else self._standing.misfit
+        return self._supervisor.watching(stage.route, monitor, to_beat)
+
+    def _starts(self, route: Route, monitor: Monitor) -> Iterator[Pause]:
+        standing, asked = self._standing, self._options.n_starts
+        yield from route.first_start(monitor, Briefing(standing.best, standing.is_regular, self._is_worth))
+        while (tally := route.tally) and not standing.meets_floor(route.least_misfit):
+            count = asked - tally.starts if asked else route.width * tally.affords_another(route.effort())
+            if count <= 0:
+                return
+            yield from route.further_starts(min(count, route.width))
+
+    def _cannot_catch_up(self, route: Route, misfits: Sequence[float]) -> bool:
+        to_beat = self._standing.misfit
+        if not misfits or misfits[-1] <= to_beat or (route.gives_factors and self._lacks_factors):
+            return False
+        limit = misfits[-1] - _TRENDS_TO_COME * _TREND.gain(misfits)
+        return limit > (1 - _WORTHWHILE_LEAD) * to_beat and route.cost().seconds > _DEAR
+
+    def _weigh(self, stage: Stage, found: Outcome | None) -> None:
+        standing, is_descent = self._standing, stage.role is Role.DESCENT
+        # A callback expects the step that it stopped at, and a named route its own answer.
+        is_expected = self._cut_off is Stop.CALLBACK or (self._plan.is_named and not self._cut_off)
+        insist = stage.role is Role.FACTORS or (is_expected and self._leader is Role.SCOUT)
+        if found and standing.offer(found, insist):
+            if stage.role is not Role.FACTORS:
+                self._leader, self._asides = stage.role, []
+        elif is_descent and not self._cut_off:
+            self._asides.append(f"{stage.route.title} found nothing nearer")
+        if found and is_descent:
+            is_near = math.isclose(found.misfit.value, standing.misfit, rel_tol=_CONFIRMED)
+            self._is_settled |= found.converged and is_near
+            if self._options.max_iter and not (found.converged or self._cut_off):
+                self._cut_off, self._asides = Stop.EFFORT, [found.note]
+
+    @contextmanager
+    def _noting_the_end(self) -> Iterator[None]:
+        try:
+            yield
+        except CutOff as cut_off:
+            self._cut_off = self._cut_off or cut_off.stop
+        except KeyboardInterrupt as interrupt:
+            self._cut_off, self._failure = Stop.INTERRUPT, interrupt
+        except (MemoryError, ConnectionError, LinAlgError) as error:
+            self._cut_off, self._failure = Stop.FAILURE, error
+
+    # The reason, put into words last.
+
+    def _conclusion(self, best: Outcome) -> Conclusion:
+        standing = self._standing
+        if self._lacked_time and not self._is_settled:
+            self._cut_off = self._cut_off or Stop.TIME_LIMIT
+        if self._cut_off:
+            stop, reason = self._cut_off, self._cut_off_words()
+        elif standing.is_global and standing.is_answered_by_input:
+            stop, reason = Stop.PROOF, f"P is singular already: {standing.verdict.reason}"
+        elif standing.is_global:
+            stop, reason = Stop.PROOF, "a lower bound meets the distance, so the minimum is global"
+        else:
+            stop, clauses = Stop.TOLERANCE if best.converged else Stop.EFFORT, [best.note, *self._asides]
+            gap = 1 - math.sqrt(standing.estimate / (standing.misfit or math.inf))
+            if gap <= _NOT_WORTH[0][1] and self._leader is not Role.DESCENT:
+                clauses.append(f"a lower bound is within {percent(max(gap, 0.0), 2)}")
+            reason = "; ".join(clauses)
+        return Conclusion(best, stop, reason + best.remark, standing.is_global)
+
+    def _cut_off_words(self) -> str:
+        assert self._cut_off is not None
+        return {
+            Stop.EFFORT: "; ".join(self._asides),
+            Stop.TIME_LIMIT: f"reached the time limit of {self._supervisor.time_limit:g} s",
+            Stop.CALLBACK: "stopped by the callback",
+            Stop.INTERRUPT: "interrupted by Ctrl-C or a signal",
+            Stop.FAILURE: f"ended by {type(self._failure).__name__}: {self._failure}",
+        }[self._cut_off]
+
+    def _why_nothing(self, last: Route) -> str:
+        if self._cut_off:
+            return f"no singular polynomial had been found when the solve ended: {self._cut_off_words()}"
+        if objection := last.objection():
+            return f"{last.title} cannot answer this: {objection}"
+        return "no singular polynomial was found from any start" + (
+            "; with these fixed coefficients there may be none" if last.question.has_fixed else ""
+        )

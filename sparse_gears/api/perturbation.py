@@ -1,0 +1,51 @@
+"""Δ = S − K, the change that an answer makes."""
+
+import numpy as np
+
+from ..arithmetic.tall import frobenius_norm, householder_qr
+from ..coefficients.views import structured_part
+from ..operators.polynomial import (
+    CorrectedPolynomial,
+    DensePolynomial,
+    GeneralPolynomial,
+    LowRankPolynomial,
+    Polynomial,
+    WedgePolynomial,
+    as_array,
+)
+from ..solvers.question import Question
+
+
+def low_rank_perturbation(S: Polynomial) -> Polynomial | None:
+    """S less the input, if S is held as the input less a correction."""
+    if isinstance(S, CorrectedPolynomial):
+        return WedgePolynomial(S.correction.V, S.correction.U, S.degree)
+    if isinstance(S, GeneralPolynomial):
+        return LowRankPolynomial(-S.correction.left, S.correction.right, S.degree)
+    return None
+
+
+def perturbation(question: Question, S: Polynomial) -> Polynomial | None:
+    """S − K, unless it would be dense where S is not."""
+    if (change := low_rank_perturbation(S)) is not None:
+        return change
+    if isinstance(S, WedgePolynomial) and (not question.asks_singularity or not question.K.norm):
+        return None
+    difference = S.toarray(np.inf)
+    for coefficient, part in zip(difference, structured_part(question.K), strict=True):
+        coefficient -= as_array(part)
+    return DensePolynomial(difference)
+
+
+def coefficient_norms(polynomial: Polynomial) -> list[float]:
+    if isinstance(polynomial, DensePolynomial):
+        return [frobenius_norm(coefficient) for coefficient in polynomial.array]
+    assert isinstance(polynomial, WedgePolynomial | LowRankPolynomial)
+    norms = []
+    for power in range(polynomial.degree + 1):
+        left, right = polynomial.terms(power)
+        if isinstance(polynomial, WedgePolynomial):
+            left, right = np.hstack([left, right]), np.hstack([right, -left])
+        # ‖ABᵀ‖ = ‖ARᵀ‖ for B = QR
+        norms.append(frobenius_norm(left @ householder_qr(right)[1].T) if left.size else 0.0)
+    return norms

@@ -1,0 +1,123 @@
+"""What a solve knows: the best answer, how near any answer can be, and whether P is singular.
+
+Only here is an S accepted, and only here is a minimum called global. That takes a proof: a rigorous lower
+bound that meets the distance, or the verdict that P is singular. A distance that is small against ‖P‖ is
+none, since the parts of a model can differ by more than the precision.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..coefficients.views import structured_part
+from ..operators.polynomial import DensePolynomial, WedgePolynomial, as_array
+from ..solvers.bounds import best_bound
+from ..solvers.diagnosis.verdict import Verdict, verdict
+from ..solvers.kernel.workspace import LARGEST_DENSE
+from ..solvers.misfit import Misfit
+from ..solvers.monitor import Monitor
+from ..solvers.question import Question
+from ..solvers.route import Outcome
+from .acceptance import is_acceptable
+from .exact import unchanged
+
+GLOBAL_GAP = 2e-6
+"""A misfit within this share of a rigorous lower bound is the global minimum, to six digits."""
+
+# Shares of the misfit, by which a later answer may be further and still replace the best:
+_TIE = 1e-6  # one that has converged, and whose steps were seen
+_FOR_FACTORS = 6e-4  # factors, in the place of a dense S; less than local minima differ by
+
+_NOT_ASKED = Verdict(None, "")
+_MAY_CLOSE = 0.8  # of the misfit: a bound that gave up this near may yet meet a better answer
+_VERDICT_SECONDS = 10.0  # modelled; enough for a million rows of a chain, or some 10⁵ of a mesh
+
+
+@dataclass
+class Standing:
+    question: Question
+    memory_limit: int
+    best: Outcome | None = None
+    floor: float = 0.0
+    """No S has a lower misfit."""
+    estimate: float = 0.0
+    """The same, if an iteration from a random start missed nothing. It may save work, and proves nothing."""
+    verdict: Verdict = _NOT_ASKED
+    _goal: float = math.inf
+    """Of the last search for a bound."""
+
+    @property
+    def misfit(self) -> float:
+        return self.best.misfit.value if self.best else math.inf
+
+    @property
+    def is_regular(self) -> bool:
+        return self.verdict.singular is False
+
+    @property
+    def is_answered_by_input(self) -> bool:
+        """Whether P itself is the nearest S."""
+        return bool(self.verdict.singular) and self.question.asks_singularity
+
+    @property
+    def is_global(self) -> bool:
+        return self.meets_floor(self.misfit) or (self.is_answered_by_input and self.is_nothing(self.misfit))
+
+    def meets_floor(self, misfit: float) -> bool:
+        return 0 < (1 - GLOBAL_GAP) * misfit <= self.floor
+
+    def is_nothing(self, misfit: float) -> bool:
+        """Whether that may be all rounding error, so that no route could tell a nearer S."""
+        return misfit <= self.question.negligible_misfit and not self.is_regular
+
+    def offer(self, found: Outcome, insist: bool = False) -> bool:
+        """Keep it if it is the nearest, or with `insist` in any case, unless `verify` would reject it."""
+        if not (insist or self._is_outdone_by(found)) or not is_acceptable(self.question, found):
+            return False
+        self.best = found
+        return True
+
+    def take_the_input(self) -> None:
+        """For a singular P. A kernel that was found for it stays with the answer."""
+        self.best, found = Outcome("exact", unchanged(self.question), Misfit(0, 0), True, ""), self.best
+        if found and found.kernel is not None and self.is_nothing(found.misfit.value):
+            self.offer(replace(found, polynomial=self.best.polynomial, misfit=self.best.misfit), insist=True)
+
+    def ask_verdict(self, monitor: Monitor) -> None:
+        K, spent = self.question.K, 0.0
+
+        def may_spend(seconds: float) -> bool:
+            nonlocal spent
+            spent += seconds
+            return spent <= _VERDICT_SECONDS and monitor.has_time_for(seconds)
+
+        if (is_in_memory := K.matrices() is not None) or self.question.size <= LARGEST_DENSE:
+            parts = structured_part(K) if is_in_memory else list(map(as_array, structured_part(K)))
+            with suppress(MemoryError):
+                self.verdict = verdict(parts, np.random.default_rng(0), self.memory_limit, may_spend)
+
+    def raise_floor(self, goal: float, seconds: float, monitor: Monitor) -> None:
+        """Seek a bound for that many modelled seconds, until it reaches `goal` or clearly cannot."""
+        if self._goal < math.inf and not _MAY_CLOSE * goal < self.estimate < goal < self._goal:
+            return
+        self._goal = goal
+        with suppress(MemoryError, np.linalg.LinAlgError):  # it only saves work, so it may fail
+            bound = best_bound(
+                self.question,
+                np.random.default_rng(0),
+                self.memory_limit,
+                seconds=seconds,
+                goal=goal,
+                watch=lambda: not monitor.has_time_for(0),
+            )
+            self.estimate = max(self.estimate, bound.misfit)
+            self.floor = max(self.floor, bound.misfit if bound.rigorous else 0.0)
+
+    def _is_outdone_by(self, found: Outcome) -> bool:
+        has_factors = isinstance(found.polynomial, WedgePolynomial)
+        margin = _TIE if found.converged or has_factors else -_TIE
+        if has_factors and self.best and isinstance(self.best.polynomial, DensePolynomial):
+            margin = _FOR_FACTORS
+        return found.misfit.value <= (1 + margin) * self.misfit or self.is_nothing(found.misfit.value)
