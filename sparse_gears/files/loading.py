@@ -44,9 +44,10 @@ def load(
         `to_disk` wrote.
     variables : str or list of str, optional
         The coefficients' names in a .mat, .npz or PETSc file, in ascending powers, as a list or as
-        "K,C,M". "-B" is the negative of B, "0" a zero coefficient, and "Problem.A" and "coeffs{2}"
-        are members. Without it the file must hold one matrix, cell array or 3-D array, numbered
-        matrices A0, A1, …, or a pair A, B or A, E, which means A − λB or A − λE.
+        "K,C,M". "-B" is the negative of B, "I" the identity, "0" a zero coefficient, and "Problem.A"
+        and "coeffs{2}" are members. Without it the file must hold one matrix, cell array or 3-D array,
+        numbered matrices A0, A1, …, a pair A, B or A, E, which means A − λB or A − λE, or a state-space
+        model A, B, C, D, which means A − λI, or A − λE if it has an E.
     decimal : {".", ","}, optional
         "." or ",": the decimal mark of a text file whose numbers leave it open, as 1,500 does.
     memory_limit : int or str, optional

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -28,9 +29,23 @@ def open_matlab73(file: InputFile, budget: Budget) -> Iterator[list[Variable]]:
     if file.is_packed:
         raise file.error("a MATLAB v7.3 file cannot be read while it is packed; unpack it first")
     with _reporting_damage(file):
-        root = h5py.File(file.path, "r", locking=False)
+        root = _open(h5py, file)
     with root:
         yield _Reader(file, budget, h5py, root).fields("", root)
+
+
+def _open(h5py: Any, file: InputFile) -> Any:
+    """Without a lock, which many cluster file systems lack.
+
+    If this process has the file open already, HDF5 insists on the settings that it was opened with.
+    """
+    failures = []
+    for swmr, locking in product((False, True), (False, "best-effort", True)):
+        try:
+            return h5py.File(file.path, "r", locking=locking, swmr=swmr)
+        except OSError as error:
+            failures.append(error)
+    raise failures[0]
 
 
 def _import_h5py(file: InputFile) -> Any:

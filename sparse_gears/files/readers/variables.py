@@ -1,7 +1,7 @@
 """What a file of named arrays holds, described without reading it, and turning that into matrices."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -15,6 +15,7 @@ from .input_file import InputFile
 
 Kind = Literal["numeric", "logical", "cell", "struct", "other"]
 BYTES_PER_MEMBER = 2000  # a `Variable`, with its name and the functions that read it
+_DEEPEST_STRUCT = 4  # deeper than people nest their data; it ends the search in a file that refers to itself
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,29 @@ class Variable:
     def is_array(self) -> bool:
         return self.kind in ("numeric", "logical")
 
+    @property
+    def is_square(self) -> bool:
+        """A square matrix, or a stack of them along the first or last axis. Its size is `shape[1]`."""
+        if not self.is_array or len(self.shape) not in (2, 3) or 0 in self.shape:
+            return False
+        return self.shape[1] in self.shape[::2]
+
+    @property
+    def short_name(self) -> str:
+        return self.name.rpartition(".")[2]
+
     def describe(self) -> str:
         noun = self.what or {"numeric": "array", "struct": "struct"}.get(self.kind, f"{self.kind} array")
         return f"{'×'.join(map(str, self.shape))} {noun}".strip()
+
+
+def square_arrays(variables: Sequence[Variable], depth: int = 0) -> Iterator[Variable]:
+    """Also logical ones, and those inside structs and cell arrays."""
+    for variable in variables:
+        if variable.is_square:
+            yield variable
+        elif depth < _DEEPEST_STRUCT:
+            yield from square_arrays(variable.members(), depth + 1)
 
 
 def working_bytes(shape: Sequence[int], is_complex: bool) -> int:

@@ -15,17 +15,20 @@ import scipy.io
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
+from sparse_gears.cli import main
 from sparse_gears.files.loading import load, read_polynomial
 from sparse_gears.files.readers.budget import Budget
 from sparse_gears.files.readers.input_file import InputFile
 from sparse_gears.files.readers.matlab4 import open_matlab4
 from sparse_gears.files.readers.matlab5 import open_matlab5
+from sparse_gears.files.store.building import convert
 from sparse_gears.runtime.errors import InputError, InputWarning, MemoryLimitError, MissingExtraError
 
 pytestmark = pytest.mark.filterwarnings("error::sparse_gears.runtime.errors.InputWarning")
 
 P = np.arange(27.0).reshape(3, 3, 3) ** 2
 A, B, C = P
+EYE = np.eye(3)
 SCIPY_SAMPLES = Path(scipy.io.__file__).parent / "matlab" / "tests" / "data"
 
 
@@ -111,6 +114,27 @@ def test_matlab73_struct_and_cube(save, load_dense):
     problem = np.array([[(np.array(["name"]), sp.csc_array(A))]], [("title", object), ("A", object)])
     path = save({"Problem": problem, "T": P.transpose(1, 2, 0)}, "v7.3")
     assert_array_equal(load_dense(path, variables="Problem.A,T"), [A, *P])
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"mode": "a"}, {"locking": True}, {"locking": False}, {"swmr": True}]
+)
+def test_matlab73_file_that_h5py_has_open(save, load_dense, settings):
+    with h5py.File(path := save({"A": A}, "v7.3"), **settings) as file:
+        assert_array_equal(load_dense(path), [A])
+        assert_array_equal(file["A"], A.T)  # and it is still open
+
+
+@pytest.mark.parametrize(
+    ("header", "length", "name"),
+    [(b"", 0, "an HDF5"), (b"notes", 2048, "an HDF5"), (b"HDF5-based Julia Data Format", 512, "JLD .* HDF5")],
+)
+def test_other_hdf5_files_are_named(tmp_path, header, length, name):
+    with h5py.File(path := tmp_path / "model.dat", "w", userblock_size=length) as file:
+        file["A"] = A
+    path.write_bytes(header + path.read_bytes()[len(header) :])
+    with pytest.raises(InputError, match=name):
+        load(path)
 
 
 def test_matlab73_without_the_extra_says_how_to_get_it(save, monkeypatch):
@@ -273,6 +297,15 @@ CHOICES = [
     ({"A": A, "B": B[:, :2], "C": C[:2], "D": np.eye(2), "E": C, "Ts": 0}, [A, -C], ["A", "-E"]),
     ({"A": A, "B": B[:, :1], "E": C > 400}, [A, -1.0 * (C > 400)], ["A", "-E"]),
     ({"A": A, "E": np.empty((0, 0))}, [A], ["A"]),
+    ({"A": A, "B": B[:, :2], "C": C[:2], "D": np.eye(2)}, [A, -EYE], ["A", "-I"]),
+    ({"a": A, "b": B, "c": C[:1], "d": C[:1], "e": np.empty((0, 0))}, [A, -EYE], ["a", "-I"]),
+    ({"A": A, "b": B[0], "c": C[0], "d": 0, "e": np.ones(7), "Ar": np.eye(2)}, [A, -EYE], ["A", "-I"]),
+    ({"A": A, "b": B[0], "c": C[0], "d": 0, "e": C}, [A, -C], ["A", "-e"]),
+    ({"A": A, "B": B[:, :1], "C": C[:1], "hsv": A[0]}, [A, -EYE], ["A", "-I"]),
+    ({"A": [[5]], "B": [[1, 2]], "C": [[1], [2]], "D": np.eye(2)}, [[[5]], [[-1]]], ["A", "-I"]),
+    ({"A": A, "b": B[:, :1], "c": C[:1]}, [A], ["A"]),
+    ({"A": A, "B": B, "c": C[0], "d": C[1]}, [A, -B], ["A", "-B"]),
+    ({"H": A, "a": [[1]], "b": [[2]], "c": [[3]], "d": [[4]]}, [A], ["H"]),
     ({"K_2": C, "K_0": A, "K_1": B, "x0": A[0]}, P, ["K_0", "K_1", "K_2"]),
     ({f"A{k}": k * A for k in range(11, -1, -1)}, [k * A for k in range(12)], [f"A{k}" for k in range(12)]),
     ({"A2": C}, [C], ["A2"]),
@@ -285,6 +318,8 @@ MATLAB_CHOICES = [
     ({"Problem": {"A": A, "Zeros": B, "aux": {"M": C[1:, 1:]}, "id": 1}}, [A], ["Problem.A"]),
     ({"Problem": {"A": A, "E": B}}, [A, -B], ["Problem.A", "-Problem.E"]),
     ({"sys": {"A": A, "B": B[:, :1], "E": sp.csc_array(C)}}, [A, -C], ["sys.A", "-sys.E"]),
+    ({"sys": {"A": A, "B": B, "C": C[:1], "D": 0}}, [A, -EYE], ["sys.A", "-I"]),
+    ({"coeffs": cell(A, B), "a": 1, "b": 2, "c": 3, "d": 4}, [A, B], ["coeffs{1}", "coeffs{2}"]),
     ({"s": {"A1": B, "A0": A}, "options": {"tol": 1}}, [A, B], ["s.A0", "s.A1"]),
 ]
 NUMPY_CHOICES = [
@@ -309,7 +344,7 @@ def test_what_is_read_as_which_power(save, load_dense, version, variables, expec
     ("variables", "doubt"),
     [
         ({"coeffs": cell(A), "M": B}, r"M \(3×3 array\) left out"),
-        ({"A": A, "B": B[:, :2]}, "not as a pencil"),
+        ({"A": A, "B": B[:, :2]}, "not as a pencil.*'A,-I'"),
         ({"A": A, "E": B[:, :2]}, "not as a pencil, because E is a 3×2"),
         ({"K": A, "M": B > 99}, r"M \(3×3 logical array\) left out"),
         ({"K": A, "notes": {"deep": cell("text", sp.csc_array(B > 99))}}, r"notes\.deep\{2\} .* left out"),
@@ -327,29 +362,63 @@ def test_a_system_with_as_many_inputs_as_states_may_be_a_quartic(save, load_dens
     with pytest.warns(InputWarning, match=r"B .*C .*D .* left out"):
         assert_array_equal(load_dense(path), [A, -C])
     assert_array_equal(load_dense(path, variables="E,D,C,B,A"), [C, B, B, B, A])
+    with pytest.warns(InputWarning, match=r"B .*C .*D .* left out"):
+        assert_array_equal(load_dense(save({"A": A, "B": B, "C": B, "D": B})), [A, -EYE])
+
+
+def test_a_system_beside_its_gramian(save, load_dense):
+    with pytest.warns(InputWarning, match=r"mat: S \(3×3 array\) left out"):
+        assert_array_equal(load_dense(save({"A": A, "B": B, "C": C[:1], "D": 0, "S": C})), [A, -EYE])
+
+
+def test_convert_and_the_command_choose_as_load_does(save, tmp_path):
+    path = save({"A": A, "B": B, "C": C[:1], "D": C[:1]})
+    assert_array_equal([matrix.toarray() for matrix in convert(path, tmp_path / "own")], [A, -EYE])
+    assert main(["convert", str(path), "--variables", "B,0,I", "-o", str(tmp_path / "named")]) == 0
+    assert_array_equal([matrix.toarray() for matrix in load(tmp_path / "named")], [B, 0 * B, EYE])
+
+
+def offered_hints(path):
+    with pytest.raises(InputError, match="unclear") as refusal:
+        load(path)
+    return re.findall("'(.*?)'", str(refusal.value))
 
 
 @pytest.mark.parametrize(
-    ("variables", "hints"),
+    ("names", "hints"),
     [
-        ({"A": A, "B": B[:, :2], "C": C[:2], "D": np.eye(2)}, {"A": [A], "D": [np.eye(2)]}),
-        ({"X": A, "Y": B, "Z": C}, {"X,Y,Z": P}),
-        ({"m": A, "d": B, "k": C, "T": np.eye(2), "n": 3}, {"k,d,m": [C, B, A], "T": [np.eye(2)]}),
-        ({"s": {"M": A, "K": B}}, {"s.K,-s.M": [B, -A]}),
-        ({"s": {"X": A, "n": 3}, "c": cell(B, "text", C)}, {"s.X,c{1},c{3}": P}),
-        ({"X": A, "Y": B, "mask": C > 400}, {"X,Y,mask": [A, B, C > 400]}),
-        ({"A30": C, "A4": A, "A10": B}, {"A4,A10,A30": P}),
-        ({"A1": A, "A2": np.eye(2)}, {"A1": [A], "A2": [np.eye(2)]}),
-        (dict.fromkeys("FGHIJLNOPQRSTUV", A), {",".join("FGHIJLNOPQRSTUV"): [A] * 15}),
+        ("E A Pl Pr", "A,-E"),
+        ("A B E S R", "A,-E"),
+        ("A S R", "A,-I"),
+        ("A E0 S", ""),
+        ("M A Q", "A,-M"),
+        ("A B C", "A,-I A,B,C C,B,A"),
+        ("A B C D M", "A,-M"),
+        ("M E K", "K,E,M"),
+        ("M E K C", "K,E,M"),
+        ("m d k", "k,d,m"),
+        ("K M W1 W2", "K,-M"),
+        ("K D", "K,D K,D,I"),
+        ("C G L", "G,C"),
+        ("sM sK sC", "sK,sC,sM"),
+        ("E A Er Ar", "A,-E Ar,-Er"),
+        ("A1 A0 B0", "A0,A1"),
+        ("A0 A1 A2 E", ""),
+        ("A30 A4 A10", ""),
+        ("X Y Z alpha", ""),
     ],
 )
-def test_the_hints_work_and_drop_nothing(save, load_dense, variables, hints):
-    path = save(variables)
-    with pytest.raises(InputError, match="unclear") as refusal:
-        load(path)
-    assert re.findall("'(.*?)'", str(refusal.value)) == list(hints)
-    for hint, expected in hints.items():
-        assert_array_equal(load_dense(path, variables=hint), expected)
+def test_hints_are_orders_that_mean_something(save, load_dense, names, hints):
+    matrices = {name: A + number for number, name in enumerate(names.split())}
+    path = save(matrices | {"T": np.eye(2), "n": 3})
+    assert offered_hints(path) == hints.split()
+    for hint in hints.split():
+        assert_array_equal(load_dense(path, variables=hint), eval(hint, {"I": EYE, **matrices}))
+
+
+def test_hints_reach_into_structs_cells_and_stacks(save):
+    variables = {"s": {"M": A, "K": B}, "t": {"E": A}, "c": cell(B, C), "mixed": cell(B, "text"), "T": P}
+    assert offered_hints(save(variables)) == ["s.K,-s.M", "T", "c"]
 
 
 @pytest.mark.parametrize(
@@ -363,7 +432,9 @@ def test_the_hints_work_and_drop_nothing(save, load_dense, variables, hints):
         ({"A0": P, "A1": P}, "unclear"),
         ({"A0": A, "A1": 0}, "sizes differ"),
         ({"M": A, "C": B, "K": C}, "unclear.*'K,C,M'"),
-        ({"A": A, "B": B, "C": C}, "unclear"),
+        ({"A": A, "B": B, "C": np.eye(2), "D": np.eye(2)}, "unclear.*'A,-B'"),
+        ({"A": A, "B": B[:, :1], "C": C[:1], "S": B}, "unclear.*'A,-I'"),
+        ({"A": A, "B": B, "C": C[:1], "D": 0, "E": 2e11}, "state-space.*E is a 1×1.*'A,-I'"),
         ({"E": A, "A": B, "T": np.eye(2)}, "unclear.*'A,-E'"),
         ({"c": cell(A, np.empty((0, 0)))}, r"c\{2\} is a 0×0 array"),
         ({"c": cell(A, "text")}, r"c\{2\} is a 1×4 text"),
@@ -388,6 +459,15 @@ def test_named_variables(save, load_dense):
     assert_array_equal(load_dense(path, variables=["s.c{2}", "-s.c"]), [C, -A, -C])
     with pytest.raises(InputError, match=r"no variable 'k', only M \(3×3 array\), K"):
         load(path, variables="k")
+
+
+def test_the_name_of_the_identity(save, load_dense):
+    for beside in {}, {"I": 0.5}, {"I": A[0]}:
+        assert_array_equal(load_dense(save({"A": A, **beside}), variables="I,A,-I"), [EYE, A, -EYE])
+    assert_array_equal(load_dense(save({"A": A, "I": B}), variables="A,-I"), [A, -B])
+    assert_array_equal(load_dense(save({"A": 2, "I": 3}), variables="A,-I"), [[[2]], [[-3]]])
+    with pytest.raises(InputError, match="no variable 'I'"):
+        load(save({"A": A}), variables="0,I")
 
 
 @pytest.mark.parametrize("dtype", ["<f8", ">f8", "f2", "u1", ">i4", "c8", ">c16", np.longdouble, bool])
