@@ -1,22 +1,41 @@
 """Files as PETSc and R write them, by their documented layouts."""
 
+from fractions import Fraction
+
 import numpy as np
 
 
+def quadruple(number):
+    """IEEE's binary128, big-endian, in exact arithmetic. The mantissa is cut off after 112 bits."""
+    if not (size := abs(Fraction(number))):
+        return bytes(16)
+    exponent = size.numerator.bit_length() - size.denominator.bit_length()
+    exponent -= size < Fraction(2) ** exponent
+    mantissa = int((size / Fraction(2) ** exponent - 1) * 2**112)
+    return (int(number < 0) << 127 | exponent + 16383 << 112 | mantissa).to_bytes(16, "big")
+
+
+def petsc_values(values, scalar=None):
+    """`scalar` is a NumPy type, or "quadruple"."""
+    if scalar == "quadruple":
+        return b"".join(
+            map(quadruple, values.ravel().view(float) if np.iscomplexobj(values) else values.flat)
+        )
+    return values.astype(scalar or (">c16" if np.iscomplexobj(values) else ">f8")).tobytes()
+
+
 def petsc_matrix(A, integer=">i4", scalar=None, dense=False):
-    scalar = scalar or (">c16" if np.iscomplexobj(A) else ">f8")
     rows, columns = np.nonzero(A)
     if dense:
         integers, values = [1211216, *A.shape, -1], A
     else:
         integers = [1211216, *A.shape, len(rows), *np.count_nonzero(A, axis=1), *columns]
         values = A[rows, columns]
-    return np.array(integers, integer).tobytes() + values.astype(scalar).tobytes()
+    return np.array(integers, integer).tobytes() + petsc_values(values, scalar)
 
 
-def petsc_vector(x, integer=">i4"):
-    scalar = ">c16" if np.iscomplexobj(x) else ">f8"
-    return np.array([1211214, len(x)], integer).tobytes() + x.astype(scalar).tobytes()
+def petsc_vector(x, integer=">i4", scalar=None):
+    return np.array([1211214, len(x)], integer).tobytes() + petsc_values(x, scalar)
 
 
 def petsc_script(A):

@@ -1,3 +1,5 @@
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -38,6 +40,79 @@ def test_single_precision_warns_since_a_cut_file_looks_the_same(write, load_dens
         assert_array_equal(load_dense(write(petsc_matrix(A, scalar=">f4"), "A")), [A])
 
 
+def test_real_and_complex_objects_in_one_file(write, load_dense):
+    path = write(petsc_matrix(A) + petsc_matrix(1j * A) + petsc_vector(A[0]) + petsc_vector(1j * A[0]), "AB")
+    assert_array_equal(load_dense(path, variables="mat1,mat2"), [A, 1j * A])
+    with pytest.warns(InputWarning, match="last matrix is read as real"):
+        load(write((2 * petsc_matrix(1j * A))[: -4 * 8], "cut"), variables="mat1")
+
+
+RANDOM = np.random.default_rng(0).normal(size=(2, 8, 8))
+LAPLACIAN = 4 * np.eye(8) - np.eye(8, k=1) - np.eye(8, k=-1)
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e11])
+@pytest.mark.parametrize(
+    ("matrix", "scalar", "name"),
+    [
+        (RANDOM[0] + 1j * RANDOM[1], ">c8", "single"),
+        (RANDOM[0] + 1e-4j * RANDOM[1], ">c8", "single"),
+        (1j * RANDOM[0], ">c8", "single"),
+        (LAPLACIAN + np.diag([1j, 2.5j] * 4), ">c8", "single"),
+        (RANDOM[0], "quadruple", "quadruple"),
+        (RANDOM[0] + 1j * RANDOM[1], "quadruple", "quadruple"),
+    ],
+)
+def test_other_precisions_are_told_by_their_values(write, load_dense, matrix, scalar, name, scale):
+    matrix = scale * matrix
+    with pytest.warns(InputWarning, match=f"read in {name} precision"):
+        read = load_dense(write(petsc_matrix(matrix, scalar=scalar), "A"))
+    assert_array_equal(read, [matrix.astype(scalar) if name == "single" else matrix])
+
+
+def test_real_vectors_settle_the_precision_of_a_complex_matrix(write, load_dense):
+    content = petsc_matrix(LAPLACIAN, scalar=">c8") + petsc_vector(A[0], scalar=">f4")
+    with pytest.warns(InputWarning, match="read in single precision"):
+        assert_array_equal(load_dense(write(content, "A")), [LAPLACIAN])
+
+
+def test_quadruples_are_rounded_correctly(write, load_dense):
+    tie = 1 + Fraction(1, 2**53)
+    numbers = [Fraction(n, 7) * 10**n for n in range(1, 8)] + [tie, -tie - Fraction(1, 2**112)]
+    with pytest.warns(InputWarning, match="read in quadruple"):
+        read = load_dense(write(petsc_matrix(np.reshape(numbers, (3, 3)), scalar="quadruple"), "A"))
+    assert read.ravel().tolist() == list(map(float, numbers))
+
+
+@pytest.mark.parametrize(
+    ("matrix", "scalar"),
+    [
+        (LAPLACIAN, ">c8"),
+        (RANDOM[0], ">c8"),
+        (RANDOM[0] + np.pi * 1j * np.eye(8), ">c8"),
+        (LAPLACIAN + 0.5j * np.eye(8), ">c8"),
+        (LAPLACIAN, "quadruple"),
+        (np.diag([Fraction(1, 10)] * 2), "quadruple"),
+    ],
+)
+def test_values_that_leave_the_precision_in_doubt(write, matrix, scalar):
+    with pytest.warns(InputWarning, match="may be in .* precision"):
+        load(write(petsc_matrix(matrix, scalar=scalar), "A"))
+
+
+def test_ordinary_doubles_are_not_doubted(write, load_dense):
+    matrices = [LAPLACIAN * scale for scale in (1, 0.1, 1 / 3, 32**2, 64**2, 101**2, 2.0**-10, np.pi)]
+    matrices += [
+        np.eye(8),
+        np.rint(1e6 * RANDOM[0]),
+        RANDOM[0].round(2),
+        RANDOM[0].astype("f4").astype(float),
+    ]
+    for matrix in matrices:
+        for stored in matrix, matrix + 0j, matrix + 1e-200j * (matrix != 0):
+            assert_array_equal(load_dense(write(petsc_matrix(stored), "A")), [stored])
+
+
 def test_several_matrices_must_be_named(write, load_dense):
     path = write(petsc_matrix(A) + petsc_vector(A[0]) + petsc_matrix(A.T), "AB")
     with pytest.raises(InputError, match="'mat1,mat2'"):
@@ -50,6 +125,7 @@ def test_several_matrices_must_be_named(write, load_dense):
     [
         (petsc_matrix(A)[:-1], "damaged or cut short"),
         (petsc_matrix(A) + b"\0", "damaged or cut short"),
+        (petsc_matrix(1j * A) + petsc_vector(A[0], scalar=">f4"), "damaged or cut short"),
         (petsc_matrix(A)[:10], "damaged or cut short"),
         (handmade(2**31 - 1, 2**31 - 1, -1), "damaged or cut short"),
         (handmade(-2, -2, 0), "damaged or cut short"),
@@ -64,7 +140,7 @@ def test_several_matrices_must_be_named(write, load_dense):
         (petsc_matrix(np.ones((300, 300)), dense=True), "reading mat1 needs about"),
         (1000 * petsc_vector(A[0]), "listing its objects"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_refusals(write, content, message):
     with pytest.raises(InputError, match=rf"A\.dat: .*{message}"):
