@@ -1,8 +1,12 @@
 """The one way that loops are compiled."""
 
+import hashlib
 import os
+import re
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -15,13 +19,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 IS_COMPILING = not numba.config.DISABLE_JIT
 """False under NUMBA_DISABLE_JIT=1, where the loops run as plain Python and intrinsics do not exist."""
 
+_RELATIVE_IMPORT = re.compile(r"^ *from (\.+)([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+
 
 def jit(function: Function, **options: Any) -> Function:
     """Compile on first use, without the GIL, cached on disk where some cache folder is writable."""
     if not IS_COMPILING:
         return function
     compiled = numba.njit(**{"nogil": True, "error_model": "numpy", **options})(function)
-    with suppress(RuntimeError, OSError):  # no folder is writable
+    with suppress(RuntimeError, OSError):  # no folder is writable, or the source is no file
         compiled._cache = _ForgivingCache(function)  # as `cache=True` does, with Numba's own class
     return cast(Function, compiled)
 
@@ -38,8 +44,37 @@ def read_only(array: Array) -> Array:
     return view
 
 
+@cache
+def _sources_behind(path: Path) -> list[bytes]:
+    """Digests of a module and of all that it imports from its package, directly or not."""
+    paths = [path]
+    for known in paths:
+        paths += [imported for imported in _read_module(known)[1] if imported not in paths]
+    return [_read_module(known)[0] for known in paths]
+
+
+@cache
+def _read_module(path: Path) -> tuple[bytes, list[Path]]:
+    """Its digest, and the files of its relative imports. Parsing it in full would slow down every start."""
+    source, targets = path.read_bytes(), []
+    for dots, module, names in _RELATIVE_IMPORT.findall(source.decode(errors="replace")):
+        base = path.parents[len(dots) - 1].joinpath(*module.split("."))
+        if base.is_dir():  # the names may be modules
+            targets += [base / name for name in ("__init__", *re.findall(r"\w+", names))]
+        else:
+            targets.append(base)
+    files = [target.with_suffix(".py") for target in targets]
+    return hashlib.sha256(source).digest(), [file for file in files if file.is_file()]
+
+
 class _ForgivingCache(FunctionCache):
     """A damaged file or a full disk costs a compilation. Numba's cache would raise from the caller."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # Callees and constants are compiled in, yet Numba watches only the function's own file.
+        sources = _sources_behind(Path(function.__code__.co_filename))
+        self._cache_file._source_stamp = self._cache_file._source_stamp, sources
 
     def load_overload(self, *arguments: Any) -> Any:
         try:

@@ -1,11 +1,14 @@
 """What goes wrong with Numba's cache costs a compilation, and the loops also run uncompiled."""
 
 import errno
+import importlib
+import sys
 
 import numpy as np
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
+from sparse_gears.arithmetic import jit as compiling
 from sparse_gears.arithmetic.jit import jit
 
 
@@ -51,6 +54,34 @@ def test_a_full_disk_neither_raises_nor_revives_old_code(compile_anew, monkeypat
     compile_anew(2)(1)
     fill_the_disk(monkeypatch, method)
     assert [compile_anew(30)(1) for _ in range(2)] == [30, 30]
+
+
+@pytest.mark.parametrize("changed", ["constants.py", "inner/callee.py", "unrelated.py"])
+def test_an_upgrade_of_what_a_loop_imports_is_noticed(tmp_path, monkeypatch, changed):
+    head = "from sparse_gears.arithmetic.jit import jit\n"
+    sources = {
+        "loop.py": head + "from .inner import (\n    callee,\n)\nloop = jit(lambda x: callee.scaled(x))",
+        "inner/callee.py": head + "from ..constants import FACTOR\nscaled = jit(lambda x: 2 * FACTOR * x)",
+        "constants.py": "FACTOR = 2",
+        "unrelated.py": "FACTOR = 2",
+    }
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "upgraded/inner").mkdir(parents=True)
+
+    def run_anew(written):
+        for name, source in written.items():
+            (tmp_path / "upgraded" / name).write_text(source)
+        compiling._sources_behind.cache_clear(), compiling._read_module.cache_clear()
+        loop = importlib.import_module("upgraded.loop").loop
+        outcome = loop(1), sum(loop.stats.cache_hits.values())
+        for name in [name for name in sys.modules if name.startswith("upgraded")]:
+            del sys.modules[name]
+        return outcome
+
+    assert run_anew(sources) == (4, 0)
+    expected = (4, 1) if changed == "unrelated.py" else (60, 0)
+    assert run_anew({changed: sources[changed].replace("2", "30")}) == expected
 
 
 def test_solves_without_compilation(run_script):
