@@ -65,7 +65,7 @@ class _Exchange(NamedTuple):
 
     memory: SharedMemory
     held: dict[str, Any]
-    """Its future on each worker, which keeps it mapped there: mapping it costs as much as a copy."""
+    """Its future on each worker in reach, which keeps it mapped there: mapping costs as much as a copy."""
 
 
 @dataclass
@@ -73,8 +73,6 @@ class _Placement:
     workers: dict[str, int]
     """The threads of each worker, by address."""
     shares: list[_Share]
-    neighbours: set[str]
-    """The workers that can share memory with this process."""
     spare_exchanges: list[_Exchange] = field(default_factory=list)
 
 
@@ -121,11 +119,11 @@ class ClusterCoefficients(Relayed):
             time.sleep(_FIRST_PAUSE_SECONDS * 2**attempt)
 
     def _pass(self, placement: _Placement, request: _Pass, block: Array, out: Array) -> None:
-        near = [share for share in placement.shares if share.worker in placement.neighbours]
-        far = [share for share in placement.shares if share.worker not in placement.neighbours]
+        exchange = self._exchange(placement, request.byte_count)
+        near = [share for share in placement.shares if exchange and share.worker in exchange.held]
+        far = [share for share in placement.shares if not (exchange and share.worker in exchange.held)]
         near_tasks, far_tasks = [], []
-        if near:
-            exchange = self._exchange(placement, request.byte_count)
+        if exchange and near:
             shared_block, shared_out = request.arrays_in(exchange.memory)
             _copy(block, shared_block)
             near_tasks = [self._submit(share, exchange.held[share.worker], request) for share in near]
@@ -136,6 +134,7 @@ class ClusterCoefficients(Relayed):
         self._wait_for(near_tasks + far_tasks, placement)
         if near:
             _copy(shared_out, out)  # the rows of far workers are overwritten below
+        if exchange:
             placement.spare_exchanges.append(exchange)  # not after a failure: a task may still write to it
         if far:
 
@@ -165,12 +164,19 @@ class ClusterCoefficients(Relayed):
     def _send(self, data: Any, worker: str) -> Any:
         return self._client.scatter([data], workers=[worker], direct=self._direct, hash=False)[0]
 
-    def _exchange(self, placement: _Placement, byte_count: int) -> _Exchange:
+    def _exchange(self, placement: _Placement, byte_count: int) -> _Exchange | None:
+        """None where this process cannot have so much shared memory, as under `ulimit -f` or `-v`."""
         with suppress(IndexError):
             if (spare := placement.spare_exchanges.pop()).memory.size >= byte_count:
                 return spare
-        memory = SharedMemory.create(byte_count)
-        return _Exchange(memory, {worker: self._send(memory, worker) for worker in placement.neighbours})
+        try:
+            memory = SharedMemory.create(byte_count)
+        except OSError:
+            return None
+        if not (self._share_memory and memory.is_in_reach()):
+            return None
+        neighbours = self._neighbours(list(placement.workers), memory)
+        return _Exchange(memory, {worker: self._send(memory, worker) for worker in neighbours})
 
     def _workers(self) -> dict[str, int]:
         deadline = time.monotonic() + _WORKER_WAIT_SECONDS
@@ -188,18 +194,12 @@ class ClusterCoefficients(Relayed):
                 for number, piece in deal(self._source, len(shares)):
                     shares[number].pieces.append(self._send(piece, shares[number].worker))
                 shares = [share for share in shares if share.pieces]
-                self._placement = _Placement(workers, shares, self._neighbours(list(workers)))
+                self._placement = _Placement(workers, shares)
             return self._placement
 
-    def _neighbours(self, workers: list[str]) -> set[str]:
-        """Found by trying: names and addresses do not tell containers or users apart."""
-        try:
-            probe = SharedMemory.create(1)
-        except OSError:
-            return set()
-        if not (self._share_memory and probe.is_in_reach()):
-            return set()
-        answers = self._client.run(SharedMemory.is_in_reach, probe, workers=workers, on_error="ignore")
+    def _neighbours(self, workers: list[str], memory: SharedMemory) -> set[str]:
+        """Found by trying: names and addresses do not tell containers, users or limits apart."""
+        answers = self._client.run(SharedMemory.is_in_reach, memory, workers=workers, on_error="ignore")
         return {worker for worker, is_in_reach in answers.items() if is_in_reach}
 
 

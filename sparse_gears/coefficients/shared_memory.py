@@ -24,7 +24,7 @@ class SharedMemory:
 
     @classmethod
     def create(cls, size: int) -> "SharedMemory":
-        """Raises OSError where the system has no such memory."""
+        """Raises OSError where the system has no such memory, or not so much."""
         if not hasattr(os, "memfd_create"):
             raise OSError("this system has no memory files")
         name = f"sparse_gears-{uuid.uuid4().hex}"
@@ -38,7 +38,7 @@ class SharedMemory:
         return SharedMemory, (self.size, self._path, self._name)
 
     def is_in_reach(self) -> bool:
-        """False on another machine, in another container, or for another user."""
+        """False on another machine, in another container, for another user, or without room to map it."""
         try:
             return len(self._mapping) == self.size
         except OSError:

@@ -41,7 +41,7 @@ def test_products_on_workers_match_dense(client, tmp_path, monkeypatch, kind, ne
     """Workers beyond the number of `neighbours` are treated as if on other machines."""
     neighbours *= hasattr(os, "memfd_create")
     monkeypatch.setattr(
-        cluster.ClusterCoefficients, "_neighbours", lambda _, workers: set(workers[:neighbours])
+        cluster.ClusterCoefficients, "_neighbours", lambda _, workers, memory: set(workers[:neighbours])
     )
     monkeypatch.setattr(cluster, "_SMALL_BLOCK_BYTES", 2000)  # real blocks are smaller, complex ones larger
     P = random_polynomial(70, 1, dtype, fill=1 if kind == "dense" else 0.1)
@@ -87,6 +87,21 @@ def test_a_system_without_shared_memory_sends_the_blocks(client, monkeypatch):
     monkeypatch.delattr(os, "memfd_create", raising=False)
     P = random_polynomial(9, 0)
     assert_represents(as_coefficients(P, client=client), P)
+
+
+@needs_linux
+def test_blocks_over_the_limit_on_file_sizes_are_sent(client):
+    """As under `ulimit -f`, which counts shared memory as a file."""
+    import resource
+
+    P, limits = random_polynomial(70, fill=0.1), resource.getrlimit(resource.RLIMIT_FSIZE)
+    coefficients = as_coefficients(P, client=client)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (512, limits[1]))
+    try:
+        assert_represents(coefficients, P)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    coefficients.close()
 
 
 def test_fewer_rows_than_workers(client):
