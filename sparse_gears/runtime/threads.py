@@ -5,12 +5,11 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from dataclasses import dataclass, field
 from pathlib import PurePath
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
-
+from .blas_libraries import ThreadLimit, blas_libraries
 from .cores import LoadMeter, usable_cores
 from .environment import is_left_by_dask, threads_set_by_user
 from .pool import Pool
@@ -43,8 +42,11 @@ def thread_map(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[O
         return [work(task) for task in tasks]
     outcomes: list[Any] = [None] * len(tasks)
     pending = iter(range(len(tasks)))
+    limits = [(library, library.get_num_threads()) for library in _libraries(per_thread=True)]
 
     def drain() -> None:
+        for library, limit in limits:  # helpers take on the caller's
+            library.set_num_threads(limit)
         with use_threads(1):
             try:
                 for index in pending:
@@ -66,15 +68,16 @@ def blas_threads(count: int) -> Iterator[None]:
     thread. So the load is measured on entry, and again by `adapt_blas_threads`.
 
     Where NumPy brings a BLAS of its own, that one gets a single thread: the jitted loops call SciPy's, and
-    two spinning pools slow each other down. The setting belongs to the process, so the last caller to leave
-    restores it.
+    two spinning pools slow each other down. A limit that belongs to the process is restored by the last
+    caller to leave. With MKL, or OpenBLAS on OpenMP, each thread has its own: `thread_map` passes it on, and
+    any other thread must enter here itself.
     """
     blas = _blas
-    blas.hold(count)
+    scopes = blas.hold(count)
     try:
         yield
     finally:
-        blas.release(count)
+        blas.release(count, scopes)
 
 
 def adapt_blas_threads() -> None:
@@ -82,51 +85,68 @@ def adapt_blas_threads() -> None:
     _blas.adapt()
 
 
+@dataclass
+class _Scope:
+    """The limits of the process, or those of one thread."""
+
+    per_thread: bool
+    requests: list[int] = field(default_factory=list)
+    originals: list[int] = field(default_factory=list)
+
+
 class _BlasSetting:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._meter = LoadMeter()
-        self._requests: list[int] = []
+        self._process, self._threads = _Scope(per_thread=False), threading.local()
         self._free_cores = 1
-        self._originals: list[int] = []
-        self._stunted: list[Any] = []
+        self._stunted: list[Any] | None = None
         """The libraries that were loaded under Dask's settings, and so have one thread at nobody's wish."""
 
-    def hold(self, count: int) -> None:
+    def hold(self, count: int) -> list[_Scope]:
         with self._lock:
             if count > 1:
                 self._free_cores = self._meter.free_cores_now()
-            if not self._originals and is_left_by_dask("OPENBLAS_NUM_THREADS"):
-                self._stunted = [library for library in _blas_libraries() if library.get_num_threads() == 1]
-            if not self._requests:
-                self._originals = [library.get_num_threads() for library in _blas_libraries()]
-            self._requests.append(count)
-            self._apply()
+            if self._stunted is None:
+                libraries = blas_libraries() if is_left_by_dask("OPENBLAS_NUM_THREADS") else []
+                self._stunted = [library for library in libraries if library.get_num_threads() == 1]
+            scopes = self._own_scopes()
+            for scope in scopes:
+                if not scope.requests:
+                    scope.originals = [library.get_num_threads() for library in _libraries(scope.per_thread)]
+                scope.requests.append(count)
+            self._apply(scopes)
+            return scopes
 
-    def release(self, count: int) -> None:
+    def release(self, count: int, scopes: list[_Scope]) -> None:
         with self._lock:
-            self._requests.remove(count)
-            self._apply()
+            for scope in scopes:
+                scope.requests.remove(count)
+            self._apply(scopes)
 
     def adapt(self) -> None:
         with self._lock:
-            if min(self._requests, default=1) == 1:
-                return
-            if (free_cores := self._meter.free_cores_lately()) != self._free_cores:
-                self._free_cores = free_cores
-                self._apply()
+            if scopes := [scope for scope in self._own_scopes() if min(scope.requests, default=1) > 1]:
+                self._free_cores = self._meter.free_cores_lately()
+                self._apply(scopes)
 
-    def _apply(self) -> None:
-        for library, original in zip(_blas_libraries(), self._originals, strict=True):
-            library.set_num_threads(self._count_for(library, original) if self._requests else original)
-            # From threadpoolctl 3.8 OpenBLAS obeys only the thread that set it first, unless that lets go.
-            getattr(library, "clear_controlling_thread", lambda: None)()
+    def _own_scopes(self) -> list[_Scope]:
+        return [self._process, vars(self._threads).setdefault("scope", _Scope(per_thread=True))]
 
-    def _count_for(self, library: Any, original: int) -> int:
+    def _apply(self, scopes: list[_Scope]) -> None:
+        for scope in scopes:
+            for library, original in zip(_libraries(scope.per_thread), scope.originals, strict=True):
+                count = self._count_for(library, original, scope.requests) if scope.requests else original
+                if count != library.get_num_threads():
+                    library.set_num_threads(count)
+                    # From threadpoolctl 3.8 OpenBLAS obeys only the thread that set it, until that lets go.
+                    getattr(library, "clear_controlling_thread", lambda: None)()
+
+    def _count_for(self, library: Any, original: int, requests: list[int]) -> int:
         if _is_numpys_own(PurePath(library.filepath)):
             return 1
-        count = min(self._free_cores, *self._requests)
-        return count if library in self._stunted else min(count, original)
+        count = min(self._free_cores, *requests)
+        return count if library in (self._stunted or ()) else min(count, original)
 
 
 def _is_numpys_own(library: PurePath) -> bool:
@@ -134,11 +154,8 @@ def _is_numpys_own(library: PurePath) -> bool:
     return library.parent.name == "numpy.libs" or library.parts[-3:-1] == ("numpy", ".dylibs")
 
 
-@cache
-def _blas_libraries() -> list[Any]:
-    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found)
-
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _libraries(per_thread: bool) -> list[Any]:
+    return [library for library in blas_libraries() if isinstance(library, ThreadLimit) == per_thread]
 
 
 def _renew_after_fork() -> None:

@@ -1,5 +1,6 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from pathlib import PurePosixPath
 from types import SimpleNamespace
 
@@ -7,7 +8,7 @@ import pytest
 import scipy.linalg  # noqa: F401  (so that its BLAS is among those counted)
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from sparse_gears.runtime import cores, threads
+from sparse_gears.runtime import blas_libraries, cores, threads
 from sparse_gears.runtime.pool import Pool
 from sparse_gears.runtime.threads import (
     adapt_blas_threads,
@@ -100,7 +101,7 @@ if __name__ == "__main__":
     from sparse_gears.runtime import cores, threads
     threads.usable_cores = cores.LoadMeter.free_cores_now = lambda *_: 8
     with threads.blas_threads(2):
-        print(threads.thread_count(), max(library.get_num_threads() for library in threads._blas_libraries()))
+        print(threads.thread_count(), max(library.get_num_threads() for library in threads.blas_libraries()))
 """
     assert run_script(script, **variables) == expected
 
@@ -122,6 +123,62 @@ def test_blas_threads_are_restored_after_overlapping_holders(two_blas_threads):
     with ThreadPoolExecutor(1) as pool:  # the last to leave need not be the thread that came first
         pool.submit(second.__exit__, None, None, None).result()
     assert counts() == before
+
+
+class PerThreadBlas(threading.local):
+    """The calls of MKL and of OpenMP. A thread without a limit of its own has that of the process."""
+
+    filepath, threading_layer, of_process, of_thread = "/lib/libblas.so", "openmp", 4, 0
+
+    def __init__(self, internal_api):
+        self.internal_api, self.dynlib = internal_api, self
+
+    def get(self):
+        return self.of_thread or self.of_process
+
+    def set(self, count):
+        self.of_thread = count
+
+    MKL_Get_Max_Threads = omp_get_max_threads = get_num_threads = get
+    MKL_Set_Num_Threads_Local = omp_set_num_threads = set_num_threads = set
+
+
+@pytest.fixture(params=["mkl", "openblas"])
+def per_thread(request, monkeypatch):
+    library = PerThreadBlas(request.param)
+    found = SimpleNamespace(select=lambda user_api: SimpleNamespace(lib_controllers=[library]))
+    monkeypatch.setattr(blas_libraries, "ThreadpoolController", lambda: found)
+    monkeypatch.setattr(threads, "blas_libraries", cache(blas_libraries.blas_libraries.__wrapped__))
+    monkeypatch.setattr(threads, "_blas", threads._BlasSetting())
+    return library
+
+
+def test_helpers_keep_the_limit_of_the_calling_thread(per_thread):
+    meeting = threading.Barrier(3, timeout=30)
+
+    def limit(_):
+        meeting.wait()
+        return per_thread.get()
+
+    with use_threads(3):
+        with blas_threads(1):
+            assert thread_map(limit, range(3)) == [1, 1, 1]
+        assert thread_map(limit, range(3)) == [4, 4, 4]
+
+
+def test_each_thread_gets_its_own_limit_back(per_thread):
+    first, second = blas_threads(1), blas_threads(1)
+    with ThreadPoolExecutor(1) as other:
+        other.submit(per_thread.set, 3).result()
+        first.__enter__()
+        other.submit(second.__enter__).result()
+        first.__exit__(None, None, None)
+        assert (per_thread.get(), other.submit(per_thread.get).result()) == (4, 1)
+        other.submit(second.__exit__, None, None, None).result()
+        assert other.submit(per_thread.get).result() == 3
+    if per_thread.internal_api == "mkl":
+        per_thread.of_process = 2
+        assert per_thread.get() == 2
 
 
 class Machine:
@@ -165,7 +222,7 @@ def machine(monkeypatch):
         "_quota_counts": list,
     }.items():
         monkeypatch.setattr(cores, name, value)
-    monkeypatch.setattr(threads, "_blas_libraries", lambda: [machine])
+    monkeypatch.setattr(threads, "blas_libraries", lambda: [machine])
     monkeypatch.setattr(threads, "is_left_by_dask", lambda name: False)
     monkeypatch.setattr(threads, "_blas", threads._BlasSetting())
     return machine
