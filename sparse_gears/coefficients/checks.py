@@ -21,6 +21,7 @@ from .foreign import (
 )
 from .indices import has_sound_indices, is_sound_compressed
 from .labels import check_labels
+from .models import model_coefficients
 from .streaming import slices
 
 LARGEST_SIZE = 2**31 - 1  # the jitted loops index columns in 32 bits
@@ -114,6 +115,8 @@ def _refuse_entry(power: int, position: tuple[int, int], value: complex) -> None
 def _listed(polynomial: Any) -> list[Any]:
     if isinstance(polynomial, str | bytes | PathLike):
         raise InputTypeError(f"P is a path, not coefficients; read it with load({str(polynomial)!r})")
+    if (coefficients := model_coefficients(polynomial)) is not None:
+        return coefficients
     if len(getattr(polynomial, "shape", ())) == 2 and getattr(polynomial, "dtype", None) != np.dtype(object):
         return [polynomial]
     if (sp.issparse(polynomial) or is_pydata_sparse(polynomial)) and polynomial.ndim == 3:
@@ -148,6 +151,10 @@ def _is_row(item: Any) -> bool:
 def _as_matrix(item: Any, power: int) -> Matrix:
     if isinstance(item, str | bytes | PathLike):
         raise InputTypeError(f"coefficient {power} is text or a path, not a matrix; load() reads files")
+    if (coefficients := model_coefficients(item)) is not None:
+        if len(coefficients) > 1:
+            raise InputTypeError(f"coefficient {power} is a whole polynomial or model; pass it alone, as P")
+        (item,) = coefficients
     if np.ma.is_masked(item):
         raise InputError(f"coefficient {power} has masked entries; fill them first")
     if hasattr(item, "matvec") and hasattr(item, "shape"):

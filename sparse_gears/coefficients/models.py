@@ -1,0 +1,122 @@
+"""The models of scipy.signal, python-control and pyMOR, and SymPy's matrices, as lists of coefficients.
+
+None of these libraries is imported: whoever holds one of their objects has done so.
+"""
+
+import sys
+from collections import defaultdict
+from typing import Any
+
+import scipy.sparse as sp
+
+from ..runtime.errors import InputError, InputTypeError
+from ..runtime.types import Matrix
+
+# For each kind of model, the operators that are its coefficients, and their signs.
+_PYMOR_MODELS = {
+    "pymor.models.iosys.LTIModel": {"A": 1, "E": -1},  # Ex′ = Ax + Bu
+    "pymor.models.iosys.SecondOrderModel": {"K": 1, "E": 1, "M": 1},  # Mx″ + Ex′ + Kx = Bu
+    "pymor.models.basic.InstationaryModel": {"operator": 1, "mass": 1},  # Mx′ + Ax = f
+}
+_STATE_SPACES = "scipy.signal.StateSpace", "control.StateSpace", "sympy.physics.control.StateSpace"
+_TRANSFER_FUNCTIONS = (
+    "scipy.signal.lti",
+    "scipy.signal.dlti",
+    "control.LTI",
+    "pymor.models.transfer_function.TransferFunction",
+    "sympy.physics.control.lti.LinearTimeInvariant",
+)
+_OTHER_MODELS = "control.InputOutputSystem", "pymor.models.interface.Model"
+
+
+def model_coefficients(item: Any) -> list[Matrix] | None:
+    """In ascending powers, or None if `item` is no object of these libraries."""
+    if _is_instance(item, *_STATE_SPACES):
+        return _state_space(item)
+    for kind, signs in _PYMOR_MODELS.items():
+        if _is_instance(item, kind):
+            signed = ((sign, _from_pymor(getattr(item, name), name)) for name, sign in signs.items())
+            return [A if sign > 0 else -1.0 * A for sign, A in signed]  # −A would wrap unsigned integers
+    if _is_instance(item, "pymor.operators.interface.Operator"):
+        return [_from_pymor(item, item.name)]
+    if _is_instance(item, *_TRANSFER_FUNCTIONS):
+        raise InputTypeError(
+            f"a {type(item).__name__} gives only the response of a system, which many pencils share; "
+            "pass a state-space model, or the coefficients themselves"
+        )
+    if _is_instance(item, *_OTHER_MODELS):
+        raise InputTypeError(
+            f"a {type(item).__name__} is no linear model of first or second order; "
+            "linearize it, or pass the coefficients themselves"
+        )
+    if _is_instance(item, "sympy.MatrixBase", "sympy.MatrixExpr"):
+        return _from_sympy(item)
+    return None
+
+
+def _is_instance(item: Any, *class_names: str) -> bool:
+    places = (name.rpartition(".") for name in class_names)
+    classes = (getattr(sys.modules.get(module), name, None) for module, _, name in places)
+    return any(isinstance(kind, type) and isinstance(item, kind) for kind in classes)
+
+
+def _state_space(model: Any) -> list[Matrix]:
+    """A − λI, in continuous and in discrete time."""
+    A = model.A if hasattr(model, "A") else model.state_matrix
+    if not A.shape[0]:
+        raise InputError("the model has no states, and so no pencil")
+    if symbols := getattr(A, "free_symbols", None):
+        raise InputError(f"the model's A depends on {_listing(symbols)}; put in numbers with subs()")
+    return [A, -sp.eye_array(A.shape[0], format="csr")]
+
+
+def _from_pymor(operator: Any, name: str) -> Matrix:
+    if operator.parametric:
+        raise InputError(
+            f"the operator {name} depends on {_listing(operator.parameters)}; fix the parameters, "
+            "and pass the coefficients, as in [model.A.assemble(mu), -model.E.assemble(mu)]"
+        )
+    if not operator.linear:
+        raise InputTypeError(f"the operator {name} is not linear; pass its jacobian() at some state")
+    # An object of pyMOR's is at hand, so this adds only one of its modules.
+    from pymor.algorithms.to_matrix import to_matrix
+    from pymor.core.exceptions import NoMatchingRuleError
+
+    try:
+        return to_matrix(operator)
+    except (NoMatchingRuleError, NotImplementedError) as error:
+        raise InputTypeError(
+            f"pyMOR has no matrix for the operator {name}; wrap its products in a LinearOperator"
+        ) from error
+
+
+def _from_sympy(matrix: Any) -> list[Matrix]:
+    symbols = matrix.free_symbols
+    if any(symbol.is_Matrix for symbol in symbols) or len(symbols) > 1:
+        raise InputError(
+            f"the SymPy matrix has the symbols {_listing(symbols)}, and may have only the scalar λ; "
+            "put in numbers for the others with subs()"
+        )
+    explicit = matrix if hasattr(matrix, "todok") else matrix.as_explicit()
+    by_power: dict[int, dict[tuple[int, int], complex]] = defaultdict(dict)
+    for position, entry in explicit.todok().items():
+        try:
+            terms = entry.as_poly(*symbols).terms() if symbols else [((0,), entry)]
+            for (power,), number in terms:
+                by_power[power][position] = complex(number)
+        except (AttributeError, TypeError):  # `as_poly` gave None, or a term has no value
+            expected = f"a polynomial in {_listing(symbols)}" if symbols else "a number"
+            raise InputError(
+                f"entry {list(position)} of the SymPy matrix is not {expected}: {entry}"
+            ) from None
+    return [_sparse(by_power[power], explicit.shape) for power in range(max(by_power, default=0) + 1)]
+
+
+def _sparse(entries: dict[tuple[int, int], complex], shape: tuple[int, int]) -> Matrix:
+    rows, columns = ([position[axis] for position in entries] for axis in (0, 1))
+    matrix = sp.csr_array((list(entries.values()), (rows, columns)), shape, dtype=complex)
+    return matrix if matrix.data.imag.any() else matrix.real
+
+
+def _listing(symbols: Any) -> str:
+    return ", ".join(sorted(map(str, symbols)))
