@@ -2,6 +2,9 @@
 
 `parse_carefully` defines what is accepted and words every refusal. `parse_quickly` takes the
 ordinary lines of large files, and leaves it any block that holds something else.
+
+Blanks, commas or semicolons separate the fields. Blank lines and comments (%, #, !) may stand anywhere, and
+so may lines of words without a digit in the coordinate format.
 """
 
 from array import array

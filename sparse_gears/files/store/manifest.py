@@ -1,4 +1,25 @@
-"""The file that describes a store. Replacing it is the one step that makes a conversion visible."""
+"""The file that describes a store. Replacing it is the one step that makes a conversion visible.
+
+Version 1 of the format, which later releases must go on reading:
+
+    sparse-gears-store.json
+    blocks-<16 hex digits>/
+        K0.indptr  K0.indices  K0.data      the skew part of coefficient 0
+        P0.indptr  P0.indices  P0.data      coefficient 0 itself, unless it equals K0
+        K1.indptr  …
+
+Each triple is a CSR matrix with sorted rows and no duplicates or zeros, as little-endian arrays without
+headers: int64, int32, and float64 or complex128. The manifest's keys are:
+
+    version        1
+    finished       false during a folder's first conversion; then only `version` and `checksum` are there too
+    size, folder   m, and the name of the folder of arrays
+    coefficients   for each power: `dtype`, `skew_norm` (‖Kₖ‖), `symmetric_norm` (‖Pₖ − Kₖ‖), `K` and `P`
+    K, P           [end row, end entry, CRC-32] for each block of rows, ends exclusive; P is null if Pₖ = Kₖ
+    checksum       CRC-32 of the rest, as json.dumps(…, sort_keys=True, separators=(",", ":")) writes them
+
+A block's CRC-32 covers its row pointers (both ends), its indices and its values, in that order.
+"""
 
 import json
 import os
