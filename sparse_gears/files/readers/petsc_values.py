@@ -48,8 +48,6 @@ def evidence_for(precision: int, content: Array) -> float:
 def _for_singles(content: Array) -> float:
     words = np.unique(content.view(">u8")).astype(">u8")
     doubles, (real, imaginary) = words.view(">f8"), words.view(">f4").astype(float).reshape(-1, 2).T
-    if not np.isfinite(real + imaginary).all():
-        return 0
     is_short = _is_short(real) & _is_short(imaginary)
     is_plain = _is_short(doubles) | ((doubles % 1 == 0) & (abs(doubles) < 2**31))
     # Real numbers from a complex build look like doubles with short mantissas. They are suspected if a

@@ -108,6 +108,7 @@ def test_ordinary_doubles_are_not_doubted(write, load_dense):
         RANDOM[0].round(2),
         RANDOM[0].astype("f4").astype(float),
     ]
+    matrices += [np.pi * np.eye(8), 1e100 * (RANDOM[0] + 1j * RANDOM[1])]
     for matrix in matrices:
         for stored in matrix, matrix + 0j, matrix + 1e-200j * (matrix != 0):
             assert_array_equal(load_dense(write(petsc_matrix(stored), "A")), [stored])

@@ -432,6 +432,7 @@ def test_hints_reach_into_structs_cells_and_stacks(save):
         ({"A0": P, "A1": P}, "unclear"),
         ({"A0": A, "A1": 0}, "sizes differ"),
         ({"M": A, "C": B, "K": C}, "unclear.*'K,C,M'"),
+        ({"A": A, "B": B, "C": C}, "unclear"),
         ({"A": A, "B": B, "C": np.eye(2), "D": np.eye(2)}, "unclear.*'A,-B'"),
         ({"A": A, "B": B[:, :1], "C": C[:1], "S": B}, "unclear.*'A,-I'"),
         ({"A": A, "B": B, "C": C[:1], "D": 0, "E": 2e11}, "state-space.*E is a 1×1.*'A,-I'"),
