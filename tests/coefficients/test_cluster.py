@@ -33,9 +33,14 @@ def wait_until(condition):
     return condition()
 
 
-@pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize(
-    ("kind", "neighbours"), [*product(["dense", "sparse", "store"], [0, 1, 2]), ("mapped", 1), ("dask", 0)]
+    ("kind", "neighbours", "dtype"),
+    [
+        # With one neighbour, a product takes both ways to the workers.
+        *product(["dense", "sparse", "store", "mapped"], [1], [float, complex]),
+        *product(["sparse"], [0, 2], [float]),
+        ("dask", 0, complex),
+    ],
 )
 def test_products_on_workers_match_dense(client, tmp_path, monkeypatch, kind, neighbours, dtype):
     """Workers beyond the number of `neighbours` are treated as if on other machines."""

@@ -12,6 +12,7 @@ def write(tmp_path):
 
     def write(content, name="A.mtx"):
         path = tmp_path / name
+        path.unlink(missing_ok=True)  # overwriting makes some file systems wait for the disk
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         return path
 

@@ -69,6 +69,7 @@ def mutated(rng, content):
 def outcome(load_dense):
     def outcome(path, content):
         """The coefficients, or None after a refusal that names the file."""
+        path.unlink()  # overwriting makes some file systems wait for the disk
         path.write_bytes(content)
         try:
             coefficients = load_dense(path, memory_limit="20MB")
