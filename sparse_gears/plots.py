@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .api.result import Result
     from .api.sphere_map import SphereMap
 
-__all__ = ["convergence", "distance_curve", "least_singular_value"]
+__all__ = ["convergence", "distance_curve", "least_singular_value", "perturbation"]
 
 _UNRESOLVED = 1e-7  # of a distance: the default tolerance leaves smaller differences open
 _ROUNDING = 1e-13  # of the input's norm: a distance under this is zero
@@ -19,6 +19,7 @@ _LEAST_SPAN = 0.02  # of a distance, on its axis: a fall of a percent shows, and
 _WIDE = 100  # the ratio of distances from which their axis is logarithmic
 _FEW_STEPS = 60  # up to here each step gets a large marker
 _TITLE_WIDTH = 70  # characters
+_MOST_CELLS = 100  # along each side of a map of Δ, so that a single one can be seen
 _MAP_DECADES = 4  # of colour under the map's peak; the wells at eigenvalues have no bottom
 
 
@@ -137,6 +138,45 @@ def _final_level(result: "Result", distances: Sequence[float]) -> str:
     if result.converged:
         return f"the answer, {fall} under step 1"
     return f"cut off; fell {fall} in the last {count} step{'s' * (count > 1)}"
+
+
+def perturbation(result: "Result", *, ax: Any = None) -> Any:
+    """Map where the change Δ = S − P falls, and name its leading entry.
+
+    The colour is the share of the weighted ‖Δ‖², over all powers. Past 100 rows a cell is a block of entries.
+
+    Parameters
+    ----------
+    result : Result
+        One that has a `perturbation`, as every distance to singularity does.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With rows down and columns across, as a matrix is written.
+    """
+    import numpy as np
+
+    from .api.locating import block_shares
+
+    if result.perturbation is None or not any(result.perturbation_norms or [result.skew_distance]):
+        raise InputError("this result has no perturbation to draw: S is the input, or is far from rank m")
+    edges = np.linspace(0, result.size, min(result.size, _MOST_CELLS) + 1).round().astype(int)
+    shares = block_shares(result.perturbation, np.array(result.weights or [1.0] * (result.degree + 1)), edges)
+    ax, lightest = ax or _new_axes(), shares.max() / 10**_MAP_DECADES
+    cells = np.maximum(shares, lightest)
+    mesh = ax.pcolormesh(edges - 0.5, edges - 0.5, cells, norm="log", vmin=lightest, cmap="Blues")
+    ax.figure.colorbar(mesh, ax=ax, extend="min", label="share of ‖Δ‖²")
+    title = f"where the change of {result.skew_distance:.3g} falls"
+    for place in (result.leading_entries or [])[:1]:
+        ax.plot(place["column"], place["row"], "o", ms=12, mfc="none", mec="C3", clip_on=False)
+        title += f"\nmost in entry [{place['row']}, {place['column']}] of power {place['power']}"
+    ax.set(xlabel="column", ylabel="row", aspect="equal", ylim=(result.size - 0.5, -0.5))
+    ax.locator_params(integer=True)
+    ax.set_title(title, fontsize="medium")
+    return ax
 
 
 def least_singular_value(

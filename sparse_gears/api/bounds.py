@@ -14,7 +14,7 @@ from ..solvers.bounds import MisfitBound, best_bound
 from ..solvers.bounds.bound import NO_BOUND
 from ..solvers.question import Question
 from .checks import flag, non_negative, random_generator, whole_number
-from .posing import opened, pose
+from .posing import opened, pose, warn_of_discarded_part
 
 # Where a bound is attained, these keep it under a distance that was computed, and rounded, another way.
 _SKEW_MARGIN = 1e-9
@@ -80,6 +80,11 @@ def lower_bound(
     float
         The bound, which holds for real and complex S. It is infinite if a fixed first or last
         coefficient has too high a rank.
+
+    Warns
+    -----
+    InputWarning
+        If no structure is given and the symmetric part is over 1% of ‖P‖.
 
     See Also
     --------
@@ -152,6 +157,8 @@ def bound_details(
     latest = NO_BOUND
     with opened(P, structure=structure, memory_limit=memory_limit, norm=norm) as K:
         question = pose(K, rank, weights=weights, fixed=fixed)
+        if structure is None:
+            warn_of_discarded_part(K, "the bound is on the distance to a")
         with _progress_line(question, progress) as display:
 
             def show(bound: MisfitBound) -> None:

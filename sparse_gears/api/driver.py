@@ -35,6 +35,7 @@ _LEAST_BOUND_SECONDS = {"skew": 0.0, "general": 0.05}  # a general search takes 
 _TREND, _TRENDS_TO_COME, _WORTHWHILE_LEAD = Window(least=2, one_in=2), 3, 0.04
 _DEAR = 10.0  # modelled seconds; a cheaper route is never dropped
 _KERNEL_SECONDS = 1.0  # modelled, to look for the kernel of a P that is known to be singular
+_LEAST_MARGIN_SECONDS = 0.3  # modelled; enough for a first point at 10⁴ sparse rows
 _QUICK_SIZE = 32  # up to here factors are worth a solve even if P has a constant kernel
 
 
@@ -44,6 +45,7 @@ class Conclusion(NamedTuple):
     reason: str
     """The same in words."""
     is_global: bool
+    margin: float | None = None
 
 
 def solve(question: Question, options: Options, supervisor: Supervisor) -> Conclusion:
@@ -60,7 +62,7 @@ class _Driver:
         """What ended the solve from outside."""
         self._failure: BaseException | None = None
         """What to raise if that left no answer."""
-        self._is_settled = self._lacked_time = False
+        self._is_settled = False
         self._leader: Role | None = None
         """Of the stage that gave the best answer."""
         self._seconds = self._bound_seconds = 0.0
@@ -87,12 +89,17 @@ class _Driver:
         if standing.floor and not (self._cut_off or standing.is_global):
             with self._noting_the_end():  # the bound was aimed at an earlier answer, and may have given up
                 standing.raise_floor(standing.misfit, self._bound_seconds, self._supervisor.monitor())
-        return self._conclusion(standing.best)
+        conclusion = self._conclusion(standing.best)
+        if not self._cut_off:
+            with suppress(KeyboardInterrupt):  # the answer is complete without it
+                seconds = max(_BOUND_SHARE * self._seconds, _LEAST_MARGIN_SECONDS)
+                return conclusion._replace(margin=standing.margin(seconds, self._supervisor.monitor()))
+        return conclusion
 
     # Which stage.
 
     def _is_wanted(self, stage: Stage) -> bool:
-        standing, cost = self._standing, stage.route.cost()
+        standing = self._standing
         self._is_settled |= standing.is_global or standing.is_nothing(standing.misfit)
         if stage.role is Role.FACTORS:  # after a cut-off, only for an answer that took its time anyway
             return self._lacks_factors and (not self._cut_off or self._leader is Role.DESCENT)
@@ -103,12 +110,8 @@ class _Driver:
             return False
         if stage.role is not Role.DESCENT:
             return True
-        seconds = min(cost.seconds, stage.seconds)
-        if not (is_owed or self._plan.is_named or self._is_worth(standing.misfit, seconds)):
-            return False
-        has_time = self._supervisor.monitor().has_time_for(cost.first_seconds)
-        self._lacked_time |= not has_time
-        return has_time
+        seconds = min(stage.route.cost().seconds, stage.seconds)
+        return is_owed or self._plan.is_named or self._is_worth(standing.misfit, seconds)
 
     def _is_worth(self, misfit: float, seconds: float) -> bool:
         """Whether a lower bound leaves enough of the misfit to gain, for work of that many seconds."""
@@ -159,7 +162,8 @@ class _Driver:
 
     def _starts(self, route: Route, monitor: Monitor) -> Iterator[Pause]:
         standing, asked = self._standing, self._options.n_starts
-        yield from route.first_start(monitor, Briefing(standing.best, standing.is_regular, self._is_worth))
+        briefing = Briefing(standing.best, standing.is_regular, self._is_worth, standing.accepts)
+        yield from route.first_start(monitor, briefing)
         while (tally := route.tally) and not standing.meets_floor(route.least_misfit):
             count = asked - tally.starts if asked else route.width * tally.affords_another(route.effort())
             if count <= 0:
@@ -204,8 +208,6 @@ class _Driver:
 
     def _conclusion(self, best: Outcome) -> Conclusion:
         standing = self._standing
-        if self._lacked_time and not self._is_settled:
-            self._cut_off = self._cut_off or Stop.TIME_LIMIT
         if self._cut_off:
             stop, reason = self._cut_off, self._cut_off_words()
         elif standing.is_global and standing.is_answered_by_input:

@@ -1,7 +1,6 @@
 """`nearest` and `distance_to_singularity`."""
 
 import inspect
-import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -19,14 +18,11 @@ from .checks import even_rank, whole_number
 from .driver import solve
 from .option_use import OptionUse
 from .options import checked_options, checked_oversight
-from .posing import opened, pose
+from .posing import opened, pose, warn_of_discarded_part
 from .reporting import result_from
 from .result import Result
-from .summary import percent
 from .supervision import Supervisor
 from .user_start import checked_start
-
-_NOTABLE_SYMMETRY = 0.01  # of ‖P‖; less may be noise on a model that is meant to be skew
 
 
 def nearest(
@@ -85,8 +81,8 @@ def nearest(
     method : {"auto", "gears", "gears-svd", "kernel", "newton"}
         "gears" is alternating least squares (ALS) on S = UVᵀ − VUᵀ, with the paper's degrees of U and V.
         "gears-svd" keeps U constant. "newton" serves ranks from m − 6 up, on dense matrices. "kernel" serves
-        ranks near m at any size, less well. "auto" chooses by the size, the rank and the memory, and lets ALS
-        try all degrees of U and V.
+        ranks near m at any size, less well. "auto" tries those that fit, cheap ones first, and lets ALS try
+        all degrees of U and V.
     field : {"real", "complex"}, optional
         The default is that of P. "complex" allows a complex S for a real P.
     tol : float, optional
@@ -94,8 +90,8 @@ def nearest(
     max_iter : int, optional
         Steps of each run, in this call. The default is 50,000 for ALS and 1,000 for Newton's method.
     time_limit : float, optional
-        Seconds for the whole call. One step is always taken. A solve that is cut off by a limit or by Ctrl-C
-        returns its best S with `converged=False`.
+        Seconds for the whole call, kept to 10% and a second once the input is read and there is some S. A
+        solve that is cut off by a limit or by Ctrl-C returns its best S with `converged=False`.
     start : {"spectral", "random"}, array, tuple or Result
         Your own start is a factor U of shape `(m, r)` or `(n, m, r)`, a pair `(U, V)`, or an earlier result
         of any rank. Its degrees are kept, and missing columns come from its residual.
@@ -187,7 +183,8 @@ def distance_to_singularity(
 
     It minimizes Σ wₖ²‖Pₖ − Sₖ‖² over the polynomials of P's grade. Up to some thousand rows Newton's method
     finds a local minimum. Past that the answer has a kernel of low degree, and may be further from the least
-    distance. `lower_bound` gives the other end of the bracket.
+    distance. `lower_bound` gives the other end of the bracket. The distance depends on the units of P; to
+    learn whether P is singular, ask `diagnose`.
 
     Parameters
     ----------
@@ -207,7 +204,8 @@ def distance_to_singularity(
     Returns
     -------
     Result
-        `polynomial` is S, `perturbation` the change, and `distance` the weighted distance.
+        `polynomial` is S, `perturbation` the change, and `distance` the weighted distance. `leading_rows`,
+        `leading_columns` and `leading_entries` say where the change falls.
 
     Raises
     ------
@@ -248,15 +246,8 @@ def _answer(
         if rank is None:
             rank = K.input_size - 1
         question = pose(K, rank, field=keywords["field"], weights=weights, fixed=fixed)
-        if (
-            structure is None
-            and (share := K.symmetric_norm / (math.hypot(K.norm, K.symmetric_norm) or 1)) > _NOTABLE_SYMMETRY
-        ):
-            warn(
-                f"the symmetric part of P, {percent(share)} of its norm, is being discarded: the answer is "
-                'the nearest singular skew-symmetric polynomial. Pass structure="general" (--structure '
-                'general) for the nearest singular one of any kind, or "skew" if this is what you want'
-            )
+        if structure is None:
+            warn_of_discarded_part(K, "the answer is the nearest singular")
         options = replace(options, start=checked_start(options.start, question))
         use = OptionUse(options.als_keywords)
         conclusion = solve(question, options, Supervisor(question, use.watching(oversight), began))

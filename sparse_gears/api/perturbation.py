@@ -13,6 +13,7 @@ from ..operators.polynomial import (
     WedgePolynomial,
     as_array,
 )
+from ..runtime.types import Array
 from ..solvers.question import Question
 
 
@@ -40,12 +41,15 @@ def perturbation(question: Question, S: Polynomial) -> Polynomial | None:
 def coefficient_norms(polynomial: Polynomial) -> list[float]:
     if isinstance(polynomial, DensePolynomial):
         return [frobenius_norm(coefficient) for coefficient in polynomial.array]
+    terms = (coefficient_terms(polynomial, power) for power in range(polynomial.degree + 1))
+    # ‖ABᵀ‖ = ‖ARᵀ‖ for B = QR
+    return [frobenius_norm(left @ householder_qr(right)[1].T) if left.size else 0.0 for left, right in terms]
+
+
+def coefficient_terms(polynomial: Polynomial, power: int) -> tuple[Array, Array]:
+    """Tall blocks A and B with Δₖ = ABᵀ."""
     assert isinstance(polynomial, WedgePolynomial | LowRankPolynomial)
-    norms = []
-    for power in range(polynomial.degree + 1):
-        left, right = polynomial.terms(power)
-        if isinstance(polynomial, WedgePolynomial):
-            left, right = np.hstack([left, right]), np.hstack([right, -left])
-        # ‖ABᵀ‖ = ‖ARᵀ‖ for B = QR
-        norms.append(frobenius_norm(left @ householder_qr(right)[1].T) if left.size else 0.0)
-    return norms
+    left, right = polynomial.terms(power)
+    if isinstance(polynomial, WedgePolynomial):
+        return np.hstack([left, right]), np.hstack([right, -left])
+    return left, right

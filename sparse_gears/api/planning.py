@@ -54,6 +54,7 @@ _RAISING_SHARE = 0.05  # of a Newton run, if that is more: all of it is lost on 
 # first two rows.
 _NEWTON_FROM = {2: 12, 4: 64, 6: math.inf}
 _ALS_OPTIMISM = 10  # ALS's model is that of one run on a random input, and small or structured ones take more
+_ALS_WARM_UP = 3  # times its first step; until then ALS trails the kernel route on any input
 _NEAR_RANK = 10  # ALS is slow for a kernel of under 1/10 of the size; its model holds only there
 _SCOUT_COLUMNS = 8  # a wider constant kernel is no longer cheap
 _SCOUT_DEGREE = 2  # what higher ones gain, Newton's method finds sooner
@@ -143,7 +144,7 @@ def _fit_to_the_wait(stages: dict[str, Stage], time_limit: float) -> bool:
     if kernel and kernel.route.options.max_kernel_degree is not None:  # which asks for a kernel
         return False
     wait = _PATIENCE if time_limit == math.inf else time_limit
-    if als and kernel and (cost := als.route.cost()).first_seconds <= wait:
+    if als and kernel and _ALS_WARM_UP * (cost := als.route.cost()).first_seconds <= wait:
         stages["als"] = als._replace(seconds=_PATIENCE if time_limit == math.inf else math.inf)
         stages["kernel on trial"] = kernel._replace(seconds=SIDE_SHARE * min(cost.seconds, _PATIENCE, wait))
     if newton is None:

@@ -1,5 +1,6 @@
 """From the user's P and keywords to the question that the solvers answer."""
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, nullcontext
 from typing import Any
@@ -7,14 +8,17 @@ from typing import Any
 import numpy as np
 
 from ..coefficients.intake import as_coefficients
+from ..coefficients.labels import labels_of
 from ..coefficients.protocol import Coefficients
-from ..runtime.errors import InputError, InputTypeError
+from ..runtime.errors import InputError, InputTypeError, warn
 from ..runtime.threads import blas_threads
 from ..runtime.types import Array
 from ..solvers.question import Question
 from .checks import one_of, whole_number
+from .summary import percent
 
 _ROUNDING = 1e-14  # a symmetric part of this relative size is left by forming a skew matrix in doubles
+_NOTABLE_SYMMETRY = 0.01  # of ‖P‖; less may be noise on a model that is meant to be skew
 _WIDEST_WEIGHTS = 1e100  # their squares, times those of the entries, must stay in range
 
 
@@ -24,6 +28,8 @@ def opened(P: Any, **options: Any) -> Iterator[Coefficients]:
     names = "structure", "memory_limit", "norm", "client"
     with blas_threads(1):  # so that the rounding of the norms does not depend on other threads
         K = as_coefficients(P, **{name: options.get(name) for name in names})
+    if K is not P:
+        K.labels = labels_of(P)
     with nullcontext() if K is P else closing(K):
         yield K
 
@@ -45,6 +51,16 @@ def pose(
         if question.free_weights.any() and K.norm and not 1e-300 <= question.norm <= 1e300:
             raise InputError("with these weights the norm of P is not between 1e-300 and 1e300; scale them")
     return question
+
+
+def warn_of_discarded_part(K: Coefficients, meaning: str) -> None:
+    """For a caller who named no structure. `meaning` is the message's words before "skew-symmetric"."""
+    if (share := K.symmetric_norm / (math.hypot(K.norm, K.symmetric_norm) or 1)) > _NOTABLE_SYMMETRY:
+        warn(
+            f"the symmetric part of P, {percent(share)} of its norm, is being discarded: {meaning} "
+            'skew-symmetric polynomial. Pass structure="general" (--structure general) for one of any kind, '
+            'or "skew" if this is what you want'
+        )
 
 
 def _checked_weights(K: Coefficients, weights: Any) -> Array:

@@ -6,6 +6,7 @@ import time
 from ..solvers.monitor import Stop
 from ..solvers.question import Question
 from .driver import Conclusion
+from .locating import leading_places
 from .perturbation import coefficient_norms, perturbation
 from .result import Result
 
@@ -41,5 +42,7 @@ def result_from(question: Question, conclusion: Conclusion, began: float) -> Res
         symmetric_norm=question.K.symmetric_norm,
         perturbation=change,
         perturbation_norms=None if change is None else coefficient_norms(change),
+        margin=conclusion.margin,
+        **({} if change is None else leading_places(question, change)),
         seconds=time.perf_counter() - began,
     )

@@ -88,6 +88,19 @@ class Result:
     """`stop_reason` for programs. "proof" and "tolerance" are convergence; "effort" is `max_iter` or a
     budget; the others are "time_limit", "callback", "interrupt" and "failure". None if not saved.
     """
+    leading_rows: list[dict[str, Any]] | None = None
+    """Up to ten on which most of `perturbation` falls, if there is one.
+
+    Each has its `index` from 0, its `share` of the weighted ‖Δ‖², and its `label` if the input had labels.
+    """
+    leading_columns: list[dict[str, Any]] | None = None
+    """As `leading_rows`."""
+    leading_entries: list[dict[str, Any]] | None = None
+    """The largest in the heaviest rows and columns, each with `power`, `row`, `column`, `share`, the modulus
+    `change`, and any `row_label` and `column_label`. Of a skew Δ, an entry stands for its mirror image too.
+    """
+    margin: float | None = None
+    """That of `diagnose`, where P is regular, the distance is under 1% of ‖P‖, and the margin is cheap."""
 
     @property
     def U(self) -> Array | None:
@@ -129,7 +142,7 @@ class Result:
         return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
     def __str__(self) -> str:
-        return summary(self)
+        return summary(self.to_dict())
 
 
 def load_result(

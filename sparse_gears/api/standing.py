@@ -6,14 +6,18 @@ none, since the parts of a model can differ by more than the precision.
 """
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from ..coefficients.views import structured_part
 from ..operators.polynomial import DensePolynomial, WedgePolynomial, as_array
+from ..runtime.threads import blas_threads
 from ..solvers.bounds import best_bound
+from ..solvers.diagnosis.margin import margin
 from ..solvers.diagnosis.verdict import Verdict, verdict
 from ..solvers.kernel.workspace import LARGEST_DENSE
 from ..solvers.misfit import Misfit
@@ -22,6 +26,8 @@ from ..solvers.question import Question
 from ..solvers.route import Outcome
 from .acceptance import is_acceptable
 from .exact import unchanged
+
+Answer = TypeVar("Answer")
 
 GLOBAL_GAP = 2e-6
 """A misfit within this share of a rigorous lower bound is the global minimum, to six digits."""
@@ -32,6 +38,7 @@ _FOR_FACTORS = 6e-4  # factors, in the place of a dense S; less than local minim
 
 _NOT_ASKED = Verdict(None, "")
 _MAY_CLOSE = 0.8  # of the misfit: a bound that gave up this near may yet meet a better answer
+_SMALL_DISTANCE = 0.01  # of ‖P‖: one that a reader may take for a sign of trouble
 _VERDICT_SECONDS = 10.0  # modelled; enough for a million rows of a chain, or some 10⁵ of a mesh
 
 
@@ -72,9 +79,12 @@ class Standing:
         """Whether that may be all rounding error, so that no route could tell a nearer S."""
         return misfit <= self.question.negligible_misfit and not self.is_regular
 
+    def accepts(self, found: Outcome) -> bool:
+        return is_acceptable(self.question, found)
+
     def offer(self, found: Outcome, insist: bool = False) -> bool:
         """Keep it if it is the nearest, or with `insist` in any case, unless `verify` would reject it."""
-        if not (insist or self._is_outdone_by(found)) or not is_acceptable(self.question, found):
+        if not (insist or self._is_outdone_by(found)) or not self.accepts(found):
             return False
         self.best = found
         return True
@@ -86,17 +96,29 @@ class Standing:
             self.offer(replace(found, polynomial=self.best.polynomial, misfit=self.best.misfit), insist=True)
 
     def ask_verdict(self, monitor: Monitor) -> None:
-        K, spent = self.question.K, 0.0
+        self.verdict = self._diagnosed(verdict, _VERDICT_SECONDS, monitor) or _NOT_ASKED
 
-        def may_spend(seconds: float) -> bool:
-            nonlocal spent
-            spent += seconds
-            return spent <= _VERDICT_SECONDS and monitor.has_time_for(seconds)
+    def margin(self, seconds: float, monitor: Monitor) -> float | None:
+        """It tells a fragile P from a sound one whose units make the distance small."""
+        question = self.question
+        if not self.is_regular or question.K.symmetric_norm or self.misfit > _SMALL_DISTANCE**2:
+            return None
+        return found.value if (found := self._diagnosed(margin, seconds, monitor)) else None
+
+    def _diagnosed(self, ask: Callable[..., Answer], seconds: float, monitor: Monitor) -> Answer | None:
+        """The entries of a small input are read if they are not in memory."""
+        K = self.question.K
+
+        def may_spend(more: float) -> bool:
+            nonlocal seconds
+            seconds -= more
+            return seconds >= 0 and monitor.has_time_for(more)
 
         if (is_in_memory := K.matrices() is not None) or self.question.size <= LARGEST_DENSE:
-            parts = structured_part(K) if is_in_memory else list(map(as_array, structured_part(K)))
-            with suppress(MemoryError):
-                self.verdict = verdict(parts, np.random.default_rng(0), self.memory_limit, may_spend)
+            with suppress(MemoryError), blas_threads(1):
+                parts = structured_part(K) if is_in_memory else list(map(as_array, structured_part(K)))
+                return ask(parts, np.random.default_rng(0), self.memory_limit, may_spend)
+        return None
 
     def raise_floor(self, goal: float, seconds: float, monitor: Monitor) -> None:
         """Seek a bound for that many modelled seconds, until it reaches `goal` or clearly cannot."""

@@ -1,10 +1,10 @@
 """What `print(result)` shows."""
 
 import math
-from typing import TYPE_CHECKING
+from types import SimpleNamespace
+from typing import Any
 
-if TYPE_CHECKING:
-    from .result import Result
+from ..runtime.errors import printable
 
 _ROUTES = {
     "gears": "GEARS",
@@ -13,10 +13,17 @@ _ROUTES = {
     "kernel": "prescribed kernel",
     "exact": "none needed",
 }
+FRAGILE = 0.02
+"""A margin within the uncertainty that measured data commonly have."""
+
+_UNITS_EXPLAIN = 30  # margin over relative distance; evenly scaled inputs of some hundred rows stay under it
+_SHOWN_INDICES, _SHOWN_ENTRIES = 5, 3  # which fill a line
 _SHOWN_ERROR = 1e-7  # of the distance; a smaller one is beyond the digits that are printed
 
 
-def summary(result: "Result") -> str:
+def summary(fields: dict[str, Any]) -> str:
+    """From the plain fields of a result."""
+    result = SimpleNamespace(**fields)
     is_skew = result.structure == "skew"
     rows = {
         "problem": f"{result.size}x{result.size}, degree {result.degree}, rank at most {result.rank}",
@@ -36,6 +43,9 @@ def summary(result: "Result") -> str:
         rows["distance"] = _figure(result, "P")
     if shares := _shares(result):
         rows["change"] = shares
+    rows |= _places(result)
+    if result.margin:
+        rows["margin"] = f"{result.margin:.3g} in any units: {_meaning_of_margin(result)}"
     status = "an upper bound on the least distance" if result.upper_bound else "the least distance"
     if result.upper_bound and result.method != "kernel":
         status += ", from local descent"
@@ -49,7 +59,36 @@ def summary(result: "Result") -> str:
         "converged" if result.converged else "NOT converged": result.stop_reason,
         "work": f"{result.iterations} step{'s' * (result.iterations != 1)}{starts}, {result.seconds:.3g} s",
     }
-    return "\n".join(f"{name:<15}{text}" for name, text in rows.items())
+    return "\n".join(f"{name:<15}{printable(text)}" for name, text in rows.items())
+
+
+def _places(result: SimpleNamespace) -> dict[str, str]:
+    def index(place: dict[str, Any]) -> str:
+        return str(place.get("label", place["index"]))
+
+    def entry(place: dict[str, Any]) -> str:
+        row, column = (place.get(f"{axis}_label", place[axis]) for axis in ("row", "column"))
+        return f"[{row}, {column}] of power {place['power']}"
+
+    kinds = [
+        ("in rows", result.leading_rows, index, _SHOWN_INDICES),
+        ("in columns", result.structure != "skew" and result.leading_columns, index, _SHOWN_INDICES),
+        ("in entries", result.leading_entries, entry, _SHOWN_ENTRIES),
+    ]
+    return {
+        title: ", ".join(f"{name(place)} ({percent(place['share'], 2)})" for place in places[:count])
+        for title, places, name, count in kinds
+        if places
+    }
+
+
+def _meaning_of_margin(result: SimpleNamespace) -> str:
+    relative = math.hypot(*result.perturbation_norms or [result.skew_distance]) / result.skew_norm
+    if result.margin < FRAGILE:
+        return "P may be fragile, and diagnose (sparse-gears check) names the entries"
+    if result.margin < _UNITS_EXPLAIN * relative:
+        return "no smaller relative change of the entries makes P singular"
+    return "P is sound, and the distance is small because of its units or its size"
 
 
 def percent(share: float, digits: int = 3) -> str:
@@ -57,7 +96,7 @@ def percent(share: float, digits: int = 3) -> str:
     return f"{float(f'{100 * share:.{digits}g}'):g}%"
 
 
-def _figure(result: "Result", whole: str) -> str:
+def _figure(result: SimpleNamespace, whole: str) -> str:
     text = f"{result.skew_distance:.6g}"
     if result.distance_error > _SHOWN_ERROR * result.skew_distance > 0:
         text += f" ± {result.distance_error:.1g}"
@@ -66,7 +105,7 @@ def _figure(result: "Result", whole: str) -> str:
     return text
 
 
-def _shares(result: "Result") -> str:
+def _shares(result: SimpleNamespace) -> str:
     """How much of Δ falls on each coefficient."""
     if not result.perturbation_norms or not any(result.perturbation_norms):
         return ""

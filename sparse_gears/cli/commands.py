@@ -216,6 +216,7 @@ def _bounds(
     if not arguments.bound or results[-1].stopped_by == "interrupt":
         return []
     options = {name: getattr(arguments, name, None) for name in ("fixed", "weights", "memory_limit")}
+    options["structure"] = K.structure  # the solve has given any warning
 
     bounds: list[Bound] = []
     limit = keywords.get("time_limit")

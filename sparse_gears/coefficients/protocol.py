@@ -42,6 +42,8 @@ class Coefficients(ABC):
     """Roughly the seconds that a pass takes however little it computes."""
     has_entries: bool = True
     """Whether `row_blocks` works."""
+    labels: tuple[list[str] | None, list[str] | None] = None, None
+    """Of the input's rows and columns."""
 
     @property
     def scale(self) -> float:

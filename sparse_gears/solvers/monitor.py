@@ -88,7 +88,6 @@ class Monitor:
     """Each sees every step, and stops the solve by returning True or raising StopIteration."""
     _lock: threading.Lock = field(default_factory=threading.Lock)
     _stop: Stop | None = None
-    _reported_at: float | None = None
     _earlier_seconds: float = 0.0
 
     def continue_after(self, history: Sequence[Step]) -> None:
@@ -115,9 +114,7 @@ class Monitor:
                 if wants_stop is True or wants_stop is np.True_:  # not any count that a `write` returns
                     self.stop(Stop.CALLBACK)
         adapt_blas_threads()
-        now = self.clock()[0]
-        before, self._reported_at = self._reported_at or now, now
-        self.check(now - before)  # the next step will take about as long as this one
+        self.check()
 
     def check(self, seconds: float = 0.0) -> None:
         """Raise CutOff if the solve must end, or has no time for work of that many seconds."""
@@ -126,6 +123,11 @@ class Monitor:
             self.stop(Stop.TIME_LIMIT)
         if self._stop:
             raise CutOff(self._stop)
+
+    def require(self, seconds: float) -> None:
+        """`check`, but short work may still begin at the time limit, so that a solve always takes a step."""
+        if not self.has_time_for(seconds):
+            self.check(seconds)
 
     def has_time_for(self, seconds: float) -> bool:
         """To be asked before work that cannot be interrupted."""

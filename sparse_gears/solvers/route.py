@@ -69,6 +69,8 @@ class Briefing(NamedTuple):
     """Whether P is known to be regular, so that no distance is zero, however small it is against ‖P‖."""
     is_worth: Callable[[float, float], bool] = lambda misfit, seconds: True
     """Whether a lower bound leaves enough of that misfit to gain, for work of that many modelled seconds."""
+    accepts: Callable[[Outcome], bool] = lambda outcome: True
+    """Whether an S has its rank accurately enough to be an answer."""
 
 
 class Pause(NamedTuple):

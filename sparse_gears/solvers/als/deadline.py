@@ -11,18 +11,21 @@ _GRACE = 0.25  # seconds; a shorter step is always finished, so that a resumed r
 class Deadline:
     """Made when a step begins. Without a monitor only Ctrl-C makes it pass."""
 
-    def __init__(self, monitor: Monitor | None = None) -> None:
-        self._monitor = monitor
+    def __init__(self, monitor: Monitor | None = None, half_step_seconds: float = 0.0) -> None:
+        self._monitor, self._half_step_seconds = monitor, half_step_seconds
         self._end_of_grace = monitor.clock()[0] + _GRACE if monitor else 0.0
         self._interrupt: KeyboardInterrupt | None = None
         self.was_met = False
         """Whether some work was cut short. The step then says nothing about convergence."""
 
-    def has_passed(self) -> bool:
-        """The caller is to stop if so."""
+    def allows_half_step(self) -> bool:
+        return not self.has_passed(self._half_step_seconds)
+
+    def has_passed(self, seconds: float = 0.0) -> bool:
+        """Or would, during work of that many seconds. The caller is to stop if so."""
         if self._monitor and not self.was_met and self._monitor.clock()[0] >= self._end_of_grace:
             try:
-                self._monitor.check()
+                self._monitor.check(seconds)
             except CutOff:  # it is raised again when the step is reported
                 self.was_met = True
         return self.was_met

@@ -38,6 +38,10 @@ class Descent:
     def is_on_trial(self) -> bool:
         return self._trial is not None
 
+    @property
+    def is_about_to_look(self) -> bool:
+        return bool(self._reach) and self._trial is None and self._countdown <= 1
+
     def step(self) -> bool:
         """Whether there was a step to take."""
         self._countdown -= 1

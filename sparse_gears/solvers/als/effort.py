@@ -18,7 +18,7 @@ _STEP_CALL_SECONDS = 1e-5  # Python's share of a quasi-Newton step, most of whic
 _SWEEP_CALLS = 12  # Python's share of a sweep
 _THREADED_STEP_SECONDS = 1.5e-3  # on shorter steps BLAS's threads cost more than they give
 _STEPS_PER_ROW = 25  # at ranks near m, on random inputs
-_FIRST_SWEEP_FLOPS = 20  # times mn², as if at the speed of products: measured at 1,000 and 2,000 rows
+_TALL_FLOPS, _CORE_FLOPS = 6, 11  # times mn² and (d + 1)n³; fitted at 1,000 and 2,000 rows
 _POWER_STEPS = 3  # more would lead every split into the plane of one combination's pairs, a saddle for some
 _POWER_BUDGET = 0.3  # seconds
 
@@ -44,10 +44,10 @@ def square_solve_seconds(K: Coefficients, count: int, dtype: np.dtype) -> float:
     return _STEPS_PER_ROW * K.size * step_seconds(K, count, dtype, is_square=True)
 
 
-def first_sweep_seconds(K: Coefficients, count: int, dtype: np.dtype) -> float:
-    """The decompositions in the spectral start and the first half-step, without which there is no S."""
+def half_step_seconds(K: Coefficients, count: int, dtype: np.dtype) -> float:
+    """Of its dense algebra. The spectral start takes about as long, and so does a look for poles."""
     width = min(K.size, (K.degree + 2) * count)
-    return flop_seconds(_FIRST_SWEEP_FLOPS * K.size * width**2, dtype)
+    return flop_seconds((_TALL_FLOPS * K.size + _CORE_FLOPS * (K.degree + 1) * width) * width**2, dtype)
 
 
 def step_seconds(K: Coefficients, count: int, dtype: np.dtype, is_square: bool) -> float:

@@ -25,8 +25,8 @@ from .balance import balanced, balancing_seconds
 from .dispatch import InTurn, OnThreads, OnWorkers
 from .effort import (
     als_memory,
-    first_sweep_seconds,
     gains_from_blas_threads,
+    half_step_seconds,
     is_nearly_square,
     square_solve_seconds,
 )
@@ -41,7 +41,7 @@ from .stopping import SOLVED
 from .user_start import starting_factors
 
 _REPORTED_ERROR = 1e-10  # of the final misfit: above it the residual is evaluated
-_PROMPTLY = 0.5  # modelled seconds that a solve which was cut off may still spend on balancing its factors
+_PROMPTLY = 0.5  # modelled seconds that are spent even past a cut-off: on a first step, or on balancing
 # Runs on a cluster: more tall ones would only queue for its workers, fewer small ones idle them.
 _SIDE_BY_SIDE = 4
 
@@ -75,7 +75,7 @@ class AlsRoute(Route):
     def cost(self) -> Cost:
         shape = self._variant.K, self._count, self.question.dtype
         # The time is that of ranks near m, whatever the variant: only there does the plan weigh it.
-        return Cost(square_solve_seconds(*shape), self._variant.memory, first_sweep_seconds(*shape))
+        return Cost(square_solve_seconds(*shape), self._variant.memory, 2 * half_step_seconds(*shape))
 
     @contextmanager
     def setting(self) -> Iterator[None]:
@@ -86,7 +86,9 @@ class AlsRoute(Route):
 
     def first_start(self, monitor: Monitor, briefing: Briefing) -> Iterator[Pause]:
         question, options, variant = self.question, self.options, self._variant
-        start = self._start(monitor)
+        start, has_time = self._start(monitor), monitor.has_time_for(self.cost().first_seconds)
+        if briefing.rival and not isinstance(start, Snapshot):
+            monitor.require(self.cost().first_seconds)
         problem = pose(variant.K, question.dtype, variant.is_square)
         dispatch = InTurn() if options.client is None else _on_cluster(problem, options.client)
         tally = Tally(seed=int(options.rng.integers(2**53)))
@@ -98,7 +100,7 @@ class AlsRoute(Route):
         self.width = dispatch.width
         if isinstance(start, Snapshot):
             self._search.resume(start)
-        elif briefing.rival or monitor.has_time_for(self.cost().first_seconds):
+        elif has_time or self.cost().first_seconds < _PROMPTLY:
             self._search.enter_first(start)
         else:
             self._search.enter_stopgap()

@@ -23,6 +23,7 @@ from ..monitor import Monitor, Step
 from .core import CoreSolver, InnerWork
 from .deadline import Deadline
 from .descent import Descent
+from .effort import half_step_seconds, step_seconds
 from .factors import Factors, factors_from
 from .leap import Leaper
 from .problem import Problem
@@ -72,6 +73,8 @@ class Run:
         self._descent: Descent | None = None
         """While descending, it holds the iterate."""
         self._leaper, self.has_leapt = leaper, False
+        shape = problem.K, len(self.split), problem.dtype
+        self._half_step_seconds, self._step_seconds = half_step_seconds(*shape), step_seconds(*shape, True)
         self._pause = _REFINEMENT_PAUSE
         self._next_refinement = len(history) + self._pause
 
@@ -101,12 +104,21 @@ class Run:
     def advance(self, monitor: Monitor) -> None:
         """Step until the run stops or reaches its goal."""
         while not self.stop_reason and len(self.history) < self.goal:
+            if self.history or self.number:  # there is an answer to fall back on
+                monitor.require(self._next_seconds)
             if self._descent is not None:
                 self._descend(self._descent, monitor)
             else:
-                deadline = Deadline(monitor)
+                deadline = Deadline(monitor, self._half_step_seconds)
                 self._sweep_or_better(monitor, deadline)
                 deadline.release()
+
+    @property
+    def _next_seconds(self) -> float:
+        """Modelled: the longest that the next step may go on without a look at the clock."""
+        if self._descent is None or self._descent.is_about_to_look:
+            return self._half_step_seconds
+        return self._step_seconds
 
     def rest(self) -> None:
         """Keep the iterate, and free what only further steps would need."""

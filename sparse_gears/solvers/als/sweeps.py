@@ -45,7 +45,7 @@ class Sweeper:
         U, V = self._regauged(self._extrapolated(factors.U, momentum), factors.V)
         V, misfit, work = self._half_step(U, V, -1, deadline)  # U∧V = −V∧U
         with deadline.holding_interrupt():
-            if not deadline.has_passed():
+            if deadline.allows_half_step():
                 V, U = self._regauged(V, U)
                 U, misfit, more_work = self._half_step(V, U, 1, deadline)
                 work += more_work

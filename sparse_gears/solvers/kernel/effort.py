@@ -5,7 +5,9 @@ the right, −Pᵀ for one on the left. So F = K[outputs, inputs]/‖K‖, and a
 −K[inputs, outputs]/‖K‖. Work is counted in modelled seconds, so that no budget depends on a clock.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -18,6 +20,18 @@ Side: TypeAlias = Literal["right", "left"]
 SIDES: tuple[Side, ...] = "right", "left"
 
 _FLOPS_PER_COLUMN = 5  # that a step spends on each number of a product, for each column of the block
+
+_watch: ContextVar[Callable[[], None]] = ContextVar("watch", default=lambda: None)
+
+
+@contextmanager
+def watched_by(watch: Callable[[], None]) -> Iterator[None]:
+    """Call `watch` whenever work is counted, so that it can end a search between two of its iterates."""
+    token = _watch.set(watch)
+    try:
+        yield
+    finally:
+        _watch.reset(token)
 
 
 def product_seconds(K: Coefficients, width: float, dtype: np.dtype) -> float:
@@ -37,6 +51,10 @@ class MeteredCoefficients:
         self.outputs, self.inputs = (last, first) if side == "left" else (first, last)
         self.passes = self.iterations = 0
         self.work = 0.0
+
+    def spend(self, seconds: float) -> None:
+        self.work += seconds
+        _watch.get()()
 
     def matrices(self) -> list[Matrix] | None:
         """The coefficients of ‖K‖·F, if they are in memory. For a side, sparse ones are copied."""
@@ -84,5 +102,5 @@ class MeteredCoefficients:
             block = padded
         product = self.coefficients.multiply(block, spans)
         self.passes += 1
-        self.work += product_seconds(self.coefficients, product.shape[1] / (self.degree + 1), product.dtype)
+        self.spend(product_seconds(self.coefficients, product.shape[1] / (self.degree + 1), product.dtype))
         return product[rows]

@@ -5,6 +5,7 @@ For constant x they are the lowest eigenvectors of A = Σ FₖᴴFₖ. `effort.p
 
 import math
 from collections.abc import Callable, Generator, Iterator
+from contextlib import suppress
 from typing import TypeAlias
 
 import numpy as np
@@ -30,6 +31,8 @@ _ROUGHLY = 1e-2
 _STUCK = 0.5  # a value that a step leaves above this share of itself is not on its way to zero
 _SHIFT_SAFETY = 2  # gains by which a shift lies under the Ritz value: six times the likely error
 _RESOLVED = 1e-8  # of the trace; an eigenvalue below it loses half its digits to forming the normal matrix
+_SWAMPED = 1e-24  # and one below this loses all but four digits to an SVD
+_INVERSE_STEPS = 100  # together they cost less than the QR
 _SVD_OVER_EIGH = 8  # in time
 _CLEARLY_LOWER = 0.999  # a vector that gains less is not worth another run
 _VANISHED = 0.01  # of a standard normal number, which is smaller once in a hundred times
@@ -162,9 +165,27 @@ def dense_least_vectors(F: MeteredCoefficients, matrix: Array, columns: int) -> 
     if values[0] < _RESOLVED:
         _, singular_values, right = np.linalg.svd(matrix, full_matrices=False)
         values, vectors = singular_values[-columns:] ** 2, right[-columns:].conj().T
+        if columns == 1 and values[0] < _SWAMPED:
+            values, vectors = _graded_least_vector(matrix, vectors)
         seconds *= _SVD_OVER_EIGH
     F.work += seconds
     return vectors, float(values.sum())
+
+
+def _graded_least_vector(matrix: Array, rough: Array) -> tuple[Array, Array]:
+    """Inverse iteration, for a least vector that an SVD loses in the rounding of the largest entries.
+
+    With the rows sorted and the columns pivoted, QR errs in each row and column only by that one's own size.
+    """
+    R, order = scipy.linalg.qr(matrix[np.argsort(-abs(matrix).max(axis=1))], mode="r", pivoting=True)
+    R, vector = R[: len(order)], np.ones_like(rough)
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # R may be singular
+        for transposition in "CN" * _INVERSE_STEPS:
+            vector = scipy.linalg.solve_triangular(R, vector, trans=transposition, check_finite=False)
+            vector /= frobenius_norm(vector)
+    candidates = np.hstack([rough, vector[np.argsort(order)] / frobenius_norm(vector)])
+    squares = np.nan_to_num(np.sum(abs(matrix @ candidates) ** 2, axis=0), nan=np.inf)
+    return squares[[squares.argmin()]], candidates[:, [squares.argmin()]]
 
 
 def eigh_seconds(height: int, width: int, dtype: np.dtype) -> float:

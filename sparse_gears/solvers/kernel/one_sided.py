@@ -17,7 +17,8 @@ class OneSidedProjection:
 
     def __init__(self, F: MeteredCoefficients, vectors: Array) -> None:
         self.side, self._norm, self._grades = F.side, F.coefficients.norm, F.degree + 1
-        self.basis = householder_qr(vectors)[0]
+        # A reflection would spoil the tiny entries that meet the huge columns of P.
+        self.basis = householder_qr(vectors)[0] if vectors.shape[1] > 1 else vectors / frobenius_norm(vectors)
         self._images = F.multiply(self.basis)
         self.misfit = 2 * frobenius_norm(self._images) ** 2  # F is divided by ‖E‖ = √2‖P‖
 

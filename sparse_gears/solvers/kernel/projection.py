@@ -28,6 +28,7 @@ _SAMPLE_POINT = np.exp(1j)  # no root of unity, so no structured x is likely to 
 _CALLS = 3  # in a projection, beside its pass
 _STEP_CALLS = 0.2  # in a step of conjugate gradients
 _CYCLES = 4, 20  # conjugate gradients end in n steps without rounding; with it they get 4n + 20
+_MOST_STEPS = 10_000  # an x(λ) that needs more nearly has a common factor, and a wide one would take minutes
 
 
 def has_independent_columns(vectors: Array, columns: int) -> bool:
@@ -56,9 +57,8 @@ class Projection:
         conjugate = self.basis.conj()
         core = _skew(gram(conjugate, product))
         self._outside = combine([(product, self._range), (conjugate, -core @ self._range)])
-        self._inside, self._inside_multiplier, steps = _least_core(core, self._range, tolerance)
-        step_flops = 2 * core.size * self._range.shape[1]
-        K.work += (_CALLS + _STEP_CALLS * steps) * CALL_SECONDS + flop_seconds(steps * step_flops, core.dtype)
+        self._inside, self._inside_multiplier = _least_core(K, core, self._range, tolerance)
+        K.spend(_CALLS * CALL_SECONDS)
         self.misfit = 2 * frobenius_norm(self._outside) ** 2 + frobenius_norm(self._inside) ** 2
 
     def correction(self) -> WedgePolynomial:
@@ -117,20 +117,22 @@ def _skew(row: Array) -> Array:
     return (0.5 * (blocks - blocks.T)).reshape(row.shape)
 
 
-def _least_core(core: Array, span: Array, tolerance: float) -> tuple[Array, Array, int]:
-    """The least skew D with D span = core span, Y with D = skew(Y spanᴴ), and the steps taken.
+def _least_core(K: MeteredCoefficients, core: Array, span: Array, tolerance: float) -> tuple[Array, Array]:
+    """The least skew D with D span = core span, and Y with D = skew(Y spanᴴ).
 
     Conjugate gradients for Y, written out because a step of SciPy's costs several times this arithmetic.
     """
     residual = core @ span
     if span.shape[0] == span.shape[1]:
-        return core, residual, 0
+        return core, residual
     adjoint, multiplier, direction = span.conj().T.copy(), np.zeros_like(residual), residual.copy()
     square = np.vdot(residual, residual).real
     goal = max(tolerance**2 * square, _EXACT**2 * np.vdot(core, core).real)
-    for step in range(_CYCLES[0] * residual.size + _CYCLES[1]):
+    seconds = _STEP_CALLS * CALL_SECONDS + flop_seconds(2 * core.size * span.shape[1], core.dtype)
+    for _ in range(min(_CYCLES[0] * residual.size + _CYCLES[1], _MOST_STEPS)):
         if square <= goal:
-            return _skew(multiplier @ adjoint), multiplier, step
+            return _skew(multiplier @ adjoint), multiplier
+        K.spend(seconds)
         change = _skew(direction @ adjoint)
         curvature = np.vdot(change, change).real
         if not curvature > 0:
@@ -140,4 +142,4 @@ def _least_core(core: Array, span: Array, tolerance: float) -> tuple[Array, Arra
         square, previous = np.vdot(residual, residual).real, square
         direction *= square / previous
         direction += residual
-    return core, multiplier, step  # removing the whole core always meets the constraint
+    return core, multiplier  # removing the whole core always meets the constraint

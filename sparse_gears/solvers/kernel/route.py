@@ -5,15 +5,16 @@ wₖ. So are the kernels x(λ) of a skew pencil, once λ is replaced by λw₀/w
 change of variable, and a skew kernel stays constant. A general one takes any weights at any degree.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
-from ...coefficients.protocol import Coefficients, Relayed
 from ...coefficients.views import general_part, skew_part, weighted
 from ...operators.polynomial import CorrectedPolynomial, GeneralPolynomial, Polynomial, WedgePolynomial
 from ...runtime.errors import InputError
+from ...runtime.threads import blas_threads
 from ...runtime.types import Array
 from ..cost import CALL_SECONDS
 from ..history import history_from, history_table
@@ -23,7 +24,7 @@ from ..options import Options, Start
 from ..question import Question
 from ..route import Briefing, Cost, Outcome, Pause, Route, State
 from .constant import Resources, conclusion, constant_stage, kernel_columns
-from .effort import product_seconds
+from .effort import product_seconds, watched_by
 from .iterate import Candidate, KernelIterate, Record
 from .least_vectors import eigh_seconds
 from .null_spaces import NullSpaces
@@ -39,18 +40,6 @@ _DESCENT_STEPS = 40  # in a usual descent among constant kernels
 _STEPS_IN_MEMORY = 80  # multigrid takes some forty, and a factorization about as long
 _STEPS_ELSEWHERE = 1000  # with the diagonal, on a mesh
 _STEP_PRODUCTS = 3  # what a step costs in products: two passes, and the preconditioner
-
-
-class _Watched(Relayed):
-    """K with a call before each pass, since the searches may make many between two iterates."""
-
-    def __init__(self, source: Coefficients, before_pass: Callable[[], None]) -> None:
-        super().__init__(source)
-        self.latency, self._before_pass = source.latency, before_pass
-
-    def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
-        self._before_pass()
-        self._source._multiply(block, sources, out, targets)
 
 
 class KernelRoute(Route):
@@ -113,12 +102,17 @@ class KernelRoute(Route):
         entries = copies * K.entry_count * K.dtype.itemsize
         return Cost(seconds, entries + kernel_memory(K, columns, question.dtype))
 
+    @contextmanager
+    def setting(self) -> Iterator[None]:
+        with blas_threads(1), watched_by(self._check_the_clock):
+            yield
+
     def first_start(self, monitor: Monitor, briefing: Briefing) -> Iterator[Pause]:
         """If it was left at a pause, it goes on from there."""
         self._monitor, history = monitor, self._history
         if self._pending is None:
             monitor.continue_after(history)
-            self._pending = enumerate(self._iterates(briefing), 1)
+            self._pending = enumerate(self._accurate(self._iterates(briefing), briefing), 1)
         for taken, last in self._pending:
             self._last = last
             step = monitor.step(
@@ -135,8 +129,9 @@ class KernelRoute(Route):
             self._found_nothing = True
 
     def outcome(self, closing: Monitor) -> Outcome | None:
-        if (last := self._last) is None:
-            return None
+        return self._outcome_of(self._last) if self._last else None
+
+    def _outcome_of(self, last: KernelIterate) -> Outcome:
         side = None if isinstance(last.best, Projection) else last.best.side
         where = f"; the kernel is on the {side}" if side else ""
         return Outcome(
@@ -161,10 +156,18 @@ class KernelRoute(Route):
     def restore(self, state: State) -> None:
         self._restored, self._history = state.arrays["kernel"], history_from(state.arrays["history"])
 
+    def _accurate(self, iterates: Iterator[KernelIterate], briefing: Briefing) -> Iterator[KernelIterate]:
+        """Rounding can spoil the S of an x(λ) with nearly a common factor. The one before it then stays."""
+        for last in iterates:
+            is_new = self._last is None or last.best is not self._last.best
+            if not (is_new and last.kernel_degree) or briefing.accepts(self._outcome_of(last)):
+                yield last
+            elif self._last:
+                yield replace(last, best=self._last.best)
+
     def _iterates(self, briefing: Briefing) -> Iterator[KernelIterate]:
-        question = replace(self.question, K=_Watched(self.question.K, self._check_the_clock))
+        question, tol = self.question, self.options.tolerance
         resources, start = replace(self._resources, briefing=briefing), self._start(briefing.rival)
-        tol = self.options.tolerance
         self._is_answered = briefing.rival is not None
         self._null_spaces.require_singular_ends()
         if not self._is_skew:

@@ -25,7 +25,8 @@ from .search import Run, Search
 
 _WIDEST_KERNEL = 6  # the constraints grow as its square, and ALS is the faster from here on
 _USUAL_RIVAL = 4  # where there is no constant kernel, about how many gaps away it would be at small sizes
-_FIRST_ANSWER = 0.25  # the share of a run that passes before there is an S
+_FIRST_ANSWER = 0.35  # the share of a run that it takes to land on the set and to finish an S there
+_SETTING_OUT = 0.1  # and that for the first check, nodes and linearization, whose time is not yet known
 _DEFAULT_MAX_ITER = 1000  # some twenty steps are usual, and a few hundred beside an edge of the set
 
 
@@ -63,6 +64,8 @@ class NewtonRoute(Route):
         rival_distance = math.sqrt(rival.misfit.value) if rival else 0.0
         tally = Tally(seed=int(options.rng.integers(2**53)))
         rng = np.random.default_rng(self._restored.fields["tally"]["seed"] if self._restored else tally.seed)
+        if rival:
+            monitor.check(_SETTING_OUT * self.cost().seconds)
         problem = scaled_problem(question, rival_distance)
         _require_reachable(problem, question.fixed_ends)
         try:

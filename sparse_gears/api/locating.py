@@ -1,0 +1,97 @@
+"""Where the change Δ falls: its shares of the weighted ‖Δ‖², by row, column, entry and block.
+
+A Δ of low rank stays in factors. For Δₖ = ABᵀ with orthonormal columns in B, row i of Δₖ is as long as row i
+of A. A block of rows I and columns J has the squared norm ⟨A_IᴴA_I, conj(B_JᴴB_J)⟩.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arithmetic.tall import combine, householder_qr
+from ..operators.polynomial import DensePolynomial, Polynomial
+from ..runtime.types import Array
+from ..solvers.question import Question
+from .perturbation import coefficient_norms, coefficient_terms
+
+_NAMED = 10  # of each kind; more are not read
+_SEARCHED = 300  # heaviest rows and columns, in which entries are sought. At rank one, `_NAMED` would do
+_NEGLIGIBLE = 1e-6  # a share that is not named
+
+
+class _Coefficient(NamedTuple):
+    """wₖΔₖ over the weighted ‖Δ‖, as left @ rightᵀ, or as `left` alone."""
+
+    power: int
+    unit: float
+    """What it was divided by."""
+    left: Array
+    right: Array | None
+
+
+def leading_places(question: Question, change: Polynomial) -> dict[str, Any]:
+    """The fields of a `Result` that say so."""
+    shares, is_skew = np.zeros((2, change.size)), question.structure == "skew"
+    entries: list[dict[str, Any]] = []
+    for power, unit, left, right in _coefficients(change, question.free_weights):
+        if right is None:
+            own = [np.sum(abs(left) ** 2, axis) for axis in (1, 0)]
+        else:
+            own = [_row_squares(left, right), _row_squares(right, left)]
+        shares += own
+        rows, columns = (_heaviest(squares, _SEARCHED) for squares in own)
+        block = abs(left[np.ix_(rows, columns)] if right is None else left[rows] @ right[columns].T)
+        squares = block**2 * (2 * np.less.outer(rows, columns) if is_skew else 1)
+        for i, j in zip(*np.unravel_index(_heaviest(squares.ravel(), _NAMED), block.shape), strict=True):
+            place = {"power": power, "row": int(rows[i]), "column": int(columns[j])}
+            entries.append(place | {"share": float(squares[i, j]), "change": float(block[i, j] * unit)})
+    entries = sorted(entries, key=lambda entry: -entry["share"])[:_NAMED]
+    places: dict[str, Any] = {"leading_entries": [e for e in entries if e["share"] > _NEGLIGIBLE]}
+    for axis, squares, labels in zip(("row", "column"), shares, question.K.labels, strict=True):
+        places[f"leading_{axis}s"] = [
+            {"index": int(at), "share": float(squares[at])} | ({"label": labels[at]} if labels else {})
+            for at in _heaviest(squares, _NAMED)
+            if squares[at] > _NEGLIGIBLE
+        ]
+        if labels:
+            for entry in entries:
+                entry[f"{axis}_label"] = labels[entry[axis]]
+    return places
+
+
+def block_shares(change: Polynomial, weights: Array, edges: Array) -> Array:
+    """For the rows and the columns cut at these `edges`, from 0 to m."""
+    shares = np.zeros((len(edges) - 1,) * 2)
+    for _, _, left, right in _coefficients(change, weights):
+        if right is None:
+            shares += np.add.reduceat(np.add.reduceat(abs(left) ** 2, edges[:-1], 0), edges[:-1], 1)
+        else:
+            rows, columns = (
+                np.array([(part.conj().T @ part).ravel() for part in np.split(factor, edges[1:-1])])
+                for factor in (left, right)
+            )
+            shares += (rows @ columns.T).real
+    return np.maximum(shares, 0)
+
+
+def _coefficients(change: Polynomial, weights: Array) -> Iterator[_Coefficient]:
+    norms = weights * coefficient_norms(change)
+    for power in map(int, np.flatnonzero(norms)):
+        unit = math.hypot(*norms) / weights[power]
+        if isinstance(change, DensePolynomial):
+            yield _Coefficient(power, unit, change.array[power] / unit, None)
+        else:
+            left, right = coefficient_terms(change, power)
+            basis, triangle = householder_qr(right)  # so that no square overflows
+            yield _Coefficient(power, unit, combine([(left, triangle.T)]) / unit, basis)
+
+
+def _row_squares(left: Array, right: Array) -> Array:
+    return np.sum(combine([(left, right.T @ right.conj())]) * left.conj(), axis=1).real
+
+
+def _heaviest(squares: Array, count: int) -> Array:
+    some = np.argpartition(-squares, count)[:count] if len(squares) > count else np.arange(len(squares))
+    return some[np.argsort(-squares[some], kind="stable")]
