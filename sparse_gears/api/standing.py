@@ -142,4 +142,6 @@ class Standing:
         margin = _TIE if found.converged or has_factors else -_TIE
         if has_factors and self.best and isinstance(self.best.polynomial, DensePolynomial):
             margin = _FOR_FACTORS
-        return found.misfit.value <= (1 + margin) * self.misfit or self.is_nothing(found.misfit.value)
+        # Factors are accurate only against ‖K‖, so at its rounding level they are as near as they can be.
+        is_at_rounding = has_factors and found.misfit.value <= self.question.negligible_misfit
+        return found.misfit.value <= (1 + margin) * self.misfit or is_at_rounding

@@ -21,6 +21,7 @@ from .singular_vectors import forms, iterated, random_vectors, residuals
 from .surface import Surface
 
 _SHAKES = 1e-3, 3e-3, 1e-2, 3e-2  # of ‖D‖, to leave an edge; the last adds 0.05% to the distance
+_FURTHER_SHAKES = 10  # of the last length, for a precious point. Where the steps stall, one in three succeeds
 _CHECK_POINTS, _CHECK_MARGIN = 24, 300  # a few to each decade of |λ|, far past the guards
 _SINGULAR = 150  # times the rounding error in S(φ): 3·10⁻¹⁴ of the norm
 _NEGLIGIBLE = 1e-8  # of ‖D‖: a change that no digit of the distance would show
@@ -58,13 +59,17 @@ def _worst_point(problem: Problem, D: Array, rng: np.random.Generator) -> tuple[
     return 0.0, points[:0]
 
 
-def finished(surface: Surface, point: Point) -> Array | None:
+def finished(surface: Surface, point: Point, is_precious: bool) -> Array | None:
     """A D beside the point for which S is singular, or None if none is found."""
     at = surface.at_same_nodes(point.D, point.linearization)
-    D = _finished_from(surface, landed(surface, point.D, _EDGE_STEP, at))
+    near = landed(surface, point.D, _EDGE_STEP, at)
+    D = _finished_from(surface, near)
     if D is None and (problem := surface.problem.rebalanced(point.D)):
         surface.problem = problem
         D = _finished_from(surface, landed(surface, point.D, _EDGE_STEP))
+    for _ in range(_FURTHER_SHAKES * is_precious):
+        if D is None and (moved := _shaken(surface, (near or point).D, _SHAKES[-1])):
+            D = _polished(surface, moved)
     return D
 
 

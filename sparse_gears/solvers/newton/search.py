@@ -29,6 +29,7 @@ _LANDING = 0.03  # of ‖D‖: the descent's own corrections do the rest
 _ROUGH_TOL = 1e-4  # leaves the misfit within a few thousandths of its limit
 _CONTENDER = 3e-3  # so a rough minimum that is further above the best cannot overtake it
 _CONFIRMING = 2e-6  # of the misfit: a converged run replaces one that is not, unless that shows in six digits
+_FAR_AHEAD = 0.05  # of the distance: to lose a run that leads by this much is worse than any wait
 _SAME_PLACE = 0.1  # of ‖D‖; distinct minima differ by about their own length
 _NEAR_RIVAL = 0.1  # noise that takes a start off the edge on which a constant kernel lies
 # In linearizations: what it takes to make the end of a descent singular, and then to check and factor it.
@@ -155,13 +156,20 @@ class Search:
         """Save an abandoned run that is the nearest so far. A skew problem has other routes instead."""
         if self._descent is None or self.problem.structure.is_skew:
             return
-        point, others = self._descent.point, (self.rival, self.best.D if self.best else None)
-        length = point.misfit**0.5
-        if any(D is not None and length > (1 - _CONTENDER) * np.linalg.norm(D) for D in others):
-            return
-        if gap_elsewhere(surface.problem, point.D, surface.rng) <= _ALL_BUT_SINGULAR * length:
+        point = self._descent.point
+        if self._leads_by(_CONTENDER, point) and self._is_all_but_singular(surface, point):
             self._patience = surface.wasted_seconds + _LAST_CHANCE
             self._offer(run, surface, point)
+
+    def _leads_by(self, share: float, point: Point) -> bool:
+        others = self.rival, self.best.D if self.best else None
+        return all(D is None or point.misfit**0.5 <= (1 - share) * np.linalg.norm(D) for D in others)
+
+    @staticmethod
+    def _is_all_but_singular(surface: Surface, point: Point) -> bool:
+        return bool(
+            gap_elsewhere(surface.problem, point.D, surface.rng) <= _ALL_BUT_SINGULAR * point.misfit**0.5
+        )
 
     def _steps(self, run: Run, surface: Surface, descent: Descent, tol: float) -> Iterator[Pause]:
         run.converged, run.stop_reason = False, "the budget ran out while Newton's method was still gaining"
@@ -202,7 +210,12 @@ class Search:
         is_repeat = abs(point.misfit - to_beat) < _ROUGH_TOL * point.misfit
         if run.converged and self.best and not self.best.converged:
             to_beat *= 1 + _CONFIRMING
-        if point.misfit < (1 - self.tol) * to_beat and (D := finished(surface, point)) is not None:
+        if is_precious := self._leads_by(_FAR_AHEAD, point):
+            self._patience = math.inf
+        if (
+            point.misfit < (1 - self.tol) * to_beat
+            and (D := finished(surface, point, is_precious)) is not None
+        ):
             candidate = Run(D, run.history, run.converged, run.stop_reason)
             if candidate.misfit < to_beat:
                 self.best, self.tally.repeats = candidate, self.tally.repeats if is_repeat else 0
