@@ -64,8 +64,9 @@ class Diagnosis:
             meaning = "no smaller relative change of the entries makes P singular"
             rows.append(("margin", f"{self.margin:.3g}  ({trust}): {meaning}"))
             if self.margin < _FRAGILE:
-                names = ["it rests on", *[""] * (_SHOWN_ENTRIES - 1)]
-                rows += zip(names, map(_entry_in_words, self.entries), strict=False)
+                leading = [entry for entry in self.entries[:_SHOWN_ENTRIES] if round(100 * entry["share"])]
+                lines = [_entry_in_words(entry) for entry in leading] or ["many entries, each under 1%"]
+                rows += [("" if at else "it rests on", line) for at, line in enumerate(lines)]
         return "\n".join(f"{name:<15}{printable(text)}" for name, text in rows)
 
 

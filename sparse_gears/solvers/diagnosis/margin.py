@@ -23,8 +23,8 @@ from .terms import BlockForm, block_form
 from .units import Point, fitted_units, given_units, real_points
 
 _INVERTED = 1000  # rows up to which A⁻¹ is formed, in a tenth of a second
-_EXACT_STEPS, _ESTIMATED_STEPS = 30, 4  # of the power method; an estimate's noise outweighs further steps
-_PROBES = 8  # they leave an error of about a quarter in the margin
+_EXACT_STEPS, _ESTIMATED_STEPS = 60, 8  # of the power method; an estimate's noise outweighs further steps
+_PROBES = 8  # the estimate is then mostly within a quarter of the bound
 _SEARCH_SECONDS = 10.0  # modelled, after which no better point is sought
 _NAMED = 10  # entries; more are not read
 
@@ -154,11 +154,15 @@ class _Search:
     def _perron(self, product: Callable[[Array], Array]) -> tuple[Array, Array]:
         """The root of each block, and the vector."""
         blocks, y = self._form.blocks, np.ones(self._terms.size)
-        for _ in range(_EXACT_STEPS if self._is_rigorous else _ESTIMATED_STEPS):
+        roots = np.zeros(len(self.margins))
+        for step in range(_EXACT_STEPS if self._is_rigorous else _ESTIMATED_STEPS):
             earlier, image = y, product(y)
-            roots = np.bincount(blocks, image)  # y sums to 1 in each block
-            y = image / roots[blocks] + np.finfo(float).tiny
+            growth = np.bincount(blocks, image)  # y sums to 1 in each block
+            y = image / growth[blocks] + np.finfo(float).tiny
+            if not self._is_rigorous and 2 * step >= _ESTIMATED_STEPS:
+                roots += growth / (
+                    _ESTIMATED_STEPS / 2
+                )  # a mean, or the search would pick the luckiest point
         if self._is_rigorous:
-            roots[:] = 0
             np.maximum.at(roots, blocks, image / earlier)
         return roots, y

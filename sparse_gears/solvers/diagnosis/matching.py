@@ -2,11 +2,13 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import dijkstra, maximum_flow
+from scipy.sparse.csgraph import dijkstra, maximum_bipartite_matching, maximum_flow, reverse_cuthill_mckee
 
 from ...runtime.types import Array, Matrix
 from ..sparse_lu import ordering_seconds
 from .effort import Effort
+
+_FEW_ROWS = 20  # too few for a search to go astray in; setting up a flow would take longer than the verdict
 
 
 def pattern(rows: Array, columns: Array, size: int) -> Matrix:
@@ -17,13 +19,18 @@ def pattern(rows: Array, columns: Array, size: int) -> Matrix:
 def matched_rows(graph: Matrix, effort: Effort) -> Array:
     """The row of each column in a maximum matching, or −1.
 
-    It is a flow from a source through the rows and the columns to a sink. Dinic's method takes O(n√m) steps
-    for n entries, while SciPy's `maximum_bipartite_matching` can take minutes on a shuffled mesh.
+    SciPy's `maximum_bipartite_matching` can take minutes on a shuffled mesh. So this is Dinic's flow from a
+    source through the rows and the columns to a sink. In a banded order its first, greedy round leaves little.
     """
     size, count = graph.shape[0], graph.nnz
     if graph.diagonal().all():
         return np.arange(size)
     effort.spend(ordering_seconds(count + size), "matching equations with variables")
+    if size <= _FEW_ROWS:
+        return maximum_bipartite_matching(graph)
+    order = reverse_cuthill_mckee(sp.block_array([[None, graph], [graph.T, None]], format="csr"), True)
+    row_order, column_order = order[order < size], order[order >= size] - size
+    graph = graph[row_order][:, column_order].sorted_indices()
     source, sink = 2 * size, 2 * size + 1
     heads = np.concatenate([graph.indices + size, np.full(size, sink), np.arange(size)], dtype=np.int32)
     starts = np.r_[graph.indptr, count + 1 + np.arange(size), len(heads), len(heads)].astype(np.int32)
@@ -31,7 +38,7 @@ def matched_rows(graph: Matrix, effort: Effort) -> Array:
     flow = maximum_flow(network, source, sink).flow
     arcs = np.flatnonzero(flow.data[: flow.indptr[size]] > 0)
     rows = np.full(size, -1)
-    rows[flow.indices[arcs] - size] = flow.indptr.searchsorted(arcs, "right") - 1
+    rows[column_order[flow.indices[arcs] - size]] = row_order[flow.indptr.searchsorted(arcs, "right") - 1]
     return rows
 
 
