@@ -16,7 +16,7 @@ import sparse_gears as sg
 
 PAGE = Path(__file__).parents[1] / "api.md"
 CHAPTERS = {
-    "Diagnosis": ["diagnose", "Diagnosis"],
+    "Diagnosing": ["diagnose", "Diagnosis"],
     "Solving": ["nearest", "distance_to_singularity", "distance_curve"],
     "Results": ["Result", "load_result"],
     "Steps": ["Step"],
@@ -35,7 +35,7 @@ _FURTHER_READING = {
     "[the kernel route](kernel-route.md#limits).",
     "Solving": "The [tutorial](tutorial.md) shows these at work. [The method](method.md) explains `nearest`, "
     "and [distance to singularity](singularity.md) the two questions and the choice of route.",
-    "Diagnosis": "[Is it singular?](diagnosis.md) says how to read the answer.",
+    "Diagnosing": "[Is it singular?](diagnosis.md) says how to read the answer.",
     "Results": "[Saved results](results.md) describes the files.",
     "Lower bounds": "[Lower bounds](bounds.md) has the inequalities.",
     "Files": "[Input files](files.md) describes the formats.",

@@ -34,7 +34,7 @@ class _Parser(argparse.ArgumentParser):
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="sparse-gears",
-        description="Is a matrix polynomial singular? Find out, or find the nearest singular or low-rank one.",
+        description="Is a matrix polynomial singular? Which singular or low-rank one is nearest?",
         epilog=_epilog([f"{name} {lines[0]}" for name, lines in _EXAMPLES.items()]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU, spilu, splu
 
 from ..arithmetic.fill import factor_column_counts
@@ -23,6 +24,7 @@ from ..runtime.types import Array, Matrix
 from .cost import flop_seconds
 
 _ORDERING_SECONDS = 4e-7  # for each entry of M: to order it, permute it and count
+_SCATTERING_SECONDS = 1.5e-10  # for each entry and each place that it lies off the diagonal, on random graphs
 _ENTRY_SECONDS = 4e-8  # SuperLU's own search for the structure, for each entry of the factors
 _SLOWER_THAN_BLAS = 2  # its supernodal updates, against products of dense matrices
 _PANEL = 4  # columns updated together; each takes dense work vectors, and more gain little
@@ -50,6 +52,18 @@ def ordering_seconds(entry_count: float) -> float:
     return _ORDERING_SECONDS * entry_count
 
 
+def scattering_seconds(matrix: Matrix) -> float:
+    """What ordering takes beyond `ordering_seconds` where no order gives a narrow band."""
+    rows, columns = sp.coo_array(matrix).coords
+    lengths = np.maximum(*(np.bincount(at, minlength=matrix.shape[0]) for at in (rows, columns)))
+    is_full = lengths > _FULL_ROW * math.sqrt(matrix.shape[0])
+    is_kept = ~(is_full[rows] | is_full[columns])
+    graph = sp.csr_array((is_kept, (rows, columns)), matrix.shape)
+    graph.eliminate_zeros()
+    place = np.argsort(reverse_cuthill_mckee(graph))
+    return _SCATTERING_SECONDS * float(abs(place[rows] - place[columns]).sum(where=is_kept))
+
+
 class SparseLU:
     """Orders a square sparse M and counts its fill, up to `most_entries`. `factorize` then forms the factors.
 
@@ -67,14 +81,18 @@ class SparseLU:
             matrix = _stretched(matrix, self._full_rows, self._cut_order)
             self._order = _column_order(matrix, False, False)
         self._matrix = matrix[:, self._order][self._order]
+        self.count(most_entries)
+
+    def count(self, most_entries: float) -> None:
+        """Set `entry_count` and `seconds`. It takes a step for each entry, so it gives up past the most."""
         rows = sp.csr_array(self._matrix)
-        graph = _edges(rows) if on_diagonal else _row_stars(rows)
+        graph = _edges(rows) if self._on_diagonal else _row_stars(rows)
         below = factor_column_counts(graph.indptr, graph.indices, int(min(most_entries / 2, 2**62)))
         counts = below + 1.0 if len(below) else np.full(1, math.inf)
         self.entry_count = 2 * float(counts.sum())
         """Of L and U, at most; or infinity, if that is far above `most_entries`."""
         flops = 2 * _SLOWER_THAN_BLAS * float(counts @ counts)
-        self.seconds = _ENTRY_SECONDS * self.entry_count + flop_seconds(flops, matrix.dtype)
+        self.seconds = _ENTRY_SECONDS * self.entry_count + flop_seconds(flops, rows.dtype)
 
     def refilled(self, matrix: Matrix) -> "SparseLU":
         """For another matrix with the same pattern, without ordering and counting again."""

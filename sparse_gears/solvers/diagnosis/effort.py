@@ -1,5 +1,6 @@
 """The limits on time and memory, and factorizations within them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -9,13 +10,14 @@ import scipy.sparse as sp
 
 from ...runtime.memory import format_bytes
 from ...runtime.types import Matrix
-from ..sparse_lu import DenseLU, SparseLU, ZeroPivotError, ordering_seconds
+from ..sparse_lu import DenseLU, SparseLU, ZeroPivotError, ordering_seconds, scattering_seconds
 
 LU: TypeAlias = SparseLU | DenseLU
 
 _FACTOR_COPIES = 2  # SuperLU copies its arrays as they grow, and SciPy does to show the pivots
 _MATRIX_COPIES = 6  # made in assembling, ordering and permuting a sparse matrix
 _ROW_BYTES = 400  # SuperLU's work arrays, and the probe vectors
+_COUNT_SECONDS = 4e-9  # for each entry of the factors
 _SOLVE_SECONDS = 2e-9  # for each entry of the factors, and one column
 
 
@@ -74,7 +76,13 @@ class Factorizer:
         effort.require(beside, "a factorization")
         if self._ordered is None:
             effort.spend(ordering_seconds(matrix.nnz), "ordering a factorization")
-            most_entries = effort.memory_limit / (_FACTOR_COPIES * entry_bytes)
-            self._ordered = SparseLU(matrix, most_entries, on_diagonal=self._on_diagonal, is_mesh=False)
+            effort.spend(scattering_seconds(matrix), "ordering a factorization")
+            fitting = effort.memory_limit / (_FACTOR_COPIES * entry_bytes)
+            most = min(fitting, ordering_seconds(matrix.nnz) / _COUNT_SECONDS)
+            self._ordered = SparseLU(matrix, most, on_diagonal=self._on_diagonal, is_mesh=False)
+            while self._ordered.entry_count == math.inf and most < fitting:  # in stages, since it can be long
+                most = min(fitting, 4 * most)
+                effort.spend(_COUNT_SECONDS * most, "counting the entries of the factors")
+                self._ordered.count(most)
         effort.require(beside + _FACTOR_COPIES * entry_bytes * self._ordered.entry_count, "a factorization")
         return self._ordered.refilled(matrix)

@@ -50,10 +50,10 @@ class Fault:
         self.rank = form.terms.size - self._core.dimension
 
     def equations(self) -> Array:
-        return self._form.equations[_ranked(self._leads_from, self._among(self._leads_from).left)]
+        return _ranked(self._form.equations[self._leads_from], self._among(self._leads_from).left)
 
     def variables(self) -> Array:
-        return _ranked(self._leads_to, self._among(self._leads_to).right)
+        return _ranked(np.flatnonzero(self._leads_to), self._among(self._leads_to).right)
 
     def _among(self, is_kept: Array) -> NullSpaces:
         if is_kept.sum() == len(self._core.left):
@@ -61,9 +61,10 @@ class Fault:
         return _null_spaces(self._form.terms.among(is_kept), self._core.dimension, self._rng, self._effort)
 
 
-def _ranked(is_kept: Array, sizes: Array) -> Array:
-    order = np.argsort(-sizes, kind="stable")
-    return np.flatnonzero(is_kept)[order[sizes[order] > _INVOLVED * sizes.max()]]
+def _ranked(indices: Array, sizes: Array) -> Array:
+    sizes = (sizes / sizes.max()).astype(np.float32)  # so that rounding does not order equals
+    order = np.lexsort((indices, -sizes))
+    return indices[order[sizes[order] > _INVOLVED]]
 
 
 def _null_spaces(terms: Terms, least: int, rng: np.random.Generator, effort: Effort) -> NullSpaces:

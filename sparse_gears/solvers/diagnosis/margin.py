@@ -124,7 +124,9 @@ class _Search:
             Entry(
                 int(terms.powers[t]), int(self._form.equations[terms.rows[t]]), int(terms.columns[t]), share
             )
-            for t in np.argsort(-shares, kind="stable")[:_NAMED]
+            for t in np.argsort(-shares.astype(np.float32), kind="stable")[
+                :_NAMED
+            ]  # rounding must not order equals
             if (share := float(shares[t])) > 0
         ]
         return Margin(float(self.margins[weakest]), self._is_rigorous, entries)

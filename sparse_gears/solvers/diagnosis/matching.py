@@ -20,7 +20,7 @@ def matched_rows(graph: Matrix, effort: Effort) -> Array:
     """The row of each column in a maximum matching, or −1.
 
     SciPy's `maximum_bipartite_matching` can take minutes on a shuffled mesh. So this is Dinic's flow from a
-    source through the rows and the columns to a sink. In a banded order its first, greedy round leaves little.
+    source through the rows and the columns to a sink. In a banded order its greedy first round does most.
     """
     size, count = graph.shape[0], graph.nnz
     if graph.diagonal().all():

@@ -65,7 +65,8 @@ def has_steady_determinant(
 ) -> Array:
     """For each block, with the arguments of `trial`."""
     values, is_steady = evaluated(terms, point, effort)[0], np.bincount(blocks) > 0
-    factorize, logarithms = Factorizer(effort, on_diagonal=True), []
+    factorize = Factorizer(effort, on_diagonal=True)
+    logarithms: list[Array] = []
     while is_steady.any() and len(logarithms) < 3:
         scales = rng.uniform(1, 2, terms.size)  # a pivot that is one unit of rounding would else repeat
         changes = scales[terms.rows] * (1 + ROUNDING * rng.standard_normal(len(values)))

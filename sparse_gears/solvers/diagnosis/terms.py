@@ -114,7 +114,7 @@ def _listed(matrices: Sequence[Matrix], effort: Effort, is_dense: bool) -> Terms
                 (P := P.copy()).sum_duplicates()
             rows, columns, values = np.repeat(np.arange(size), np.diff(P.indptr)), P.indices, P.data
         parts.append((np.full(len(rows), power), rows, columns, values))
-    *indices, values = zip(*parts, strict=True)
-    powers, rows, columns = (np.concatenate(part, dtype=np.int32) for part in indices)
-    terms = Terms(size, powers, rows, columns, np.concatenate(values, dtype=dtype), is_dense)
+    *indices, entries = zip(*parts, strict=True)
+    powers, all_rows, all_columns = (np.concatenate(part, dtype=np.int32) for part in indices)
+    terms = Terms(size, powers, all_rows, all_columns, np.concatenate(entries, dtype=dtype), is_dense)
     return terms.where(terms.values != 0)

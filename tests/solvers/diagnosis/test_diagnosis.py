@@ -16,7 +16,7 @@ from sparse_gears.solvers.diagnosis.verdict import verdict
 
 
 def kronecker(*blocks):
-    """Each block is (kind, n): L or its transpose T with n + 1 on the long side, N, or Jordan's for a number."""
+    """Each is (kind, n): L, which is n×(n + 1), its transpose T, N, or an eigenvalue for a Jordan block."""
 
     def pencil(kind, n):
         if kind in ("L", "T"):
@@ -247,6 +247,13 @@ def test_undecided_says_why(P, limits, cause):
     assert (found.singular, found.rank, found.margin) == (None, None, None)
     assert cause in found.reason
     assert "undecided" in str(found)
+
+
+def test_the_ordering_of_a_random_graph_is_priced_above_that_of_a_mesh():
+    rng, one = np.random.default_rng(0), np.ones((1600, 1))
+    bordered = sp.block_array([[MESH[0], one], [one.T, None]], format="csr")
+    random, order = sp.csr_array(rng.random((1600, 1600)) < 5 / 1600), rng.permutation(1601)
+    assert 5 * sparse_lu.scattering_seconds(bordered[order][:, order]) < sparse_lu.scattering_seconds(random)
 
 
 @pytest.mark.parametrize("error", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails")])
