@@ -111,10 +111,10 @@ def _fill_in(
 
 
 def _label(found: Diagnosis, rows: list[str] | None, columns: list[str] | None) -> None:
-    if rows is not None:
+    if rows and len(rows) == found.size:
         found.equation_labels = [rows[row] for row in found.equations]
         found.entries = [entry | {"row_label": rows[entry["row"]]} for entry in found.entries]
-    if columns is not None:
+    if columns and len(columns) == found.size:
         found.variable_labels = [columns[column] for column in found.variables]
         found.entries = [entry | {"column_label": columns[entry["column"]]} for entry in found.entries]
 

@@ -24,7 +24,7 @@ def load_dense():
 
     def load_dense(*paths, **options):
         coefficients = load(*paths, **options)
-        assert type(coefficients) is list
+        assert isinstance(coefficients, list)
         for matrix in coefficients:
             assert type(matrix) in (sp.csr_array, np.ndarray)
             assert matrix.dtype in (np.float64, np.complex128)
