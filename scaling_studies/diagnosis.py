@@ -11,7 +11,7 @@ import sparse_gears as sg
 
 from .harness import Row, Study, in_fresh_process, require, run_study, timed
 
-_LARGEST_FOR_QZ = 2500  # rows; it takes most of a minute there, and grows with their cube
+_LARGEST_FOR_QZ = 2000  # rows; it takes up to a minute there, and grows with their cube
 
 
 def chain(masses: int) -> list:
@@ -34,9 +34,9 @@ def flow(side: int, held: int = 1) -> list:
 
 
 MODELS = {
-    "chain": (chain, [500, 1000, 50_000, 500_000]),
-    "flow": (flow, [26, 300]),
-    "floating flow": (lambda side: flow(side, held=0), [26, 150]),
+    "chain": (chain, [500, 500_000]),
+    "flow": (flow, [19, 100]),
+    "floating flow": (lambda side: flow(side, held=0), [19, 100]),
 }
 
 
