@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arithmetic.tall import frobenius_norm, householder_qr
 from ..operators.polynomial import DensePolynomial, Polynomial, WedgePolynomial
+from ..runtime.rounding import SOLVE_ROUNDING
 from ..runtime.types import Array
 from ..solvers.question import Question
 from ..solvers.route import Outcome
@@ -14,8 +15,6 @@ from .perturbation import coefficient_norms, perturbation
 
 TOLERANCE = 1e-9
 """Of ‖K‖: far above the rounding of any route, also with ill-conditioned factors."""
-ROUNDING = 1e-12
-"""Of a norm: what is left of zero."""
 STORAGE = 1e-13
 """Of ‖Δ‖: the rounding of an S that a light weight has made far larger than P."""
 
@@ -50,7 +49,7 @@ def rank_tolerance(S: Polynomial, relative_change: float) -> float:
     """Factors have their rank by construction. Any other S could be an input that was hardly changed."""
     if isinstance(S, WedgePolynomial):
         return TOLERANCE
-    return max(min(TOLERANCE, _UNEXPLAINED * relative_change), ROUNDING, STORAGE * relative_change)
+    return max(min(TOLERANCE, _UNEXPLAINED * relative_change), SOLVE_ROUNDING, STORAGE * relative_change)
 
 
 def rank_defect(claim: Claim, rng: np.random.Generator) -> float:

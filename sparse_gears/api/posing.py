@@ -11,13 +11,13 @@ from ..coefficients.intake import as_coefficients
 from ..coefficients.labels import labels_of
 from ..coefficients.protocol import Coefficients
 from ..runtime.errors import InputError, InputTypeError, warn
+from ..runtime.rounding import PRODUCT_ROUNDING
 from ..runtime.threads import blas_threads
 from ..runtime.types import Array
 from ..solvers.question import Question
 from .checks import one_of, whole_number
 from .summary import percent
 
-_ROUNDING = 1e-14  # a symmetric part of this relative size is left by forming a skew matrix in doubles
 _NOTABLE_SYMMETRY = 0.01  # of ‖P‖; less may be noise on a model that is meant to be skew
 _WIDEST_WEIGHTS = 1e100  # their squares, times those of the entries, must stay in range
 
@@ -103,7 +103,7 @@ def _checked_powers(K: Coefficients, fixed: Any) -> list[int]:
 
 def _require_structure(K: Coefficients, power: int) -> None:
     skew_norm, symmetric_norm = (norms[power] for norms in K.coefficient_norms())
-    if symmetric_norm > _ROUNDING * skew_norm:
+    if symmetric_norm > PRODUCT_ROUNDING * skew_norm:
         raise InputError(
             f"coefficient {power} is fixed and not skew-symmetric, so no skew-symmetric polynomial can be "
             "reached; structure='general' asks for any singular polynomial"

@@ -17,6 +17,7 @@ from ..arithmetic.tall import frobenius_norm
 from ..coefficients.protocol import Coefficients
 from ..coefficients.views import structured_part
 from ..operators.polynomial import Polynomial, WedgePolynomial
+from ..runtime.rounding import SOLVE_ROUNDING
 from ..runtime.types import Array, Matrix
 from ..solvers.misfit import accurate_misfit
 from .perturbation import low_rank_perturbation
@@ -24,7 +25,6 @@ from .perturbation import low_rank_perturbation
 _ALL_ENTRIES = 1500  # rows, up to which that takes a second or two at any rank
 _BLOCK_NUMBERS = 1 << 20  # 8 MB of columns at a time
 _PROBES = 32  # estimate a norm to some tens of percent
-_SAME = 1e-12  # of ‖K‖: two products of one input differ by less
 _CANCELLED = 1e-5  # of ‖K‖²; below it the sum keeps fewer than ten digits
 
 
@@ -73,7 +73,10 @@ def _changes(
     if isinstance(S, WedgePolynomial):
         return _from_factors(K, parts, S)
     assert correction is not None
-    if math.hypot(*_differences(parts, S, rng.standard_normal((size, 2)), correction)) <= _SAME * K.norm:
+    if (
+        math.hypot(*_differences(parts, S, rng.standard_normal((size, 2)), correction))
+        <= SOLVE_ROUNDING * K.norm
+    ):
         return np.array([_low_rank_norm(correction, power) for power in range(len(parts))]), exact
     estimate = _differences(parts, S, rng.standard_normal((size, _PROBES))) / math.sqrt(_PROBES)
     return estimate, exact  # S was made for another input, and no figure should pass

@@ -19,9 +19,9 @@ from ..coefficients.checks import checked_matrices
 from ..coefficients.views import general_part
 from ..operators.polynomial import as_array
 from ..runtime.errors import InputError
+from ..runtime.rounding import EPSILON
 from ..runtime.threads import blas_threads
 from ..runtime.types import Array
-from ..solvers.misfit import EPSILON
 from .checks import whole_number
 from .posing import opened, pose
 

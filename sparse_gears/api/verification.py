@@ -11,9 +11,10 @@ from ..arithmetic.tall import frobenius_norm
 from ..operators.polynomial import CorrectedPolynomial, GeneralPolynomial, Polynomial
 from ..runtime.errors import InputError, InputTypeError
 from ..runtime.memory import MemoryLimit, resolve_limit
+from ..runtime.rounding import SOLVE_ROUNDING
 from ..runtime.types import Array
 from ..solvers.diagnosis.verdict import verdict
-from .acceptance import ROUNDING, STORAGE, TOLERANCE, Claim, rank_defect, rank_tolerance
+from .acceptance import STORAGE, TOLERANCE, Claim, rank_defect, rank_tolerance
 from .checks import random_generator
 from .posing import opened
 from .recomputing import Recomputed, recomputed
@@ -105,8 +106,9 @@ def verify(
     skew_defect = _skew_defect(S, generator) / scale if result.structure == "skew" else 0.0
     relative_change = math.hypot(*found.changes) / scale
     claim = Claim(S, result.structure, result.rank, result.kernel, result.kernel_degree, result.kernel_side)
-    is_input = result.kernel is None and _is_singular_input(claim, memory_limit, generator)
-    defect = 0.0 if is_input else rank_defect(claim, generator) / scale
+    defect = (
+        _input_defect(claim, memory_limit) if _is_bare_input(claim) else rank_defect(claim, generator) / scale
+    )
     faults = []
     if not skew_defect <= max(TOLERANCE, STORAGE * relative_change):
         faults.append("S is not skew-symmetric")
@@ -119,20 +121,27 @@ def verify(
     return Verification(skew_defect, defect, distance, skew_distance, tuple(faults))
 
 
-def _is_singular_input(claim: Claim, memory_limit: MemoryLimit, rng: np.random.Generator) -> bool:
-    """An input that was returned as it is has no kernel to show, and may be too large for an SVD."""
+def _is_bare_input(claim: Claim) -> bool:
+    """Whether S is a singular input, returned as it is. It has no kernel to show, and may be of any size."""
     S = claim.S
-    if not isinstance(S, CorrectedPolynomial | GeneralPolynomial) or S.correction.terms(0)[0].size:
+    if claim.kernel is not None or not isinstance(S, CorrectedPolynomial | GeneralPolynomial):
         return False
-    if claim.rank != S.size - 1 - (claim.structure == "skew") or isinstance(S.base[0], LinearOperator):
-        return False
-    return bool(verdict(S.base, rng, resolve_limit(memory_limit), lambda _: True).singular)
+    is_unchanged = not S.correction.terms(0)[0].size and not isinstance(S.base[0], LinearOperator)
+    return is_unchanged and claim.rank == S.size - 1 - (claim.structure == "skew")
+
+
+def _input_defect(claim: Claim, memory_limit: MemoryLimit) -> float:
+    assert isinstance(claim.S, CorrectedPolynomial | GeneralPolynomial)
+    found = verdict(claim.S.base, np.random.default_rng(0), resolve_limit(memory_limit), lambda _: True)
+    if found.singular is None:
+        raise InputError(f"the rank of S cannot be verified: {found.reason}")
+    return 0.0 if found.singular else 1.0
 
 
 def _wrong_figures(
     result: Result, found: Recomputed, weights: Array, skew_distance: float, distance: float
 ) -> list[str]:
-    errors = 2 * found.errors + ROUNDING * found.norms
+    errors = 2 * found.errors + SOLVE_ROUNDING * found.norms
     error, whole = math.hypot(*weights * errors), math.hypot(found.norm, *found.symmetric_norms)
     figures = [
         ("skew distance", result.skew_distance, skew_distance, error),
@@ -144,7 +153,12 @@ def _wrong_figures(
             0,
         ),
         # An older file gives this one only to half the digits.
-        ("symmetric part", result.symmetric_norm, math.hypot(*found.symmetric_norms), ROUNDING**0.5 * whole),
+        (
+            "symmetric part",
+            result.symmetric_norm,
+            math.hypot(*found.symmetric_norms),
+            SOLVE_ROUNDING**0.5 * whole,
+        ),
     ]
     slack = _FIGURE_TOLERANCE * math.hypot(*found.changes)  # a small share has the rounding of the whole
     for power, reported in enumerate(result.perturbation_norms or []):
@@ -158,7 +172,7 @@ def _wrong_figures(
         f"coefficient {power} is fixed, and has moved"
         for power in np.flatnonzero((weights == 0) & (found.changes > errors))
     ]
-    if not found.perturbation_defect <= ROUNDING * found.norm + _FIGURE_TOLERANCE * math.hypot(
+    if not found.perturbation_defect <= SOLVE_ROUNDING * found.norm + _FIGURE_TOLERANCE * math.hypot(
         *found.changes
     ):
         faults.append("the perturbation is not S less the input")

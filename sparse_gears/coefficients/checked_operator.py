@@ -8,13 +8,12 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..arithmetic.tall import frobenius_norm
 from ..runtime.errors import InputError
+from ..runtime.rounding import FACTOR_ROUNDING
 from ..runtime.types import Array
 from .checks import working_dtype
 
 Product = Callable[[Array], Array]
 
-ROUNDING = 1e-13
-"""A part of P this small, relative to P, is the rounding of its products: a few hundred ulps."""
 _PROBES = 4  # their sketch XᵀPX has 16 entries, which will not all be small by chance
 # An operator may solve or transform inside, so half of the digits of its dtype may be noise.
 _NOISE_IN_SINGLE, _NOISE_IN_DOUBLE = 1e-4, 1e-8
@@ -41,7 +40,7 @@ class CheckedOperator:
         image = self.times(probes)
         sketch, scale = probes.T @ image, frobenius_norm(image) * _PROBES**0.5  # both about _PROBES·‖P‖
         symmetric_part, skew_part = (frobenius_norm(sketch + sign * sketch.T) / 2 for sign in (1, -1))
-        self.is_skew = symmetric_part <= ROUNDING * scale
+        self.is_skew = symmetric_part <= FACTOR_ROUNDING * scale
         if self.is_skew:
             return
         self._adjoint = self._working_form(operator.rmatvec, operator.rmatmat, probes)
@@ -50,7 +49,7 @@ class CheckedOperator:
                 raise InputError(f"coefficient {power}: rmatvec is not the conjugate transpose of matvec")
         elif symmetric_part <= self.tolerance * scale:
             self.is_skew = True
-        elif skew_part > ROUNDING * scale:
+        elif skew_part > FACTOR_ROUNDING * scale:
             raise InputError(
                 f"coefficient {power} is an operator that is not skew-symmetric or symmetric, so its "
                 "transpose is needed: give it an rmatvec (the conjugate transpose)"

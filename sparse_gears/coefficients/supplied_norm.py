@@ -12,8 +12,8 @@ import numpy as np
 
 from ..arithmetic.tall import frobenius_norm
 from ..runtime.errors import InputError
+from ..runtime.rounding import FACTOR_ROUNDING
 from ..runtime.types import Array
-from .checked_operator import ROUNDING
 from .composed import SkewPart
 from .matrix_free import OperatorPart
 from .protocol import Structure
@@ -56,7 +56,7 @@ def total_norms(parts: Sequence[SkewPart]) -> tuple[float, float]:
 def confirmed_norms(parts: Sequence[SkewPart], claim: Claim) -> tuple[float, float]:
     """The true norms where they are cheap, else the claim. Refuses a claim that the evidence contradicts."""
     operators = [part for part in parts if isinstance(part, OperatorPart)]
-    noise = max((operator.P.tolerance for operator in operators), default=ROUNDING)
+    noise = max((operator.P.tolerance for operator in operators), default=FACTOR_ROUNDING)
     if not operators or operators[0].P.size <= _EXACT_SIZE:
         norms = total_norms(parts)
         check_claim(claim, norms, noise)
@@ -77,7 +77,7 @@ def confirmed_norms(parts: Sequence[SkewPart], claim: Claim) -> tuple[float, flo
     raise refusal
 
 
-def check_claim(claim: Claim, norms: tuple[float, float], noise: float = ROUNDING) -> None:
+def check_claim(claim: Claim, norms: tuple[float, float], noise: float = FACTOR_ROUNDING) -> None:
     if (wrong := _first_outside(claim, np.array(norms), np.array(norms), noise)) is not None:
         raise _refusal(claim, wrong, norms[wrong], "{:.10g}")
 

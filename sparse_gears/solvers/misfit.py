@@ -18,10 +18,10 @@ from ..arithmetic.double_double import add_gram, compare_entries, inner_product
 from ..arithmetic.tall import row_chunks
 from ..coefficients.protocol import Coefficients
 from ..operators.polynomial import WedgePolynomial
+from ..runtime.rounding import EPSILON
 from ..runtime.threads import thread_map
 from ..runtime.types import Array, Matrix
 
-EPSILON = float(np.finfo(float).eps)
 _DOUBLE_DOUBLE_COST = 60  # of a product, against one in BLAS
 _IDENTITY_LIMIT = 2048  # up to this size an operator is applied to every unit vector
 _UNITS_AT_ONCE = 128

@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ..coefficients.protocol import Coefficients
+from ..runtime.rounding import SOLVE_ROUNDING
 from ..runtime.types import Array
-
-_ROUNDING = 1e-12  # of the norm: what the routes leave of an input that is singular already
 
 
 @dataclass(frozen=True)
@@ -95,7 +94,7 @@ class Question:
     def negligible_misfit(self) -> float:
         """A misfit that is only rounding error, even if all of it falls on the lightest coefficient."""
         lightest = self.free_weights[self.free_weights > 0].min()
-        return (_ROUNDING * min(1.0, lightest * self.K.input_norm / self.norm)) ** 2
+        return (SOLVE_ROUNDING * min(1.0, lightest * self.K.input_norm / self.norm)) ** 2
 
     def __str__(self) -> str:
         return f"rank {self.rank} at size {self.size} and degree {self.degree}"

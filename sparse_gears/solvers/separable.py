@@ -13,10 +13,10 @@ from ..arithmetic.gaussian import random_block
 from ..arithmetic.tall import householder_qr
 from ..coefficients.protocol import Coefficients
 from ..operators.polynomial import WedgePolynomial
+from ..runtime.rounding import PRODUCT_ROUNDING
 from ..runtime.types import Array
 
 _PROBES = 2  # a single one too often misjudges which combination is largest
-_ROUNDING = 1e-14  # what rounding the products leaves of the second singular value, against the first
 
 
 class DominantCombination(NamedTuple):
@@ -37,4 +37,4 @@ def dominant_combination(
     triangle = householder_qr(images)[1]  # has the inner products of `images`, in few rows
     by_power = triangle.reshape(-1, grades, _PROBES).transpose(0, 2, 1).reshape(-1, grades)
     _, values, directions = np.linalg.svd(by_power, full_matrices=False)
-    return DominantCombination(directions[0].conj(), bool(np.all(values[1:] < _ROUNDING * values[0])))
+    return DominantCombination(directions[0].conj(), bool(np.all(values[1:] < PRODUCT_ROUNDING * values[0])))

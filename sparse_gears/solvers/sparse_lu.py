@@ -20,6 +20,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU, spilu, splu
 
 from ..arithmetic.fill import factor_column_counts
+from ..runtime.rounding import FACTOR_ROUNDING
 from ..runtime.types import Array, Matrix
 from .cost import flop_seconds
 
@@ -30,7 +31,6 @@ _SLOWER_THAN_BLAS = 2  # its supernodal updates, against products of dense matri
 _PANEL = 4  # columns updated together; each takes dense work vectors, and more gain little
 _FULL_ROW = 10  # times √n entries: COLAMD's own threshold for setting a row aside
 _PIECE = 8  # entries; shorter pieces add more unknowns, and longer ones more fill
-_EXACT = 1e-13  # a backward error of a few hundred units of rounding, for modest growth of the pivots
 
 
 class ZeroPivotError(np.linalg.LinAlgError):
@@ -167,7 +167,7 @@ def _is_exact(M: Matrix, solve: Callable[[Array], Array]) -> bool:
     with np.errstate(all="ignore"):
         right = M @ np.random.default_rng(0).standard_normal((M.shape[0], 1))
         x = solve(right)
-        return bool(abs(M @ x - right).max() <= _EXACT * (abs(M) @ abs(x)).max() < np.inf)
+        return bool(abs(M @ x - right).max() <= FACTOR_ROUNDING * (abs(M) @ abs(x)).max() < np.inf)
 
 
 def _stretched(matrix: Matrix, full_rows: Array, order: Array) -> Matrix:

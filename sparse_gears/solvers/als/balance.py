@@ -10,6 +10,7 @@ import numpy as np
 
 from ...arithmetic.tall import combine, gram
 from ...operators.layout import Layout
+from ...runtime.rounding import EPSILON
 from ...runtime.types import Array
 from ..cost import flop_seconds
 from .factors import Factor, Factors
@@ -17,7 +18,6 @@ from .factors import Factor, Factors
 _GAUGE_CONDITION = 1e3  # of the scaled Gram matrix; products with K lose about its square root
 _SHEAR_ROUNDS = 12  # a guard: a shear is exact only for an orthogonal partner, but two or three rounds do
 _WORTHWHILE_SHEAR = 0.02  # of the factor's squared norm
-_ROUNDING = 1e-16  # eigenvalues of a scaled Gram matrix below it are noise
 _EQUALIZING_FLOOR = 1e-8  # one round stretches a column by at most the root of its inverse
 _ONE_ROUND = 1e-2  # if the shortest column is this much of the longest, a second round would change nothing
 _BALANCING_PRODUCTS = 10  # of a factor and a small square matrix, or their cost in decompositions
@@ -28,7 +28,7 @@ def orthogonalizing_rotation(factor: Factor) -> Array | None:
 
     Its conjugate turns the partner, whose columns stay as independent as they were.
     """
-    root, _, condition = _column_root(factor, _ROUNDING)
+    root, _, condition = _column_root(factor, EPSILON)
     if condition < _GAUGE_CONDITION:
         return None
     rotation = np.zeros_like(root)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arithmetic.tall import combine, gram, householder_qr
+from ...runtime.rounding import EPSILON
 from ...runtime.types import Array
-from ..misfit import EPSILON
 from .factors import Factor
 
 _GRAM_CONDITION = 1e4  # of Λ; QᴴQ differs from I by so many rounding errors

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator, lsmr, lsqr
 
 from ...operators.wedge import WedgeOperator
 from ...runtime.errors import InputError
+from ...runtime.rounding import FACTOR_ROUNDING, STEP_ROUNDING
 from ...runtime.types import Array
 from ..cost import flop_seconds
 from ..options import LeastSquares, PreconditionerMaker
@@ -22,9 +23,7 @@ from .deadline import Deadline
 from .inner_residuals import residual_norms
 from .preconditioning import Preconditioned, by_svd, by_user, unpreconditioned
 
-_RANK_CUTOFF = 1e-13  # of the largest singular value: some hundred rounding errors
 _GRAM_ROWS, _GRAM_CONDITION = 200, 1e4  # the right vectors are orthonormal to so many rounding errors
-_ROUNDING = 1e-15  # of ‖Mᴴr‖ against ‖M‖‖r‖, and of ‖r‖ against ‖c‖
 _INEXACT_ITERATIONS = 200  # the next sweep goes on from there, with a better W
 _ITERATIONS_PER_UNKNOWN = 10  # for an exact solve; without rounding errors one would do
 _FIRST_ROUND_SECONDS = 0.5  # modelled
@@ -47,7 +46,7 @@ def truncated_svd(matrix: Array) -> TruncatedSvd:
             left, values = left[:, ::-1].copy(), np.sqrt(squares[::-1])
             return TruncatedSvd(left, values, (left / values).conj().T @ matrix)
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
-    kept = np.count_nonzero(values > _RANK_CUTOFF * values[0])
+    kept = np.count_nonzero(values > FACTOR_ROUNDING * values[0])
     return TruncatedSvd(left[:, :kept], values[:kept], right[:kept])
 
 
@@ -105,7 +104,7 @@ class CoreSolver:
         residual = c - plain.matvec(previous.T.ravel())
         system = self._system(plain, svd, residual)
         residual_norm, slope = np.linalg.norm(residual), np.linalg.norm(system.M.rmatvec(residual))
-        if not slope > _ROUNDING * system.norm * residual_norm:
+        if not slope > STEP_ROUNDING * system.norm * residual_norm:
             return previous, InnerWork()
 
         # SciPy's stopping tests are not scale free, so the right-hand side has norm 1.
@@ -163,7 +162,7 @@ class CoreSolver:
         self, M: LinearOperator, b: Array, start: Array | None, tolerance: float, length: int
     ) -> _Round:
         # SciPy divides by its running estimate of ‖M‖_F, which soon is about twice ‖M‖₂.
-        options = {"atol": max(tolerance / 2, _ROUNDING), "btol": _ROUNDING, "conlim": 0, "x0": start}
+        options = {"atol": max(tolerance / 2, STEP_ROUNDING), "btol": STEP_ROUNDING, "conlim": 0, "x0": start}
         if self.solver == "lsmr":
             return _Round(start, *lsmr(M, b, maxiter=length, **options)[:3])
         return _Round(start, *lsqr(M, b, iter_lim=length, **options)[:3])

@@ -22,8 +22,9 @@ import numpy as np
 
 from ...arithmetic.tall import combine
 from ...operators.layout import Pairing, pairing
+from ...runtime.rounding import EPSILON
 from ...runtime.types import Array
-from ..misfit import EPSILON, Misfit, rounded
+from ..misfit import Misfit, rounded
 from .basis import Basis, orthonormal_basis
 from .core import CoreSolver, InnerWork, closed_form, truncated_svd
 from .deadline import Deadline

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...operators.layout import pairing
 from ...operators.polynomial import WedgePolynomial
+from ...runtime.rounding import EPSILON
 from ...runtime.types import Array
 from .balance import balanced
 from .factors import Factors, factors_from
@@ -20,7 +21,6 @@ from .factors import Factors, factors_from
 _LANDING = 2.5  # times the reach: far enough from the pole that the next look does not jump back
 _LARGEST_CHANGE = 0.2  # of S, against the residual, so that the trial can win it back
 _LEAST_JUMP = 1.2  # of |t|; a shorter one is left to descent
-_ROUNDING = 1e-16  # of a squared singular value
 
 
 def has_poles(factors: Factors) -> bool:
@@ -68,7 +68,7 @@ def _near_null_vectors(W: Array, reach: float) -> list[tuple[float, Array]]:
     squares, vectors = np.linalg.eigh(toeplitz.conj() @ toeplitz.T)
     if not (quartile := squares[len(squares) // 4]) > 0:
         return []
-    ratios = np.sqrt(np.maximum(squares / quartile, _ROUNDING))
+    ratios = np.sqrt(np.maximum(squares / quartile, EPSILON))
     return [(ratios[index], vectors[:, index].reshape(2, -1)) for index in np.flatnonzero(ratios < reach)]
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from ...arithmetic.gaussian import random_block
 from ...arithmetic.tall import gram
 from ...coefficients.protocol import Coefficients
+from ...runtime.rounding import SOLVED
 from ...runtime.types import Array
 from ..misfit import Misfit, accurate_misfit
 from .factors import Factors
-from .stopping import SOLVED
 
 _TRUSTED_ERROR = 1e-8  # of a misfit: a tenth of the default `tol`, so that the stopping rule sees true gains
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 
+from ...runtime.rounding import SOLVED
 from .. import starts
 from ..monitor import Monitor, Step
 from ..route import Pause
@@ -21,7 +22,7 @@ from .progress import Progress
 from .resplit import lowered
 from .run import Phase, Run
 from .settings import Settings
-from .stopping import SOLVED, is_hopeless, stake
+from .stopping import is_hopeless, stake
 
 _LEAST_LEG = {True: 24, False: 4}  # steps, by `Problem.is_square`: enough to show a rate
 _DEAR_LEG = 30.0  # modelled seconds; a first leg is cut short rather than keep the driver waiting longer

@@ -13,6 +13,7 @@ from ...coefficients.dense import DenseCoefficients
 from ...coefficients.protocol import Coefficients
 from ...coefficients.support import without_empty_rows
 from ...runtime.recycling import recycling
+from ...runtime.rounding import SOLVED
 from ...runtime.threads import blas_threads, thread_count
 from ...runtime.types import Array
 from ..history import history_from, history_table
@@ -37,7 +38,6 @@ from .progress import flattened, unflattened
 from .race import Race, Tally
 from .search import Search, Snapshot
 from .settings import settings_for
-from .stopping import SOLVED
 from .user_start import starting_factors
 
 _REPORTED_ERROR = 1e-10  # of the final misfit: above it the residual is evaluated

@@ -18,7 +18,8 @@ from enum import Enum
 
 import numpy as np
 
-from ..misfit import EPSILON, Misfit
+from ...runtime.rounding import EPSILON, FACTORS_FLOOR, SOLVED
+from ..misfit import Misfit
 from ..monitor import Monitor, Step
 from .core import CoreSolver, InnerWork
 from .deadline import Deadline
@@ -30,7 +31,7 @@ from .problem import Problem
 from .progress import Progress
 from .settings import Settings
 from .span import is_worth_refining, refined_in_span
-from .stopping import DESCENT_WINDOW, EXACT, SOLVED, SWEEP_WINDOW, stake
+from .stopping import DESCENT_WINDOW, SWEEP_WINDOW, stake
 from .sweeps import Sweep, Sweeper
 
 _FAST = 0.1  # a sweep that leaves less of the misfit than this needs no help
@@ -192,7 +193,7 @@ class Run:
         if not descent.is_on_trial:
             self.misfits.append(descent.best.misfit)
             verdict = self.settings.rule.verdict(self.misfits, DESCENT_WINDOW)
-        if verdict and self.misfit > EXACT and descent.jumps_before_ending():
+        if verdict and self.misfit > FACTORS_FLOOR and descent.jumps_before_ending():
             verdict = ""
         self._record(monitor, "quasi-newton", InnerWork(), passes, verdict)
 
@@ -222,7 +223,7 @@ class Run:
         if inner.residuals:
             step.inner_residuals = inner.residuals
         self.history.append(step)
-        if misfit <= EXACT:
+        if misfit <= FACTORS_FLOOR:
             self._stop_converged("S equals K to rounding error")
         elif verdict:
             self._stop_converged(verdict)

@@ -12,8 +12,9 @@ import numpy as np
 
 from ...arithmetic.tall import combine, householder_qr
 from ...coefficients.dense import DenseCoefficients
+from ...runtime.rounding import EPSILON
 from ...runtime.types import Array
-from ..misfit import EPSILON, Misfit
+from ..misfit import Misfit
 from ..windows import Window
 from .balance import balanced
 from .core import InnerWork

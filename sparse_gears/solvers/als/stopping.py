@@ -6,10 +6,6 @@ from dataclasses import dataclass
 
 from ..windows import Window
 
-EXACT = 1e-29
-"""A misfit that is all rounding error."""
-SOLVED = 1e-24
-"""A misfit that no other start could usefully improve."""
 # A sweep's gain wavers with the restarts of momentum, and that of L-BFGS more. The longest window keeps a
 # run of many thousands of steps from going on for a tenth as many again.
 SWEEP_WINDOW, DESCENT_WINDOW = Window(least=3, most=100), Window(least=8, most=100)

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from ...runtime.rounding import EPSILON
 from ...runtime.types import Array
 from ..cost import CALL_SECONDS, flop_seconds
 from ..kernel.effort import MeteredCoefficients
-from ..misfit import EPSILON
 from ..question import Question
 from .bound import POINTS, UNFOLDING, MisfitBound, unfolding_count
 from .budget import Budget

@@ -19,6 +19,7 @@ from ...arithmetic.gaussian import random_block
 from ...arithmetic.tall import combine, frobenius_norm, gram, row_chunks
 from ...coefficients.protocol import Coefficients
 from ...operators.polynomial import WedgePolynomial
+from ...runtime.rounding import FACTOR_ROUNDING
 from ...runtime.types import Array
 from ..kernel.effort import MeteredCoefficients
 from ..kernel.lobpcg import RitzPairs, lobpcg
@@ -30,7 +31,6 @@ from .combinations import circle_values, common_matrix
 _GUARDS, _GUARDS_ONE_IN = 4, 8  # vectors beyond those wanted, so that the last of those converges too
 _PROBES = 4  # they estimate a trace to within a half, which is enough to decide when to stop
 _SLACK = 8e-4  # the margin to aim for, against what the bound leaves; in a cluster also against what it takes
-_ROUNDING = 1e-13  # of a sum of Ritz values
 _CANCELLING = 1e-9  # a rest below this is not found well by subtracting from ‖K‖²
 _WORK = 40  # modelled seconds, for all points
 _SHARPENING_SHARE = 0.1  # of the work, for going on in a cluster once the bound is sharp against the rest
@@ -47,7 +47,7 @@ def row_sum_bound(K: Coefficients, rank: int) -> MisfitBound:
         for first, block in K.row_blocks(power):
             for rows in [slice(0, block.shape[0])] if sp.issparse(block) else row_chunks(len(block), 64):
                 sums[first:][rows] += abs(block[rows]).sum(axis=1)
-    misfit = 1 - rank * float(sums.max() * K.scale) ** 2 - _ROUNDING
+    misfit = 1 - rank * float(sums.max() * K.scale) ** 2 - FACTOR_ROUNDING
     return highest(MisfitBound(misfit, True, f"{PARSEVAL}, bounded by row sums"))
 
 
@@ -64,15 +64,15 @@ def leading_bound(
         rest += value.weight * last.rest_at_least
         is_sharp &= last.is_sharp
     best = highest(
-        MisfitBound(1 - captured - _ROUNDING, False, f"{PARSEVAL}, the largest estimated by iteration"),
-        MisfitBound(max(0, rest**0.5 - _ROUNDING) ** 2, True, f"{PARSEVAL}, bounded by Ritz values"),
+        MisfitBound(1 - captured - FACTOR_ROUNDING, False, f"{PARSEVAL}, the largest estimated by iteration"),
+        MisfitBound(max(0, rest**0.5 - FACTOR_ROUNDING) ** 2, True, f"{PARSEVAL}, bounded by Ritz values"),
     )
     if not common:
         for last in _leading_sums(K, unfolding_count(K.degree, rank), rng, memory_limit, _WORK / 2):
             if 1 - 2 * last.at_least <= best.misfit + _SLACK * min(best.misfit, 1 - best.misfit):
                 break  # this bound cannot come out much higher
         method = f"{UNFOLDING}, estimated by iteration"
-        best = highest(best, MisfitBound(1 - 2 * last.at_most - _ROUNDING, False, method))
+        best = highest(best, MisfitBound(1 - 2 * last.at_most - FACTOR_ROUNDING, False, method))
     return best, is_sharp
 
 
@@ -124,9 +124,9 @@ def _lobpcg_sums(
         unseen = _highest_unseen(pairs.values, K.size, degree=step - 1)
         at_most = float(np.maximum(pairs.values + residual_norms, unseen)[wanted].sum())
         margin, rest = at_most - pairs.values[wanted].sum(), float(pairs.values[count:].sum())
-        if margin <= max(_SLACK * remaining, _ROUNDING):  # else the probe is not worth its pass
+        if margin <= max(_SLACK * remaining, FACTOR_ROUNDING):  # else the probe is not worth its pass
             remaining = rest + _outside(products, pairs.vectors, rng)
-        is_close = bool(margin <= max(_SLACK * remaining, _ROUNDING))
+        is_close = bool(margin <= max(_SLACK * remaining, FACTOR_ROUNDING))
         is_sharp = is_close and width >= count
         if is_sharp and remaining < _CANCELLING:
             tiny, is_sharp = _tiny_rest(K, pairs, count) if K.has_entries and not K.degree else (0.0, False)
@@ -172,7 +172,9 @@ def _filtered_sums(
         if margin <= goal or subspace.seconds > work:
             return
         # Residuals go like the root of the errors that `improve` aims at.
-        subspace.improve(count, max(subspace.errors()[:count].sum(), _ROUNDING**2) * (goal / margin) ** 2)
+        subspace.improve(
+            count, max(subspace.errors()[:count].sum(), FACTOR_ROUNDING**2) * (goal / margin) ** 2
+        )
 
 
 def _tiny_rest(K: Coefficients, pairs: RitzPairs, count: int) -> tuple[float, bool]:
@@ -187,7 +189,7 @@ def _tiny_rest(K: Coefficients, pairs: RitzPairs, count: int) -> tuple[float, bo
     if gap <= 0:
         return 0.0, False
     margin = misfit.error + frobenius_norm(pairs.residuals[:, :count]) ** 2 / float(gap)
-    return misfit.value - margin, margin <= max(_SLACK * misfit.value, _ROUNDING**2)
+    return misfit.value - margin, margin <= max(_SLACK * misfit.value, FACTOR_ROUNDING**2)
 
 
 def _outside(K: MeteredCoefficients, vectors: Array, rng: np.random.Generator) -> float:

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arithmetic.tall import frobenius_norm
+from ...runtime.rounding import KERNEL_FLOOR, STEP_ROUNDING
 from ...runtime.types import Array
 from ..kernel.effort import MeteredCoefficients
-from ..kernel.least_vectors import ROUNDING, least_constants
+from ..kernel.least_vectors import least_constants
 from ..kernel.lobpcg import RitzPairs, has_settled
 from ..kernel.preconditioner import Preconditioner
 from .budget import Budget
@@ -26,7 +27,6 @@ _LEAST_STEPS = 80  # allowed whatever they cost: multigrid that suits needs fewe
 _EXACT_STEPS = 250  # the same with an exact inverse: `_unseen` is then under `MARGIN` at any size
 _MOST_STEPS = 5000  # however cheap; what a mesh of some thousand rows needs without a preconditioner
 _RESOLVED = 0.25  # the residual over the values, under which an eigenvalue is sure to lie near them
-_RESIDUAL_ROUNDING = 1e-15  # what rounding leaves of any residual
 
 
 class LeastValues(NamedTuple):
@@ -63,7 +63,7 @@ def least_values(
     for step, pairs in enumerate(least_constants(F, start, preconditioner, rng, has_converged)):
         budget.spend(F.work - booked)
         booked = F.work
-        if pairs.values.sum() < ROUNDING:
+        if pairs.values.sum() < KERNEL_FLOOR:
             return LeastValues(zeros, pairs.vectors, True)
         least_steps = _EXACT_STEPS if preconditioner.is_exact else _LEAST_STEPS
         if step >= (_MOST_STEPS if F.work < patience else least_steps):
@@ -87,5 +87,5 @@ def _is_resolved(pairs: RitzPairs, is_exact: bool) -> bool:
 
     Values under the rounding of a residual are trusted only if they come from an exact inverse.
     """
-    allowed = _RESOLVED * pairs.values.sum() + (_RESIDUAL_ROUNDING if is_exact else 0)
+    allowed = _RESOLVED * pairs.values.sum() + (STEP_ROUNDING if is_exact else 0)
     return bool(frobenius_norm(pairs.residuals) <= allowed)

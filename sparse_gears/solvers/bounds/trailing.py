@@ -9,9 +9,9 @@ import numpy as np
 from ...arithmetic.gaussian import random_block
 from ...arithmetic.tall import householder_qr
 from ...coefficients.views import weighted
+from ...runtime.rounding import KERNEL_FLOOR
 from ...runtime.types import Array
 from ..kernel.effort import MeteredCoefficients, Side, product_seconds
-from ..kernel.least_vectors import ROUNDING
 from ..kernel.lobpcg import lobpcg
 from ..kernel.preconditioner import Preconditioner
 from ..kernel.workspace import stage_memory
@@ -117,7 +117,7 @@ class TrailingTails:
         if preconditioner.is_factorized:  # the next point is likely to need factors too, perhaps dearer ones
             self._at_once = max(self._at_once, 2 * F.work)
         self._keep(least.vectors)
-        return max(0.0, math.sqrt(self.from_least(least.squares)) - math.sqrt(ROUNDING))
+        return max(0.0, math.sqrt(self.from_least(least.squares)) - math.sqrt(KERNEL_FLOOR))
 
     def _preconditioner(self, F: MeteredCoefficients, at_once: float) -> Preconditioner | None:
         """None if the iteration would not fit in memory."""

@@ -16,13 +16,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ...runtime.rounding import PRODUCT_ROUNDING
 from ...runtime.types import Array
 from .effort import LU, Effort, Factorizer, UndecidedError
-from .refinement import ROUNDING
 from .terms import BlockForm, Terms
 from .units import Point, evaluated, fitted_units, given_units
 
-_SHIFTS = 80 * ROUNDING, 20 * ROUNDING  # ε, on both sides of what the verdict takes for zero
+_SHIFTS = 80 * PRODUCT_ROUNDING, 20 * PRODUCT_ROUNDING  # ε, on both sides of what the verdict takes for zero
 _PROBES = 8  # random null vectors, whose mean square ranks the equations and variables
 _PROJECTIONS = 3  # each leaves (ε/σ)² of a direction that is not lost
 _INVOLVED = 1e-8  # of the largest component; rounding leaves 10⁻¹⁶/σ in the others, for the next σ

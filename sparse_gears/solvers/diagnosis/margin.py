@@ -15,10 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...runtime.rounding import PRODUCT_ROUNDING
 from ...runtime.types import Array, Matrix
 from ..cost import flop_seconds
 from .effort import LU, Effort, Factorizer, UndecidedError
-from .refinement import ROUNDING, trial
+from .refinement import trial
 from .terms import BlockForm, block_form
 from .units import Point, fitted_units, given_units, real_points
 
@@ -108,7 +109,7 @@ class _Search:
         V, inverse = terms.matrix(squares), self._squared_inverse(factors, values.dtype)
         with np.errstate(all="ignore"):  # blocks that are singular here may overflow
             roots, y = self._perron(lambda y: inverse(V @ y, False))
-            margins = roots**-0.5 - ROUNDING  # the factors are those of A within rounding
+            margins = roots**-0.5 - PRODUCT_ROUNDING  # the factors are those of A within rounding
             is_better = is_regular & (margins > self.margins)
             if is_better.any():
                 z = self._perron(lambda z: inverse(V.T @ z, True))[1]

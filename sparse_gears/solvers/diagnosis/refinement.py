@@ -16,13 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...runtime.rounding import PRODUCT_ROUNDING
 from ...runtime.types import Array
 from .effort import LU, Effort, Factorizer
 from .terms import Terms
 from .units import Point, evaluated
 
-ROUNDING = 1e-14
-"""δ: it covers entries that are sums of a few dozen products, or were written with 15 digits."""
 _GAIN = 0.1  # of each step but the first, in which poor units can make x grow
 _DIED_AWAY = 1e-8  # the chance that a random x has so little of a null vector is of this order
 _AGREEMENT = _DIED_AWAY**0.5  # of two determinants with a third; noise agrees so well with that chance
@@ -44,7 +43,9 @@ def trial(
     A = terms.matrix(values)
     is_regular = np.zeros(blocks.max() + 1, bool)
     # One singular block must not end the factorization of the others with a pivot that is exactly zero.
-    factors = factorize(terms.matrix(values * (1 + _GAIN * ROUNDING * rng.uniform(-1, 1, len(values)))))
+    factors = factorize(
+        terms.matrix(values * (1 + _GAIN * PRODUCT_ROUNDING * rng.uniform(-1, 1, len(values))))
+    )
     if factors is None:
         return Trial(values, None, is_regular)
     x = rng.standard_normal((terms.size, 2)).astype(values.dtype)  # two, lest one be lucky
@@ -52,7 +53,7 @@ def trial(
     with np.errstate(all="ignore"):
         while is_open.any():
             effort.spend_on_solves(factors, x.shape[1])
-            x -= factors.solve(A @ x + ROUNDING * rng.standard_normal(x.shape) * (E @ abs(x)))
+            x -= factors.solve(A @ x + PRODUCT_ROUNDING * rng.standard_normal(x.shape) * (E @ abs(x)))
             earlier, norms = norms, np.bincount(blocks, abs(x[:, 0]) + abs(x[:, 1]))
             is_regular |= is_open & (norms < _DIED_AWAY)
             is_open &= ~is_regular & (norms < _GAIN * earlier)
@@ -69,7 +70,7 @@ def has_steady_determinant(
     logarithms: list[Array] = []
     while is_steady.any() and len(logarithms) < 3:
         scales = rng.uniform(1, 2, terms.size)  # a pivot that is one unit of rounding would else repeat
-        changes = scales[terms.rows] * (1 + ROUNDING * rng.standard_normal(len(values)))
+        changes = scales[terms.rows] * (1 + PRODUCT_ROUNDING * rng.standard_normal(len(values)))
         if (factors := factorize(terms.matrix(values * changes))) is None:
             return np.zeros_like(is_steady)
         with np.errstate(all="ignore"):

@@ -9,13 +9,14 @@ from ...arithmetic.gaussian import random_block
 from ...arithmetic.tall import frobenius_norm
 from ...coefficients.protocol import Coefficients
 from ...coefficients.views import weighted
+from ...runtime.rounding import KERNEL_FLOOR, PRODUCT_ROUNDING
 from ...runtime.types import Array
 from ..question import Question
 from ..route import AT_ROUNDING, Briefing
 from .effort import MeteredCoefficients, Side
 from .fixed import Subspace
 from .iterate import Candidate, Record, Stage
-from .least_vectors import ROUNDING, dense_least_polynomials, least_constants
+from .least_vectors import dense_least_polynomials, least_constants
 from .lobpcg import has_settled
 from .one_sided import OneSidedProjection
 from .preconditioner import Preconditioner
@@ -29,8 +30,6 @@ LEAST_STEPS = 200
 MOST_STEPS = 20_000  # a guard, for steps so cheap that `CONSTANT_SECONDS` would hardly limit them
 
 UNSETTLED = "the constant kernel had not converged when its budget of steps ran out"
-
-_MIRRORED = 1e-14  # the relative difference of two products that rounding explains
 
 
 @dataclass(frozen=True)
@@ -123,7 +122,7 @@ def constant_stage(
     if len(meters) > 1 and not any(subspaces.values()) and is_mirrored(K, resources.rng):
         meters, started_side = meters[:1], started_side and "right"
     for F in meters:
-        if record.best is not None and record.best.misfit <= ROUNDING:
+        if record.best is not None and record.best.misfit <= KERNEL_FLOOR:
             break
         project, subspace = projector(F), subspaces[F.side]
         if subspace is not None and subspace.basis is not None:
@@ -158,7 +157,8 @@ def is_mirrored(E: Coefficients, rng: np.random.Generator) -> bool:
     probe = random_block(rng, (E.input_size, 1), E.dtype)
     direct, transposed = np.vsplit(E.multiply(np.vstack([probe, probe])), 2)
     return all(
-        min(frobenius_norm(one - other), frobenius_norm(one + other)) <= _MIRRORED * frobenius_norm(one)
+        min(frobenius_norm(one - other), frobenius_norm(one + other))
+        <= PRODUCT_ROUNDING * frobenius_norm(one)
         for one, other in zip(direct.T, transposed.T, strict=True)
     )
 
@@ -168,6 +168,6 @@ def conclusion(record: Record, converged: bool) -> str:
     assert record.best is not None
     if not converged:
         return UNSETTLED
-    if record.best.misfit <= ROUNDING:
+    if record.best.misfit <= KERNEL_FLOOR:
         return AT_ROUNDING
     return "the best constant kernel was found, and no other degree is tried for this question"

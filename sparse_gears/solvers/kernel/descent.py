@@ -11,11 +11,11 @@ from typing import TypeVar
 import numpy as np
 
 from ...arithmetic.tall import combine
+from ...runtime.rounding import KERNEL_FLOOR, STEP_ROUNDING
 from ...runtime.types import Array
 from ..lbfgs import Memory
 from .effort import MeteredCoefficients
 from .iterate import Record, Stage
-from .least_vectors import ROUNDING
 from .lobpcg import BlockMap, has_settled
 from .one_sided_polynomial import PolynomialProjection
 from .projection import Projection
@@ -26,7 +26,6 @@ _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual share of the slope
 _LONGEST_STEP = 0.5  # relative to the kernel vectors; a longer one could cancel them
 _MOST_BACKTRACKS = 12  # each about halves the step or better, and costs a projection
 _LEAST_SHRINKAGE = 0.1  # the parabola is not trusted to cut a step by more
-_ROUNDING = 1e-15  # relative
 
 
 def descend(
@@ -66,7 +65,7 @@ def followed(
     history, settled = [], True
     for point in points:
         history.append(point.misfit)
-        if point.misfit <= ROUNDING or has_settled(history, tol):
+        if point.misfit <= KERNEL_FLOOR or has_settled(history, tol):
             break
         if give_up(history):
             settled = False
@@ -87,7 +86,7 @@ def _dot(left: Array, right: Array) -> float:
 def model_inverse(precondition: BlockMap, at: Projection | PolynomialProjection, block: Array) -> Array:
     """A⁻¹·block·H⁻¹/4."""
     values, vectors = np.linalg.eigh(at.column_weights())
-    inverse = (vectors / np.maximum(values, _ROUNDING * values[-1])) @ vectors.conj().T
+    inverse = (vectors / np.maximum(values, STEP_ROUNDING * values[-1])) @ vectors.conj().T
     return combine([(precondition(block), inverse / 4)])
 
 
@@ -98,7 +97,7 @@ def _line_search(
         return None
     length = min(1.0, _LONGEST_STEP * (_dot(at.vectors, at.vectors) / _dot(direction, direction)) ** 0.5)
     for _ in range(_MOST_BACKTRACKS):
-        if -length * slope < _ROUNDING * at.misfit:
+        if -length * slope < STEP_ROUNDING * at.misfit:
             break
         trial = project(at.vectors + length * direction)
         rise = trial.misfit - at.misfit

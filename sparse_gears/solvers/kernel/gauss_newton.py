@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
+from ...runtime.rounding import KERNEL_FLOOR
 from ...runtime.types import Array, Matrix
 from ..cost import flop_seconds
 from ..sparse_lu import SparseLU, ordering_seconds
@@ -19,7 +20,6 @@ from .constant import Resources
 from .effort import MeteredCoefficients
 from .factorizations import Inverse, Plan, augmented_plan, dense_inverse
 from .fixed import Subspace
-from .least_vectors import ROUNDING
 from .lobpcg import BlockMap
 from .normal_matrix import SHIFT
 from .one_sided_polynomial import PolynomialProjection
@@ -102,7 +102,7 @@ class ToeplitzInverses:
             norm = diagonal.sum() ** 0.5
             self.F.work += ordering_seconds(2 * W.nnz)
             return _scaled(augmented_plan([W], 1 / norm, self._most_entries), norm)
-        normal = W.conj().T @ W + sp.diags_array(SHIFT * diagonal + ROUNDING)
+        normal = W.conj().T @ W + sp.diags_array(SHIFT * diagonal + KERNEL_FLOOR)
         self.F.work += ordering_seconds(normal.nnz)
         factors = SparseLU(normal, self._most_entries, on_diagonal=True, is_mesh=False)
 
@@ -151,7 +151,7 @@ class GaussNewton:
 
 def _qr_plan(W: Array) -> Plan:
     seconds = flop_seconds(4 * W.size * W.shape[1], W.dtype)
-    return Plan(W.shape[1] ** 2, seconds, lambda: Inverse(dense_inverse([W], 1.0, ROUNDING), True))
+    return Plan(W.shape[1] ** 2, seconds, lambda: Inverse(dense_inverse([W], 1.0, KERNEL_FLOOR), True))
 
 
 def _scaled(plan: Plan, norm: float) -> Plan:

@@ -14,6 +14,7 @@ import scipy.linalg
 from ...arithmetic.gaussian import random_block
 from ...arithmetic.tall import combine, frobenius_norm, gram
 from ...operators.toeplitz import block_toeplitz
+from ...runtime.rounding import KERNEL_FLOOR
 from ...runtime.types import Array
 from ..cost import flop_seconds
 from .effort import MeteredCoefficients
@@ -22,8 +23,6 @@ from .preconditioner import Preconditioner
 
 Convergence: TypeAlias = Callable[[list[float], RitzPairs], bool]
 
-ROUNDING = 1e-27
-"""A squared singular value, or a misfit, that no further work can improve: (150ε)²."""
 
 # A preconditioner that suits has roughly converged by the first of these steps, and fully by the second.
 _FIRST_LOOK, _SLOW = 15, 40
@@ -88,7 +87,7 @@ def least_constants(
         steps = least_polynomials(F, start, preconditioner, rng, has_converged, history, is_impartial)
         for step, pairs in enumerate(steps):
             yield pairs
-            is_stuck = bool(history) and pairs.values.sum() > max(_STUCK * history[-1], ROUNDING)
+            is_stuck = bool(history) and pairs.values.sum() > max(_STUCK * history[-1], KERNEL_FLOOR)
             # Further steps cannot make up for a blur, so then a factorization is worth any price.
             if is_stuck and preconditioner.blurs(pairs) and preconditioner.strengthen(math.inf, True):
                 break
@@ -116,7 +115,9 @@ def _hidden_vector(
     smooth ones. Conjugate gradients on Az = 0 remove all else from a random z, and so expose it.
     """
     to_beat = _CLEARLY_LOWER * pairs.values[-1]
-    if to_beat <= ROUNDING or not F.coefficients.has_entries:  # without a preconditioner nothing is favoured
+    if (
+        to_beat <= KERNEL_FLOOR or not F.coefficients.has_entries
+    ):  # without a preconditioner nothing is favoured
         return None
 
     def deflated(block: Array) -> Array:

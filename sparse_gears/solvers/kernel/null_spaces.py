@@ -16,6 +16,7 @@ from ...arithmetic.gaussian import random_block
 from ...arithmetic.tall import frobenius_norm
 from ...coefficients.views import weighted
 from ...runtime.errors import InputError
+from ...runtime.rounding import PRODUCT_ROUNDING, SOLVE_ROUNDING
 from ...runtime.types import Array
 from ..question import Question
 from .constant import Resources, is_out_of_steps, kernel_columns
@@ -25,8 +26,6 @@ from .least_vectors import dense_coefficients, least_constants
 from .lobpcg import RitzPairs, has_settled
 from .workspace import LARGEST_DENSE, stage_memory
 
-_NULL = 1e-14  # of a coefficient's norm: a singular value that rounding explains
-_CLEARLY_REGULAR = 1e-12  # and one that it does not, by any usual test of rank
 _MOST_VECTORS = 8  # the six rigid motions of a free body, and two to spare
 _ROUGHLY = 1e-2  # only the order of magnitude of a least singular value matters here
 _RESOLVED = 0.25  # the residual over a Ritz value, under which an eigenvalue is sure to lie near it
@@ -53,7 +52,7 @@ class NullSpaces:
     def require_singular_ends(self) -> None:
         question = self._question
         for power in question.fixed_ends:
-            if (least := self._found(self._sides[0], (power,))[1]) > _CLEARLY_REGULAR:
+            if (least := self._found(self._sides[0], (power,))[1]) > SOLVE_ROUNDING:
                 raise InputError(
                     f"no singular polynomial can be reached: coefficient {power} is fixed and has rank "
                     f"{question.size}, with a least singular value of about "
@@ -76,7 +75,7 @@ class NullSpaces:
 def _by_svd(F: MeteredCoefficients, powers: tuple[int, ...]) -> tuple[Subspace, float]:
     stack = np.vstack([matrix / frobenius_norm(matrix) for matrix in dense_coefficients(F)[list(powers)]])
     _, values, right = np.linalg.svd(stack, full_matrices=False)
-    return _spanned_by(right[values <= _NULL].conj().T), float(values[-1])
+    return _spanned_by(right[values <= PRODUCT_ROUNDING].conj().T), float(values[-1])
 
 
 def _by_pattern(F: MeteredCoefficients, powers: tuple[int, ...]) -> tuple[Subspace, float] | None:
@@ -101,9 +100,9 @@ def _by_iteration(
             break
         pairs, is_resolved = _least_pairs(fixed, null, count, resources)
         values = unit * np.sqrt(pairs.values)
-        if values.min() > _NULL:
+        if values.min() > PRODUCT_ROUNDING:
             return _spanned_by(null), float(values.min()) if is_resolved and count == 1 else 0.0
-        null = pairs.vectors[:, values <= _NULL]
+        null = pairs.vectors[:, values <= PRODUCT_ROUNDING]
     return _spanned_by(null), 0.0
 
 
@@ -116,7 +115,7 @@ def _least_pairs(
     assert preconditioner is not None
 
     def is_resolved(pairs: RitzPairs) -> bool:
-        is_null = pairs.values < (_NULL / 4) ** 2
+        is_null = pairs.values < (PRODUCT_ROUNDING / 4) ** 2
         return bool(np.all(is_null | (np.linalg.norm(pairs.residuals, axis=0) <= _RESOLVED * pairs.values)))
 
     def has_converged(history: list[float], pairs: RitzPairs) -> bool:

@@ -24,9 +24,9 @@ from ...operators.toeplitz import block_toeplitz
 from ...runtime.types import Array
 from ..cost import CALL_SECONDS
 from ..question import Question
+from ..variable import levelling, rescaled
 from .effort import MeteredCoefficients
 
-_WIDEST_SCALE = 1e100  # for γᵈ: leaves room for the input's own range
 # Of T with unit columns. Near a common factor of x it grows without limit, and lifts rounding in Sx by as
 # much. This keeps S singular to 10⁻¹³. A kernel of lower degree is about as near as any that it rules out.
 _WORST_CONDITION = 300
@@ -60,8 +60,7 @@ class Scaling:
 
     def rescaled(self, vectors: Array, direction: int) -> Array:
         """x(λγ^`direction`), scaled so that nothing overflows: 1 leads from the input's variable to F's."""
-        exponents = direction * self.log_gamma * np.arange(vectors.shape[1])
-        return vectors * np.exp(exponents - exponents.max())
+        return rescaled(vectors, direction * self.log_gamma)
 
 
 def scaling_for(question: Question) -> Scaling:
@@ -70,11 +69,8 @@ def scaling_for(question: Question) -> Scaling:
     if weights is None:  # an operator's norms are not asked for, since they can take m products
         units = np.full(K.degree + 1, question.norm)
         return Scaling(K, 0.0, units / K.norm, units, _MOST_MAGNIFIED**2, ())
-    norms, free = question.coefficient_norms, np.flatnonzero(question.free_weights)
-    present = np.flatnonzero(norms)
-    log_gamma = _log_slope(weights, free) if len(free) > 1 else -_log_slope(norms, present)
-    steepest = math.log(_WIDEST_SCALE) / max(K.degree, 1)
-    log_gamma = min(max(log_gamma, -steepest), steepest)
+    norms, free = question.coefficient_norms, question.free_weights
+    log_gamma = -levelling(free) if np.count_nonzero(free) > 1 else levelling(norms)
     factors = np.exp(log_gamma * np.arange(K.degree + 1))
     factors /= np.max(factors * (norms / norms.max()))
     scaled, units = weighted(K, factors), question.norm / weights
@@ -82,11 +78,6 @@ def scaling_for(question: Question) -> Scaling:
         freedom = units / scaled.norm * factors
         largest = (_MOST_MAGNIFIED * (K.input_norm / units.max())) ** 2
     return Scaling(scaled, log_gamma, freedom, units, largest, question.fixed_powers)
-
-
-def _log_slope(values: Array, powers: Array) -> float:
-    first, last = powers[0], powers[-1]
-    return (math.log(values[last]) - math.log(values[first])) / max(1, last - first)
 
 
 class PolynomialProjection:

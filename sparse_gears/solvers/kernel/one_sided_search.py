@@ -13,6 +13,7 @@ import numpy as np
 
 from ...arithmetic.gaussian import random_block
 from ...arithmetic.tall import combine, frobenius_norm, gram
+from ...runtime.rounding import KERNEL_FLOOR
 from ...runtime.types import Array
 from ..cost import flop_seconds
 from .constant import Resources
@@ -22,7 +23,7 @@ from .factorizations import dense_inverse
 from .fixed import Subspace
 from .gauss_newton import GaussNewton, ToeplitzInverses
 from .iterate import Record, Stage
-from .least_vectors import ROUNDING, least_constants
+from .least_vectors import least_constants
 from .lobpcg import BlockMap, has_settled, lobpcg
 from .null_spaces import NullSpaces
 from .one_sided_polynomial import PolynomialProjection, Scaling
@@ -210,7 +211,7 @@ class OneSidedSearch:
 def _inverse_on_span(F: MeteredCoefficients, basis: Array) -> BlockMap:
     """N(NᴴAN)⁻¹Nᴴ for the orthonormal `basis` N."""
     images = F.multiply(basis).reshape(-1, basis.shape[1])
-    inverse = dense_inverse([images], 1.0, ROUNDING)
+    inverse = dense_inverse([images], 1.0, KERNEL_FLOOR)
     F.work += flop_seconds(2 * images.size * basis.shape[1], images.dtype)
     return lambda block: basis @ inverse(basis.conj().T @ block)
 
@@ -218,5 +219,5 @@ def _inverse_on_span(F: MeteredCoefficients, basis: Array) -> BlockMap:
 def _inverse_of_probed_diagonal(F: MeteredCoefficients, rng: np.random.Generator) -> BlockMap:
     """For standard normal gₖ, the mean of |Σ Fₖᴴgₖ|² is the diagonal of A."""
     images = (F.correlate(rng.standard_normal((F.size, F.degree + 1)), 1) for _ in range(_PROBES))
-    diagonal = sum(abs(image) ** 2 for image in images) / _PROBES + ROUNDING
+    diagonal = sum(abs(image) ** 2 for image in images) / _PROBES + KERNEL_FLOOR
     return lambda block: block / diagonal

@@ -18,11 +18,11 @@ import numpy as np
 from ...arithmetic.tall import combine, frobenius_norm, gram, householder_qr
 from ...operators.polynomial import WedgePolynomial
 from ...operators.toeplitz import block_toeplitz
+from ...runtime.rounding import PRODUCT_ROUNDING
 from ...runtime.types import Array
 from ..cost import CALL_SECONDS, flop_seconds
 from .effort import MeteredCoefficients
 
-_EXACT = 1e-14  # a relative residual or singular value that is rounding
 _INDEPENDENT = 1e-4  # x(λ) with this inverse condition number lifts rounding in Sx to 10⁻¹² in S at most
 _SAMPLE_POINT = np.exp(1j)  # no root of unity, so no structured x is likely to lose rank just there
 _CALLS = 3  # in a projection, beside its pass
@@ -45,7 +45,7 @@ class Projection:
     """
 
     def __init__(
-        self, K: MeteredCoefficients, vectors: Array, columns: int, tolerance: float = _EXACT
+        self, K: MeteredCoefficients, vectors: Array, columns: int, tolerance: float = PRODUCT_ROUNDING
     ) -> None:
         self._K, self.columns = K, columns
         self.degree = vectors.shape[1] // columns - 1
@@ -107,7 +107,7 @@ class Projection:
         left, values, right = np.linalg.svd(
             toeplitz.reshape(len(toeplitz) * w.shape[1], -1), full_matrices=False
         )
-        kept = values > _EXACT * values[0]
+        kept = values > PRODUCT_ROUNDING * values[0]
         return left[:, kept], right[kept] / values[kept, None]
 
 
@@ -127,7 +127,7 @@ def _least_core(K: MeteredCoefficients, core: Array, span: Array, tolerance: flo
         return core, residual
     adjoint, multiplier, direction = span.conj().T.copy(), np.zeros_like(residual), residual.copy()
     square = np.vdot(residual, residual).real
-    goal = max(tolerance**2 * square, _EXACT**2 * np.vdot(core, core).real)
+    goal = max(tolerance**2 * square, PRODUCT_ROUNDING**2 * np.vdot(core, core).real)
     seconds = _STEP_CALLS * CALL_SECONDS + flop_seconds(2 * core.size * span.shape[1], core.dtype)
     for _ in range(min(_CYCLES[0] * residual.size + _CYCLES[1], _MOST_STEPS)):
         if square <= goal:

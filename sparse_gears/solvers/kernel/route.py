@@ -23,6 +23,7 @@ from ..monitor import Monitor, Step
 from ..options import Options, Start
 from ..question import Question
 from ..route import Briefing, Cost, Outcome, Pause, Route, State
+from ..variable import rescaled
 from .constant import Resources, conclusion, constant_stage, kernel_columns
 from .effort import product_seconds, watched_by
 from .iterate import Candidate, KernelIterate, Record
@@ -228,8 +229,7 @@ class KernelRoute(Route):
         weights, grades = self.question.weights, kernel.shape[1] // self._columns
         if weights is None or grades == 1 or not self._is_skew:  # a general search has its own `Scaling`
             return kernel
-        exponents = direction * np.log(weights[1] / weights[0]) * np.arange(grades)
-        return kernel * np.repeat(np.exp(exponents - exponents.max()), self._columns)
+        return rescaled(kernel, direction * np.log(weights[1] / weights[0]), self._columns)
 
     def _start(self, rival: Outcome | None) -> Array | None:
         start = self.options.start

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...arithmetic.gaussian import random_block
 from ...coefficients.protocol import Coefficients
+from ...runtime.rounding import KERNEL_FLOOR
 from ...runtime.types import Array
 from . import constant
 from .constant import Resources, least_constant
@@ -18,12 +19,7 @@ from .descent import descend, followed, model_inverse
 from .effort import MeteredCoefficients
 from .factorizations import dense_inverse
 from .iterate import Record, Stage
-from .least_vectors import (
-    ROUNDING,
-    dense_coefficients,
-    dense_least_polynomials,
-    least_polynomials,
-)
+from .least_vectors import dense_coefficients, dense_least_polynomials, least_polynomials
 from .lobpcg import BlockMap, has_settled
 from .projection import Projection, has_independent_columns
 from .workspace import affordable_history, is_dense_polynomial_problem, stage_memory
@@ -117,5 +113,5 @@ class KernelSearch:
     def _precondition(self) -> BlockMap:
         if self._preconditioner:
             return self._preconditioner
-        shift = _DAMPING * max(self.best.misfit, ROUNDING) / self.columns
+        shift = _DAMPING * max(self.best.misfit, KERNEL_FLOOR) / self.columns
         return dense_inverse(list(dense_coefficients(self.K)), 1.0, shift)

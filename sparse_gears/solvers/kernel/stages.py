@@ -9,11 +9,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...coefficients.protocol import Coefficients
+from ...runtime.rounding import KERNEL_FLOOR
 from ...runtime.types import Array
 from ..route import AT_ROUNDING
 from .constant import UNSETTLED, Resources
 from .iterate import KernelIterate, Stage
-from .least_vectors import ROUNDING
 from .search import KernelSearch
 
 RAISING_SECONDS = 15
@@ -82,7 +82,7 @@ def _constant_stage(search: KernelSearch, tol: float) -> Stage[bool]:
 
 
 def _polish(search: KernelSearch, start: Array, tol: float) -> Stage[bool]:
-    if search.best.misfit <= ROUNDING:
+    if search.best.misfit <= KERNEL_FLOOR:
         return True
     deadline = search.K.work + _STAGE_SECONDS
 
@@ -100,7 +100,7 @@ def _raise_degree(
     K, degree, vectors = search.K, search.best.degree, search.best.vectors
     began = paid = K.work
     may_skip = True
-    while search.best.misfit > ROUNDING:
+    while search.best.misfit > KERNEL_FLOOR:
         if degree >= generic:
             return "a kernel of higher degree cannot be nearer", True
         if requested is not None and degree >= requested:
@@ -116,12 +116,12 @@ def _raise_degree(
         before, stage_began = search.best.misfit, K.work
         raised = search.perturbed(lifted(vectors, search.columns, higher - degree), _LIFTING_NOISE)
         linear, value = yield from search.least_polynomial(raised, _STAGE_SECONDS / 2)
-        if value <= ROUNDING and higher > degree + 1:
+        if value <= KERNEL_FLOOR and higher > degree + 1:
             may_skip = False  # K is singular, and only a kernel of the least degree is found accurately
             continue
         degree = higher
         vectors, misfit = yield from _try_start(search, linear, tol)
-        if K.work - stage_began < _CHEAP_SECONDS and misfit > ROUNDING:
+        if K.work - stage_began < _CHEAP_SECONDS and misfit > KERNEL_FLOOR:
             other, other_misfit = yield from _try_start(search, raised, tol)
             vectors = other if other_misfit < misfit else vectors
         if search.best.misfit < (1 - _PAYS) * before:

@@ -17,6 +17,7 @@ import numpy as np
 from ...arithmetic.tall import frobenius_norm
 from ...coefficients.dense import DenseCoefficients
 from ...operators.polynomial import WedgePolynomial
+from ...runtime.rounding import PRODUCT_ROUNDING, SOLVE_ROUNDING
 from ...runtime.types import Array
 from ..als.balance import balanced
 from ..als.factors import factors_from
@@ -34,8 +35,6 @@ from .problem import Problem, scaled_problem
 _NO_LOSS = 1e-8  # under the default tolerance
 _WORTH_SAYING = 1e-6  # shows in the printed digits
 _LARGEST_LOSS = 3e-4  # less than local minima differ by
-# The same relative to ‖K‖, for an input that is singular already:
-_ROUNDING, _LARGEST_ROUNDING = 3e-14, 1e-12
 
 _EIGENPROBLEMS = 2  # what one attempt costs
 _LONGEST = 1e5  # ‖U‖‖V‖ over ‖K‖. Beside a pole they grow without bound, and U∧V loses as many digits
@@ -67,18 +66,18 @@ class FactorsRoute(Route):
         assert rival is not None
         distance = math.sqrt(rival.misfit.value)
         problem = scaled_problem(question, distance)
-        least = distance * (1 + _LARGEST_LOSS) + _LARGEST_ROUNDING
+        least = distance * (1 + _LARGEST_LOSS) + SOLVE_ROUNDING
         for S in chain(
             _attempts(question, self.options, problem, rival, monitor), self._last_sweeps(monitor)
         ):
             is_sound = frobenius_norm(S.U) * frobenius_norm(S.V) <= _LONGEST * question.norm
             if is_sound and (found := float(np.linalg.norm(problem.change_to(S.toarray(np.inf))))) < least:
                 least, remark = found, rival.remark
-                self._is_lossy = found > distance * (1 + _WORTH_SAYING) + _LARGEST_ROUNDING
+                self._is_lossy = found > distance * (1 + _WORTH_SAYING) + SOLVE_ROUNDING
                 if self._is_lossy:
                     remark += f"; the factors add {found / distance - 1:.0e} of the distance"
                 self._outcome = replace(rival, polynomial=S, misfit=rounded(found**2), remark=remark)
-                if found <= distance * (1 + _NO_LOSS) + _ROUNDING:
+                if found <= distance * (1 + _NO_LOSS) + 3 * PRODUCT_ROUNDING:
                     return
             monitor.check(seconds)
             yield Pause(seconds)

@@ -12,8 +12,8 @@ import math
 
 import numpy as np
 
+from ...runtime.rounding import EPSILON
 from ...runtime.types import Array
-from ..misfit import EPSILON
 from .landing import Point, landed
 from .nodes import guards_for, towards_poles
 from .problem import Problem

@@ -11,8 +11,8 @@ For a real S a node stands for its conjugate too, so only one of the two is kept
 import numpy as np
 import scipy.linalg
 
+from ...runtime.rounding import EPSILON
 from ...runtime.types import Array
-from ..misfit import EPSILON
 from .companion import companion, equilibration
 from .problem import Problem
 from .sphere import chordal_distances, points_from, turned_points, turned_polynomial, turning_angle

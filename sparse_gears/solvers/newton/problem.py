@@ -19,9 +19,9 @@ from ...operators.polynomial import as_array
 from ...operators.toeplitz import block_toeplitz
 from ...runtime.types import Array
 from ..question import Question
+from ..variable import levelling
 from .structures import General, Skew, Structure
 
-_WIDEST_EXPONENT = 300  # of 2, in γᵈ: leaves room for the input's own range
 _LARGEST_EXPONENT = 1020  # of 2, in a double
 _LOPSIDED = 100  # the first norm of S over the last, or the reverse, from which another γ saves digits
 
@@ -138,8 +138,6 @@ def scaled_problem(question: Question, reach: float) -> Problem:
 def _balancing_scales(norms: Array) -> Array:
     """Powers of two, γᵏ over a constant, that level the first and last norm and make the largest 1."""
     present = np.flatnonzero(norms)
-    logs, steepest = np.log2(norms[present]), _WIDEST_EXPONENT // len(norms)
-    slope = round((logs[0] - logs[-1]) / max(1, present[-1] - present[0]))
-    exponents = np.arange(len(norms)) * np.clip(slope, -steepest, steepest)
-    exponents -= round(np.max(logs + exponents[present]))
+    exponents = np.arange(len(norms)) * round(levelling(norms) / math.log(2))
+    exponents -= round(np.max(np.log2(norms[present]) + exponents[present]))
     return np.ldexp(1.0, np.clip(exponents, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))

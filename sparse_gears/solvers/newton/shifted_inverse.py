@@ -20,9 +20,9 @@ import scipy.linalg
 from ...arithmetic.lanes import in_lanes
 from ...arithmetic.products import times
 from ...arithmetic.shifted_hessenberg import solve_shifted
+from ...runtime.rounding import EPSILON
 from ...runtime.threads import adapt_blas_threads
 from ...runtime.types import Array
-from ..misfit import EPSILON
 from .companion import companion, equilibration
 from .problem import Problem
 from .sphere import turned_points, turned_polynomial, turning_angle

@@ -15,9 +15,9 @@ import numpy as np
 from ...arithmetic.inverse_iteration import iterate_at_nodes
 from ...arithmetic.lanes import in_lanes
 from ...arithmetic.products import times
+from ...runtime.rounding import EPSILON
 from ...runtime.threads import thread_map, use_threads
 from ...runtime.types import Array
-from ..misfit import EPSILON
 from .effort import prefers_hessenberg
 from .problem import Problem
 from .shifted_inverse import ShiftedInverse

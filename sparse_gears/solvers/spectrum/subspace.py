@@ -27,6 +27,7 @@ import scipy.linalg
 
 from ...arithmetic.tall import combine, gram, householder_qr
 from ...coefficients.protocol import Coefficients
+from ...runtime.rounding import PRODUCT_ROUNDING
 from ...runtime.types import Array
 from ..cost import CALL_SECONDS, flop_seconds, streaming_seconds
 from .normal import forming_bytes, normal_operator, recur_seconds
@@ -35,7 +36,6 @@ from .shift_invert import Factorizer, Inverse
 _PANEL = 8  # widths are multiples of it, since the product is compiled anew for each width
 _LEAST_ROWS = 4  # for each column of the subspace; with fewer it is no reduction
 _BLOCKS = 5  # held at once: X, the recurrence's two, and two in a solve or a projection
-_ROUNDING = 1e-14  # of a residual, against θ₁
 _STALLED = 1e-2  # of the tolerance: a round that gains less has met rounding errors
 _GRAM_CONDITION = 1e13  # up to here a Gram matrix gives a basis that is well conditioned
 
@@ -127,13 +127,13 @@ class LeadingSubspace:
 
     def errors(self) -> Array:
         """Estimates of how far each value is below its eigenvalue: ‖r‖²/(θ − θₙ), and at most ‖r‖."""
-        norms = np.where(self.residual_norms > _ROUNDING * self.values[0], self.residual_norms, 0)
+        norms = np.where(self.residual_norms > PRODUCT_ROUNDING * self.values[0], self.residual_norms, 0)
         gaps = np.maximum(self.values - self.values[-1], norms)
         return np.divide(norms**2, gaps, out=np.zeros_like(norms), where=norms > 0)
 
     def converge(self, count: int, tolerance: float, is_overdue: Callable[[], bool]) -> None:
         """Improve until the sum of the first `count` values is within about `tolerance` of its limit."""
-        tolerance = max(tolerance, _ROUNDING * self.values[0])
+        tolerance = max(tolerance, PRODUCT_ROUNDING * self.values[0])
         while self.errors()[:count].sum() > tolerance and not is_overdue():
             before = self.values[:count].sum()
             self.improve(count, tolerance, is_overdue)
@@ -154,7 +154,7 @@ class LeadingSubspace:
     @property
     def _cut(self) -> float:
         """θₙ, kept positive where A has a rank below n."""
-        return float(max(self.values[-1], _ROUNDING * self.values[0]))
+        return float(max(self.values[-1], PRODUCT_ROUNDING * self.values[0]))
 
     def _polynomial(self, count: int, locked: int, lift: float) -> _Filter:
         """The filter in A that lifts vector number `count` by `lift`, or as far as is safe."""
@@ -202,7 +202,9 @@ class LeadingSubspace:
         """With σ just above all the eigenvalues that are not locked."""
         top = self.values[locked]
         distance = max(
-            self.residual_norms[locked], _NEAREST_SHIFT * (top - self.values[-1]), _ROUNDING * self.values[0]
+            self.residual_norms[locked],
+            _NEAREST_SHIFT * (top - self.values[-1]),
+            PRODUCT_ROUNDING * self.values[0],
         )
         for _ in range(_SHIFT_TRIES):
             inverse = self._factorizer.inverse(top + distance)

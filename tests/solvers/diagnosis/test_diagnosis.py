@@ -268,7 +268,7 @@ def test_a_failure_of_superlu_is_no_verdict(error, monkeypatch):
 
 
 def test_no_rank_is_read_from_inaccurate_factors(monkeypatch):
-    monkeypatch.setattr(sparse_lu, "_EXACT", -1)
+    monkeypatch.setattr(sparse_lu, "FACTOR_ROUNDING", -1)
     found = sg.diagnose(np.ones((3, 3)))
     assert (found.singular, found.rank) == (True, None)
     assert "the rest is undecided" in found.reason

@@ -1,0 +1,25 @@
+"""What rounding leaves of zero, against the size of the numbers that went in.
+
+Each level says what a computation can resolve. None says that a model is singular: its parts may differ in
+size by more than any of them.
+"""
+
+import sys
+
+EPSILON = sys.float_info.epsilon
+STEP_ROUNDING = 1e-15
+"""After a few operations: a residual, or a gain in a line search."""
+PRODUCT_ROUNDING = 1e-14
+"""After sums of a few dozen products, as in assembling a matrix; or after writing it with 15 digits."""
+FACTOR_ROUNDING = 1e-13
+"""After a factorization with modest growth, or a long sum."""
+SOLVE_ROUNDING = 1e-12
+"""After a whole solve, on any route."""
+
+# Misfits, which are squares:
+SOLVED = SOLVE_ROUNDING**2
+"""No other start could usefully improve it."""
+KERNEL_FLOOR = 1e-27
+"""(150ε)²: no work on a kernel lowers it."""
+FACTORS_FLOOR = 1e-29
+"""(15ε)²: nor does any sweep."""
