@@ -21,7 +21,7 @@ from ..solvers.diagnosis.effort import Effort, UndecidedError
 from ..solvers.diagnosis.fault import Fault
 from ..solvers.diagnosis.margin import margin_of
 from ..solvers.diagnosis.terms import block_form
-from ..solvers.diagnosis.verdict import by_pattern, by_values, faulty_places
+from ..solvers.diagnosis.verdict import Verdict, by_dominance, by_pattern, by_values, faulty_places
 from .checks import flag, non_negative, random_generator
 from .diagnosis_report import Diagnosis
 
@@ -90,24 +90,33 @@ def _fill_in(
     found: Diagnosis, matrices: list[Matrix], wants_margin: bool, rng: np.random.Generator, effort: Effort
 ) -> None:
     """Each fact is set as soon as it is known, so that a limit loses only those after it."""
-    form = block_form(matrices, effort, keep_dense=False)
-    if verdict := by_pattern(form):
-        found.singular, found.reason = verdict
-        found.margin, found.rigorous = 0.0, True
+    form = None
     # The verdict draws more or fewer numbers in other units, which must not change what comes after it.
-    is_faulty = faulty_places(form, np.random.default_rng(rng.integers(2**63)), effort)
-    found.singular, found.reason = verdict or by_values(is_faulty)
-    if found.singular:
-        found.margin, found.rigorous = 0.0, True
+    own_rng = np.random.default_rng(rng.integers(2**63))
+    if not (verdict := by_dominance(matrices, effort)):
+        form = block_form(matrices, effort, keep_dense=False)
+        if verdict := by_pattern(form):
+            _note(found, verdict)
+        is_faulty = faulty_places(form, own_rng, effort)
+        verdict = verdict or by_values(is_faulty)
+    _note(found, verdict)
+    if form and verdict.singular:
         fault = Fault(form, is_faulty, rng, effort)
         found.rank = fault.rank
         found.equations = fault.equations().tolist()
         found.variables = fault.variables().tolist()
+    elif wants_margin:
+        form = form or block_form(matrices, effort, keep_dense=False)
+        found.margin, found.rigorous, entries = margin_of(form, rng, effort)
+        found.entries = [entry._asdict() for entry in entries]
+
+
+def _note(found: Diagnosis, verdict: Verdict) -> None:
+    found.singular, found.reason = verdict
+    if verdict.singular:
+        found.margin, found.rigorous = 0.0, True
     else:
         found.rank = found.size
-        if wants_margin:
-            found.margin, found.rigorous, entries = margin_of(form, rng, effort)
-            found.entries = [entry._asdict() for entry in entries]
 
 
 def _label(found: Diagnosis, rows: list[str] | None, columns: list[str] | None) -> None:

@@ -35,7 +35,6 @@ _LEAST_BOUND_SECONDS = {"skew": 0.0, "general": 0.05}  # a general search takes 
 _TREND, _TRENDS_TO_COME, _WORTHWHILE_LEAD = Window(least=2, one_in=2), 3, 0.04
 _DEAR = 10.0  # modelled seconds; a cheaper route is never dropped
 _KERNEL_SECONDS = 1.0  # modelled, to look for the kernel of a P that is known to be singular
-_LEAST_MARGIN_SECONDS = 0.3  # modelled; enough for a first point at 10⁴ sparse rows
 _QUICK_SIZE = 32  # up to here factors are worth a solve even if P has a constant kernel
 
 
@@ -92,8 +91,7 @@ class _Driver:
         conclusion = self._conclusion(standing.best)
         if not self._cut_off:
             with suppress(KeyboardInterrupt):  # the answer is complete without it
-                seconds = max(_BOUND_SHARE * self._seconds, _LEAST_MARGIN_SECONDS)
-                return conclusion._replace(margin=standing.margin(seconds, self._supervisor.monitor()))
+                return conclusion._replace(margin=standing.margin(self._supervisor.monitor()))
         return conclusion
 
     # Which stage.

@@ -39,7 +39,10 @@ _FOR_FACTORS = 6e-4  # factors, in the place of a dense S; less than local minim
 _NOT_ASKED = Verdict(None, "")
 _MAY_CLOSE = 0.8  # of the misfit: a bound that gave up this near may yet meet a better answer
 _SMALL_DISTANCE = 0.01  # of ‖P‖: one that a reader may take for a sign of trouble
-_VERDICT_SECONDS = 10.0  # modelled; enough for a million rows of a chain, or some 10⁵ of a mesh
+# In modelled seconds. A regular P takes one factorization and a singular one some twenty, each of which may
+# be that of a chain of 10⁶ rows, or of a mesh of 2·10⁵.
+_VERDICT_SECONDS, _LONGEST_PIECE = 100.0, 5.0
+_MARGIN_SECONDS = 0.5  # enough for a first point at 10⁴ sparse rows
 
 
 @dataclass
@@ -96,14 +99,15 @@ class Standing:
             self.offer(replace(found, polynomial=self.best.polynomial, misfit=self.best.misfit), insist=True)
 
     def ask_verdict(self, monitor: Monitor) -> None:
-        self.verdict = self._diagnosed(verdict, _VERDICT_SECONDS, monitor) or _NOT_ASKED
+        seconds = min(_VERDICT_SECONDS, monitor.time_limit / 2 + _MARGIN_SECONDS)
+        self.verdict = self._diagnosed(verdict, seconds, monitor) or _NOT_ASKED
 
-    def margin(self, seconds: float, monitor: Monitor) -> float | None:
+    def margin(self, monitor: Monitor) -> float | None:
         """It tells a fragile P from a sound one whose units make the distance small."""
         question = self.question
         if not self.is_regular or question.K.symmetric_norm or self.misfit > _SMALL_DISTANCE**2:
             return None
-        return found.value if (found := self._diagnosed(margin, seconds, monitor)) else None
+        return found.value if (found := self._diagnosed(margin, _MARGIN_SECONDS, monitor)) else None
 
     def _diagnosed(self, ask: Callable[..., Answer], seconds: float, monitor: Monitor) -> Answer | None:
         """The entries of a small input are read if they are not in memory."""
@@ -112,7 +116,7 @@ class Standing:
         def may_spend(more: float) -> bool:
             nonlocal seconds
             seconds -= more
-            return seconds >= 0 and monitor.has_time_for(more)
+            return seconds >= 0 and more <= _LONGEST_PIECE and monitor.has_time_for(more)
 
         if (is_in_memory := K.matrices() is not None) or self.question.size <= LARGEST_DENSE:
             with suppress(MemoryError), blas_threads(1):

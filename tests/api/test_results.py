@@ -92,22 +92,28 @@ def test_verify_recomputes_large_results_without_their_entries(field, route, mon
 
 
 @pytest.mark.parametrize("ending", ["npz", "mat"])
-@pytest.mark.parametrize("name", ["factors_v1", "kernel_v1", "factors_v2", "kernel_v2"])
+@pytest.mark.parametrize("name", ["factors_v1", "kernel_v1", "factors_v2", "kernel_v2", "factors_v3"])
 def test_stored_results_still_open(name, ending):
     result = sg.load_result(SAMPLES / f"{name}.{ending}")
     assert len(result.history) == result.iterations > 0
+    assert result.kernel_side == ("right" if "kernel" in name else None)
     assert_honest(SAMPLE_INPUT, result)
     assert sg.verify(SAMPLE_INPUT, result)
 
 
 @pytest.mark.parametrize("ending", ["npz", "mat"])
-@pytest.mark.parametrize(("name", "method"), [("general_v2", "newton"), ("general_kernel_v2", "kernel")])
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [("general_v2", "newton"), ("general_kernel_v2", "kernel"), ("general_kernel_v3", "kernel")],
+)
 def test_stored_general_results_still_open(name, method, ending):
     result = sg.load_result(SAMPLES / f"{name}.{ending}")
     change = result.polynomial.toarray() - SAMPLE_INPUT
     assert (result.method, result.structure, result.weights) == (method, "general", [1, 2, 3])
     assert result.distance == pytest.approx(np.linalg.norm(change * np.reshape([1, 2, 3], (3, 1, 1))))
     np.testing.assert_allclose(result.perturbation.toarray(), change, atol=1e-14)
+    assert (result.kernel_side is None) == (method == "newton")  # `verify` holds it to that side
+    assert (result.leading_rows is None) == (result.stopped_by is None) == name.endswith("2")
     assert sg.verify(SAMPLE_INPUT, result)
 
 

@@ -1,8 +1,9 @@
 """Is P singular, to the rounding of its entries?
 
-It is if its pattern has no perfect matching. Otherwise it is regular if each diagonal block of its block
-triangular form is nonsingular at some point, so a sound model costs one factorization. A block counts as
-singular if it is so at every point tried, in both the given and the fitted units.
+It is not if its first or last coefficient has a dominant diagonal, as the I in A − λI does. It is if its
+pattern has no perfect matching. Otherwise it is regular if each diagonal block of its block triangular form
+is nonsingular at some point, so a sound model costs one factorization. A block counts as singular if it is so
+at every point tried, in both the given and the fitted units.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -10,7 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...runtime.rounding import SOLVE_ROUNDING
 from ...runtime.types import Array, Matrix
+from ..cost import streaming_seconds
 from .effort import Effort, Factorizer, UndecidedError
 from .refinement import has_steady_determinant, trial
 from .terms import BlockForm, Terms, block_form
@@ -21,6 +24,9 @@ class Verdict(NamedTuple):
     singular: bool | None
     """None if undecided."""
     reason: str
+
+
+_REGULAR = Verdict(False, "det P(λ) is not zero, and rounding errors in the entries cannot make it so")
 
 
 def verdict(
@@ -35,10 +41,22 @@ def verdict(
     """
     effort = Effort(memory_limit, may_spend)
     try:
+        if found := by_dominance(matrices, effort):
+            return found
         form = block_form(matrices, effort)
         return by_pattern(form) or by_values(faulty_places(form, rng, effort))
     except (UndecidedError, MemoryError) as reason:
         return Verdict(None, str(reason) or "out of memory")
+
+
+def by_dominance(matrices: Sequence[Matrix], effort: Effort) -> Verdict | None:
+    for end in matrices[-1], matrices[0]:
+        if (diagonal := abs(end.diagonal())).all():
+            effort.spend(streaming_seconds(end.size, end.dtype), "summing the rows")
+            effort.require(2 * end.size * end.dtype.itemsize, "summing the rows")
+            if np.all(abs(end).sum(axis=1) < (2 - SOLVE_ROUNDING) * diagonal):
+                return _REGULAR
+    return None
 
 
 def by_pattern(form: BlockForm) -> Verdict | None:
@@ -52,7 +70,7 @@ def by_pattern(form: BlockForm) -> Verdict | None:
 def by_values(is_faulty: Array) -> Verdict:
     if is_faulty.any():
         return Verdict(True, "P(λ) is singular to rounding error at every point tried")
-    return Verdict(False, "det P(λ) is not zero, and rounding errors in the entries cannot make it so")
+    return _REGULAR
 
 
 def faulty_places(form: BlockForm, rng: np.random.Generator, effort: Effort) -> Array:

@@ -225,7 +225,10 @@ def test_the_estimated_margin_is_marked_and_near_the_rigorous_one(monkeypatch):
     assert "estimated" in str(estimated)
 
 
-MESH = [sp.csr_array(sp.kronsum(*[band([-1, 2, -1], -1, 40)] * 2)), sp.eye_array(1600, format="csr")]
+MESH = [
+    sp.csr_array(sp.kronsum(*[band([-1, 2, -1], -1, 40)] * 2)),
+    sp.diags_array(np.arange(1600) % 2.0).tocsr(),
+]
 
 
 @pytest.mark.parametrize(
@@ -235,7 +238,7 @@ MESH = [sp.csr_array(sp.kronsum(*[band([-1, 2, -1], -1, 40)] * 2)), sp.eye_array
         (MESH, {"memory_limit": "100kB"}, "the list of entries would not fit"),
         (MESH, {"memory_limit": "3MB"}, "a factorization would not fit"),
         (
-            [np.ones((200, 200)) * np.eye(200)],
+            [np.eye(200)[::-1]],
             {"memory_limit": "500kB"},
             "a dense factorization would not fit",
         ),
@@ -247,6 +250,14 @@ def test_undecided_says_why(P, limits, cause):
     assert (found.singular, found.rank, found.margin) == (None, None, None)
     assert cause in found.reason
     assert "undecided" in str(found)
+
+
+def test_a_dominant_diagonal_at_either_end_needs_no_factorization_and_a_weak_one_proves_nothing():
+    for P in [MESH[0], sp.eye_array(1600)], [MESH[0] + sp.eye_array(1600), MESH[1]]:
+        found = sg.diagnose(P, memory_limit="3MB")
+        assert (found.singular, found.rank, found.margin) == (False, 1600, None)
+    links = np.random.default_rng(0).random((30, 30))
+    assert all(sg.diagnose(np.diag(rows.sum(axis=1)) - rows).singular for rows in (links, 1e-9 * links.T))
 
 
 def test_the_ordering_of_a_random_graph_is_priced_above_that_of_a_mesh():
