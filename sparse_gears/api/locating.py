@@ -17,7 +17,7 @@ from ..solvers.question import Question
 from .perturbation import coefficient_norms, coefficient_terms
 
 _NAMED = 10  # of each kind; more are not read
-_SEARCHED = 300  # heaviest rows and columns, in which entries are sought. At rank one, `_NAMED` would do
+_SEARCHED = 100  # heaviest rows and columns of a Δ in factors, in which entries are sought
 _NEGLIGIBLE = 1e-6  # a share that is not named
 
 
@@ -41,7 +41,7 @@ def leading_places(question: Question, change: Polynomial) -> dict[str, Any]:
         else:
             own = [_row_squares(left, right), _row_squares(right, left)]
         shares += own
-        rows, columns = (_heaviest(squares, _SEARCHED) for squares in own)
+        rows, columns = (_heaviest(squares, len(left) if right is None else _SEARCHED) for squares in own)
         block = abs(left[np.ix_(rows, columns)] if right is None else left[rows] @ right[columns].T)
         squares = block**2 * (2 * np.less.outer(rows, columns) if is_skew else 1)
         for i, j in zip(*np.unravel_index(_heaviest(squares.ravel(), _NAMED), block.shape), strict=True):

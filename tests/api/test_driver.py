@@ -76,7 +76,7 @@ def test_a_dear_descent_that_cannot_catch_up_is_dropped(dear, trends, is_dropped
     assert general(P, n_starts=1).method == "newton"
     P[:, :, 0] *= 1e-2
     general(P, n_starts=1, start="random", callback=steps.append)
-    assert (sum(step.kind == "newton" for step in steps) == 3) == is_dropped == ("kernel" in kinds(steps))
+    assert kinds(steps) == ["newton", "kernel"][: 1 + is_dropped]  # it would have settled the question
 
 
 def test_starts_go_on_while_they_are_cheap_or_the_best_is_unconfirmed():

@@ -235,7 +235,7 @@ MESH = [
     ("P", "limits", "cause"),
     [
         (MESH, {"time_limit": 0}, "no time is left"),
-        (MESH, {"memory_limit": "100kB"}, "the list of entries would not fit"),
+        (MESH, {"memory_limit": "200kB"}, "the list of entries would not fit"),
         (MESH, {"memory_limit": "3MB"}, "a factorization would not fit"),
         (
             [np.eye(200)[::-1]],
