@@ -26,20 +26,19 @@ _MAP_DECADES = 4  # of colour under the map's peak; the wells at eigenvalues hav
 def distance_curve(
     results: Sequence["Result"], lower_bounds: Sequence[float] | None = None, *, ax: Any = None
 ) -> Any:
-    """Draw the distance against the rank.
+    """Draw the distance against the rank. Results that did not converge are crossed.
 
     Parameters
     ----------
     results : sequence of Result
-        What `sparse_gears.distance_curve` returns. Those that did not converge are crossed.
     lower_bounds : sequence of float, optional
-        One from `lower_bound` for each result. The band in which the least distance lies is shaded.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. The default is a new figure.
+        One for each result. The bracket is shaded.
+    ax : Axes, optional
+        By default a new figure.
 
     Returns
     -------
-    matplotlib.axes.Axes
+    Axes
     """
     if not results:
         raise InputError("there are no results to draw")
@@ -64,20 +63,18 @@ def distance_curve(
 def convergence(result: "Result", *, ax: Any = None) -> Any:
     """Draw the steps of the run that gave a result.
 
-    Where a run converged after a real fall, the plot shows how far each step was from the final distance,
-    down to one part in 10⁷. A run that was cut off has no known limit, so its plot shows the distance itself,
-    and says what the last steps still gained. So does that of a run with next to nothing to gain.
+    It shows the gap to the final distance, down to one part in 10⁷; or the distance itself, if the run was
+    cut off or had next to nothing to gain.
 
     Parameters
     ----------
     result : Result
-        Of any route and structure.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. The default is a new figure.
+    ax : Axes, optional
+        By default a new figure.
 
     Returns
     -------
-    matplotlib.axes.Axes
+    Axes
     """
     ax = ax or _new_axes()
     name = "skew distance" if result.structure == "skew" else "distance"
@@ -141,28 +138,29 @@ def _final_level(result: "Result", distances: Sequence[float]) -> str:
 
 
 def perturbation(result: "Result", *, ax: Any = None) -> Any:
-    """Map where the change Δ = S − P falls, and name its leading entry.
+    """Map where the change Δ falls, and name its leading entry.
 
     The colour is the share of the weighted ‖Δ‖², over all powers. Past 100 rows a cell is a block of entries.
 
     Parameters
     ----------
     result : Result
-        One that has a `perturbation`, as every distance to singularity does.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. The default is a new figure.
+        With a `perturbation` that is not zero.
+    ax : Axes, optional
+        By default a new figure.
 
     Returns
     -------
-    matplotlib.axes.Axes
-        With rows down and columns across, as a matrix is written.
+    Axes
     """
     import numpy as np
 
     from .api.locating import block_shares
 
-    if result.perturbation is None or not any(result.perturbation_norms or [result.skew_distance]):
-        raise InputError("this result has no perturbation to draw: S is the input, or is far from rank m")
+    if not any(result.perturbation_norms or [result.skew_distance]):
+        raise InputError("there is no change to draw: the input, or its skew part, has this rank already")
+    if result.perturbation is None:
+        raise InputError("there is no change to draw: a result of a rank under m − 2 has no perturbation")
     edges = np.linspace(0, result.size, min(result.size, _MOST_CELLS) + 1).round().astype(int)
     shares = block_shares(result.perturbation, np.array(result.weights or [1.0] * (result.degree + 1)), edges)
     ax, lightest = ax or _new_axes(), shares.max() / 10**_MAP_DECADES
@@ -172,10 +170,11 @@ def perturbation(result: "Result", *, ax: Any = None) -> Any:
     title = f"where the change of {result.skew_distance:.3g} falls"
     for place in (result.leading_entries or [])[:1]:
         ax.plot(place["column"], place["row"], "o", ms=12, mfc="none", mec="C3", clip_on=False)
-        title += f"\nmost in entry [{place['row']}, {place['column']}] of power {place['power']}"
+        row, column = (place.get(f"{axis}_label", place[axis]) for axis in ("row", "column"))
+        title += f"\nmost in entry [{row}, {column}] of power {place['power']}"
     ax.set(xlabel="column", ylabel="row", aspect="equal", ylim=(result.size - 0.5, -0.5))
     ax.locator_params(integer=True)
-    ax.set_title(title, fontsize="medium")
+    ax.set_title(title, fontsize="medium", parse_math=False)  # a label may hold dollar signs
     return ax
 
 
@@ -187,34 +186,29 @@ def least_singular_value(
     resolution: int | None = None,
     ax: Any = None,
 ) -> Any:
-    """Map the least singular value of P(λ) over the Riemann sphere, with the eigenvalues of P.
+    """Map the least change that makes λ an eigenvalue of P, over |λ| and arg λ.
 
-    The colour is η(λ) = σ_min(P(λ)) / ‖(1/w₀, λ/w₁, …, λᵈ/w_d)‖: the size of the least change that makes λ an
-    eigenvalue. A healthy model has wells at its eigenvalues and high ground between them. A nearly singular
-    one is low everywhere. No singular polynomial is nearer than the highest point, which a star marks. The
-    grid can miss the top of a narrow peak, so `lower_bound` may give much more.
+    That is σ_min(P(λ)) / ‖(1/w₀, λ/w₁, …, λᵈ/w_d)‖. No singular polynomial is nearer than the highest point.
+    The grid can miss a narrow peak, so `lower_bound` may give much more.
 
     Parameters
     ----------
-    P : sequence of matrices
-        As for `nearest`, of at most 400 rows. It is taken as it is, not its skew part.
-    weights, fixed : optional
-        As for `distance_to_singularity`.
+    P, weights, fixed
+        As for `distance_to_singularity` with the general structure.
     resolution : int, optional
-        The number of angles in the grid, which has half as many moduli again. Each point takes a dense SVD.
-        The default is 64, and falls to 24 for the largest inputs.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. The default is a new figure.
+        Angles in the grid, which has half as many moduli again; by default 64, falling to 24 with the size.
+        Each point takes a dense SVD.
+    ax : Axes, optional
+        By default a new figure.
 
     Returns
     -------
-    matplotlib.axes.Axes
-        With |λ| across and arg λ up. Eigenvalues at or near 0 and ∞ are triangles on the edges.
+    Axes
 
     Raises
     ------
     InputError
-        If P has more than 400 rows. `lower_bound` searches the sphere at any size.
+        If P has more than 400 rows.
     """
     from .api.sphere_map import sphere_map  # the command imports this module, and starts without SciPy
 

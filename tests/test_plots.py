@@ -105,6 +105,18 @@ def test_what_cannot_be_mapped_is_refused(P, keywords, message):
         drawn(sg.plots.least_singular_value, P, **keywords)
 
 
+def test_the_map_of_a_change_has_its_shares_and_its_labels(converged):
+    P = gaussian(np.random.default_rng(0), "real", 2, 5, 5)
+    result = sg.distance_to_singularity(P, structure="general", weights=[1, 2], n_starts=1)
+    squares = np.tensordot([1, 4], result.perturbation.toarray() ** 2, 1)
+    labelled = [result.leading_entries[0] | {"row_label": "$heat_$", "column_label": "T"}]
+    axes = drawn(sg.plots.perturbation, replace(result, leading_entries=labelled))
+    np.testing.assert_allclose(axes.collections[0].get_array(), squares / squares.sum(), atol=1e-4)
+    assert "[$heat_$, T]" in axes.get_title()
+    with pytest.raises(sg.InputError, match="rank under m − 2"):
+        drawn(sg.plots.perturbation, converged)
+
+
 def test_a_curve_needs_results_and_a_bound_for_each(converged):
     with pytest.raises(sg.InputError, match="no results"):
         drawn(sg.plots.distance_curve, [])

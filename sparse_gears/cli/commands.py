@@ -87,6 +87,8 @@ def _solve(arguments: Namespace) -> Report:
             )
     if arguments.plot is not None:
         report.deliver(partial(save_plot, arguments.plot, partial(plots.convergence, result)))
+    if getattr(arguments, "plot_change", None) is not None:
+        report.deliver(partial(save_plot, arguments.plot_change, partial(plots.perturbation, result)))
     report.status = exit_codes.DONE if result.converged else exit_codes.CUT_OFF
     return report
 

@@ -22,6 +22,7 @@ def check_outputs(arguments: Namespace) -> None:
     for name, purpose in (
         ("output", "the result"),
         ("plot", "the plot"),
+        ("plot_change", "the plot of the change"),
         ("solve_checkpoint", "the checkpoint"),
     ):
         if (path := given.get(name)) is None:
@@ -34,8 +35,11 @@ def check_outputs(arguments: Namespace) -> None:
         taken[target] = purpose
     if given.get("output") is not None:
         is_matlab_path(given["output"])
-    if given.get("plot") is not None:
-        _plot_format(given["plot"])
+    for name, flag in ("plot", "--plot"), ("plot_change", "--plot-change"):
+        if given.get(name) is not None:
+            if find_spec("matplotlib") is None:
+                raise MissingExtraError(flag, "Matplotlib", "plot")
+            _plot_format(given[name])
 
 
 def save_plot(path: str, draw: Callable[..., Any]) -> None:
@@ -48,8 +52,6 @@ def save_plot(path: str, draw: Callable[..., Any]) -> None:
 
 
 def _plot_format(path: str) -> str:
-    if find_spec("matplotlib") is None:
-        raise MissingExtraError("--plot", "Matplotlib", "plot")
     if (ending := os.path.splitext(path)[1][1:].lower()) not in _PLOT_FORMATS:
         raise InputError(f"cannot write {path}: the name of a plot must end in .png, .pdf or .svg")
     return ending

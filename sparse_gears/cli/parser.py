@@ -83,6 +83,9 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="WEIGHTS",
         help="one for each power, such as 1,10,100, or relative",
     )
+    singular.add_argument(
+        "--plot-change", metavar="PATH", help="draw where the change falls as .png, .pdf or .svg"
+    )
     _add_solve_options(singular)
     curve = command("curve", "find the distance for each of several ranks")
     curve.add_argument("--ranks", type=_ranks, required=True, help="such as 2,4,10 or FIRST:LAST[:STEP]")

@@ -178,6 +178,18 @@ def test_a_full_disk_keeps_the_figures_and_leaves_no_json_for_a_script(run, monk
     assert (status, f"{RANK_TWO:.6g}" in out) == (2, True)
 
 
+def test_the_change_is_drawn_and_nothing_is_lost_if_there_is_none(run):
+    np.save("regular.npy", np.diag([3.0, 1, 2]))
+    assert run("singular regular.npy --structure general --plot-change change.svg")[0] == 0
+    with open("change.svg", encoding="utf-8") as picture:
+        assert "most in entry [1, 1] of power 0" in picture.read()
+    np.save("singular.npy", np.diag([3.0, 0, 2]))
+    status, out, err = run("singular singular.npy --structure general --plot-change none.svg -o out.npz")
+    assert (status, "the least distance" in out, "no change to draw" in err) == (2, True, True)
+    assert sg.load_result("out.npz").distance == 0
+    assert not os.path.exists("none.svg")
+
+
 def test_curve(run):
     status, out, _ = run("curve pencil.mat --ranks 2:6,10 --bound --plot curve.png --json")
     rows = json.loads(out)["results"]
@@ -220,6 +232,8 @@ def test_a_cut_off_run_is_saved_and_has_its_own_status(run):
         ("nearest missing.mtx --rank 2 -o nowhere/out.npz", "nowhere"),
         ("nearest missing.mtx --rank 2 -o out.txt", ".npz or .mat"),
         ("nearest missing.mtx --rank 2 --plot out.doc", ".png"),
+        ("singular missing.mtx --plot-change out.doc", ".png"),
+        ("singular pencil.mat --plot x.png --plot-change x.png", "that is the plot"),
         ("curve A0.mtx --ranks 9:2", "range"),
         ("singular A0.mtx --weights 1,x", "numbers with commas"),
         ("singular A0.mtx --fixed 1", "degree 0"),
