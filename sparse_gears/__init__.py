@@ -10,41 +10,34 @@ modules are internal.
 
 Notation
 --------
-P(λ) = P₀ + λP₁ + … + λᵈP_d is the input, with m×m coefficients. Its *grade* d is the highest power that has a
-coefficient, also if that one is zero. The answer S has the same grade, and arguments and fields named
-`degree` mean the grade. Norms are Frobenius norms over all coefficients, so ‖P‖² = Σ ‖Pₖ‖².
+P(λ) = P₀ + λP₁ + … + λᵈP_d has m×m coefficients. Its *grade* d is the highest power that has a coefficient,
+also a zero one; `degree` always means the grade. Norms are Frobenius norms over all coefficients.
 
-K = (P − Pᵀ)/2 is the skew part of P, with a plain transpose also over the complex numbers. The *wedge* of two
-m×r polynomials is U∧V = U(λ)V(λ)ᵀ − V(λ)U(λ)ᵀ, which is skew-symmetric and has rank at most 2r. Alternating
-least squares (ALS) seeks S = U∧V. Each of its *sweeps* has two *half-steps*: it solves for V with U fixed,
-and then for U.
+K = (P − Pᵀ)/2 is the skew part, with a plain transpose also over ℂ. The *wedge* U∧V = U(λ)V(λ)ᵀ − V(λ)U(λ)ᵀ
+of two m×r polynomials is skew, of rank at most 2r. GEARS seeks S = U∧V by alternating least squares (ALS).
+Each *sweep* has two *half-steps*: for V with U fixed, and then for U.
 
 The input
 ---------
-`P` is a sequence of coefficients in ascending powers, an array `(d+1, m, m)`, one matrix, or what `load`
-returns. Coefficients may be SciPy sparse matrices of any format, arrays, nested lists, `LinearOperator`s,
-memory-mapped arrays or Dask arrays, also mixed. The pencil A − λB is `[A, -B]`. P need not be skew and is
-never modified. Its norm must lie between 10⁻³⁰⁰ and 10³⁰⁰.
+`P` is a sequence of coefficients in ascending powers, an array `(d+1, m, m)`, one matrix, what `load`
+returns, or a model of scipy.signal, python-control, pyMOR or SymPy. Coefficients may be SciPy sparse
+matrices, arrays, nested lists, `LinearOperator`s, memory-mapped or Dask arrays, also mixed. The pencil A − λB
+is `[A, -B]`. P need not be skew and is never modified. Its norm must lie between 10⁻³⁰⁰ and 10³⁰⁰.
 
 Memory
 ------
-`memory_limit` is a number of bytes or a size such as "2GB". The default is what the machine, the container or
-the address-space limit leaves free. It bounds each stage, beside what you already hold: reading, forming K,
-and the solve. The need is estimated before anything is allocated.
+`memory_limit` bounds each stage, beside what you already hold: reading, forming K, and the solve. A route
+that does not fit takes a leaner form or is passed over, before anything is allocated.
 
-- ALS with tall factors needs 5 to 10 times the (d+2)·r·m numbers of U and V.
-- With nearly square factors it needs of the order of 100 times those.
-- Newton's method holds dense m×m coefficients, and several matrices of order d·m.
-- `result.polynomial.toarray()` needs (d+3)·m² numbers, and takes `memory_limit` too.
-
-If Newton's method does not fit, `method="auto"` passes over it. If ALS does not fit, momentum replaces its
-quasi-Newton steps. After that "auto" keeps U constant, and then, for ranks from m/2, takes the kernel route.
-If nothing fits, a `MemoryLimitError` gives the figures.
+- ALS needs 5 to 10 times the (d+2)·r·m numbers of U and V, and about 100 times if they are nearly square.
+- Newton's method needs about 26(d+1)m² + 14(dm)² numbers.
+- A kernel of c columns and degree e needs about (7d+24)·m·c·(e+1), besides its preconditioner.
+- `result.polynomial.toarray()` needs (d+3)·m², and takes `memory_limit` too.
 
 Compilation
 -----------
-The inner loops are compiled on first use, in a few seconds, and cached beside the package or else in the
-user's cache folder. `NUMBA_CACHE_DIR` names another. With no writable folder each process compiles anew.
+The inner loops are compiled on first use, which no time limit interrupts. They are cached beside the package,
+in the user's cache folder, or in `NUMBA_CACHE_DIR`. With no writable folder each process compiles anew.
 """
 
 # Dask and ALS use it, and it cannot be imported any more by a thread that has outlived the main script.

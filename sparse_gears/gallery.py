@@ -17,16 +17,13 @@ def random_skew(
     Parameters
     ----------
     m, degree : int
-        The size and the grade.
     field : {"real", "complex"}
-        With "complex", the real and imaginary parts are each standard normal.
+        With "complex", both parts are standard normal.
     rng : int or numpy.random.Generator
-        Seeds the entries.
 
     Returns
     -------
-    list of numpy.ndarray
-        The `degree` + 1 coefficients.
+    list of arrays
     """
     _require_counts(m=m, degree=degree)
     if field not in ("real", "complex"):
@@ -37,22 +34,20 @@ def random_skew(
 
 
 def hub_graph(m: int, degree: int, seed: int = 0) -> list[Matrix]:
-    """Net flows on random directed graphs with 5m edges each, whose first few nodes are hubs.
+    """Net flows on random directed graphs with hubs: an easy problem at low rank.
 
-    An edge runs from node ⌊m·s³⌋ to node ⌊m·t²⌋ for uniform s and t, and has a standard normal weight.
-    The leading singular values stand well apart, so this is an easy problem at low rank.
+    Each of 5m edges runs from node ⌊m·s³⌋ to node ⌊m·t²⌋ for uniform s and t, and has a standard normal
+    weight.
 
     Parameters
     ----------
     m, degree : int
-        The size and the grade.
     seed : int
-        Seeds the graphs, which are the same in every release of NumPy.
+        It gives the same graphs in every release of NumPy.
 
     Returns
     -------
-    list of scipy.sparse.csr_array
-        The `degree` + 1 coefficients.
+    list of CSR arrays
     """
     _require_counts(m=m, degree=degree)
     stream = np.random.RandomState(seed)  # frozen across NumPy releases, so published figures stay valid
@@ -68,8 +63,7 @@ def hub_graph(m: int, degree: int, seed: int = 0) -> list[Matrix]:
 def convection(n: int) -> list[Matrix]:
     """The n²×n² pencil of central differences for a·∂/∂x + λ b·∂/∂y on the unit square, in skew form.
 
-    The wind speeds are a = 1 + x sin(3y)/2 and b = 1 + x² cos(2y)/2. The singular values are clustered, as
-    on any mesh, so this is a hard problem at low rank.
+    Here a = 1 + x sin(3y)/2 and b = 1 + x² cos(2y)/2. Its clustered singular values make it hard at low rank.
 
     Parameters
     ----------
@@ -78,8 +72,7 @@ def convection(n: int) -> list[Matrix]:
 
     Returns
     -------
-    list of scipy.sparse.csr_array
-        The two coefficients.
+    list of CSR arrays
     """
     _require_counts(n=n)
     x, y = np.linspace(0, 1, n)[:, None], np.linspace(0, 1, n)[None, :]

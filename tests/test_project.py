@@ -1,9 +1,11 @@
 """The examples run and print what the docs show, the reference is current, and imports point one way."""
 
 import ast
+import dataclasses
 import doctest
 import importlib
 import inspect
+import pydoc
 import re
 from pathlib import Path
 
@@ -105,10 +107,10 @@ def test_the_reference_has_everything_public():
     assert set(sg.__all__) <= listed
 
 
-def test_every_parameter_and_every_field_of_a_step_is_described():
+def test_every_parameter_and_every_field_is_described():
     for name in (name for names in reference.CHAPTERS.values() for name in names):
         thing = reference.documented(name)
-        if not (inspect.isfunction(thing) or thing is sg.Step):
+        if not (inspect.isfunction(thing) or dataclasses.is_dataclass(thing) or thing is sg.Step):
             continue
         parts = reference.sections(thing)
         described = {
@@ -118,7 +120,14 @@ def test_every_parameter_and_every_field_of_a_step_is_described():
             for parameter in head.partition(" : ")[0].split(", ")
         }
         assert set(inspect.signature(thing).parameters) <= described, name
-        assert thing is sg.Step or "Returns" in parts, name
+        assert inspect.isclass(thing) or "Returns" in parts, name
+
+
+@pytest.mark.parametrize("name", ["Result", "Bound", "Verification", "Diagnosis"])
+def test_help_describes_the_fields(name):
+    shown = " ".join(pydoc.plain(pydoc.render_doc(getattr(sg, name))).replace("|", " ").split())
+    for head, description in reference.entries(reference.sections(getattr(sg, name))["Attributes"]):
+        assert f"{head} {description}" in shown
 
 
 def test_imports_point_down_the_layers():

@@ -1,13 +1,11 @@
 """Write docs/api.md from the public docstrings: `python -m docs.tools.reference`.
 
-Docstrings are in NumPy's style. The fields of a dataclass are described by the strings under them.
+Docstrings are in NumPy's style. Their examples are left to `help`, since the other pages have their own.
 """
 
-import ast
 import inspect
 import re
 import textwrap
-from itertools import pairwise
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -18,8 +16,7 @@ PAGE = Path(__file__).parents[1] / "api.md"
 CHAPTERS = {
     "Diagnosing": ["diagnose", "Diagnosis"],
     "Solving": ["nearest", "distance_to_singularity", "distance_curve"],
-    "Results": ["Result", "load_result"],
-    "Steps": ["Step"],
+    "Results": ["Result", "load_result", "Step"],
     "Lower bounds": ["lower_bound", "bound_details", "Bound"],
     "Verifying": ["verify", "Verification"],
     "Files": ["load", "to_disk", "convert"],
@@ -29,19 +26,14 @@ CHAPTERS = {
     "Errors and warnings": ["InputError", "MemoryLimitError", "InputWarning", "ConvergenceWarning"],
 }
 _FURTHER_READING = {
-    "The input": "See also [input files](files.md) and [inputs larger than memory](large-inputs.md).",
-    "Memory": "Other pages give the need of [reading](files.md#limits), of "
-    "[forming K](large-inputs.md#no-room-for-a-copy), of [Newton's method](newton.md#limits) and of "
-    "[the kernel route](kernel-route.md#limits).",
-    "Solving": "The [tutorial](tutorial.md) shows these at work. [The method](method.md) explains `nearest`, "
-    "and [distance to singularity](singularity.md) the two questions and the choice of route.",
-    "Diagnosing": "[Is it singular?](diagnosis.md) says how to read the answer.",
-    "Results": "[Saved results](results.md) describes the files.",
-    "Lower bounds": "[Lower bounds](bounds.md) has the inequalities.",
-    "Files": "[Input files](files.md) describes the formats.",
-    "Solver research": "[Solver research](solver-research.md) explains the half-step's problem.",
+    "Diagnosing": "[Is it singular?](diagnosis.md)",
+    "Solving": "[Distances](singularity.md)",
+    "Results": "[Saved results](results.md)",
+    "Lower bounds": "[Lower bounds](bounds.md)",
+    "Files": "[Input files](files.md)",
+    "Solver research": "[Solver research](solver-research.md)",
 }
-_LISTS = "Parameters", "Other Parameters", "Attributes", "Returns", "Raises", "Warns", "See Also"
+_OUTCOMES = "Returns", "Raises", "Warns"
 _WIDTH = 100  # of a signature
 
 
@@ -66,40 +58,37 @@ def page() -> str:
     parts = [
         "# API reference",
         "<!-- Made from the docstrings by `python -m docs.tools.reference`. Edit those, not this page. -->",
-        _prose(overview.pop("")),
-        _index(),
+        overview.pop("").partition("\n\n>>>")[0],
+        " · ".join(f"[{title}](#{title.lower().replace(' ', '-')})" for title in CHAPTERS),
     ]
     for title, text in overview.items():
-        parts += [f"## {title}", _prose(text), _FURTHER_READING.get(title, "")]
+        parts += [f"## {title}", text]
     for title, names in CHAPTERS.items():
-        parts += [f"## {title}", _FURTHER_READING.get(title, "")]
+        parts += [f"## {title}", f"See {_FURTHER_READING[title]}" if title in _FURTHER_READING else ""]
         for name in names:
             parts += _article(name, documented(name))
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
-def _index() -> str:
-    rows = ["| topic | names |", "| --- | --- |"]
-    for title, names in CHAPTERS.items():
-        links = (f"[`{name}`](#{name.lower().replace('.', '')})" for name in names)
-        rows.append(f"| {title} | {', '.join(links)} |")
-    return "\n".join(rows)
-
-
 def _article(name: str, thing: Any) -> list[str]:
+    described = sections(thing)
     parts = [f"### `{name}`"]
     if inspect.isfunction(thing):
-        parts.append(f"```text\n{_signature(name, thing)}\n```")
+        returned = entries(described["Returns"])
+        parts.append(f"```text\n{_signature(name, thing)} -> {returned[0][0]}\n```")
     elif issubclass(thing, BaseException):
-        parts.append(f"A subclass of {' and '.join(f'`{base.__name__}`' for base in thing.__bases__)}.")
-    for title, text in sections(thing).items():
+        parts.append(f"A {' and a '.join(f'`{base.__name__}`' for base in thing.__bases__)}.")
+    for title, text in described.items():
         if title == "Other Parameters":
-            parts.append("#### Keywords")
-        elif title:
-            parts.append(f"**{title}**")
-        parts.append(_listed(title, text) if title in _LISTS else _prose(text))
-    if inspect.isclass(thing) and (members := _members(thing)):
-        parts += ["**Members**", "\n".join(members)]
+            parts += ["#### Keywords", _listed(text)]
+        elif title == "Parameters":
+            parts.append(_listed(text))
+        elif title == "Attributes":
+            parts.append("\n".join([_listed(text), *_members(thing)]))
+        elif title in _OUTCOMES:
+            parts += [f"**{title}** `{head}`: {words}" for head, words in entries(text) if words]
+        elif title != "Examples":
+            parts.append(text)
     return parts
 
 
@@ -110,17 +99,12 @@ def _signature(name: str, function: Any) -> str:
     return textwrap.fill(f"{name}{bare}", _WIDTH, subsequent_indent="    ", break_on_hyphens=False)
 
 
-def _listed(title: str, text: str) -> str:
-    items = entries(text)
-    if title == "Returns" and not any(description for _, description in items):
-        return _prose(text)
+def _listed(text: str) -> str:
     lines = []
-    for head, description in items:
+    for head, description in entries(text):
         names, _, kind = head.partition(" : ")
-        if title == "See Also":
-            kind, description = "", f"{kind} {description}".strip()
-        shown = f"`{names}`" if title == "Returns" else ", ".join(f"`{name}`" for name in names.split(", "))
-        lines.append(_item(shown, kind, description))
+        kind = kind.removesuffix("optional").removesuffix(", ")  # the signature shows that
+        lines.append(_item(", ".join(f"`{name}`" for name in names.split(", ")), kind, description))
     return "\n".join(lines)
 
 
@@ -129,28 +113,14 @@ def _item(names: str, kind: str, description: str) -> str:
 
 
 def _members(cls: type) -> list[str]:
-    """The public fields, properties and methods. A field's string is found only in the source."""
-    (definition,) = ast.parse(inspect.getsource(cls)).body
-    lines, listed = [], sections(cls).get("Attributes", "")
-    for node, following in pairwise([*definition.body, None]):
-        if isinstance(node, ast.AnnAssign):
-            name, kind = node.target.id, f"`{ast.unparse(node.annotation)}`"
-            text = following.value.value if isinstance(following, ast.Expr) else ""
-        elif isinstance(node, ast.FunctionDef):
-            name, kind, text = node.name, "", ast.get_docstring(node) or ""
-            if not node.decorator_list:
-                name += f"({', '.join(argument.arg for argument in node.args.args[1:])})"
-        else:
+    """The public properties and methods."""
+    lines = []
+    for name, member in vars(cls).items():
+        if name.startswith("_") or not (inspect.isfunction(member) or isinstance(member, property)):
             continue
-        if not name.startswith("_") and not re.search(rf"^(\w+, )*{re.escape(name)}\b", listed, re.MULTILINE):
-            before_sections = re.split(r"\n.*\n *-{3,}\n", text)[0]
-            lines.append(_item(f"`{name}`", kind, " ".join(before_sections.split())))
+        call = f"({', '.join(list(inspect.signature(member).parameters)[1:])})" if callable(member) else ""
+        lines.append(_item(f"`{name}{call}`", "", " ".join(sections(member)[""].split())))
     return lines
-
-
-def _prose(text: str) -> str:
-    """The text as it is, with its examples fenced."""
-    return re.sub(r"^>>> .*(?:\n.+)*", lambda match: f"```pycon\n{match[0]}\n```", text, flags=re.MULTILINE)
 
 
 if __name__ == "__main__":

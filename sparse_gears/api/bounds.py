@@ -23,16 +23,22 @@ _NORM_MARGIN = 1e-13
 
 @dataclass(frozen=True)
 class Bound:
-    """A lower bound on the distance to every S of one structure and of bounded rank, real or complex."""
+    """A lower bound on the distance to every S of one structure and of bounded rank.
+
+    Attributes
+    ----------
+    distance, skew_distance : float
+        At most those of any `Result`.
+    rigorous : bool
+        False if it assumes that an iteration from a random start missed no singular value.
+    method : str
+        Where it comes from, and whether the search was cut off.
+    """
 
     distance: float
-    """At most ‖P − S‖, with the weights if there are any. Infinite if the fixed coefficients allow no S."""
     skew_distance: float
-    """The same for ‖K − S‖, with K = (P − Pᵀ)/2. For the general structure it equals `distance`."""
     rigorous: bool
-    """False if the bound assumes that an iteration from a random start missed no singular value."""
     method: str
-    """Where the bound comes from, in words, and whether the search for it was cut off."""
 
 
 def lower_bound(
@@ -52,50 +58,27 @@ def lower_bound(
 
     Parameters
     ----------
-    P : sequence of matrices
-        The coefficients in ascending powers, in any form that `nearest` takes.
+    P, rng, progress, norm
+        As for `nearest`.
     rank : int
-        Of S. For the skew structure an odd rank rounds down. For the distance to singularity it is
-        m − 2 (skew, even m) or m − 1 (general).
-    structure : {"skew", "general"}, optional
-        "skew", the default, for skew-symmetric S; the bound then includes P's symmetric part.
-        "general" for any S.
-    weights : sequence of float or "relative", optional
-        Positive numbers wₖ, for the distance (Σ wₖ²‖Pₖ − Sₖ‖²)^½, or "relative" for wₖ = 1/‖Pₖ‖.
-    fixed : int or sequence of int, optional
-        The powers k at which Sₖ must equal Pₖ.
-    rng : int or numpy.random.Generator, optional
-        A seed or generator, for the starts of the iterations on a large problem.
+        Of S; m − 1 for the distance to singularity. For the skew structure an odd rank rounds down.
+    structure, weights, fixed : optional
+        As for `distance_to_singularity`.
     time_limit : float, optional
-        In seconds. At the limit, or on Ctrl-C, the best bound so far is returned.
-    progress : bool, optional
-        Show the time and the bound so far on standard error.
+        Seconds. Then, or on Ctrl-C, the best bound so far is returned.
     memory_limit : int or str, optional
-        Bytes, or a size such as "2GB". A low limit weakens the bound rather than raising an error.
-    norm : float or pair of float, optional
-        For LinearOperators, as in `nearest`.
+        A low limit weakens the bound, and raises no error.
 
     Returns
     -------
     float
-        The bound, which holds for real and complex S. It is infinite if a fixed first or last
-        coefficient has too high a rank.
+        It holds for real and complex S, and is infinite if a fixed first or last coefficient has too high a
+        rank. `bound_details` says whether it is rigorous.
 
     Warns
     -----
     InputWarning
         If no structure is given and the symmetric part is over 1% of ‖P‖.
-
-    See Also
-    --------
-    bound_details : also says whether the bound is rigorous, and whether it was cut off.
-
-    Notes
-    -----
-    Take points ωⱼ, the unit vectors φⱼ along (1, ωⱼ, …, ωⱼᵈ), and cⱼ ≥ 0 with Σ cⱼφⱼφⱼᴴ ⪯ I. Then
-    ‖P − S‖² ≥ Σ cⱼtⱼ, where tⱼ sums the squared singular values of Σₖ φⱼₖPₖ past the rank. The points and
-    their weights are chosen to make this high. Small problems are decomposed densely, which is rigorous.
-    On large ones the singular values are estimated, with a margin that lowers the bound.
 
     Examples
     --------
@@ -132,18 +115,16 @@ def bound_details(
     memory_limit: MemoryLimit = None,
     norm: Any = None,
 ) -> Bound:
-    """`lower_bound`, with the skew part's share, where it comes from, and whether it is rigorous.
+    """`lower_bound`, with where it comes from and whether it is rigorous.
 
     Parameters
     ----------
     P, rank, structure, weights, fixed, rng, time_limit, progress, memory_limit, norm
-        As for `lower_bound`, which also states the inequality.
+        As for `lower_bound`.
 
     Returns
     -------
     Bound
-        With the fields `distance`, `skew_distance`, `rigorous` and `method`. If the time limit or Ctrl-C
-        ended the search, `method` says that it was cut off.
 
     Examples
     --------

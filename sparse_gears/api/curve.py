@@ -16,22 +16,18 @@ from .result import Result
 def distance_curve(P: Any, ranks: Iterable[int], **options: Any) -> list[Result]:
     """`nearest` at each distinct even rank, ascending, each started from the result before it.
 
-    So the distances do not increase. Ctrl-C, the callback or a rank that does not fit in memory ends the
-    curve with the results so far.
+    So the distances do not increase. Ctrl-C, the callback or a lack of memory ends the curve early.
 
     Parameters
     ----------
-    P : sequence of matrices
-        As for `nearest`.
+    P, **options
+        As for `nearest`, except `checkpoint`. They hold for each rank, and `start` for the first.
     ranks : iterable of int
         Odd ones round down, and those past the size count as the size.
-    **options
-        The keywords of `nearest`, except `checkpoint`. They hold for each rank, and `start` for the first.
 
     Returns
     -------
     list of Result
-        One for each distinct even rank. `plots.distance_curve` draws them.
 
     Examples
     --------

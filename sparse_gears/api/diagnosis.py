@@ -34,28 +34,21 @@ def diagnose(
     time_limit: float | None = None,
     memory_limit: MemoryLimit = None,
 ) -> Diagnosis:
-    """Whether det P(λ) = 0 for every λ, to rounding error; what is at fault if so, and the margin if not.
-
-    The answer does not depend on the units of the equations, the variables or λ.
+    """Whether det P(λ) = 0 for every λ, in any units; what is at fault if so, and the margin if not.
 
     Parameters
     ----------
-    P : sequence of matrices
-        The coefficients in ascending powers, in any form that `nearest` takes. They are read into memory.
-        The labels of DataFrames, and of tables that `load` has read, are kept.
+    P, rng
+        As for `nearest`. P is read into memory.
     margin : bool, optional
-        False leaves out the margin of a regular P, which takes some tens of factorizations.
-    rng : int or numpy.random.Generator, optional
-        A seed or generator, for the points and the probes.
-    time_limit : float, optional
-        In seconds. Work that would run past it is not begun. Then, or on Ctrl-C, what is known is returned.
-    memory_limit : int or str, optional
-        Bytes, or a size such as "2GB". A factorization that would need more is not begun.
+        False leaves out the margin, which takes some tens of factorizations.
+    time_limit, memory_limit : optional
+        As for `nearest`. Work that would pass them is not begun. Then, or on Ctrl-C, what is known is
+        returned.
 
     Returns
     -------
     Diagnosis
-        Print it. Its field `singular` is None if a limit left the question open, or P is an operator.
 
     Examples
     --------

@@ -13,33 +13,44 @@ _FRAGILE = 0.02  # a margin within the uncertainty that measured data commonly h
 
 @dataclass
 class Diagnosis:
-    """Whether P is singular. Rows and columns are counted from 0, and what is not known is None or empty."""
+    """Whether P is singular. Rows and columns are counted from 0, and what is not known is None or empty.
+
+    Attributes
+    ----------
+    size, degree : int
+    singular : bool or None
+        To the rounding of the entries. None if a limit left it undecided, or P is an operator.
+    reason : str
+        For the verdict, and for anything undecided.
+    rank : int
+        The normal rank: that of P(λ) at almost all λ.
+    equations, variables : list of int
+        Of a singular P, the rows that depend on each other and the columns left undetermined, the most
+        involved first.
+    equation_labels, variable_labels : list of str
+        The same by label, for DataFrames and labelled tables.
+    margin : float
+        If each entry p changes to (1 + δ)p, P stays regular while the 2-norm of all δ is under this.
+    rigorous : bool
+        Whether the margin is a bound, up to rounding, or an estimate of one.
+    entries : list of dict
+        Up to ten that the margin rests on most: `power`, `row`, `column`, `share` (of 1), and any `row_label`
+        and `column_label`.
+    seconds : float
+    """
 
     size: int
     degree: int
     singular: bool | None = None
-    """To the rounding of the entries, in any units. None if undecided."""
     reason: str = ""
-    """For the verdict, and for anything that was left undecided."""
     rank: int | None = None
-    """The normal rank: that of P(λ) at all but finitely many λ."""
     equations: list[int] = field(default_factory=list)
-    """Of a singular P, the rows that depend on each other, the most involved first."""
     variables: list[int] = field(default_factory=list)
-    """Of a singular P, the columns whose unknowns it leaves undetermined, the most involved first."""
     equation_labels: list[str] | None = None
-    """The labels of `equations`, if the input's rows had labels."""
     variable_labels: list[str] | None = None
-    """The labels of `variables`, if its columns had."""
     margin: float | None = None
-    """If each entry p changes to (1 + δ)p, P stays regular while the 2-norm of all δ is under this."""
     rigorous: bool = False
-    """Whether the margin is a bound, up to rounding. Otherwise it is an estimate of that bound."""
     entries: list[dict[str, Any]] = field(default_factory=list)
-    """Up to ten that the margin rests on most: `power`, `row`, `column` and `share`, a fraction of 1.
-
-    With labels they also have `row_label` and `column_label`.
-    """
     seconds: float = 0.0
 
     def to_dict(self) -> dict[str, Any]:

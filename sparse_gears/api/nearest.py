@@ -56,77 +56,65 @@ def nearest(
 ) -> Result:
     """The skew-symmetric S(λ) of P's grade and of rank at most `rank` that minimizes ‖P − S‖.
 
-    P(λ) = P₀ + λP₁ + … + λᵈP_d has *grade* d, also if P_d is zero, and ‖P‖² = Σ ‖Pₖ‖² in the Frobenius norm.
-    Only the skew part K = (P − Pᵀ)/2 matters to S. The problem is not convex: the answer is the best local
-    minimum found, and `lower_bound` limits how much nearer another S can be.
+    The answer is the best local minimum found. `lower_bound` limits how much nearer another S can be.
 
     Parameters
     ----------
     P : sequence of matrices
-        The coefficients in ascending powers (sparse, dense, LinearOperators, memory-mapped or Dask
-        arrays), an array `(d+1, m, m)`, one matrix, or what `load` returns. It is never modified.
+        The coefficients in ascending powers, or any other input that `help(sparse_gears)` lists.
     rank : int
-        An odd rank rounds down, since that of a skew-symmetric matrix is even. Rank 0 gives S = 0, and a rank
-        that the size guarantees gives S = K.
+        An odd rank rounds down. Rank 0 gives S = 0, and a rank that the size guarantees gives the skew part
+        K.
 
     Returns
     -------
     Result
-        S, its distance, and how it was found. `converged` says whether the solve ended by itself at a
-        minimum, and `stop_reason` why it ended. `starts` and `seconds` count the whole solve, and `history`
-        has the steps of the run that gave S.
 
     Other Parameters
     ----------------
     method : {"auto", "gears", "gears-svd", "kernel", "newton"}
         "gears" is alternating least squares (ALS) on S = UVᵀ − VUᵀ, with the paper's degrees of U and V.
         "gears-svd" keeps U constant. "newton" serves ranks from m − 6 up, on dense matrices. "kernel" serves
-        ranks near m at any size, less well. "auto" tries those that fit, cheap ones first, and lets ALS try
-        all degrees of U and V.
+        ranks near m at any size, less well. "auto" tries those that fit, and all degrees of U and V.
     field : {"real", "complex"}, optional
-        The default is that of P. "complex" allows a complex S for a real P.
+        Of S. The default is that of P.
     tol : float, optional
-        A run has converged when it gains less than this share of the squared distance. The default is 1e-7.
+        A run has converged when it gains less than this share of the squared distance; by default 1e-7.
     max_iter : int, optional
-        Steps of each run, in this call. The default is 50,000 for ALS and 1,000 for Newton's method.
+        Steps of each run, in this call; by default 50,000 for ALS and 1,000 for Newton's method.
     time_limit : float, optional
-        Seconds for the whole call, kept to 10% and a second once the input is read and there is some S. A
-        solve that is cut off by a limit or by Ctrl-C returns its best S with `converged=False`.
+        Seconds for the whole call, kept to 10% and a second once the input is read and there is some S. At a
+        limit or Ctrl-C the best S is returned, with `converged=False`.
     start : {"spectral", "random"}, array, tuple or Result
-        Your own start is a factor U of shape `(m, r)` or `(n, m, r)`, a pair `(U, V)`, or an earlier result
-        of any rank. Its degrees are kept, and missing columns come from its residual.
+        Your own is a factor U of shape `(m, r)` or `(n, m, r)`, a pair `(U, V)`, or a result of any rank. Its
+        degrees are kept, and missing columns come from its residual.
     n_starts : int, optional
-        By default further starts follow while they are cheap. There is only one with your own start, with
-        `accelerate=False`, or with the paper's stopping rule.
+        By default as many as are cheap; but one with your own start, `accelerate=False` or
+        `stopping="paper"`.
     rng : int, numpy.random.Generator or None
-        Seeds the starts; None draws a fresh seed. No global random state is used.
+        The only source of randomness. None draws a fresh seed.
     accelerate : bool, optional
-        False is plain sweeps, and with `method="gears"` the paper's iteration. By default momentum and
-        quasi-Newton steps are added, and the latter solve no half-step. This keyword and those down to
-        `inner_residuals` belong to ALS, and passing any of them keeps "auto" from Newton's method.
+        False is plain sweeps, without momentum or quasi-Newton steps. This keyword and those down to
+        `inner_residuals` belong to ALS, and keep "auto" from Newton's method.
     stopping : {"window", "paper"}, optional
-        "window", the default, holds the gain of the last tenth of the run against `tol`. "paper" stops once a
-        step changes the distance by less than `tol`·‖P‖, where `tol` is by default 1e-3 for real problems and
-        1e-4 for complex ones.
+        "window", the default, holds the gain of the run's last tenth against `tol`. "paper" stops once a step
+        changes the distance by less than `tol`·‖P‖, with a default `tol` of 1e-3 (real) or 1e-4 (complex).
     solver : {"lsmr", "lsqr"} or callable, optional
-        For the least-squares problem min ‖Ax − b‖ of a half-step; the default is "lsmr". A function
-        `solver(A, b)` returns x, or a tuple that starts with x. A is a rank-deficient `LinearOperator`, and
-        ‖b‖ = 1. An x that would raise the distance is discarded. `half_step_problem` explains A and b.
+        For min ‖Ax − b‖ in a half-step; by default "lsmr". `solver(A, b)` gets a rank-deficient
+        `LinearOperator` and a unit vector, and returns x or a tuple that starts with x.
     warm_start : bool, optional
-        By default x is the correction to the previous iterate. False solves for the whole factor.
+        By default x corrects the previous iterate. False solves for the whole factor.
     precondition : bool or callable, optional
-        By default the solver gets A times our right preconditioner, and with False the plain A. A function
-        `precondition(A)` gets the plain A of each half-step, and returns a matrix or `LinearOperator` F, with
-        an adjoint. The solver then gets AF, and x is F times its answer.
+        The solver gets AF, with our right preconditioner F by default and none with False. `precondition(A)`
+        returns your F: a matrix, or a `LinearOperator` with an adjoint.
     inner_tol : float, optional
-        LSMR and LSQR stop when ‖Aᴴ(b − Ax)‖ has fallen by this factor, and 0 is exact. The default is 0.1 for
+        LSMR and LSQR stop when ‖Aᴴ(b − Ax)‖ has fallen by this factor; 0 is exact. The default is 0.1 for
         nearly square factors and 0.001 for tall ones.
     inner_residuals : bool, optional
-        True records the residual norms of each iteration of LSMR or LSQR in `Step.inner_residuals`. That
-        doubles the time of the inner solves.
+        Fill `Step.inner_residuals`, which doubles the time of the inner solves.
     max_kernel_degree : int, optional
-        For the kernel route. By default the degree rises while that pays, but a general kernel stays
-        constant under method="kernel". With 0, `Result.kernel` is always constant.
+        Try kernels up to this degree. By default it rises while that pays, but a general kernel stays
+        constant under method="kernel".
     callback : callable, optional
         Gets each `Step` of each run, and ends the solve by returning True or raising `StopIteration`.
     progress : bool
@@ -134,31 +122,29 @@ def nearest(
     memory_limit : int or str, optional
         Bytes, or a size such as "2GB". The default is what is free.
     threads : int, optional
-        The default is `NUMBA_NUM_THREADS`, `OMP_NUM_THREADS` or all cores. While a solve runs, the process's
-        BLAS threads are limited too.
+        The default is `NUMBA_NUM_THREADS`, `OMP_NUM_THREADS` or all cores. BLAS is limited too while a solve
+        runs.
     norm : float or pair of floats, optional
-        ‖K‖, which also declares P skew, or the pair (‖K‖, ‖P − K‖). It saves LinearOperators m products.
-    checkpoint : path, optional
-        A file to which the state is written, and from which a rerun resumes.
-    checkpoint_interval : float
-        The seconds between those writes.
+        ‖K‖, which also declares P skew, or (‖K‖, ‖P − K‖). It saves LinearOperators m products.
+    checkpoint, checkpoint_interval : path, float
+        A file from which a rerun resumes, and the seconds between writes.
     client : distributed.Client, optional
         Its workers make the products.
 
     Raises
     ------
     InputError
-        If a coefficient or a keyword cannot be used, or the named method cannot answer. For an argument of
-        the wrong type it is a `TypeError` too.
+        If a coefficient or keyword cannot be used, or the named method cannot answer. For a wrong type it is
+        also a `TypeError`.
     MemoryLimitError
-        If no route fits in `memory_limit`.
+        If no route fits.
 
     Warns
     -----
     ConvergenceWarning
         If the solve was cut off, unless by the callback.
     InputWarning
-        If a keyword for ALS was passed, and no step used it; or if a checkpoint could not be written.
+        If no step used a keyword for ALS, or a checkpoint could not be written.
 
     Examples
     --------
@@ -179,38 +165,30 @@ def distance_to_singularity(
     weights: Iterable[float] | Literal["relative"] | None = None,
     **options: Any,
 ) -> Result:
-    """The singular S(λ), with det S(λ) = 0 for all λ, that is nearest to P.
+    """The singular S(λ) of P's grade that minimizes Σ wₖ²‖Pₖ − Sₖ‖².
 
-    It minimizes Σ wₖ²‖Pₖ − Sₖ‖² over the polynomials of P's grade. Up to some thousand rows Newton's method
-    finds a local minimum. Past that the answer has a kernel of low degree, and may be further from the least
-    distance. `lower_bound` gives the other end of the bracket. The distance depends on the units of P; to
-    learn whether P is singular, ask `diagnose`.
+    The answer is a local minimum, or at large sizes has a kernel of low degree, so its distance is an upper
+    bound. It depends on the units; to learn whether P is singular, ask `diagnose`.
 
     Parameters
     ----------
-    P : sequence of matrices
-        As for `nearest`.
+    P, **options
+        As for `nearest`. For the general structure `norm` is ‖P‖.
     structure : {"skew", "general"}, optional
-        "skew", the default, keeps S skew-symmetric, so all of P's symmetric part counts towards the distance.
-        "general" allows any singular S, and is the question to ask of a model that is not skew.
+        Of S. With "skew", the default, all of P's symmetric part counts towards the distance.
     fixed : int or sequence of int, optional
         The powers k whose Pₖ may not change.
     weights : sequence of float or "relative", optional
-        The wₖ, which are 1 by default. "relative" takes wₖ = 1/‖Pₖ‖, and fixes the coefficients that are
-        zero.
-    **options
-        The keywords of `nearest`. For the general structure `norm` is ‖P‖.
+        The positive wₖ, by default 1. "relative" takes 1/‖Pₖ‖, and fixes zero coefficients.
 
     Returns
     -------
     Result
-        `polynomial` is S, `perturbation` the change, and `distance` the weighted distance. `leading_rows`,
-        `leading_columns` and `leading_entries` say where the change falls.
 
     Raises
     ------
     InputError
-        As for `nearest`, and also if the fixed coefficients let no singular polynomial be reached.
+        As for `nearest`, and if the fixed coefficients allow no singular S.
 
     Warns
     -----

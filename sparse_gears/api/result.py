@@ -32,75 +32,85 @@ _BULKY = {"bulky": True}
 class Result:
     """An S of bounded rank near P. `print(result)` gives a summary.
 
-    K is the part of P that has the structure: (P − Pᵀ)/2 for a skew-symmetric S, and P itself for a general
-    one.
+    K is (P − Pᵀ)/2 for a skew-symmetric S, and P itself for a general one.
+
+    Attributes
+    ----------
+    distance, skew_distance : float
+        ‖P − S‖ and ‖K − S‖, with any weights.
+    distance_error : float
+        An estimate of their error, as distances to this S.
+    skew_norm, symmetric_norm : float
+        ‖K‖ and ‖P − K‖.
+    upper_bound : bool
+        Whether a nearer S may exist. False only on proof: a rigorous lower bound, or the verdict that P is
+        singular.
+    size, degree, rank : int
+        m, d, and what the rank of S does not exceed.
+    structure : str
+        "skew" or "general".
+    weights : list or None
+        The wₖ, with 0 for a fixed coefficient. None if all are 1.
+    method : str
+        The route that gave S: "gears", "gears-svd", "newton", "kernel" or "exact".
+    converged : bool
+        Whether the solve ended by itself at a minimum.
+    stop_reason, stopped_by : str
+        Why it ended, in words and for programs: "proof", "tolerance", "effort" (`max_iter` or a budget),
+        "time_limit", "callback", "interrupt" or "failure".
+    history, iterations : list of Step, int
+        The steps of the run that gave S, and their number.
+    starts, seconds : int, float
+        The starts that the route tried, and the time of the whole call.
+    polynomial
+        S: `.coefficient(k)` and `(λ)` are LinearOperators, and `.toarray()` is `(d+1, m, m)`.
+    perturbation, perturbation_norms
+        Δ = S − K, used like `polynomial`, and each ‖Δₖ‖ without its weight. Δ is None for factors of a rank
+        under m − 2.
+    leading_rows, leading_columns : list of dict
+        Up to ten on which most of `perturbation` falls: each has its `index` from 0, its `share` of the
+        weighted ‖Δ‖², and any `label`.
+    leading_entries : list of dict
+        The largest in the heaviest rows and columns: `power`, `row`, `column`, `share`, the modulus `change`,
+        and any `row_label` and `column_label`. A skew entry stands for its mirror image too.
+    kernel, kernel_degree : array, int
+        On the kernel route, the coefficients of null vectors x(λ) of S, side by side in ascending powers, and
+        their degree. A constant kernel is orthonormal.
+    kernel_side : str or None
+        "right" if Sx = 0, as always for a skew S, and "left" if xᵀS = 0.
+    margin : float or None
+        That of `diagnose`, if P is regular, the distance is under 1% of ‖P‖, and the margin is cheap.
     """
 
     distance: float
-    """‖P − S‖, with the weights if there are any."""
     skew_distance: float
-    """The same for ‖K − S‖."""
     distance_error: float
-    """An estimate of the error in these two figures, as distances to this S."""
     skew_norm: float
-    """‖K‖."""
     upper_bound: bool
-    """Whether a nearer S may exist. False if the minimum is known to be global."""
     rank: int
-    """What the rank of S does not exceed; an even number for a skew-symmetric S."""
     size: int
-    """m, the number of rows."""
     degree: int
-    """d, the grade of P and S."""
     method: str
-    """The route that gave S: "gears", "gears-svd", "newton", "kernel" or "exact"."""
     kernel_degree: int | None
-    """Of `kernel`, if there is one."""
     converged: bool
-    """Whether the solve ended by itself at a minimum, and was not cut off."""
     stop_reason: str
-    """Why it ended, in words."""
     iterations: int
-    """Steps of the run that gave S."""
     starts: int
-    """That the route tried."""
     seconds: float
-    """Of the whole call."""
     history: list[Step] = field(metadata=_BULKY)
-    """The steps of the run that gave S."""
     polynomial: Polynomial = field(metadata=_BULKY)
-    """S: `.coefficient(k)` and `(λ)` are LinearOperators, and `.toarray()` is `(d+1, m, m)`."""
     kernel: Array | None = field(metadata=_BULKY)
-    """On the kernel route, the coefficients of a null vector x(λ) of S, side by side. See `kernel_side`."""
     structure: str = "skew"
-    """Of S: "skew" or "general"."""
     weights: list[float] | None = None
-    """The wₖ in distance² = Σ wₖ²‖Pₖ − Sₖ‖², with 0 for a fixed coefficient. None if all are 1."""
     symmetric_norm: float = 0.0
-    """‖P − K‖, which no S changes."""
     perturbation: Polynomial | None = field(default=None, metadata=_BULKY)
-    """Δ = S − K, used like `polynomial`. None for factors of a rank under m − 2, where it is dense."""
     perturbation_norms: list[float] | None = None
-    """‖Δₖ‖ for each power, without the weights."""
     kernel_side: str | None = None
-    """Of `kernel`: "right" if S(λ)x(λ) = 0, as always for a skew S, and "left" if x(λ)ᵀS(λ) = 0."""
     stopped_by: str | None = None
-    """`stop_reason` for programs. "proof" and "tolerance" are convergence; "effort" is `max_iter` or a
-    budget; the others are "time_limit", "callback", "interrupt" and "failure". None if not saved.
-    """
     leading_rows: list[dict[str, Any]] | None = None
-    """Up to ten on which most of `perturbation` falls, if there is one.
-
-    Each has its `index` from 0, its `share` of the weighted ‖Δ‖², and its `label` if the input had labels.
-    """
     leading_columns: list[dict[str, Any]] | None = None
-    """As `leading_rows`."""
     leading_entries: list[dict[str, Any]] | None = None
-    """The largest in the heaviest rows and columns, each with `power`, `row`, `column`, `share`, the modulus
-    `change`, and any `row_label` and `column_label`. Of a skew Δ, an entry stands for its mirror image too.
-    """
     margin: float | None = None
-    """That of `diagnose`, where P is regular, the distance is under 1% of ‖P‖, and the margin is cheap."""
 
     @property
     def U(self) -> Array | None:
@@ -154,17 +164,14 @@ def load_result(
     ----------
     path : str or path
         A .npz or .mat file.
-    P : sequence of matrices, optional
-        The input, as for `nearest`. On the kernel route S is the input less a correction. If the input was
-        on disk or an operator, the file holds the correction alone, and `result.polynomial` can be applied
-        only if the input is passed again.
+    P : optional
+        The input. `result.polynomial` needs it if S is an operator or an input on disk, less a correction.
     memory_limit, norm : optional
         As for `nearest`.
 
     Returns
     -------
     Result
-        As it was saved.
     """
     with read_record(path, "result", memory_limit) as (scalars, arrays):
         size, degree, structure = scalars["size"], scalars["degree"], scalars.get("structure", "skew")

@@ -25,21 +25,26 @@ _PROBES = 4
 
 @dataclass(frozen=True)
 class Verification:
-    """True if the result holds. Defects are relative to ‖K‖, and pass up to 1e-9 unless S dwarfs P."""
+    """True if the result holds. Defects are relative to ‖K‖, and pass up to 1e-9 unless S dwarfs P.
+
+    Attributes
+    ----------
+    skew_defect : float
+        About ‖S + Sᵀ‖, from random probes. 0 for the general structure.
+    rank_defect : float
+        About the first singular value past the rank, at random points of the unit circle; for a dense S also
+        at 0 and infinity.
+    distance, skew_distance : float
+        Recomputed.
+    faults : tuple of str
+        What does not hold.
+    """
 
     skew_defect: float
-    """About ‖S + Sᵀ‖, from random probes. 0 for the general structure."""
     rank_defect: float
-    """About the first singular value past the promised rank, at random points of the unit circle.
-
-    A dense S is also tested at 0 and infinity.
-    """
     distance: float
-    """‖P − S‖, recomputed with the result's weights."""
     skew_distance: float
-    """The same for ‖K − S‖."""
     faults: tuple[str, ...]
-    """What does not hold, in words."""
 
     @property
     def ok(self) -> bool:
@@ -72,24 +77,18 @@ def verify(
 ) -> Verification:
     """Recompute from P and S that S has its structure and rank, and lies at its distance.
 
-    It also checks the reported norms, the perturbation, and that fixed coefficients did not move. It needs no
-    m×m storage beyond that of S. It does not show that S is nearest; see `lower_bound`.
+    It also checks the norms, the perturbation and the fixed coefficients, with no m×m storage beyond that of
+    S. It does not show that S is nearest.
 
     Parameters
     ----------
-    P : sequence of matrices
-        The input, as for `nearest`.
-    result : Result
-        What `nearest`, `distance_to_singularity` or `load_result` returned.
-    rng : int or numpy.random.Generator, optional
-        Seeds the random points and probes.
-    memory_limit, norm : optional
+    P, rng, memory_limit, norm
         As for `nearest`.
+    result : Result
 
     Returns
     -------
     Verification
-        True if all holds. Its `faults` say in words what does not.
     """
     if not isinstance(result, Result):
         raise InputTypeError(f"result must be a Result, not {type(result).__name__}")

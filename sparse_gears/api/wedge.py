@@ -13,31 +13,25 @@ from .checks import factor_array, whole_number
 def wedge_operator(W: Any, degree: int) -> LinearOperator:
     """The paper's matrix M(W), which maps X to R(λ) = X(λ)W(λ)ᵀ − W(λ)X(λ)ᵀ, without forming it.
 
-    With W fixed, the least-squares problem min ‖K − R‖ in X is one half-step of GEARS.
+    A vector holds the coefficients in ascending powers, each stacked by columns: `X.transpose(0, 2,
+    1).ravel()`.
 
     Parameters
     ----------
-    W : array_like, shape (t + 1, m, r) or (m, r)
-        The fixed factor W(λ) = Σ λⁱ W[i], real or complex. A plain matrix is a constant one.
+    W : array (t+1, m, r) or (m, r)
+        The fixed factor, real or complex.
     degree : int
-        The grade s of the unknown X(λ) = Σ λʲ Xⱼ, whose coefficients are m×r like those of W. It is not
-        the grade of R, which is s + t: to fit a K of grade d, pass d − t.
+        The grade s of X, not of R: to fit a K of grade d, pass d − t.
 
     Returns
     -------
-    scipy.sparse.linalg.LinearOperator, shape ((s + t + 1)·m², (s + 1)·m·r)
-        Its adjoint maps R to the coefficients Gⱼ = Σᵢ (Rᵢ₊ⱼ − Rᵢ₊ⱼᵀ) conj(Wᵢ).
+    LinearOperator
+        Of shape ((s+t+1)·m², (s+1)·m·r). Its adjoint maps R to Gⱼ = Σᵢ (Rᵢ₊ⱼ − Rᵢ₊ⱼᵀ) conj(Wᵢ).
 
     Raises
     ------
     InputError
-        If W is not a finite array of such a shape, or `degree` is negative or not whole.
-
-    Notes
-    -----
-    A vector holds a polynomial's coefficients in ascending powers, each stacked by columns. So an array X
-    of shape (s + 1, m, r) goes in as ``X.transpose(0, 2, 1).ravel()``, and the product y is read as
-    ``y.reshape(-1, m, m).transpose(0, 2, 1)``. A plain ``ravel()`` stacks by rows, and is wrong for r > 1.
+        If W is not such a finite array, or `degree` is negative or not whole.
 
     Examples
     --------

@@ -23,20 +23,18 @@ _COPIES_OF_T = 5  # T, its row of blocks, and the SVD's factors and workspace
 
 
 class HalfStepProblem:
-    """The least-squares problem min ‖Ax − b‖ of one half-step, as `half_step_problem` returns it.
-
-    In the symbols of that function, Q has q ≤ (t+1)·r columns, and Y has n = (d−t+1)·r.
+    """The problem min ‖Ax − b‖ of one half-step, where x stacks the columns of the q×n matrix Y.
 
     Attributes
     ----------
-    operator : scipy.sparse.linalg.LinearOperator
-        A, of shape ((d+1)·q², n·q), rank deficient and not preconditioned. It maps the stacked columns of Y
-        to those of YTₖ − (YTₖ)ᵀ for k = 0, …, d. `operator.toeplitz` holds the Tₖ, as an array `(d+1, n, q)`.
-    rhs : numpy.ndarray
+    operator : LinearOperator
+        A, rank deficient and not preconditioned. It maps Y to the YTₖ − (YTₖ)ᵀ, and `operator.toeplitz` holds
+        the Tₖ as an array `(d+1, n, q)`.
+    rhs : array
         b, in the scale of P.
-    preconditioner : scipy.sparse.linalg.LinearOperator
-        The package's right preconditioner F. Solve min ‖AFz − b‖, and take x = Fz. It has ‖AF‖₂ ≤ 2, and
-        fewer columns than rows if the rows of [T₀ … T_d] are dependent.
+    preconditioner : LinearOperator
+        F, with ‖AF‖₂ ≤ 2: solve min ‖AFz − b‖, and take x = Fz. It is tall if the rows of [T₀ … T_d] are
+        dependent.
     """
 
     def __init__(self, problem: Problem, W: Array) -> None:
@@ -64,11 +62,7 @@ class HalfStepProblem:
         )
 
     def solution(self, x: Any) -> Array:
-        """The whole factor X, an array `(d−t+1, m, r)`, for any vector x that A can multiply.
-
-        The part of X outside Q is the best one, whatever x is. So ‖K − X∧W‖² − ‖Ax − b‖² is the same for all
-        x, and a least-squares solution x gives the nearest X∧W.
-        """
+        """The whole factor X, an array `(d−t+1, m, r)`, for any x. ‖K − X∧W‖² − ‖Ax − b‖² is constant."""
         x, (_, n, q) = np.asarray(x), self.operator.toeplitz.shape
         if x.shape not in ((n * q,), (n * q, 1)):
             raise InputError(f"x must be a vector of {n * q} numbers, not an array of shape {x.shape}")
@@ -89,38 +83,29 @@ class HalfStepProblem:
 def half_step_problem(
     P: Any, W: Any, *, memory_limit: MemoryLimit = None, norm: Any = None, client: Any = None
 ) -> HalfStepProblem:
-    """The least-squares problem for the factor X that goes with W, compressed to a size that is free of m.
+    """The problem min ‖K − X∧W‖ over X, compressed as `nearest` gives it to its `solver`.
 
-    A half-step minimizes ‖K − X∧W‖ over X, where K = (P − Pᵀ)/2 and X∧W = X(λ)W(λ)ᵀ − W(λ)X(λ)ᵀ. Scale the
-    columns of W(λ) to length 1, let Q be an orthonormal basis of all its coefficients, and write W = Qw. The
-    part of X outside Q has a closed form. The part QY inside solves min ‖Qᴴ K conj(Q) − Y∧w‖, which is the
-    problem returned. It takes one pass over K, and is the one that `nearest` gives to its `solver`.
+    Write W = Qw with an orthonormal Q. The part of X outside Q has a closed form. The part QY inside solves
+    min ‖Qᴴ K conj(Q) − Y∧w‖, which is the problem returned.
 
     Parameters
     ----------
-    P : sequence of matrices
-        In any form that `nearest` takes, of grade d.
-    W : array_like, shape (t + 1, m, r) or (m, r)
-        The fixed factor in ascending powers, with t ≤ d. For a result's V, X takes the place of U. For its U,
-        X takes the place of −V.
-    memory_limit, norm, client : optional
+    P, memory_limit, norm, client
         As for `nearest`.
+    W : array (t+1, m, r) or (m, r)
+        The fixed factor, with t ≤ d. For a result's V, X stands for U; for its U, X stands for −V.
 
     Returns
     -------
     HalfStepProblem
-        With `operator`, `rhs`, `preconditioner` and `solution(x)`. It is complex if P or W is.
+        Complex if P or W is.
 
     Raises
     ------
     InputError
-        If W is zero, is not finite, or does not fit the size and grade of P.
+        If W is zero, not finite, or does not fit P.
     MemoryLimitError
-        If the problem would not fit in `memory_limit`.
-
-    See Also
-    --------
-    wedge_operator : the same problem's matrix without the compression.
+        If the problem would not fit.
 
     Examples
     --------

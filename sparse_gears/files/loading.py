@@ -35,41 +35,37 @@ def load(
 ) -> Sequence[Matrix]:
     """Read the coefficients of a matrix polynomial, in ascending powers.
 
-    Matrix Market, MATLAB (v4 to v7.3), NumPy, SciPy and PETSc binary files, text tables, and lists of
-    entries "row column value" are told apart by their content, and may be compressed.
+    Matrix Market, MATLAB, NumPy, SciPy and PETSc files, tables and lists of entries are told by their
+    content.
 
     Parameters
     ----------
     *paths : str, path or list of them
-        One file that holds all coefficients, one file for each (also as a list), or a folder that
-        `to_disk` wrote.
+        One file with all coefficients, one for each, or a store's folder.
     variables : str or list of str, optional
-        The coefficients' names in a .mat, .npz or PETSc file, in ascending powers, as a list or as
-        "K,C,M". "-B" is the negative of B, "I" the identity, "0" a zero coefficient, and "Problem.A"
-        and "coeffs{2}" are members. Without it the file must hold one matrix, cell array or 3-D array,
-        numbered matrices A0, A1, …, a pair A, B or A, E, which means A − λB or A − λE, or a state-space
-        model A, B, C, D, which means A − λI, or A − λE if it has an E.
+        The coefficients' names in a .mat, .npz or PETSc file, such as "K,C,M", "A,-I", "K,0,M" or
+        "data.A,coeffs{2}". Without it the file must hold one matrix, cell array or 3-D array, matrices A0,
+        A1, …, a pair A, B or A, E (A − λB, A − λE), or a state-space model.
     decimal : {".", ","}, optional
-        "." or ",": the decimal mark of a text file whose numbers leave it open, as 1,500 does.
-    memory_limit : int or str, optional
-        Bytes, or a size such as "2GB". The default is what is free.
+        The decimal mark, where a text file leaves it open.
+    memory_limit : optional
+        As for `nearest`.
 
     Returns
     -------
     list
-        CSR arrays and NumPy arrays, of float64 or complex128. A .npy file too large for the
-        limit is memory-mapped as it is stored, and a folder is opened without being read.
+        CSR and NumPy arrays, of float64 or complex128. A large .npy file is mapped as stored, and a store is
+        only opened.
 
     Raises
     ------
     InputError
-        A `ValueError` that names the file, the line and the cause, if a file is missing, damaged,
-        ambiguous or too large.
+        If a file is missing, damaged, ambiguous or too large.
 
     Warns
     -----
     InputWarning
-        If a file was read but may mean something else, or holds a matrix of P's size that was left out.
+        If a file may mean something else, or a matrix of P's size was left out.
 
     Examples
     --------

@@ -28,23 +28,21 @@ _OUT_OF_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 
 def to_disk(P: Any, folder: FilePath, *, memory_limit: MemoryLimit = None, overwrite: bool = False) -> Store:
-    """Write a polynomial as a store, which `load` opens and `nearest` streams without reading it in.
+    """Write a polynomial as a store, which `load` opens and `nearest` streams.
 
     Parameters
     ----------
-    P : sequence of matrices
-        Anything that `nearest` takes, except operators.
+    P, memory_limit
+        As for `nearest`, but no operators.
     folder : str or path
-        A new or empty folder.
-    memory_limit : int or str, optional
-        What may be allocated beside `P`: bytes, or a size such as "2GB". The default is what is free.
+        New or empty.
     overwrite : bool, optional
-        Replace a store in `folder`. It stays whole until the new one is. Other files are never touched.
+        Replace a store in `folder`, and nothing else, once the new one is whole.
 
     Returns
     -------
     Store
-        The opened store: a sequence of `LinearOperator`s that also have `tocsr()` and `toarray()`.
+        A sequence of `LinearOperator`s that also have `tocsr()` and `toarray()`.
 
     Examples
     --------
@@ -70,32 +68,22 @@ def convert(
     overwrite: bool = False,
     progress: bool | None = None,
 ) -> Store:
-    """Write the polynomial in these files as a store, as `to_disk(load(paths), folder)` would.
+    """`to_disk(load(paths), folder)`, for Matrix Market files and lists of entries of any size.
 
-    Matrix Market files and lists of entries are streamed, and so may have any size. Other files are loaded
-    one at a time, and must fit in half of `memory_limit`.
+    Other files must each fit in half of `memory_limit`.
 
     Parameters
     ----------
-    paths : str, path or list of them
-        One file that holds all coefficients, or a list with one for each, in ascending powers.
-    folder : str or path
-        A new or empty folder.
-    variables : str or list of str, optional
-        The coefficients' names in a .mat, .npz or PETSc file, such as "K,C,M"; see `load`.
-    decimal : {".", ","}, optional
-        "." or ",": the decimal mark of a text file whose numbers leave it open.
-    memory_limit : int or str, optional
-        Bytes, or a size such as "2GB". The default is what is free.
-    overwrite : bool, optional
-        Replace a store in `folder`. It stays whole until the new one is. Other files are never touched.
+    paths, variables, decimal, memory_limit
+        As for `load`.
+    folder, overwrite
+        As for `to_disk`.
     progress : bool, optional
-        Show a bar. The default does so on a terminal.
+        Show a bar; by default on a terminal.
 
     Returns
     -------
     Store
-        The opened store: a sequence of `LinearOperator`s that also have `tocsr()` and `toarray()`.
 
     Examples
     --------
