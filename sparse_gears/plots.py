@@ -156,6 +156,7 @@ def perturbation(result: "Result", *, ax: Any = None) -> Any:
     import numpy as np
 
     from .api.locating import block_shares
+    from .api.summary import percent
 
     if not any(result.perturbation_norms or [result.skew_distance]):
         raise InputError("there is no change to draw: the input, or its skew part, has this rank already")
@@ -166,12 +167,15 @@ def perturbation(result: "Result", *, ax: Any = None) -> Any:
     ax, lightest = ax or _new_axes(), shares.max() / 10**_MAP_DECADES
     cells = np.maximum(shares, lightest)
     mesh = ax.pcolormesh(edges - 0.5, edges - 0.5, cells, norm="log", vmin=lightest, cmap="Blues")
-    ax.figure.colorbar(mesh, ax=ax, extend="min", label="share of ‖Δ‖²")
+    cell = "entry" if result.size <= _MOST_CELLS else f"block of about {result.size / _MOST_CELLS:,.0f} rows"
+    ax.figure.colorbar(mesh, ax=ax, extend="min", label=f"share of the squared change, by {cell}")
     title = f"where the change of {result.skew_distance:.3g} falls"
     for place in (result.leading_entries or [])[:1]:
-        ax.plot(place["column"], place["row"], "o", ms=12, mfc="none", mec="C3", clip_on=False)
+        ax.plot(place["column"], place["row"], "o", ms=12, mfc="none", mec="C1", mew=2, clip_on=False)
         row, column = (place.get(f"{axis}_label", place[axis]) for axis in ("row", "column"))
-        title += f"\nmost in entry [{row}, {column}] of power {place['power']}"
+        title += (
+            f"\nlargest entry: [{row}, {column}] of power {place['power']} ({percent(place['share'], 2)})"
+        )
     ax.set(xlabel="column", ylabel="row", aspect="equal", ylim=(result.size - 0.5, -0.5))
     ax.locator_params(integer=True)
     ax.set_title(title, fontsize="medium", parse_math=False)  # a label may hold dollar signs

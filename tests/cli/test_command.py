@@ -182,7 +182,7 @@ def test_the_change_is_drawn_and_nothing_is_lost_if_there_is_none(run):
     np.save("regular.npy", np.diag([3.0, 1, 2]))
     assert run("singular regular.npy --structure general --plot-change change.svg")[0] == 0
     with open("change.svg", encoding="utf-8") as picture:
-        assert "most in entry [1, 1] of power 0" in picture.read()
+        assert "largest entry: [1, 1] of power 0 (100%)" in picture.read()
     np.save("singular.npy", np.diag([3.0, 0, 2]))
     status, out, err = run("singular singular.npy --structure general --plot-change none.svg -o out.npz")
     assert (status, "the least distance" in out, "no change to draw" in err) == (2, True, True)
