@@ -75,6 +75,11 @@ def test_the_commands_examples_run(tmp_path, monkeypatch):
     assert [main(line.split()) for line in lines] == [0] * max(len(lines), 1)
 
 
+def test_the_commands_page_lists_the_keys_of_a_result():
+    page = (ROOT / "docs/command.md").read_text(encoding="utf-8")
+    assert set(sg.nearest([[0, 1], [-1, 0]], 0).to_dict()) <= set(re.findall(r"`(\w+)`", page))
+
+
 @pytest.mark.parametrize(
     "path", [path for path in SOURCES if ">>>" in path.read_text(encoding="utf-8")], ids=module_name
 )

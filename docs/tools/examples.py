@@ -19,7 +19,8 @@ from pathlib import Path
 PICTURES = Path(__file__).parents[1] / "pictures"
 _EXAMPLE = re.compile(r"^```python\n(?P<code>.*?)^```\n(?:\n```text\n(?P<output>.*?)^```\n)?", re.S | re.M)
 _NUMBER = re.compile(r"(\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
-_EFFORT = re.compile(r"^work .*$", re.M)  # a summary's steps and seconds, which depend on the machine
+# These lines of a summary depend on the machine: steps, seconds, and the order among equally large changes.
+_UNSTABLE = re.compile(r"^(work|in rows|in columns|in entries) .*$", re.M)
 _AGREEMENT = 1e-4  # relative; a converged distance is far better than this on any machine
 
 
@@ -34,7 +35,7 @@ def run(text: str, name: str) -> Iterator[tuple[re.Match[str], str]]:
 
 def agree(shown: str, printed: str) -> bool:
     """Whether the words are the same, and the numbers are but for one unit in their last digit."""
-    first, second = (_NUMBER.split(_EFFORT.sub("work", text)) for text in (shown, printed))
+    first, second = (_NUMBER.split(_UNSTABLE.sub(r"\1", text)) for text in (shown, printed))
     if [words.split() for words in first[::2]] != [words.split() for words in second[::2]]:
         return False
     return all(

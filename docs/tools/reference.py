@@ -27,7 +27,7 @@ CHAPTERS = {
 }
 _FURTHER_READING = {
     "Diagnosing": "[Is it singular?](diagnosis.md)",
-    "Solving": "[Distances](singularity.md)",
+    "Solving": "[Distance to singularity](singularity.md)",
     "Results": "[Saved results](results.md)",
     "Lower bounds": "[Lower bounds](bounds.md)",
     "Files": "[Input files](files.md)",

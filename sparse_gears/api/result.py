@@ -67,13 +67,13 @@ class Result:
     perturbation, perturbation_norms
         Δ = S − K, used like `polynomial`, and each ‖Δₖ‖ without its weight. Δ is None for factors of a rank
         under m − 2.
-    leading_rows, leading_columns : list of dict
+    leading_rows, leading_columns : list of dict or None
         Up to ten on which most of `perturbation` falls: each has its `index` from 0, its `share` of the
         weighted ‖Δ‖², and any `label`.
-    leading_entries : list of dict
+    leading_entries : list of dict or None
         The largest in the heaviest rows and columns: `power`, `row`, `column`, `share`, the modulus `change`,
         and any `row_label` and `column_label`. A skew entry stands for its mirror image too.
-    kernel, kernel_degree : array, int
+    kernel, kernel_degree : array and int, or None
         On the kernel route, the coefficients of null vectors x(λ) of S, side by side in ascending powers, and
         their degree. A constant kernel is orthonormal.
     kernel_side : str or None
