@@ -1,9 +1,11 @@
 """The examples run and print what the docs show, the reference is current, and imports point one way."""
 
 import ast
+import dataclasses
 import doctest
 import importlib
 import inspect
+import pydoc
 import re
 from pathlib import Path
 
@@ -73,6 +75,11 @@ def test_the_commands_examples_run(tmp_path, monkeypatch):
     assert [main(line.split()) for line in lines] == [0] * max(len(lines), 1)
 
 
+def test_the_commands_page_lists_the_keys_of_a_result():
+    page = (ROOT / "docs/command.md").read_text(encoding="utf-8")
+    assert set(sg.nearest([[0, 1], [-1, 0]], 0).to_dict()) <= set(re.findall(r"`(\w+)`", page))
+
+
 @pytest.mark.parametrize(
     "path", [path for path in SOURCES if ">>>" in path.read_text(encoding="utf-8")], ids=module_name
 )
@@ -105,10 +112,10 @@ def test_the_reference_has_everything_public():
     assert set(sg.__all__) <= listed
 
 
-def test_every_parameter_and_every_field_of_a_step_is_described():
+def test_every_parameter_and_every_field_is_described():
     for name in (name for names in reference.CHAPTERS.values() for name in names):
         thing = reference.documented(name)
-        if not (inspect.isfunction(thing) or thing is sg.Step):
+        if not (inspect.isfunction(thing) or dataclasses.is_dataclass(thing) or thing is sg.Step):
             continue
         parts = reference.sections(thing)
         described = {
@@ -118,7 +125,14 @@ def test_every_parameter_and_every_field_of_a_step_is_described():
             for parameter in head.partition(" : ")[0].split(", ")
         }
         assert set(inspect.signature(thing).parameters) <= described, name
-        assert thing is sg.Step or "Returns" in parts, name
+        assert inspect.isclass(thing) or "Returns" in parts, name
+
+
+@pytest.mark.parametrize("name", ["Result", "Bound", "Verification", "Diagnosis"])
+def test_help_describes_the_fields(name):
+    shown = " ".join(pydoc.plain(pydoc.render_doc(getattr(sg, name))).replace("|", " ").split())
+    for head, description in reference.entries(reference.sections(getattr(sg, name))["Attributes"]):
+        assert f"{head} {description}" in shown
 
 
 def test_imports_point_down_the_layers():
