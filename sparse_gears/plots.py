@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from .runtime.errors import InputError, MissingExtraError
+from .runtime.rounding import FACTOR_ROUNDING
 
 if TYPE_CHECKING:
     from .api.result import Result
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "distance_curve", "least_singular_value", "perturbation"]
 
 _UNRESOLVED = 1e-7  # of a distance: the default tolerance leaves smaller differences open
-_ROUNDING = 1e-13  # of the input's norm: a distance under this is zero
 _LEAST_SPAN = 0.02  # of a distance, on its axis: a fall of a percent shows, and one of 1e-9 does not
 _WIDE = 100  # the ratio of distances from which their axis is logarithmic
 _FEW_STEPS = 60  # up to here each step gets a large marker
@@ -83,7 +83,7 @@ def convergence(result: "Result", *, ax: Any = None) -> Any:
     # Newton's iterates are singular only in the limit, so they may lie on either side of it.
     gaps = [abs(distance - distances[-1]) for distance in distances]
     floor = _UNRESOLVED * result.skew_distance
-    is_zero = result.weights is None and result.skew_distance <= _ROUNDING * result.skew_norm
+    is_zero = result.weights is None and result.skew_distance <= FACTOR_ROUNDING * result.skew_norm
     if result.converged and not is_zero and sum(gap > floor for gap in gaps) > 1:
         _draw_steps(ax, result, [gap if gap > floor else math.nan for gap in gaps])
         ax.set(yscale="log", ylabel=f"gap to the final {name}")

@@ -1,5 +1,6 @@
 """Is P singular, whatever its units?"""
 
+import copy
 import math
 import time
 from collections.abc import Iterator
@@ -85,7 +86,7 @@ def _fill_in(
     """Each fact is set as soon as it is known, so that a limit loses only those after it."""
     form = None
     # The verdict draws more or fewer numbers in other units, which must not change what comes after it.
-    own_rng = np.random.default_rng(rng.integers(2**63))
+    own_rng = copy.deepcopy(rng)
     if not (verdict := by_dominance(matrices, effort)):
         form = block_form(matrices, effort, keep_dense=False)
         if verdict := by_pattern(form):

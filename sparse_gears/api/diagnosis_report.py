@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..runtime.errors import printable
+from .summary import FRAGILE
 
 _SHOWN = 8  # equations or variables, which fill a line
 _SHOWN_ENTRIES = 4
-_FRAGILE = 0.02  # a margin within the uncertainty that measured data commonly have
 
 
 @dataclass
@@ -74,7 +74,7 @@ class Diagnosis:
             trust = "rigorous" if self.rigorous else "estimated"
             meaning = "no smaller relative change of the entries makes P singular"
             rows.append(("margin", f"{self.margin:.3g}  ({trust}): {meaning}"))
-            if self.margin < _FRAGILE:
+            if self.margin < FRAGILE:
                 leading = [entry for entry in self.entries[:_SHOWN_ENTRIES] if round(100 * entry["share"])]
                 lines = [_entry_in_words(entry) for entry in leading] or ["many entries, each under 1%"]
                 rows += [("" if at else "it rests on", line) for at, line in enumerate(lines)]

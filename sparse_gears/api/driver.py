@@ -34,7 +34,6 @@ _LEAST_BOUND_SECONDS = {"skew": 0.0, "general": 0.05}  # a general search takes 
 # misfit. That overestimates what is to come even if the excess falls only like 1/√steps.
 _TREND, _TRENDS_TO_COME, _WORTHWHILE_LEAD = Window(least=2, one_in=2), 3, 0.04
 _DEAR = 10.0  # modelled seconds; a cheaper route is never dropped
-_KERNEL_SECONDS = 1.0  # modelled, to look for the kernel of a P that is known to be singular
 _QUICK_SIZE = 32  # up to here factors are worth a solve even if P has a constant kernel
 
 
@@ -75,8 +74,9 @@ class _Driver:
             with self._noting_the_end():
                 standing.ask_verdict(self._supervisor.monitor())
         if standing.is_answered_by_input:
-            if stages[0].role is not Role.DESCENT:
-                self._run(stages[0]._replace(seconds=_KERNEL_SECONDS))
+            if stages[0].role is not Role.DESCENT:  # a kernel shows where P is singular
+                with self._noting_the_end():
+                    self._run(stages.pop(0))
             standing.take_the_input()
         while stages:
             stage = stages.pop(0)  # so that its memory is freed before the next needs it
@@ -206,7 +206,7 @@ class _Driver:
 
     def _conclusion(self, best: Outcome) -> Conclusion:
         standing = self._standing
-        if self._cut_off:
+        if self._cut_off and not (standing.is_global and self._cut_off is Stop.TIME_LIMIT):
             stop, reason = self._cut_off, self._cut_off_words()
         elif standing.is_global and standing.is_answered_by_input:
             stop, reason = Stop.PROOF, f"P is singular already: {standing.verdict.reason}"

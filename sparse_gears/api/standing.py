@@ -45,6 +45,11 @@ _VERDICT_SECONDS, _LONGEST_PIECE = 100.0, 5.0
 _MARGIN_SECONDS = 0.5  # enough for a first point at 10⁴ sparse rows
 
 
+def closes(bound: float, distance: float) -> bool:
+    """Whether that lower bound, if it is rigorous, proves the distance to be the least."""
+    return bound >= (1 - GLOBAL_GAP / 2) * distance
+
+
 @dataclass
 class Standing:
     question: Question
@@ -76,7 +81,7 @@ class Standing:
         return self.meets_floor(self.misfit) or (self.is_answered_by_input and self.is_nothing(self.misfit))
 
     def meets_floor(self, misfit: float) -> bool:
-        return 0 < (1 - GLOBAL_GAP) * misfit <= self.floor
+        return misfit > 0 and closes(math.sqrt(self.floor), math.sqrt(misfit))
 
     def is_nothing(self, misfit: float) -> bool:
         """Whether that may be all rounding error, so that no route could tell a nearer S."""

@@ -17,6 +17,7 @@ from ..api.diagnosis import diagnose
 from ..api.nearest import distance_to_singularity, nearest
 from ..api.posing import opened
 from ..api.result import Result, load_result
+from ..api.standing import closes
 from ..api.summary import percent
 from ..api.verification import verify
 from ..coefficients.protocol import Coefficients
@@ -29,7 +30,6 @@ from .parser import solver_keywords
 
 _DEMO_BYTES_PER_ROW = 700
 _CONNECT_SECONDS = 10
-_CLOSED = 1e-6  # a gap under this is within the tolerances of the solver and the bound
 _LEAST_BOUND_SHARE = 0.25  # of --time-limit, which the bound gets even if the solve took all of it
 
 
@@ -78,7 +78,7 @@ def _solve(arguments: Namespace) -> Report:
             report.fields |= bracket
             trust = "rigorous" if bound.rigorous else "rests on an iterative estimate"
             # The symmetric part is the same at both ends, and would hide a gap in the rest.
-            meets = bound.rigorous and bound.skew_distance >= (1 - _CLOSED) * result.skew_distance
+            meets = bound.rigorous and closes(bound.skew_distance, result.skew_distance)
             is_closed = meets or not result.upper_bound
             verdict = "closed: the minimum is global" if is_closed else f"gap {percent(bracket['gap'], 2)}"
             report.text += (

@@ -56,9 +56,9 @@ def accurate_misfit(K: Coefficients, S: WedgePolynomial) -> Misfit:
     return rounded(value)
 
 
-def rounded(value: float) -> Misfit:
-    """Each entry of the residual carries a rounding error of its own."""
-    return Misfit(value, 4 * EPSILON * (math.sqrt(value) + EPSILON))
+def rounded(value: float, size: float = 1.0) -> Misfit:
+    """Each entry of the residual carries a rounding error of its own, from terms of that norm in all."""
+    return Misfit(value, 4 * size * EPSILON * (math.sqrt(value) + size * EPSILON))
 
 
 def _in_row_blocks(K: Coefficients, power: int, left: Array, right: Array) -> float:

@@ -54,6 +54,14 @@ def test_als_gets_its_turn_where_it_is_not_sure_to_finish(as_if_large):
     assert_honest(P, result)
 
 
+def test_max_iter_holds_for_a_route_that_is_taken_up_again(as_if_large, monkeypatch):
+    monkeypatch.setattr(driver._Driver, "_cannot_catch_up", lambda _, route, misfits: bool(misfits))
+    steps = []
+    result = sg.nearest(sg.gallery.random_skew(80, 1), 72, max_iter=1, callback=steps.append)
+    assert [step.kind for step in steps] == ["kernel", "als"]
+    assert "max_iter" in result.stop_reason
+
+
 def test_a_budget_ends_als_unless_there_is_a_time_limit(as_if_large, monkeypatch):
     P, steps = sg.gallery.random_skew(80, 1), []
     monkeypatch.setattr(planning, "_PATIENCE", 0.02)
@@ -124,6 +132,7 @@ def test_a_distance_that_is_small_against_a_penalty_is_not_zero(penalty, method)
     result = general([K, np.eye(7)], method=method)
     assert result.distance == pytest.approx(removed, rel=1e-6)
     assert "already" not in result.stop_reason
+    assert result.method != "kernel" or result.distance_error < 1e-12
 
 
 def hidden_kernel(size, degree):
@@ -140,7 +149,7 @@ def hidden_kernel(size, degree):
 @pytest.mark.parametrize("size", [20, 2000])
 def test_a_singular_input_is_its_own_answer_whatever_its_kernel(size, tmp_path):
     P = hidden_kernel(size, 9)
-    general(P).save(tmp_path / "result.npz")
+    general(P, max_kernel_degree=0 if size > 20 else None).save(tmp_path / "result.npz")
     result = sg.load_result(tmp_path / "result.npz")
     assert (result.distance, result.upper_bound, result.stopped_by) == (0, False, "proof")
     assert abs(result.polynomial.coefficient(1) @ np.ones(size) - P[1].sum(axis=1)).max() < 1e-14

@@ -1,4 +1,7 @@
-"""Choosing the bounds that the size, the rank and the caller's budget allow."""
+"""Choosing the bounds that the size, the rank and the caller's budget allow.
+
+From a few hundred to 2,000 rows, estimates propose the points and dense decompositions certify them.
+"""
 
 import math
 from collections.abc import Callable

@@ -26,7 +26,7 @@ _SURE_DEGREE = 2  # tried whether degree 1 pays or not: a mechanism, of index 3,
 _PATIENCE = 1.0  # seconds in all, within which one degree that does not pay is not the end
 _ROUGH = 1e-4  # the tolerance for comparing degrees; at ten times this, a descent can end on a plateau
 _POLISH_SHARE = 1 / 3  # of the budget
-_FIRST_PASSES = 600  # for degree 1 on both sides: their preconditioners, starts and descents
+_FIRST_PASSES = 600  # for degree 1 on both sides: the whole budget, from a few 10⁵ sparse rows
 _FACTORS_SHARE = 0.2  # of what is left for this side, for a factorization that finds another start
 _CHEAP_SECONDS = 0.05  # a descent that costs less is repeated from every start
 _LEAST_STEPS = 25  # of a descent, allowed whatever they cost: it has made most of its gain by then
@@ -181,7 +181,7 @@ class _Climb:
         self.record.turn_to(F)
         yield from descend_from(search.favoured_polynomial(degree))
         is_cheap = F.work < began + _CHEAP_SECONDS
-        if is_cheap or degree <= _SURE_DEGREE:
+        if is_cheap or degree <= _SURE_DEGREE:  # without this start a mechanism can end twice as far away
             affordable = _FACTORS_SHARE * (began + seconds - F.work)
             yield from descend_from(search.least_polynomial(degree, affordable), by_toeplitz=True)
         if is_cheap and (lower := self._ends.get(F.side)) is not None:

@@ -122,7 +122,7 @@ class KernelRoute(Route):
             history.append(step)
             monitor.report(step)
             if taken == self.options.max_iter and not last.converged:
-                self._last = replace(last, note=f"reached max_iter = {taken}")
+                self._last, self._pending = replace(last, note=f"reached max_iter = {taken}"), iter(())
                 return
             yield Pause(last.seconds)
         if self._last is None:
@@ -138,7 +138,9 @@ class KernelRoute(Route):
         return Outcome(
             method="kernel",
             polynomial=self._polynomial(last.best),
-            misfit=rounded(last.misfit),
+            misfit=rounded(
+                last.misfit, last.best.size_of_terms() if isinstance(last.best, OneSidedProjection) else 1
+            ),
             converged=last.converged,
             note=last.note,
             remark=f"{where} (preconditioner: {last.preconditioner})",

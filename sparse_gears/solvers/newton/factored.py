@@ -29,7 +29,9 @@ from ..question import Question
 from ..route import Briefing, Cost, Outcome, Pause, Route
 from .effort import lapack_threads, node_seconds
 from .factors import wedge_factors
+from .finishing import off_the_edge
 from .problem import Problem, scaled_problem
+from .surface import Surface
 
 # Losses, relative to the distance:
 _NO_LOSS = 1e-8  # under the default tolerance
@@ -39,7 +41,7 @@ _LARGEST_LOSS = 3e-4  # less than local minima differ by
 _EIGENPROBLEMS = 2  # what one attempt costs
 _LONGEST = 1e5  # ‖U‖‖V‖ over ‖K‖. Beside a pole they grow without bound, and U∧V loses as many digits
 _STEPS, _SWEEP_TOL = 60, 1e-3  # the first sweep wins back about five digits, and the steps after it two more
-_PARTINGS = 1e-4, 1e-3, 3e-3, 1e-2  # of ‖D‖, one for each further try; each costs half its square
+_PARTINGS = 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 3e-2  # of ‖D‖, one for each further try; each costs half its square
 
 
 class FactorsRoute(Route):
@@ -96,9 +98,11 @@ def _attempts(
     question: Question, options: Options, problem: Problem, outcome: Outcome, monitor: Monitor
 ) -> Iterator[WedgePolynomial]:
     rng, D = np.random.default_rng(0), problem.change_to(outcome.polynomial.toarray(np.inf))
+    seconds = node_seconds(question.size, question.degree, question.dtype)
+    surface = Surface(problem, rng, lambda: monitor.check(seconds))
     for attempt in range(1 + len(_PARTINGS)):
-        moved = D + _parting(problem, outcome, _PARTINGS[attempt - 1], rng) if attempt else D
         try:
+            moved = _parted(surface, outcome, D, _PARTINGS[attempt - 1]) if attempt else D
             with np.errstate(all="ignore"):
                 S = wedge_factors(problem, problem.polynomial(moved), rng, equilibrate=attempt % 2 == 0)
                 S = _in_the_inputs_scale(question, problem, S)
@@ -115,14 +119,15 @@ def _attempts(
             yield _swept(towards, options, S, monitor)
 
 
-def _parting(problem: Problem, outcome: Outcome, length: float, rng: np.random.Generator) -> Array:
-    """A random change, which parts multiple eigenvalues and leads off a pole. It keeps a constant kernel."""
-    change = problem.random_change(rng, length * math.sqrt(outcome.misfit.value))
+def _parted(surface: Surface, outcome: Outcome, D: Array, length: float) -> Array:
+    """D after a random change, which parts multiple eigenvalues and leads off a pole. S stays singular."""
+    problem, distance = surface.problem, math.sqrt(outcome.misfit.value)
     if outcome.kernel is None:
-        return change
+        return moved if distance and (moved := off_the_edge(surface, D, length)) is not None else D
+    change = problem.random_change(surface.rng, length * distance)
     kernel = np.pad(outcome.kernel, [(0, problem.size - len(outcome.kernel)), (0, 0)])
     outside = np.eye(problem.size) - kernel @ kernel.conj().T
-    return outside.T @ change @ outside
+    return D + outside.T @ change @ outside
 
 
 def _swept(

@@ -68,9 +68,16 @@ def finished(surface: Surface, point: Point, is_precious: bool) -> Array | None:
         surface.problem = problem
         D = _finished_from(surface, landed(surface, point.D, _EDGE_STEP))
     for _ in range(_FURTHER_SHAKES * is_precious):
-        if D is None and (moved := _shaken(surface, (near or point).D, _SHAKES[-1])):
-            D = _polished(surface, moved)
+        if D is None:
+            D = off_the_edge(surface, (near or point).D, _SHAKES[-1])
     return D
+
+
+def off_the_edge(surface: Surface, D: Array, length: float) -> Array | None:
+    """A D with a singular S, about that share of ‖D‖ away in a random direction."""
+    change = surface.problem.random_change(surface.rng, length * float(np.linalg.norm(D)))
+    moved = landed(surface, D + change, _EDGE_STEP)
+    return _polished(surface, moved) if moved else None
 
 
 def _finished_from(surface: Surface, near: Point | None) -> Array | None:
@@ -78,14 +85,9 @@ def _finished_from(surface: Surface, near: Point | None) -> Array | None:
         return None
     D = _polished(surface, near)
     for length in _SHAKES:
-        if D is None and (moved := _shaken(surface, near.D, length)):
-            D = _polished(surface, moved)
+        if D is None:
+            D = off_the_edge(surface, near.D, length)
     return D
-
-
-def _shaken(surface: Surface, D: Array, length: float) -> Point | None:
-    change = surface.problem.random_change(surface.rng, length * float(np.linalg.norm(D)))
-    return landed(surface, D + change, _EDGE_STEP)
 
 
 def _polished(surface: Surface, point: Point) -> Array | None:

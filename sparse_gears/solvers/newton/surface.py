@@ -23,7 +23,7 @@ class Surface:
     problem: Problem
     rng: np.random.Generator
     before_work: Callable[[], None]
-    """Called before each linearization. It may raise, to end the run."""
+    """Called before each linearization, which cannot be interrupted. It may raise, to end the run."""
     linearizations: int = 0
     steps: int = 0
     seconds: float = 0.0
