@@ -229,8 +229,8 @@ class Search:
             raise _Abandoned
         # A descent is cut short in any case, but finishing only if there is another answer.
         if has_answer or self._reserve > _ACCEPTING:
-            each = (time.perf_counter() - self._began) / max(1, surface.linearizations)
-            self.monitor.check((1 + self._reserve) * each)
+            pace = (time.perf_counter() - self._began) / (surface.seconds or math.inf)  # against the model
+            self.monitor.check((1 + self._reserve) * pace * surface.linearization_seconds)
 
     def _is_behind_rival(self) -> bool:
         if self.rival is None:

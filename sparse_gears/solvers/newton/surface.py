@@ -37,8 +37,12 @@ class Surface:
         return run_seconds(*self._shape)
 
     @property
+    def linearization_seconds(self) -> float:
+        return linearization_seconds(*self._shape)
+
+    @property
     def wasted_seconds(self) -> float:
-        return self.seconds - self.steps * _LINEARIZATIONS_A_STEP * linearization_seconds(*self._shape)
+        return self.seconds - self.steps * _LINEARIZATIONS_A_STEP * self.linearization_seconds
 
     @property
     def _shape(self) -> tuple[int, int, Structure, np.dtype]:
@@ -77,6 +81,6 @@ class Surface:
         problem = self.problem
         self.before_work()
         self.linearizations += 1
-        self.seconds += linearization_seconds(*self._shape)
+        self.seconds += self.linearization_seconds
         S = problem.polynomial(D)
         return Linearization(problem, S, iterated(problem, S, nodes, self.rng, rounds))
