@@ -155,7 +155,7 @@ def perturbation(result: "Result", *, ax: Any = None) -> Any:
     """
     import numpy as np
 
-    from .api.locating import block_shares
+    from .api.locating import block_shares, weighed
     from .api.summary import percent
 
     if not any(result.perturbation_norms or [result.skew_distance]):
@@ -163,7 +163,8 @@ def perturbation(result: "Result", *, ax: Any = None) -> Any:
     if result.perturbation is None:
         raise InputError("there is no change to draw: a result of a rank under m − 2 has no perturbation")
     edges = np.linspace(0, result.size, min(result.size, _MOST_CELLS) + 1).round().astype(int)
-    shares = block_shares(result.perturbation, np.array(result.weights or [1.0] * (result.degree + 1)), edges)
+    change = weighed(result.polynomial, result.perturbation, result.changes)
+    shares = block_shares(change, np.array(result.weights or [1.0] * (result.degree + 1)), edges)
     ax, lightest = ax or _new_axes(), shares.max() / 10**_MAP_DECADES
     cells = np.maximum(shares, lightest)
     mesh = ax.pcolormesh(edges - 0.5, edges - 0.5, cells, norm="log", vmin=lightest, cmap="Blues")

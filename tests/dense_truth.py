@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 FIELDS = ["real", "complex"]
+MIRRORED = ["symmetric", "even", "odd", "palindromic"]
 
 
 def gaussian(rng, field, *shape):
@@ -19,6 +20,14 @@ def dense(P):
 def skew(P):
     P = dense(P)
     return (P - P.transpose(0, 2, 1)) / 2
+
+
+def mirror_image(P, structure):
+    """What a polynomial of that structure equals."""
+    if structure == "general":
+        return P
+    signs = {"skew": [-1, -1], "even": [1, -1], "odd": [-1, 1]}.get(structure, [1, 1])
+    return np.array([signs[k % 2] * P[-1 - k if structure == "palindromic" else k].T for k in range(len(P))])
 
 
 def wedge(U, V):

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arithmetic.tall import frobenius_norm, householder_qr
-from ..operators.polynomial import DensePolynomial, Polynomial, WedgePolynomial
+from ..operators.polynomial import DensePolynomial, PatchedPolynomial, Polynomial, WedgePolynomial
 from ..runtime.rounding import SOLVE_ROUNDING
 from ..runtime.types import Array
+from ..solvers.diagnosis.patched import is_singular
 from ..solvers.question import Question
 from ..solvers.route import Outcome
 from .perturbation import coefficient_norms, perturbation
@@ -34,10 +35,12 @@ class Claim(NamedTuple):
     kernel_side: str | None
 
 
-def is_acceptable(question: Question, found: Outcome) -> bool:
+def is_acceptable(question: Question, found: Outcome, memory_limit: int) -> bool:
     S, norm = found.polynomial, question.K.input_norm
     if isinstance(S, WedgePolynomial):  # its rank is that of its shape
         return True
+    if isinstance(S, PatchedPolynomial):
+        return bool(is_singular(S, found.kernel, found.kernel_side, memory_limit))
     change = perturbation(question, S)
     assert change is not None
     tolerance = rank_tolerance(S, math.hypot(*coefficient_norms(change)) / norm)

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -45,9 +45,11 @@ def lower_bound(
     P: Any,
     rank: int,
     *,
-    structure: Literal["skew", "general"] | None = None,
+    structure: str | None = None,
     weights: Any = None,
     fixed: Any = None,
+    pattern: Any = None,
+    basis: Any = None,
     rng: int | np.random.Generator | None = 0,
     time_limit: float | None = None,
     progress: bool = False,
@@ -62,7 +64,7 @@ def lower_bound(
         As for `nearest`.
     rank : int
         Of S; m − 1 for the distance to singularity. For the skew structure an odd rank rounds down.
-    structure, weights, fixed : optional
+    structure, weights, fixed, pattern, basis : optional
         As for `distance_to_singularity`.
     time_limit : float, optional
         Seconds. Then, or on Ctrl-C, the best bound so far is returned.
@@ -78,7 +80,7 @@ def lower_bound(
     Warns
     -----
     InputWarning
-        If no structure is given and the symmetric part is over 1% of ‖P‖.
+        As for `distance_to_singularity`.
 
     Examples
     --------
@@ -94,6 +96,8 @@ def lower_bound(
         structure=structure,
         weights=weights,
         fixed=fixed,
+        pattern=pattern,
+        basis=basis,
         rng=rng,
         time_limit=time_limit,
         progress=progress,
@@ -106,9 +110,11 @@ def bound_details(
     P: Any,
     rank: int,
     *,
-    structure: Literal["skew", "general"] | None = None,
+    structure: str | None = None,
     weights: Any = None,
     fixed: Any = None,
+    pattern: Any = None,
+    basis: Any = None,
     rng: int | np.random.Generator | None = 0,
     time_limit: float | None = None,
     progress: bool = False,
@@ -119,7 +125,7 @@ def bound_details(
 
     Parameters
     ----------
-    P, rank, structure, weights, fixed, rng, time_limit, progress, memory_limit, norm
+    P, rank, structure, weights, fixed, pattern, basis, rng, time_limit, progress, memory_limit, norm
         As for `lower_bound`.
 
     Returns
@@ -136,10 +142,10 @@ def bound_details(
     limit = math.inf if time_limit is None else non_negative("time_limit", time_limit)
     flag("progress", progress)
     latest = NO_BOUND
-    with opened(P, structure=structure, memory_limit=memory_limit, norm=norm) as K:
-        question = pose(K, rank, weights=weights, fixed=fixed)
-        if structure is None:
-            warn_of_discarded_part(K, "the bound is on the distance to a")
+    posed = {"structure": structure, "weights": weights, "fixed": fixed, "pattern": pattern, "basis": basis}
+    with opened(P, **posed, memory_limit=memory_limit, norm=norm) as K:
+        question = pose(K, rank, **posed, memory_limit=memory_limit)
+        warn_of_discarded_part(question, structure, "the bound is on the distance to a")
         with _progress_line(question, progress) as display:
 
             def show(bound: MisfitBound) -> None:

@@ -29,7 +29,7 @@ _CONFIRMED = 3e-3  # of the misfit: a descent that ends so near the best answer 
 # Work of over so many modelled seconds is not done for that share of the distance.
 _NOT_WORTH = (30, 0.05), (1, 0.02)
 _BOUND_SHARE = 0.1  # of a descent's cost, for the lower bound that may save it
-_LEAST_BOUND_SECONDS = {"skew": 0.0, "general": 0.05}  # a general search takes a second at any size
+_LEAST_BOUND_SECONDS = 0.05  # unless S is skew: any other search takes a second at any size
 # A run that trails goes on while so many times its recent gain would put it ahead by this share of the
 # misfit. That overestimates what is to come even if the excess falls only like 1/√steps.
 _TREND, _TRENDS_TO_COME, _WORTHWHILE_LEAD = Window(least=2, one_in=2), 3, 0.04
@@ -115,7 +115,7 @@ class _Driver:
         """Whether a lower bound leaves enough of the misfit to gain, for work of that many seconds."""
         standing, supervisor = self._standing, self._supervisor
         gap = next((gap for least_seconds, gap in _NOT_WORTH if seconds > least_seconds), 0.0)
-        goal, least = (1 - gap) ** 2 * misfit, _LEAST_BOUND_SECONDS[standing.question.structure]
+        goal, least = (1 - gap) ** 2 * misfit, _LEAST_BOUND_SECONDS * (standing.question.structure != "skew")
         affordable = min(max(_BOUND_SHARE * seconds, self._seconds), SIDE_SHARE * supervisor.time_limit)
         self._bound_seconds = max(affordable, least)
         standing.raise_floor(goal, self._bound_seconds, supervisor.monitor())

@@ -9,10 +9,11 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..arithmetic.tall import combine, householder_qr
-from ..operators.polynomial import DensePolynomial, Polynomial
-from ..runtime.types import Array
+from ..operators.polynomial import DensePolynomial, PatchedPolynomial, Polynomial, SparsePolynomial
+from ..runtime.types import Array, Matrix
 from ..solvers.question import Question
 from .perturbation import coefficient_norms, coefficient_terms
 
@@ -27,26 +28,26 @@ class _Coefficient(NamedTuple):
     power: int
     unit: float
     """What it was divided by."""
-    left: Array
+    left: Matrix
     right: Array | None
 
 
-def leading_places(question: Question, change: Polynomial) -> dict[str, Any]:
+def leading_places(question: Question, S: Polynomial, change: Polynomial) -> dict[str, Any]:
     """The fields of a `Result` that say so."""
-    shares, is_skew = np.zeros((2, change.size)), question.structure == "skew"
+    shares = np.zeros((2, change.size))
     entries: list[dict[str, Any]] = []
-    for power, unit, left, right in _coefficients(change, question.free_weights):
-        if right is None:
-            own = [np.sum(abs(left) ** 2, axis) for axis in (1, 0)]
-        else:
-            own = [_row_squares(left, right), _row_squares(right, left)]
+    # An entry stands for its mirror image too, if that is in the same coefficient.
+    is_paired = bool(question.mirror and question.mirror.step > 0)
+    relative = weighed(S, change, question.changes.kind if question.changes else None)
+    for coefficient in _coefficients(relative, question.free_weights):
+        own, (rows, columns, sizes) = _squares_and_entries(coefficient)
         shares += own
-        rows, columns = (_heaviest(squares, len(left) if right is None else _SEARCHED) for squares in own)
-        block = abs(left[np.ix_(rows, columns)] if right is None else left[rows] @ right[columns].T)
-        squares = block**2 * (2 * np.less.outer(rows, columns) if is_skew else 1)
-        for i, j in zip(*np.unravel_index(_heaviest(squares.ravel(), _NAMED), block.shape), strict=True):
-            place = {"power": power, "row": int(rows[i]), "column": int(columns[j])}
-            entries.append(place | {"share": float(squares[i, j]), "change": float(block[i, j] * unit)})
+        squares = sizes**2 * (1 + np.sign(columns - rows) * is_paired)
+        for at in _heaviest(squares, _NAMED):
+            power, row, column = coefficient.power, int(rows[at]), int(columns[at])
+            size = abs(change.matrices[power][row, column]) if isinstance(change, SparsePolynomial) else None
+            place = {"power": power, "row": row, "column": column, "share": float(squares[at])}
+            entries.append(place | {"change": float(size or sizes[at] * coefficient.unit)})
     entries = sorted(entries, key=lambda entry: -entry["share"])[:_NAMED]
     places: dict[str, Any] = {"leading_entries": [e for e in entries if e["share"] > _NEGLIGIBLE]}
     for axis, squares, labels in zip(("row", "column"), shares, question.K.labels, strict=True):
@@ -61,11 +62,37 @@ def leading_places(question: Question, change: Polynomial) -> dict[str, Any]:
     return places
 
 
+def weighed(S: Polynomial, change: Polynomial, kind: str | None) -> Polynomial:
+    """Δ, or under entrywise weights Δ ⊘ |K|."""
+    if not (kind == "entrywise" and isinstance(S, PatchedPolynomial)):
+        return change
+    pairs = zip(S.change.matrices, S.base, strict=True)
+    return SparsePolynomial([Delta.multiply(K.multiply(K != 0).power(-1.0)) for Delta, K in pairs])
+
+
+def _squares_and_entries(coefficient: _Coefficient) -> tuple[list[Array], list[Array]]:
+    """The squared lengths of the rows and columns; and the rows, columns and moduli of likely entries."""
+    _, _, left, right = coefficient
+    if sp.issparse(left):
+        moduli = sp.coo_array(abs(left))
+        return [moduli.power(2).sum(axis) for axis in (1, 0)], [*moduli.coords, moduli.data]
+    if right is None:
+        own = [np.sum(abs(left) ** 2, axis) for axis in (1, 0)]
+    else:
+        own = [_row_squares(left, right), _row_squares(right, left)]
+    rows, columns = (_heaviest(squares, len(left) if right is None else _SEARCHED) for squares in own)
+    block = abs(left[np.ix_(rows, columns)] if right is None else left[rows] @ right[columns].T)
+    return own, [np.repeat(rows, len(columns)), np.tile(columns, len(rows)), block.ravel()]
+
+
 def block_shares(change: Polynomial, weights: Array, edges: Array) -> Array:
     """For the rows and the columns cut at these `edges`, from 0 to m."""
     shares = np.zeros((len(edges) - 1,) * 2)
     for _, _, left, right in _coefficients(change, weights):
-        if right is None:
+        if sp.issparse(left):
+            entries = sp.coo_array(left)
+            shares += np.histogram2d(entries.row, entries.col, edges - 0.5, weights=abs(entries.data) ** 2)[0]
+        elif right is None:
             shares += np.add.reduceat(np.add.reduceat(abs(left) ** 2, edges[:-1], 0), edges[:-1], 1)
         else:
             rows, columns = (
@@ -82,6 +109,8 @@ def _coefficients(change: Polynomial, weights: Array) -> Iterator[_Coefficient]:
         unit = math.hypot(*norms) / weights[power]
         if isinstance(change, DensePolynomial):
             yield _Coefficient(power, unit, change.array[power] / unit, None)
+        elif isinstance(change, SparsePolynomial):
+            yield _Coefficient(power, unit, change.matrices[power] / unit, None)
         else:
             left, right = coefficient_terms(change, power)
             basis, triangle = householder_qr(right)  # so that no square overflows

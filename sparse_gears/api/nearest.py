@@ -154,32 +154,41 @@ def nearest(
     2.0
     """
     keywords = dict(locals())
-    return _answer(keywords.pop("P"), even_rank(keywords.pop("rank")), keywords, structure="skew")
+    return _answer(keywords.pop("P"), even_rank(keywords.pop("rank")), keywords, {"structure": "skew"})
 
 
 def distance_to_singularity(
     P: Any,
     *,
-    structure: Literal["skew", "general"] | None = None,
+    structure: Literal["skew", "general", "symmetric", "even", "odd", "palindromic"] | None = None,
     fixed: int | Iterable[int] | None = None,
-    weights: Iterable[float] | Literal["relative"] | None = None,
+    weights: Iterable[float] | Literal["relative", "entrywise"] | None = None,
+    pattern: Any = None,
+    basis: Any = None,
     **options: Any,
 ) -> Result:
     """The singular S(λ) of P's grade that minimizes Σ wₖ²‖Pₖ − Sₖ‖².
 
     The answer is a local minimum, or at large sizes has a kernel of low degree, so its distance is an upper
-    bound. It depends on the units; to learn whether P is singular, ask `diagnose`.
+    bound. Unless entrywise, it depends on the units; to learn whether P is singular, ask `diagnose`.
 
     Parameters
     ----------
     P, **options
         As for `nearest`. For the general structure `norm` is ‖P‖.
-    structure : {"skew", "general"}, optional
-        Of S. With "skew", the default, all of P's symmetric part counts towards the distance.
+    structure : {"skew", "general", "symmetric", "even", "odd", "palindromic"}, optional
+        Of S; by default "skew". Sₖᵀ is −Sₖ, anything, Sₖ, (−1)ᵏSₖ, −(−1)ᵏSₖ or S_{d−k}, without conjugation.
+        The part of P that lacks the structure counts towards the distance.
     fixed : int or sequence of int, optional
         The powers k whose Pₖ may not change.
-    weights : sequence of float or "relative", optional
-        The positive wₖ, by default 1. "relative" takes 1/‖Pₖ‖, and fixes zero coefficients.
+    weights : sequence of float, "relative" or "entrywise", optional
+        The positive wₖ, by default 1. "relative" takes 1/‖Pₖ‖, and fixes zero coefficients. "entrywise" takes
+        the change of each entry relative to it, and keeps zeros; that distance does not depend on the units.
+    pattern : True, mask or sequence of masks, optional
+        Only the entries that are not zero in P, in the mask, or in the mask of their power, may change.
+    basis : sequence of polynomials, optional
+        S = P + Σ δᵢEᵢ(λ), at the distance ‖δ‖. Each Eᵢ has the form of P, and at most its grade. This
+        replaces the other four keywords.
 
     Returns
     -------
@@ -193,7 +202,7 @@ def distance_to_singularity(
     Warns
     -----
     InputWarning
-        If no structure is given and the symmetric part is over 1% of ‖P‖.
+        If over 1% of ‖P‖ lacks the structure, unless "skew" was named.
 
     Examples
     --------
@@ -203,33 +212,26 @@ def distance_to_singularity(
     """
     call = inspect.signature(nearest).bind(P, 0, **options)
     call.apply_defaults()
-    return _answer(P, None, call.kwargs, structure, weights, fixed)
+    posed = {"structure": structure, "weights": weights, "fixed": fixed, "pattern": pattern, "basis": basis}
+    return _answer(P, None, call.kwargs, posed)
 
 
-def _answer(
-    P: Any,
-    rank: int | None,
-    keywords: dict[str, Any],
-    structure: str | None,
-    weights: Any = None,
-    fixed: Any = None,
-) -> Result:
-    """`keywords` are all those of `nearest`. Without a rank, S is to be singular."""
+def _answer(P: Any, rank: int | None, keywords: dict[str, Any], posed: dict[str, Any]) -> Result:
+    """`keywords` are all those of `nearest`, and `posed` the others. Without a rank, S is to be singular."""
     began = time.perf_counter()
     options, oversight = checked_options(keywords), checked_oversight(keywords)
     threads = None if keywords["threads"] is None else whole_number("threads", keywords["threads"], 1)
-    with use_threads(threads), opened(P, **keywords, structure=structure) as K:
-        if keywords["memory_limit"] is None:  # K has taken its share
-            options = replace(options, memory_limit=resolve_limit(None))
+    with use_threads(threads), opened(P, **keywords, **posed) as K:
         if rank is None:
             rank = K.input_size - 1
-        question = pose(K, rank, field=keywords["field"], weights=weights, fixed=fixed)
-        if structure is None:
-            warn_of_discarded_part(K, "the answer is the nearest singular")
+        question = pose(K, rank, field=keywords["field"], memory_limit=keywords["memory_limit"], **posed)
+        if keywords["memory_limit"] is None:  # K has taken its share
+            options = replace(options, memory_limit=resolve_limit(None))
+        warn_of_discarded_part(question, posed["structure"], "the answer is the nearest singular")
         options = replace(options, start=checked_start(options.start, question))
         use = OptionUse(options.als_keywords)
         conclusion = solve(question, options, Supervisor(question, use.watching(oversight), began))
-        result = result_from(question, conclusion, began)
+        result = result_from(question, conclusion, began, posed.get("pattern"))
     if question.rank:  # rank 0 needs no solver, and opens many a `distance_curve`
         use.warn_of_unused(conclusion.outcome)
     if not result.converged and conclusion.stop is not Stop.CALLBACK:

@@ -9,7 +9,9 @@ from ..operators.polynomial import (
     DensePolynomial,
     GeneralPolynomial,
     LowRankPolynomial,
+    PatchedPolynomial,
     Polynomial,
+    SparsePolynomial,
     WedgePolynomial,
     as_array,
 )
@@ -17,8 +19,10 @@ from ..runtime.types import Array
 from ..solvers.question import Question
 
 
-def low_rank_perturbation(S: Polynomial) -> Polynomial | None:
+def held_perturbation(S: Polynomial) -> Polynomial | None:
     """S less the input, if S is held as the input less a correction."""
+    if isinstance(S, PatchedPolynomial):
+        return S.change
     if isinstance(S, CorrectedPolynomial):
         return WedgePolynomial(S.correction.V, S.correction.U, S.degree)
     if isinstance(S, GeneralPolynomial):
@@ -28,7 +32,7 @@ def low_rank_perturbation(S: Polynomial) -> Polynomial | None:
 
 def perturbation(question: Question, S: Polynomial) -> Polynomial | None:
     """S − K, unless it would be dense where S is not."""
-    if (change := low_rank_perturbation(S)) is not None:
+    if (change := held_perturbation(S)) is not None:
         return change
     if isinstance(S, WedgePolynomial) and (not question.asks_singularity or not question.K.norm):
         return None
@@ -41,6 +45,8 @@ def perturbation(question: Question, S: Polynomial) -> Polynomial | None:
 def coefficient_norms(polynomial: Polynomial) -> list[float]:
     if isinstance(polynomial, DensePolynomial):
         return [frobenius_norm(coefficient) for coefficient in polynomial.array]
+    if isinstance(polynomial, SparsePolynomial):
+        return [frobenius_norm(matrix.data) for matrix in polynomial.matrices]
     terms = (coefficient_terms(polynomial, power) for power in range(polynomial.degree + 1))
     # ‖ABᵀ‖ = ‖ARᵀ‖ for B = QR
     return [frobenius_norm(left @ householder_qr(right)[1].T) if left.size else 0.0 for left, right in terms]

@@ -14,7 +14,7 @@ import numpy as np
 from ..runtime.errors import InputError
 from ..runtime.memory import format_bytes, require_memory
 from ..solvers.als.route import AlsRoute
-from ..solvers.kernel.one_sided_stages import Raising
+from ..solvers.kernel.climb import Raising
 from ..solvers.kernel.route import KernelRoute
 from ..solvers.newton.factored import FactorsRoute
 from ..solvers.newton.problem import structure_for
@@ -99,7 +99,7 @@ def plan(question: Question, options: Options, time_limit: float, resumed: str |
         "kernel": Stage(kernel, Role.KERNEL),
     }
     is_near = question.size - question.rank <= _SCOUT_COLUMNS
-    if is_near and _can_run(scout := _scout(newton)):
+    if is_near and not question.changes and _can_run(scout := _scout(newton)):
         stages["scout"] = Stage(scout, Role.SCOUT)
     if options.method != "auto":
         _require(next(route for route in (als, kernel, newton) if options.method in route.methods), kernel)
@@ -132,7 +132,7 @@ def _scout(newton: Route) -> Route:
     question, options = newton.question, replace(newton.options, start="spectral", max_iter=None)
     seconds = newton.cost().seconds
     has_few_starts = seconds >= _MANY_STARTS or question.fixed_powers  # with those, all starts can fail
-    if question.structure == "general" and options.method == "auto" and has_few_starts:
+    if question.structure != "skew" and options.method == "auto" and has_few_starts:
         raising = Raising(_SCOUT_DEGREE, max(_LEAST_RAISING, _RAISING_SHARE * seconds), polishes=False)
         return KernelRoute(question, options, raising)
     return KernelRoute(question, replace(options, max_kernel_degree=0))

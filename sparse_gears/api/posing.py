@@ -11,23 +11,38 @@ from ..coefficients.intake import as_coefficients
 from ..coefficients.labels import labels_of
 from ..coefficients.protocol import Coefficients
 from ..runtime.errors import InputError, InputTypeError, warn
+from ..runtime.memory import MemoryLimit
 from ..runtime.rounding import PRODUCT_ROUNDING
 from ..runtime.threads import blas_threads
 from ..runtime.types import Array
-from ..solvers.question import Question
+from ..solvers.changes import Changes, entries_of, pattern_changes
+from ..solvers.mirror import MIRRORS, SKEW, Mirror
+from ..solvers.question import Outside, Question
+from .allowed import basis_changes, freedom_of, given_mask, kind_of_changes
 from .checks import one_of, whole_number
+from .structuring import held, matrices_in, split_by_freedom, split_evenly
 from .summary import percent
 
-_NOTABLE_SYMMETRY = 0.01  # of ‖P‖; less may be noise on a model that is meant to be skew
+_NOTABLE_SHARE = 0.01  # of ‖P‖; less may be noise on a model that is meant to have the structure
 _WIDEST_WEIGHTS = 1e100  # their squares, times those of the entries, must stay in range
+
+
+STRUCTURES = "general", *MIRRORS
 
 
 @contextmanager
 def opened(P: Any, **options: Any) -> Iterator[Coefficients]:
-    """The back end for P under the keywords of `nearest`, closed afterwards unless it was passed in."""
-    names = "structure", "memory_limit", "norm", "client"
+    """The back end for P under the keywords of `distance_to_singularity`, closed afterwards unless passed in.
+
+    It holds the skew part, if that is all that the question needs, and otherwise all of P.
+    """
+    if (structure := options.get("structure")) is not None:
+        one_of("structure", structure, STRUCTURES)
+    kind = kind_of_changes(*(options.get(name) for name in ("weights", "pattern", "basis")))
+    names = "memory_limit", "norm", "client"
     with blas_threads(1):  # so that the rounding of the norms does not depend on other threads
-        K = as_coefficients(P, **{name: options.get(name) for name in names})
+        held_as = "general" if kind or structure not in (None, "skew") else structure
+        K = as_coefficients(P, structure=held_as, **{name: options.get(name) for name in names})
     if K is not P:
         K.labels = labels_of(P)
     with nullcontext() if K is P else closing(K):
@@ -35,41 +50,108 @@ def opened(P: Any, **options: Any) -> Iterator[Coefficients]:
 
 
 def pose(
-    K: Coefficients, rank: int, *, field: str | None = None, weights: Any = None, fixed: Any = None
+    K: Coefficients,
+    rank: int,
+    *,
+    structure: str | None = None,
+    field: str | None = None,
+    weights: Any = None,
+    fixed: Any = None,
+    pattern: Any = None,
+    basis: Any = None,
+    memory_limit: MemoryLimit = None,
 ) -> Question:
-    """Check the keywords. The rank is cut down to the size, and for the skew structure to an even number."""
-    rank = min(rank, K.size) // 2 * 2 if K.structure == "skew" else min(rank, K.input_size)
-    if field is not None and one_of("field", field, ("real", "complex")) == "real" and K.dtype.kind == "c":
-        raise InputError("field='real' needs real coefficients, and P is complex; pass its real part")
-    dtype = np.dtype(np.complex128) if field == "complex" else K.dtype
-    combined = _checked_weights(K, weights)
+    """Check the keywords, for the K that `opened` gave. The rank is cut down to what S can have."""
+    kind = kind_of_changes(weights, pattern, basis)
+    mirror = MIRRORS.get(structure or {None: K.structure, "basis": "general"}.get(kind, "skew"))
+    grades, size = K.degree + 1, K.input_size
+    combined = _checked_weights(K, None if kind == "entrywise" else weights, mirror)
     for power in _checked_powers(K, fixed):
-        _require_structure(K, power)
-        combined[power] = np.inf
-    question = Question(K, rank, dtype, None if np.all(combined == 1) else combined)
+        combined[[power, range(grades)[:: mirror.step if mirror else 1][power]]] = np.inf
+    changes, outside, outside_norms = None, None, np.zeros(grades)
+    if kind == "basis":
+        others = {"structure": mirror, "weights": weights, "fixed": fixed, "pattern": pattern}
+        for name in (name for name, value in others.items() if value is not None and value is not False):
+            raise InputError(
+                f"basis does not combine with {name}: its elements say all that may change, and how"
+            )
+        changes = basis_changes(basis, grades, size)
+        K = K if K.matrices() is not None else held(matrices_in(K, "a basis"), None, K, memory_limit)
+    elif kind:
+        K, changes, outside = _with_pattern(K, kind, pattern, combined, mirror, memory_limit)
+    elif mirror and K.structure == "general":
+        parts, outside_norms = split_evenly(matrices_in(K, f"structure={mirror.name!r}"), mirror)
+        K = held(parts, mirror, K, memory_limit)
+        outside = Outside(
+            math.hypot(*outside_norms), math.hypot(*np.nan_to_num(combined, posinf=0) * outside_norms)
+        )
+    elif mirror and fixed is not None:
+        outside_norms = K.coefficient_norms()[1]
+    for power in map(int, np.flatnonzero(np.isinf(combined) & (outside_norms > 0))):
+        _require_structure(K, power, outside_norms[power], mirror)
+    rank = min(rank, size) // 2 * 2 if mirror is SKEW else min(rank, size)
+    dtype = _checked_field(field, K, changes)
+    question = Question(K, rank, dtype, None if np.all(combined == 1) else combined, mirror, changes, outside)
     with np.errstate(over="ignore"):
         if question.free_weights.any() and K.norm and not 1e-300 <= question.norm <= 1e300:
             raise InputError("with these weights the norm of P is not between 1e-300 and 1e300; scale them")
     return question
 
 
-def warn_of_discarded_part(K: Coefficients, meaning: str) -> None:
-    """For a caller who named no structure. `meaning` is the message's words before "skew-symmetric"."""
-    if (share := K.symmetric_norm / (math.hypot(K.norm, K.symmetric_norm) or 1)) > _NOTABLE_SYMMETRY:
+def warn_of_discarded_part(question: Question, structure: str | None, meaning: str) -> None:
+    """`structure` is what the caller named, and `meaning` the message's words before the structure's name."""
+    discarded = question.outside_norm
+    share = discarded / (math.hypot(question.K.input_norm, discarded) or 1)
+    if share <= _NOTABLE_SHARE or structure == "skew":
+        return
+    general = 'Pass structure="general" (--structure general) for one of any kind'
+    if structure is None:
         warn(
             f"the symmetric part of P, {percent(share)} of its norm, is being discarded: {meaning} "
-            'skew-symmetric polynomial. Pass structure="general" (--structure general) for one of any kind, '
-            'or "skew" if this is what you want'
+            f'skew-symmetric polynomial. {general}, or "skew" if this is what you want'
+        )
+    else:
+        warn(
+            f"the part of P that is not {structure}, {percent(share)} of its norm, counts towards the "
+            f"distance: {meaning} {structure} polynomial. {general}"
         )
 
 
-def _checked_weights(K: Coefficients, weights: Any) -> Array:
-    grades = K.degree + 1
+def _with_pattern(
+    E: Coefficients, kind: str, pattern: Any, weights: Array, mirror: Mirror | None, memory_limit: MemoryLimit
+) -> tuple[Coefficients, Changes, Outside | None]:
+    grades, size, outside = E.degree + 1, E.input_size, None
+    matrices = matrices_in(E, "a pattern" if kind == "pattern" else "weights='entrywise'")
+    P = entries_of(matrices)
+    freedom = freedom_of(P, given_mask(pattern, grades, size), kind, weights, size)
+    if mirror:
+        matrices, freedom, outside = split_by_freedom(P, freedom, mirror, grades, size)
+    K = held(matrices, mirror, E, memory_limit) if mirror or E.matrices() is None else E
+    changes = pattern_changes(kind, freedom, mirror, grades, size)
+    if K.norm and not changes.count:
+        raise InputError("no entry may change, so no other polynomial can be reached")
+    return K, changes, outside
+
+
+def _checked_field(field: str | None, K: Coefficients, changes: Changes | None) -> np.dtype:
+    dtype = np.result_type(K.dtype, changes.entries.values) if changes else K.dtype
+    if field is not None and one_of("field", field, ("real", "complex")) == "real" and dtype.kind == "c":
+        subject = "P" if K.dtype.kind == "c" else "the basis"
+        raise InputError(
+            f"field='real' needs real coefficients, and {subject} is complex; pass its real part"
+        )
+    return np.dtype(np.complex128) if field == "complex" else dtype
+
+
+def _checked_weights(K: Coefficients, weights: Any, mirror: Mirror | None) -> Array:
+    grades, step = K.degree + 1, mirror.step if mirror else 1
     if weights is None:
         return np.ones(grades)
     if isinstance(weights, str):
-        one_of("weights", weights, ("relative",), f" or {grades} positive numbers")
+        one_of("weights", weights, ("relative", "entrywise"), f" or {grades} positive numbers")
         norms = np.hypot(*K.coefficient_norms()) / K.copies**0.5
+        if step < 0:  # a coefficient and its mirror image share a weight
+            norms = np.hypot(norms, norms[::-1]) / 2**0.5
         with np.errstate(divide="ignore", over="ignore"):
             numbers = 1 / norms  # a zero coefficient is fixed
     else:
@@ -78,13 +160,17 @@ def _checked_weights(K: Coefficients, weights: Any) -> Array:
         except ValueError:
             numbers = np.array(None)
         if numbers.dtype.kind not in "iuf":
-            raise InputTypeError(f"weights must be 'relative' or positive numbers, not {weights!r}")
+            raise InputTypeError(
+                f"weights must be 'relative', 'entrywise' or positive numbers, not {weights!r}"
+            )
         if numbers.shape != (grades,):
             raise InputError(f"weights must be {grades} numbers, one for each coefficient, not {weights!r}")
         if not np.all(np.isfinite(numbers) & (numbers > 0)):
             raise InputError(
                 f"weights must be positive and finite, not {weights!r}; fixed= holds a coefficient as it is"
             )
+        if not np.array_equal(numbers, numbers[::step]):
+            raise InputError(f"a palindromic S needs weights that read the same backwards, not {weights!r}")
     finite = numbers[np.isfinite(numbers)]
     if finite.size and finite.max() / _WIDEST_WEIGHTS > finite.min():
         raise InputError(f"the weights must lie within a factor of {_WIDEST_WEIGHTS:g} of each other")
@@ -101,10 +187,11 @@ def _checked_powers(K: Coefficients, fixed: Any) -> list[int]:
     return powers
 
 
-def _require_structure(K: Coefficients, power: int) -> None:
-    skew_norm, symmetric_norm = (norms[power] for norms in K.coefficient_norms())
-    if symmetric_norm > PRODUCT_ROUNDING * skew_norm:
+def _require_structure(K: Coefficients, power: int, outside_norm: float, mirror: Mirror | None) -> None:
+    if mirror and outside_norm > PRODUCT_ROUNDING * K.coefficient_norms()[0][power]:
+        name = "skew-symmetric" if mirror is SKEW else mirror.name
+        fault = f"not {name}" if mirror.name in ("skew", "symmetric") else "lacks the structure"
         raise InputError(
-            f"coefficient {power} is fixed and not skew-symmetric, so no skew-symmetric polynomial can be "
-            "reached; structure='general' asks for any singular polynomial"
+            f"coefficient {power} is fixed and {fault}, so no {name} polynomial can be reached; "
+            "structure='general' asks for any singular polynomial"
         )

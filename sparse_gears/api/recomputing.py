@@ -20,7 +20,7 @@ from ..operators.polynomial import Polynomial, WedgePolynomial
 from ..runtime.rounding import SOLVE_ROUNDING
 from ..runtime.types import Array, Matrix
 from ..solvers.misfit import accurate_misfit
-from .perturbation import low_rank_perturbation
+from .perturbation import held_perturbation
 
 _ALL_ENTRIES = 1500  # rows, up to which that takes a second or two at any rank
 _BLOCK_NUMBERS = 1 << 20  # 8 MB of columns at a time
@@ -64,7 +64,7 @@ def _changes(
     K: Coefficients, parts: list[Matrix], S: Polynomial, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     size, exact = S.size, np.zeros(len(parts))
-    correction = low_rank_perturbation(S)
+    correction = held_perturbation(S)
     is_square = not isinstance(S, WedgePolynomial) or 4 * S.U.shape[2] > size
     if size <= _ALL_ENTRIES or (correction is None and is_square):
         width = max(1, _BLOCK_NUMBERS // size)

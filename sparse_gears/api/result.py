@@ -13,18 +13,19 @@ from ..operators.polynomial import (
     CorrectedPolynomial,
     DensePolynomial,
     GeneralPolynomial,
+    PatchedPolynomial,
     Polynomial,
     WedgePolynomial,
 )
 from ..runtime.errors import InputError
 from ..runtime.memory import MemoryLimit
 from ..runtime.types import Array, FilePath, Matrix
+from ..solvers.changes import Changes, Entries
 from ..solvers.history import history_from, history_table
 from ..solvers.monitor import Step
-from .perturbation import low_rank_perturbation
+from .perturbation import held_perturbation
 from .summary import summary
 
-_BASE_LETTER = {"skew": "K", "general": "P"}
 _BULKY = {"bulky": True}
 
 
@@ -32,7 +33,7 @@ _BULKY = {"bulky": True}
 class Result:
     """An S of bounded rank near P. `print(result)` gives a summary.
 
-    K is (P − Pᵀ)/2 for a skew-symmetric S, and P itself for a general one.
+    K is the nearest polynomial of the structure: (P − Pᵀ)/2 for a skew-symmetric S, and P for a general one.
 
     Attributes
     ----------
@@ -48,7 +49,9 @@ class Result:
     size, degree, rank : int
         m, d, and what the rank of S does not exceed.
     structure : str
-        "skew" or "general".
+        As in `distance_to_singularity`.
+    changes, allowed
+        "pattern", "entrywise" or "basis" if Δ is sparse, else None; and any mask or basis, kept for `verify`.
     weights : list or None
         The wₖ, with 0 for a fixed coefficient. None if all are 1.
     method : str
@@ -63,7 +66,8 @@ class Result:
     starts, seconds : int, float
         The starts that the route tried, and the time of the whole call.
     polynomial
-        S: `.coefficient(k)` and `(λ)` are LinearOperators, and `.toarray()` is `(d+1, m, m)`.
+        S: `.coefficient(k)` and `(λ)` are LinearOperators, and `.toarray()` is `(d+1, m, m)`. If Δ is
+        sparse, `.tosparse()` is a list of SciPy CSR arrays.
     perturbation, perturbation_norms
         Δ = S − K, used like `polynomial`, and each ‖Δₖ‖ without its weight. Δ is None for factors of a rank
         under m − 2.
@@ -72,12 +76,12 @@ class Result:
         weighted ‖Δ‖², and any `label`.
     leading_entries : list of dict or None
         The largest in the heaviest rows and columns: `power`, `row`, `column`, `share`, the modulus `change`,
-        and any `row_label` and `column_label`. A skew entry stands for its mirror image too.
+        and any `row_label` and `column_label`. An entry stands for a mirror image in its coefficient too.
     kernel, kernel_degree : array and int, or None
         On the kernel route, the coefficients of null vectors x(λ) of S, side by side in ascending powers, and
         their degree. A constant kernel is orthonormal.
     kernel_side : str or None
-        "right" if Sx = 0, as always for a skew S, and "left" if xᵀS = 0.
+        "right" if Sx = 0, as always for a mirrored S, and "left" if xᵀS = 0.
     margin : float or None
         That of `diagnose`, if P is regular, the distance is under 1% of ‖P‖, and the margin is cheap.
     """
@@ -111,6 +115,13 @@ class Result:
     leading_columns: list[dict[str, Any]] | None = None
     leading_entries: list[dict[str, Any]] | None = None
     margin: float | None = None
+    changes: str | None = None
+    allowed: Changes | None = field(default=None, metadata=_BULKY)
+
+    @property
+    def parameters(self) -> Array | None:
+        """The δ of a `basis`, with S = P + Σ δᵢEᵢ."""
+        return self.polynomial.parameters if isinstance(self.polynomial, PatchedPolynomial) else None
 
     @property
     def U(self) -> Array | None:
@@ -138,9 +149,16 @@ class Result:
             arrays |= {"correction_U": S.correction.U, "correction_V": S.correction.V}
         elif isinstance(S, GeneralPolynomial):
             arrays |= {"correction_left": S.correction.left, "correction_right": S.correction.right}
+        elif isinstance(S, PatchedPolynomial):
+            arrays |= {f"change{power}": matrix for power, matrix in enumerate(S.change.matrices)}
+        if self.parameters is not None:
+            arrays["parameters"] = self.parameters
+        if self.allowed:
+            arrays["allowed"] = np.column_stack([*self.allowed.entries[:3], self.allowed.parameters])
+            arrays["allowed_values"] = self.allowed.entries.values
         base = getattr(S, "base", [])
         if not any(isinstance(matrix, LinearOperator) for matrix in base):
-            arrays |= {f"{_BASE_LETTER[self.structure]}{power}": matrix for power, matrix in enumerate(base)}
+            arrays |= {f"{_base_letter(self.structure)}{power}": matrix for power, matrix in enumerate(base)}
         if isinstance(self.perturbation, DensePolynomial):
             arrays["perturbation"] = self.perturbation.array
         if self.kernel is not None:
@@ -181,19 +199,22 @@ def load_result(
         elif "S" in arrays:
             S = DensePolynomial(arrays["S"].reshape(degree + 1, size, size))
         else:
-            names = [f"{_BASE_LETTER[structure]}{power}" for power in range(degree + 1)]
+            names = [f"{_base_letter(structure)}{power}" for power in range(degree + 1)]
             if names[0] in arrays:
                 base = [arrays[name].reshape(size, size) for name in names]
             else:
                 base = _base_from(P, scalars, structure, memory_limit, norm)
-            if structure == "skew":
+            if scalars.get("changes"):
+                patches = [arrays[f"change{power}"].reshape(size, size) for power in range(degree + 1)]
+                S = PatchedPolynomial(base, patches, arrays.get("parameters"))
+            elif structure == "skew":
                 U, V = _factors(arrays["correction_U"], arrays["correction_V"], size)
                 S = CorrectedPolynomial(base, WedgePolynomial(U, V, degree))
             else:
                 S = GeneralPolynomial(
                     base, *_factors(arrays["correction_left"], arrays["correction_right"], size)
                 )
-        change = low_rank_perturbation(S)
+        change = held_perturbation(S)
         if "perturbation" in arrays:
             change = DensePolynomial(arrays["perturbation"].reshape(degree + 1, size, size))
         # Format 1 had no weights, so its two distances give the symmetric part.
@@ -201,10 +222,22 @@ def load_result(
         scalars.setdefault("symmetric_norm", scalars["distance"] * (1 - ratio**2) ** 0.5)
         if "kernel" in arrays:
             scalars.setdefault("kernel_side", _side_in_words(scalars["stop_reason"], structure))
+        if "allowed" in arrays:
+            scalars["allowed"] = _allowed(arrays, scalars["changes"])
         history = history_from(arrays["history"])
         return Result(
             **scalars, history=history, polynomial=S, kernel=arrays.get("kernel"), perturbation=change
         )
+
+
+def _base_letter(structure: str) -> str:
+    return "P" if structure == "general" else "K"
+
+
+def _allowed(arrays: dict[str, Matrix], kind: str) -> Changes:
+    powers, rows, columns, parameters = arrays["allowed"].astype(np.int32).T
+    entries = Entries(powers, rows, columns, arrays["allowed_values"])
+    return Changes(kind, entries, parameters, len(arrays.get("parameters", parameters)))
 
 
 def _side_in_words(stop_reason: str, structure: str) -> str | None:

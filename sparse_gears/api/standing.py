@@ -88,7 +88,7 @@ class Standing:
         return misfit <= self.question.negligible_misfit and not self.is_regular
 
     def accepts(self, found: Outcome) -> bool:
-        return is_acceptable(self.question, found)
+        return is_acceptable(self.question, found, self.memory_limit)
 
     def offer(self, found: Outcome, insist: bool = False) -> bool:
         """Keep it if it is the nearest, or with `insist` in any case, unless `verify` would reject it."""
@@ -110,7 +110,7 @@ class Standing:
     def margin(self, monitor: Monitor) -> float | None:
         """It tells a fragile P from a sound one whose units make the distance small."""
         question = self.question
-        if not self.is_regular or question.K.symmetric_norm or self.misfit > _SMALL_DISTANCE**2:
+        if not self.is_regular or question.outside_norm or self.misfit > _SMALL_DISTANCE**2:
             return None
         return found.value if (found := self._diagnosed(margin, _MARGIN_SECONDS, monitor)) else None
 

@@ -13,6 +13,12 @@ _ROUTES = {
     "kernel": "prescribed kernel",
     "exact": "none needed",
 }
+_STRUCTURES = {"skew": "S is skew-symmetric", "general": "S is any singular polynomial"}
+_CHANGES = {
+    "pattern": "keeps the pattern",
+    "entrywise": "keeps the zeros, and each entry's change is relative to it",
+    "basis": "a combination of the basis; the distance is that of its parameters",
+}
 FRAGILE = 0.02
 """A margin within the uncertainty that measured data commonly have."""
 
@@ -27,8 +33,10 @@ def summary(fields: dict[str, Any]) -> str:
     is_skew = result.structure == "skew"
     rows = {
         "problem": f"{result.size}x{result.size}, degree {result.degree}, rank at most {result.rank}",
-        "structure": "S is skew-symmetric" if is_skew else "S is any singular polynomial",
+        "structure": _STRUCTURES.get(result.structure, f"S is {result.structure}"),
     }
+    if result.changes:
+        rows["S - P"] = _CHANGES[result.changes]
     if result.weights is not None:
         rows["weights"] = ", ".join(f"{weight:.3g}" if weight else "fixed" for weight in result.weights)
     if is_skew:
@@ -39,6 +47,9 @@ def summary(fields: dict[str, Any]) -> str:
             rows["symmetric part"] += (
                 f"  ({percent(result.symmetric_norm / whole)} of P), which S cannot match"
             )
+    elif result.symmetric_norm:
+        rows["distance"] = f"{result.distance:.6g}"
+        rows["of which"] = f"{_figure(result, 'that part')} from the {result.structure} part of P"
     else:
         rows["distance"] = _figure(result, "P")
     if shares := _shares(result):
@@ -72,7 +83,7 @@ def _places(result: SimpleNamespace) -> dict[str, str]:
 
     kinds = [
         ("in rows", result.leading_rows, index, _SHOWN_INDICES),
-        ("in columns", result.structure != "skew" and result.leading_columns, index, _SHOWN_INDICES),
+        ("in columns", result.structure == "general" and result.leading_columns, index, _SHOWN_INDICES),
         ("in entries", result.leading_entries, entry, _SHOWN_ENTRIES),
     ]
     return {
@@ -100,7 +111,7 @@ def _figure(result: SimpleNamespace, whole: str) -> str:
     text = f"{result.skew_distance:.6g}"
     if result.distance_error > _SHOWN_ERROR * result.skew_distance > 0:
         text += f" ± {result.distance_error:.1g}"
-    if result.skew_norm and result.weights is None:
+    if result.skew_norm and result.weights is None and result.changes in (None, "pattern"):
         text += f"  ({percent(result.skew_distance / result.skew_norm, 4)} of {whole})"
     return text
 

@@ -3,11 +3,13 @@
 import math
 import signal
 import threading
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from ..arithmetic.tall import frobenius_norm
 from ..files.checkpoint import Checkpoint, route_in
 from ..runtime.types import FilePath
 from ..solvers.monitor import Monitor, Step
@@ -63,7 +65,7 @@ class Supervisor:
         with ExitStack() as stack:
             if oversight.checkpoint is not None:
                 request = {
-                    "structure": question.structure,
+                    "structure": _structure_in_full(question),
                     "size": question.size,
                     "rank": question.rank,
                     "field": "complex" if question.dtype.kind == "c" else "real",
@@ -85,6 +87,14 @@ class Supervisor:
             if oversight.callback:
                 observers.append(oversight.callback)
             yield
+
+
+def _structure_in_full(question: Question) -> str:
+    if not (changes := question.changes):
+        return question.structure
+    digest = zlib.crc32(changes.entries.places(question.size).tobytes())
+    size = frobenius_norm(changes.entries.values)
+    return f"{question.structure} with {changes.kind} changes ({digest:08x}, of norm {size:.6g})"
 
 
 @contextmanager

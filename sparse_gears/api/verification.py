@@ -8,17 +8,21 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from ..arithmetic.tall import frobenius_norm
+from ..coefficients.protocol import Coefficients
 from ..operators.polynomial import CorrectedPolynomial, GeneralPolynomial, Polynomial
 from ..runtime.errors import InputError, InputTypeError
 from ..runtime.memory import MemoryLimit, resolve_limit
 from ..runtime.rounding import SOLVE_ROUNDING
 from ..runtime.types import Array
 from ..solvers.diagnosis.verdict import verdict
+from ..solvers.mirror import MIRRORS, SKEW, Mirror
 from .acceptance import STORAGE, TOLERANCE, Claim, rank_defect, rank_tolerance
 from .checks import random_generator
 from .posing import opened
 from .recomputing import Recomputed, recomputed
 from .result import Result
+from .sparse_verification import sparse_findings
+from .structuring import held, matrices_in, split_evenly
 
 _FIGURE_TOLERANCE = 1e-8  # relative, for the reported distances and norms
 _PROBES = 4
@@ -31,10 +35,10 @@ class Verification:
     Attributes
     ----------
     skew_defect : float
-        About ‖S + Sᵀ‖, from random probes. 0 for the general structure.
+        About how far S is from its mirror image, such as ‖S + Sᵀ‖. 0 for the general structure.
     rank_defect : float
         About the first singular value past the rank, at random points of the unit circle; for a dense S also
-        at 0 and infinity.
+        at 0 and infinity. If the change is sparse, 0 or 1: whether S is regular in some units.
     distance, skew_distance : float
         Recomputed.
     faults : tuple of str
@@ -78,7 +82,7 @@ def verify(
 ) -> Verification:
     """Recompute from P and S that S has its structure and rank, and lies at its distance.
 
-    It also checks the norms, the perturbation and the fixed coefficients, with no m×m storage beyond that of
+    It also checks the norms, the perturbation and what may not change, with no m×m storage beyond that of
     S. It does not show that S is nearest.
 
     Parameters
@@ -94,15 +98,23 @@ def verify(
     if not isinstance(result, Result):
         raise InputTypeError(f"result must be a Result, not {type(result).__name__}")
     S, generator = result.polynomial, random_generator(rng)
-    with opened(P, structure=result.structure, memory_limit=memory_limit, norm=norm) as K:
+    mirror, held_as = MIRRORS.get(result.structure), "general" if result.changes else result.structure
+    with opened(P, structure=held_as, memory_limit=memory_limit, norm=norm) as K:
         size = K.input_size
         if (size, K.degree) != (S.size, S.degree):
             raise InputError(
                 f"P has size {size} and degree {K.degree}, and the result has {S.size} and {S.degree}"
             )
-        found = recomputed(K, S, result.perturbation, result.weights is not None, generator)
+        if result.changes:
+            return _for_sparse_change(K, result, generator, resolve_limit(memory_limit))
+        if mirror and mirror is not SKEW:
+            parts, outside = split_evenly(matrices_in(K, f"structure={mirror.name!r}"), mirror)
+            found = recomputed(held(parts, mirror, K, memory_limit), S, result.perturbation, True, generator)
+            found = found._replace(symmetric_norms=outside)
+        else:
+            found = recomputed(K, S, result.perturbation, result.weights is not None, generator)
     scale = found.norm or 1.0
-    skew_defect = _skew_defect(S, generator) / scale if result.structure == "skew" else 0.0
+    skew_defect = _structure_defect(S, mirror, generator) / scale
     relative_change = math.hypot(*found.changes) / scale
     claim = Claim(S, result.structure, result.rank, result.kernel, result.kernel_degree, result.kernel_side)
     defect = (
@@ -110,7 +122,7 @@ def verify(
     )
     faults = []
     if not skew_defect <= max(TOLERANCE, STORAGE * relative_change):
-        faults.append("S is not skew-symmetric")
+        faults.append(_lacks(result))
     if not defect <= rank_tolerance(S, relative_change):
         faults.append(f"the rank of S exceeds {result.rank}")
     weights = np.array(result.weights or [1.0] * (S.degree + 1))
@@ -118,6 +130,26 @@ def verify(
     distance = math.hypot(skew_distance, *weights * found.symmetric_norms)
     faults += _wrong_figures(result, found, weights, skew_distance, distance)
     return Verification(skew_defect, defect, distance, skew_distance, tuple(faults))
+
+
+def _for_sparse_change(
+    E: Coefficients, result: Result, rng: np.random.Generator, memory_limit: int
+) -> Verification:
+    distance, error, is_singular, faults = sparse_findings(
+        matrices_in(E, "this result"), result, memory_limit
+    )
+    defect = _structure_defect(result.polynomial, MIRRORS.get(result.structure), rng) / (E.input_norm or 1.0)
+    faults += [_lacks(result)] * (not defect <= TOLERANCE)
+    faults += [f"the rank of S exceeds {result.rank}"] * (not is_singular)
+    if not abs(result.distance - distance) <= _FIGURE_TOLERANCE * distance + error:
+        faults.append(f"the distance is reported as {result.distance:.10g}, and is {distance:.10g}")
+    outside = math.sqrt(max(result.distance**2 - result.skew_distance**2, 0))
+    inside = math.sqrt(max(distance**2 - outside**2, 0))
+    return Verification(defect, float(not is_singular), distance, inside, tuple(faults))
+
+
+def _lacks(result: Result) -> str:
+    return f"S is not {result.structure}" + "-symmetric" * (result.structure == "skew")
 
 
 def _is_bare_input(claim: Claim) -> bool:
@@ -178,7 +210,9 @@ def _wrong_figures(
     return faults
 
 
-def _skew_defect(S: Polynomial, rng: np.random.Generator) -> float:
+def _structure_defect(S: Polynomial, mirror: Mirror | None, rng: np.random.Generator) -> float:
+    if mirror is None:
+        return 0.0
     probes = rng.standard_normal((S.size, _PROBES))
     forms = np.array([probes.T @ S.apply(unit, probes) for unit in np.eye(S.degree + 1)])
-    return frobenius_norm(forms + forms.transpose(0, 2, 1)) / _PROBES
+    return 2 * frobenius_norm(forms - mirror.project(forms)) / _PROBES

@@ -65,8 +65,7 @@ def _solve(arguments: Namespace) -> Report:
         elif arguments.start is not None:
             keywords["start"] = _earlier_result(arguments, K)
         if arguments.command == "singular":
-            question = {name: getattr(arguments, name) for name in ("structure", "fixed", "weights")}
-            result = distance_to_singularity(K, **question, **keywords)
+            result = distance_to_singularity(K, **_posed(arguments), **keywords)
         else:
             result = nearest(K, arguments.rank, **keywords)
         report.text += str(result)
@@ -91,6 +90,10 @@ def _solve(arguments: Namespace) -> Report:
         report.deliver(partial(save_plot, arguments.plot_change, partial(plots.perturbation, result)))
     report.status = exit_codes.DONE if result.converged else exit_codes.CUT_OFF
     return report
+
+
+def _posed(arguments: Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name, None) for name in ("structure", "fixed", "weights", "pattern")}
 
 
 def _earlier_result(arguments: Namespace, K: Coefficients) -> Result:
@@ -134,7 +137,8 @@ def _verify(arguments: Namespace) -> Report:
     if not arguments.files:
         raise InputError("verify needs the input and then the result: sparse-gears verify FILE... RESULT")
     loaded, limit = _read(arguments), arguments.memory_limit
-    structure = load_result(path, memory_limit=limit).structure
+    saved = load_result(path, memory_limit=limit)
+    structure = "general" if saved.changes else saved.structure
     with opened(loaded.coefficients, structure=structure, memory_limit=limit) as K:
         outcome = verify(K, load_result(path, K, memory_limit=limit))
     status = exit_codes.DONE if outcome else exit_codes.NOT_VERIFIED
@@ -162,11 +166,10 @@ def _problem(arguments: Namespace) -> Iterator[tuple[Coefficients, dict[str, Any
     }
     loaded = _demo_problem(arguments) if arguments.command == "demo" else _read(arguments)
     report = Report(_sources(loaded), {"sources": loaded.sources})
-    structure = getattr(arguments, "structure", None)
     with ExitStack() as stack:
         if arguments.scheduler is not None:
             keywords["client"] = stack.enter_context(_connect(arguments.scheduler))
-        K = stack.enter_context(opened(loaded.coefficients, structure=structure, **keywords))
+        K = stack.enter_context(opened(loaded.coefficients, **_posed(arguments), **keywords))
         del loaded
         yield K, keywords, report
 
@@ -217,9 +220,9 @@ def _bounds(
     """None after Ctrl-C or a failure: the results must still come out."""
     if not arguments.bound or results[-1].stopped_by == "interrupt":
         return []
-    options = {name: getattr(arguments, name, None) for name in ("fixed", "weights", "memory_limit")}
-    options["structure"] = K.structure  # the solve has given any warning
-
+    # Naming the structure keeps back a warning that the solve has given.
+    options: dict[str, Any] = _posed(arguments)
+    options |= {"structure": results[0].structure, "memory_limit": arguments.memory_limit}
     bounds: list[Bound] = []
     limit = keywords.get("time_limit")
     try:

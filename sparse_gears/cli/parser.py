@@ -18,6 +18,7 @@ _EXAMPLES = {
         "pencil.mat --bound",
         "A0.mtx A1.mtx --json",
         "model.mat --structure general --weights relative --bound",
+        "model.mat --structure symmetric --weights entrywise",
     ],
     "curve": ["model.mat --ranks 2:20 --bound --plot curve.png"],
     "verify": ["A0.mtx A1.mtx result.npz"],
@@ -70,19 +71,20 @@ def build_parser() -> argparse.ArgumentParser:
     nearest = command("nearest", "find the nearest skew-symmetric polynomial of a given rank")
     nearest.add_argument("-r", "--rank", type=_whole, required=True, help="the rank is at most this")
     _add_solve_options(nearest)
-    singular = command("singular", "find the distance to a singular polynomial, skew-symmetric or general")
+    singular = command("singular", "find the distance to a singular polynomial")
     singular.add_argument(
         "--structure",
-        choices=["skew", "general"],
-        help="of the singular polynomial (default: skew); use general for a model that is not skew-symmetric",
+        choices=["skew", "general", "symmetric", "even", "odd", "palindromic"],
+        help="of the singular polynomial (default: skew); use general for a model of any kind",
     )
     singular.add_argument("--fixed", type=_powers, metavar="POWERS", help="that may not change, such as 0,2")
     singular.add_argument(
         "--weights",
         type=_weights,
         metavar="WEIGHTS",
-        help="one for each power, such as 1,10,100, or relative",
+        help="one for each power, such as 1,10,100; or relative; or entrywise, which is free of units",
     )
+    singular.add_argument("--pattern", action="store_true", help="entries that are zero stay zero")
     singular.add_argument(
         "--plot-change", metavar="PATH", help="draw where the change falls as .png, .pdf or .svg"
     )
@@ -170,10 +172,10 @@ def _powers(text: str) -> list[int]:
 
 def _weights(text: str) -> str | list[float]:
     try:
-        return text if text == "relative" else [float(item) for item in text.split(",")]
+        return text if text in ("relative", "entrywise") else [float(item) for item in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(
-            f"must be numbers with commas, or relative; it is {text!r}"
+            f"must be numbers with commas, relative or entrywise; it is {text!r}"
         ) from None
 
 

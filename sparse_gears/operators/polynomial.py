@@ -47,6 +47,12 @@ class Polynomial(ABC):
             dense[power] = self._dense(power)
         return dense
 
+    def tosparse(self) -> list[Matrix]:
+        """The coefficients as new CSR arrays, if the change is sparse."""
+        raise InputError(
+            "this polynomial is not sparse; pattern=True keeps it so, and toarray() gives it densely"
+        )
+
     def __repr__(self) -> str:
         return f"<{self.size}×{self.size} {type(self).__name__} of grade {self.degree}, {self.dtype}>"
 
@@ -195,6 +201,40 @@ class DensePolynomial(Polynomial):
 
     def _dense(self, power: int) -> Array:
         return self.array[power]
+
+
+class SparsePolynomial(Polynomial):
+    """The coefficients in `matrices`, which are CSR arrays."""
+
+    def __init__(self, matrices: Sequence[Matrix]) -> None:
+        self.matrices = [sp.csr_array(matrix) for matrix in matrices]
+        self.size, self.degree = self.matrices[0].shape[0], len(matrices) - 1
+        self.dtype = np.result_type(*(matrix.dtype for matrix in self.matrices))
+
+    def tosparse(self) -> list[Matrix]:
+        return [matrix.astype(self.dtype) for matrix in self.matrices]
+
+    def apply(self, weights: Array, block: Array) -> Array:
+        self._check(block)
+        return _plus_products(np.zeros(block.shape), weights, self.matrices, block)
+
+    def apply_transposed(self, weights: Array, block: Array) -> Array:
+        self._check(block)
+        return _plus_products(np.zeros(block.shape), weights, [matrix.T for matrix in self.matrices], block)
+
+    def _dense(self, power: int) -> Array:
+        return self.matrices[power].toarray()
+
+
+class PatchedPolynomial(SparsePolynomial):
+    """The input plus a sparse `change`, which is Σ δₚEₚ for the `parameters` δ if it comes from a basis."""
+
+    def __init__(
+        self, base: Sequence[Matrix], change: Sequence[Matrix], parameters: Array | None = None
+    ) -> None:
+        self.base, self.change = [sp.csr_array(matrix) for matrix in base], SparsePolynomial(change)
+        self.parameters = parameters
+        super().__init__([P + Delta for P, Delta in zip(self.base, self.change.matrices, strict=True)])
 
 
 def _plus_products(start: Array, weights: Array, matrices: Sequence[Matrix], block: Array) -> Array:

@@ -3,12 +3,20 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..coefficients.protocol import Coefficients
 from ..runtime.rounding import SOLVE_ROUNDING
 from ..runtime.types import Array
+from .changes import Changes
+from .mirror import Mirror
+
+
+class Outside(NamedTuple):
+    norm: float
+    weighted: float
 
 
 @dataclass(frozen=True)
@@ -19,15 +27,21 @@ class Question:
     """
 
     K: Coefficients
-    """The skew part of P, or for the general structure the skew polynomial [[0, P], [−Pᵀ, 0]]."""
+    """The part of P that has the structure. Unless that is skew, it is held as [[0, P], [−Pᵀ, 0]]."""
     rank: int
     dtype: np.dtype
     weights: Array | None = None
     """wₖ, which is infinite where Pₖ may not change. None if all are 1."""
+    mirror: Mirror | None = None
+    """None for the general structure."""
+    changes: Changes | None = None
+    """What Δ is made of, if it may not be dense. It holds the weights too."""
+    outside: Outside | None = None
+    """The part of P that lacks the structure, unless K itself tells of it."""
 
     @property
     def structure(self) -> str:
-        return self.K.structure
+        return self.mirror.name if self.mirror else "general"
 
     @property
     def size(self) -> int:
@@ -79,13 +93,24 @@ class Question:
     def norm(self) -> float:
         """The weighted norm of those coefficients that may change, or a stand-in if they are all zero."""
         whole = self.K.input_norm
+        if self.changes and self.changes.kind == "entrywise":
+            return math.sqrt(self.changes.count)
+        if self.changes and self.changes.kind == "basis":
+            return whole / float(abs(self.changes.entries.values).max())
         if self.weights is None:
             return whole
         return math.hypot(*self.free_weights * self.coefficient_norms) or whole * self.free_weights.max()
 
+    @property
+    def outside_norm(self) -> float:
+        """‖P − K‖."""
+        return self.outside.norm if self.outside else self.K.symmetric_norm
+
     @cached_property
     def symmetric_norm(self) -> float:
         """The part of the distance that no S changes."""
+        if self.outside:
+            return self.outside.weighted
         if self.weights is None:
             return self.K.symmetric_norm
         return math.hypot(*self.free_weights * self.K.coefficient_norms()[1])
@@ -93,6 +118,8 @@ class Question:
     @property
     def negligible_misfit(self) -> float:
         """A misfit that is only rounding error, even if all of it falls on the lightest coefficient."""
+        if self.changes and self.changes.kind != "pattern":
+            return SOLVE_ROUNDING**2
         lightest = self.free_weights[self.free_weights > 0].min()
         return (SOLVE_ROUNDING * min(1.0, lightest * self.K.input_norm / self.norm)) ** 2
 

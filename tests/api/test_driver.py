@@ -17,7 +17,7 @@ from sparse_gears.api import driver, planning, standing
 from sparse_gears.operators.polynomial import DensePolynomial
 from sparse_gears.solvers import cost
 from sparse_gears.solvers.bounds import MisfitBound
-from sparse_gears.solvers.kernel import projection
+from sparse_gears.solvers.kernel import mirrored_change, search
 from sparse_gears.solvers.monitor import Monitor
 from sparse_gears.solvers.newton import finishing, singular_vectors
 from sparse_gears.solvers.newton.route import NewtonRoute
@@ -65,7 +65,7 @@ def test_max_iter_holds_for_a_route_that_is_taken_up_again(as_if_large, monkeypa
 def test_a_budget_ends_als_unless_there_is_a_time_limit(as_if_large, monkeypatch):
     P, steps = sg.gallery.random_skew(80, 1), []
     monkeypatch.setattr(planning, "_PATIENCE", 0.02)
-    monkeypatch.setattr("sparse_gears.solvers.kernel.stages.RAISING_SECONDS", 0)
+    monkeypatch.setattr("sparse_gears.solvers.kernel.route.RAISING_SECONDS", 0)
     spent = sg.nearest(P, 72, callback=steps.append)
     assert (spent.converged, spent.stopped_by) == (False, "effort")
     assert "budget" in spent.stop_reason
@@ -199,8 +199,8 @@ def test_an_s_that_verify_would_reject_is_not_kept(monkeypatch):
 
 
 def test_a_kernel_that_rounding_spoils_leaves_the_one_before_it(monkeypatch):
-    P, least_core = sg.gallery.random_skew(12, 1), projection._least_core
-    monkeypatch.setattr(projection, "_least_core", lambda *given: least_core(*given[:3], 1e-3))
+    P = sg.gallery.random_skew(12, 1)
+    monkeypatch.setattr(search, "least_change", lambda *given: mirrored_change.least_change(*given[:3], 1e-3))
     result = sg.nearest(P, 8, method="kernel", max_kernel_degree=1, tol=1e-3)
     assert result.kernel_degree == 0
     assert_honest(P, result)
@@ -281,9 +281,9 @@ def test_the_time_limit_ends_finishing_too(monkeypatch):
 
 
 def test_the_time_limit_ends_the_kernel_route_between_its_iterates(monkeypatch):
-    passes, multiply = [], projection.MeteredCoefficients._pass
+    passes, multiply = [], search.MeteredCoefficients._pass
     counted = lambda *given: passes.append(None) or multiply(*given)  # noqa: E731
-    monkeypatch.setattr(projection.MeteredCoefficients, "_pass", counted)
+    monkeypatch.setattr(search.MeteredCoefficients, "_pass", counted)
     monkeypatch.setattr(Monitor, "clock", lambda monitor: (len(passes), monitor.time_limit))
     assert general(mechanism(10), max_kernel_degree=2, time_limit=30).stopped_by == "time_limit"
     assert len(passes) <= 31

@@ -68,6 +68,8 @@ class AlsRoute(Route):
     def objection(self) -> str:
         if self.question.structure != "skew":
             return "its S is always skew-symmetric"
+        if self.question.changes:
+            return "its change is always dense"
         if self.question.weights is not None:
             return "it cannot honour weights or fixed coefficients"
         return ""
@@ -119,7 +121,8 @@ class AlsRoute(Route):
         options = self.options
         # The paper's iteration is a single run, and so is one from the user's own start or of few steps.
         is_single = not options.accelerate or options.stopping == "paper" or isinstance(options.start, Start)
-        return ONE_START if is_single or self._search.race.leader.is_cut_off else self._search.effort()
+        is_cut_off = options.max_iter and self._search.race.leader.is_cut_off
+        return ONE_START if is_single or is_cut_off else self._search.effort()
 
     def further_starts(self, count: int) -> Iterator[Pause]:
         assert self._search is not None

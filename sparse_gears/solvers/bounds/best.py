@@ -6,6 +6,7 @@ From a few hundred to 2,000 rows, estimates propose the points and dense decompo
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from .dense import DenseBounds
 from .guided_search import guided_search, try_one_point
 from .low_rank import low_rank_bounds
 from .points import Points
+from .sparse_changes import largest_gain, perron_bound
 from .sphere import Sphere
 from .trailing import TrailingTails, estimated
 
@@ -63,8 +65,27 @@ def best_bound(
 
     budget = Budget(math.inf if seconds is None else seconds, goal, look)
     with suppress(SearchEnded), blas_threads(1):
-        _search(question, rng, memory_limit, budget)
+        (_search_for_sparse_changes if question.changes else _search)(question, rng, memory_limit, budget)
     return budget.best._replace(cut_off=budget.cut_off)
+
+
+def _search_for_sparse_changes(
+    question: Question, rng: np.random.Generator, memory_limit: int, budget: Budget
+) -> None:
+    if question.changes is None or question.rank >= question.size or not question.K.norm:
+        return
+    budget.offer(perron_bound(question, rng, memory_limit, budget))
+    if question.changes.kind == "entrywise":  # the bound for dense changes would depend on the units
+        return
+    dense = replace(question, changes=None)
+    ratio = (dense.norm / largest_gain(question) / question.norm) ** 2
+    own = budget.part(budget.left)
+    own.goal = budget.goal and budget.goal / ratio
+    try:
+        _search(dense, rng, memory_limit, own)
+    finally:
+        budget.cut_off |= own.cut_off
+        budget.offer(own.best._replace(misfit=ratio * own.best.misfit))
 
 
 def _search(question: Question, rng: np.random.Generator, memory_limit: int, budget: Budget) -> None:
@@ -108,7 +129,7 @@ def _estimate(
     points = Points(sphere, tails, estimated, memory_limit, budget)
     if len(poles := sphere.fixed_poles()):
         points.add(poles)
-    may_skip_circle = question.structure == "general" and sphere.degree and not len(poles)
+    may_skip_circle = question.K.structure == "general" and sphere.degree and not len(poles)
     if not (may_skip_circle and try_one_point(points, tails, budget)):
         # Keep off the real axis, where a real K has singular values down to zero whatever its distance.
         points.add(*sphere.circle(0.5))

@@ -35,7 +35,7 @@ class DenseBounds:
     def __init__(self, question: Question, sphere: Sphere, memory_limit: int, budget: Budget) -> None:
         self._question, self._sphere, self._budget = question, sphere, budget
         self._memory_limit = memory_limit
-        self._F = MeteredCoefficients(question.K, "right" if question.structure == "general" else None)
+        self._F = MeteredCoefficients(question.K, "right" if question.K.structure == "general" else None)
         is_occupied = np.ones(question.K.size, bool)
         if (matrices := question.K.matrices()) is not None and sp.issparse(matrices[0]):
             is_occupied = np.any([np.diff(matrix.indptr) for matrix in matrices], axis=0)
@@ -118,7 +118,7 @@ class DenseBounds:
         self._budget.spend(CALL_SECONDS + flop_seconds(flops, question.K.dtype))
         stack = self._stack * (question.free_weights * (question.K.norm / question.norm))[:, None, None]
         # The singular values of the embedding's unfolding are those of P's and of Pᵀ's.
-        sides = [stack, stack.mT] if question.structure == "general" else [stack]
+        sides = [stack, stack.mT] if question.K.structure == "general" else [stack]
         squares = [np.linalg.eigvalsh(sum(matrix.conj().T @ matrix for matrix in side)) for side in sides]
         ordered = np.sort(np.concatenate(squares))
         value = (ordered.sum() - 2 * ordered[-self._unfolding_count :].sum()) / len(sides)

@@ -42,7 +42,7 @@ class TrailingTails:
         self, question: Question, sphere: Sphere, rng: np.random.Generator, memory_limit: int, budget: Budget
     ) -> None:
         self.question, self._sphere, self._rng, self._budget = question, sphere, rng, budget
-        self._side: Side | None = "right" if question.structure == "general" else None
+        self._side: Side | None = "right" if question.K.structure == "general" else None
         self._count = question.size - question.rank
         self.kernel_columns = self._count if self._side else self._count - 1
         """For a skew matrix the last two values are a pair, so one vector fewer gives them all."""

@@ -8,6 +8,8 @@ squares taken entrywise. If the changed A has a null vector x, Cauchy–Schwarz 
 Each diagonal block takes its own best point, and the margin is that of the weakest. With A⁻¹ at hand,
 max (|A⁻¹|²Vy)/y bounds ρ for any positive y. Otherwise |A⁻¹|²w is estimated, as the mean of |A⁻¹(√w∘g)|² over
 random signs g. The term at (i, j) has the share zᵢ|p·λᵏ|²yⱼ of ρ, with z the Perron vector for Aᴴ and Vᵀ.
+
+For changes δ·W of other sizes, `Terms.spreads` puts W in the place of |P| in V.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -27,6 +29,7 @@ _INVERTED = 1000  # rows up to which A⁻¹ is formed, in a tenth of a second
 _EXACT_STEPS, _ESTIMATED_STEPS = 60, 8  # of the power method; an estimate's noise outweighs further steps
 _PROBES = 8  # the estimate is then mostly within a quarter of the bound
 _SEARCH_SECONDS = 10.0  # modelled, after which no better point is sought
+_DECADES = sorted(np.arange(-8, 8.1, 0.67), key=abs)  # of a thorough search; peaks are about a decade wide
 _NAMED = 10  # entries; more are not read
 
 
@@ -59,10 +62,10 @@ def margin(
         return None
 
 
-def margin_of(form: BlockForm, rng: np.random.Generator, effort: Effort) -> Margin:
+def margin_of(form: BlockForm, rng: np.random.Generator, effort: Effort, is_thorough: bool = False) -> Margin:
     search = _Search(form, rng, effort)
     try:
-        for point in search.points():
+        for point in search.points(is_thorough):
             search.visit(point)
             if search.margins.all() and effort.spent > search.deadline:
                 break
@@ -85,12 +88,17 @@ class _Search:
         self._visited: list[Point] = []
         self._shares = np.zeros(len(self._terms.values))
 
-    def points(self) -> Iterator[Point]:
+    def points(self, is_thorough: bool) -> Iterator[Point]:
         """Along the real axis; then round the weakest block's best point, and ever nearer to it."""
-        yield from real_points(fitted_units(self._terms, self._effort), self._rng)
+        units = fitted_units(self._terms, self._effort)
+        yield from real_points(units, self._rng)
         if not self.margins.all():
             yield from real_points(given_units(self._terms), self._rng)
-        for step in 2, 1, 0.5:
+        if is_thorough and units.has_lambda:
+            yield from (
+                Point(units, decade, direction) for decade in _DECADES for direction in (1.0, -1.0, 1j)
+            )
+        for step in (2, 1, 0.5, 0.25, 0.125)[: 5 if is_thorough else 3]:
             if not (centre := self._weakest_point()).units.has_lambda:
                 return
             for direction in (1.0, -1.0, 1j, -1j)[: 3 + np.iscomplexobj(self._terms.values)]:
@@ -98,6 +106,9 @@ class _Search:
                     yield centre._replace(direction=direction)
             centre = self._weakest_point()
             yield from (centre._replace(decade=centre.decade + change) for change in (step, -step))
+            if is_thorough:
+                centre = self._weakest_point()
+                yield from (centre._replace(direction=centre.direction * 1j**turn) for turn in (step, -step))
 
     def visit(self, point: Point) -> None:
         terms, blocks = self._terms, self._form.blocks
@@ -105,11 +116,16 @@ class _Search:
         self._visited.append(point)
         if factors is None or not is_regular.any():
             return
-        squares = abs(values) ** 2
-        V, inverse = terms.matrix(squares), self._squared_inverse(factors, values.dtype)
+        inverse = self._squared_inverse(factors, values.dtype)
         with np.errstate(all="ignore"):  # blocks that are singular here may overflow
+            V = terms.matrix(squares := abs(values * terms.spreads) ** 2)
             roots, y = self._perron(lambda y: inverse(V @ y, False))
-            margins = roots**-0.5 - PRODUCT_ROUNDING  # the factors are those of A within rounding
+            own_roots = roots
+            if np.ndim(terms.spreads):
+                sizes = terms.matrix(abs(values) ** 2)
+                own_roots = self._perron(lambda y: inverse(sizes @ y, False))[0]
+            # The factors are those of A within the rounding of its entries.
+            margins = roots**-0.5 * (1 - PRODUCT_ROUNDING * own_roots**0.5)
             is_better = is_regular & (margins > self.margins)
             if is_better.any():
                 z = self._perron(lambda z: inverse(V.T @ z, True))[1]
@@ -120,7 +136,7 @@ class _Search:
     def margin(self) -> Margin:
         terms, weakest = self._terms, self.margins.argmin()
         shares = np.where(self._form.blocks[terms.rows] == weakest, self._shares, 0)
-        shares /= shares.sum()
+        shares /= shares.sum() or 1
         entries = [
             Entry(
                 int(terms.powers[t]), int(self._form.equations[terms.rows[t]]), int(terms.columns[t]), share
@@ -159,7 +175,7 @@ class _Search:
         blocks, y = self._form.blocks, np.ones(self._terms.size)
         roots = np.zeros(len(self.margins))
         for step in range(_EXACT_STEPS if self._is_rigorous else _ESTIMATED_STEPS):
-            earlier, image = y, product(y)
+            earlier, image = y, product(y) + np.finfo(float).tiny  # no entry of a block need be free
             growth = np.bincount(blocks, image)  # y sums to 1 in each block
             y = image / growth[blocks] + np.finfo(float).tiny
             if not self._is_rigorous and 2 * step >= _ESTIMATED_STEPS:

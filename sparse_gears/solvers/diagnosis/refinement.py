@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.rounding import PRODUCT_ROUNDING
 from ...runtime.types import Array
 from .effort import LU, Effort, Factorizer
 from .terms import Terms
@@ -29,7 +28,7 @@ _AGREEMENT = _DIED_AWAY**0.5  # of two determinants with a third; noise agrees s
 
 class Trial(NamedTuple):
     values: Array
-    """Of the terms, in the units of the factors."""
+    """Of the terms, or their sizes, in the units of the factors."""
     factors: LU | None
     is_regular: Array
     """For each block."""
@@ -40,11 +39,11 @@ def trial(
 ) -> Trial:
     """`terms` lie within the diagonal blocks, and `blocks` gives each row's."""
     values, E = evaluated(terms, point, effort)
-    A = terms.matrix(values)
+    A = terms.matrix(values * terms.fractions)
     is_regular = np.zeros(blocks.max() + 1, bool)
     # One singular block must not end the factorization of the others with a pivot that is exactly zero.
     factors = factorize(
-        terms.matrix(values * (1 + _GAIN * PRODUCT_ROUNDING * rng.uniform(-1, 1, len(values))))
+        terms.matrix(values * (terms.fractions + _GAIN * terms.rounding * rng.uniform(-1, 1, len(values))))
     )
     if factors is None:
         return Trial(values, None, is_regular)
@@ -53,7 +52,7 @@ def trial(
     with np.errstate(all="ignore"):
         while is_open.any():
             effort.spend_on_solves(factors, x.shape[1])
-            x -= factors.solve(A @ x + PRODUCT_ROUNDING * rng.standard_normal(x.shape) * (E @ abs(x)))
+            x -= factors.solve(A @ x + terms.rounding * rng.standard_normal(x.shape) * (E @ abs(x)))
             earlier, norms = norms, np.bincount(blocks, abs(x[:, 0]) + abs(x[:, 1]))
             is_regular |= is_open & (norms < _DIED_AWAY)
             is_open &= ~is_regular & (norms < _GAIN * earlier)
@@ -70,7 +69,7 @@ def has_steady_determinant(
     logarithms: list[Array] = []
     while is_steady.any() and len(logarithms) < 3:
         scales = rng.uniform(1, 2, terms.size)  # a pivot that is one unit of rounding would else repeat
-        changes = scales[terms.rows] * (1 + PRODUCT_ROUNDING * rng.standard_normal(len(values)))
+        changes = scales[terms.rows] * (terms.fractions + terms.rounding * rng.standard_normal(len(values)))
         if (factors := factorize(terms.matrix(values * changes))) is None:
             return np.zeros_like(is_steady)
         with np.errstate(all="ignore"):

@@ -7,12 +7,13 @@ block triangular form. det P is the product of their determinants, whatever the 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra
 
+from ...runtime.rounding import PRODUCT_ROUNDING
 from ...runtime.types import Array, Matrix
 from ..cost import streaming_seconds
 from .effort import Effort
@@ -33,13 +34,18 @@ class Terms:
     values: Array
     is_dense: bool
     """Whether to factorize densely, however few the terms are."""
+    fractions: Array | float = 1.0
+    """Where a term is known only against a larger size, `values` has that size, and this the term over it."""
+    spreads: Array | float = 1.0
+    """How freely each term may change, over its size."""
+    rounding: float = PRODUCT_ROUNDING
+    """The error in each term, over its size."""
 
     def where(self, is_kept: Array) -> "Terms":
         if is_kept.all():
             return self
-        arrays = (array[is_kept] for array in (self.powers, self.rows, self.columns, self.values))
-        powers, rows, columns, values = arrays
-        return Terms(self.size, powers, rows, columns, values, self.is_dense)
+        kept: dict[str, Any] = {name: array[is_kept] for name, array in vars(self).items() if np.ndim(array)}
+        return replace(self, **kept)
 
     def among(self, is_kept: Array) -> "Terms":
         """The principal submatrix on those equations and variables, numbered anew."""
@@ -88,7 +94,31 @@ class BlockForm(NamedTuple):
 
 def block_form(matrices: Sequence[Matrix], effort: Effort, keep_dense: bool = True) -> BlockForm:
     """`keep_dense` spares dense input the sparse factorization, whose first use compiles."""
-    terms = _listed(matrices, effort, keep_dense and not sp.issparse(matrices[0]))
+    return form_of(_listed(matrices, effort, keep_dense and not sp.issparse(matrices[0])), effort)
+
+
+def sized_terms(
+    sizes: Sequence[Matrix],
+    matrices: Sequence[Matrix],
+    freedom: Sequence[Matrix] | None,
+    effort: Effort,
+    rounding: float = PRODUCT_ROUNDING,
+) -> Terms:
+    """Those of the CSR `matrices`, wherever `sizes` has an entry."""
+    terms = _listed(sizes, effort, is_dense=False)
+    cuts = np.searchsorted(terms.powers, np.arange(1, len(sizes)))
+    places = list(zip(np.split(terms.rows, cuts), np.split(terms.columns, cuts), strict=True))
+
+    def over_sizes(parts: Sequence[Matrix]) -> Array:
+        found = [part[at] for part, at in zip(parts, places, strict=True) if len(at[0])]
+        return np.concatenate([np.zeros(0), *found]) / terms.values
+
+    fractions, spreads = over_sizes(matrices), 1.0 if freedom is None else over_sizes(freedom)
+    values = terms.values.astype(fractions.dtype)
+    return replace(terms, values=values, fractions=fractions, spreads=spreads, rounding=rounding)
+
+
+def form_of(terms: Terms, effort: Effort) -> BlockForm:
     graph = pattern(terms.rows, terms.columns, terms.size)
     equations = matched_rows(graph, effort)
     is_unmatched, is_left_over = equations < 0, np.ones(terms.size, bool)

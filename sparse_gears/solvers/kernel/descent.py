@@ -6,7 +6,6 @@ A step δx adds about 2·tr(δxᴴ A δx H) to the misfit, with A = Σ KₖᴴK�
 
 from collections.abc import Callable, Generator
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
@@ -16,28 +15,27 @@ from ...runtime.types import Array
 from ..lbfgs import Memory
 from .effort import MeteredCoefficients
 from .iterate import Record, Stage
+from .least_change import LeastChange
 from .lobpcg import BlockMap, has_settled
-from .one_sided_polynomial import PolynomialProjection
-from .projection import Projection
-
-Point = TypeVar("Point", Projection, PolynomialProjection)
 
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual share of the slope
 _LONGEST_STEP = 0.5  # relative to the kernel vectors; a longer one could cancel them
-_MOST_BACKTRACKS = 12  # each about halves the step or better, and costs a projection
+_MOST_BACKTRACKS = 12  # each about halves the step or better, and costs a pass
 _LEAST_SHRINKAGE = 0.1  # the parabola is not trusted to cut a step by more
 
 
 def descend(
     K: MeteredCoefficients,
     start: Array,
-    project: Callable[[Array], Point],
-    inverse_hessian: Callable[[Point, Array], Array],
+    project: Callable[[Array], LeastChange],
+    inverse_hessian: Callable[[LeastChange, Array], Array],
     history: int,
-) -> Generator[Point, None, None]:
-    """Projections of falling misfit, from `start` on. It ends when no step lowers the misfit."""
+) -> Generator[LeastChange, None, None]:
+    """Changes of falling misfit, from `start` on. It ends when no step lowers the misfit."""
     current = project(start)
     yield current
+    if current.misfit == np.inf:
+        return
     gradient, memory = current.gradient(), Memory(history)
     while True:
         direction = memory.direction(gradient, partial(inverse_hessian, current))
@@ -55,9 +53,9 @@ def descend(
 
 
 def followed(
-    points: Generator[Point, None, None],
+    points: Generator[LeastChange, None, None],
     record: Record,
-    offer: Callable[[Point], None],
+    offer: Callable[[LeastChange], None],
     tol: float,
     give_up: Callable[[list[float]], bool],
 ) -> Stage[tuple[Array, float, bool]]:
@@ -83,7 +81,7 @@ def _dot(left: Array, right: Array) -> float:
     return float(np.vdot(left, right).real)
 
 
-def model_inverse(precondition: BlockMap, at: Projection | PolynomialProjection, block: Array) -> Array:
+def model_inverse(precondition: BlockMap, at: LeastChange, block: Array) -> Array:
     """A⁻¹·block·H⁻¹/4."""
     values, vectors = np.linalg.eigh(at.column_weights())
     inverse = (vectors / np.maximum(values, STEP_ROUNDING * values[-1])) @ vectors.conj().T
@@ -91,8 +89,8 @@ def model_inverse(precondition: BlockMap, at: Projection | PolynomialProjection,
 
 
 def _line_search(
-    project: Callable[[Array], Point], at: Point, direction: Array, slope: float
-) -> Point | None:
+    project: Callable[[Array], LeastChange], at: LeastChange, direction: Array, slope: float
+) -> LeastChange | None:
     if not slope < 0:
         return None
     length = min(1.0, _LONGEST_STEP * (_dot(at.vectors, at.vectors) / _dot(direction, direction)) ** 0.5)

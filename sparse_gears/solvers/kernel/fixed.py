@@ -36,7 +36,7 @@ class Subspace:
         """Those of the stacked Fₖ, within the span of `basis`."""
         assert self.basis is not None
         images = F.multiply(self.basis).reshape(-1, self.dimension)
-        return self.basis @ dense_least_vectors(F, images, columns)[0]
+        return self.basis @ dense_least_vectors(F, images, columns)
 
     def confined(self, F: MeteredCoefficients) -> MeteredCoefficients:
         """A polynomial whose least vectors are those of F among the free unit vectors.

@@ -1,6 +1,6 @@
 """The inverse of WᴴW, for W = Σ Fₖ ⊗ Cₖᵀ, which takes the coefficients of x to Z = Σ FₖxCₖ.
 
-With C held still, ‖Wx‖² is the misfit of `one_sided_polynomial.py`, so 2WᴴW is a model of its Hessian. The
+With C held still, ‖Wx‖² is the misfit of `least_change.py`, so 2WᴴW is a model of its Hessian. The
 simpler model A ⊗ H misses that the terms of W can cancel, and a good kernel is one for which they do. With
 WᴴW, LOBPCG finds starts that A hides, and a descent can take a tenth of the steps. But it has e + 1 times the
 rows of A and changes with x, so it is factorized only where that is cheap, or the steps have cost as much.
@@ -20,9 +20,9 @@ from .constant import Resources
 from .effort import MeteredCoefficients
 from .factorizations import Inverse, Plan, augmented_plan, dense_inverse
 from .fixed import Subspace
+from .least_change import LeastChange
 from .lobpcg import BlockMap
 from .normal_matrix import SHIFT
-from .one_sided_polynomial import PolynomialProjection
 from .preconditioner import BLURRED, LONGEST_FOR_SPEED, SOLVE_SECONDS
 
 _LEAST_STEPS = 20  # between factorizations; many a descent is over by then
@@ -44,7 +44,7 @@ class ToeplitzInverses:
         """Modelled seconds for one of them, as far as is known."""
 
     def inverse(
-        self, mixings: Sequence[Array], affordable: float, at: PolynomialProjection | None = None
+        self, mixings: Sequence[Array], affordable: float, at: LeastChange | None = None
     ) -> BlockMap | None:
         """For these Cₖ, on x of any shape. None if it takes over `affordable` modelled seconds.
 
@@ -74,8 +74,8 @@ class ToeplitzInverses:
         is_real, seconds = W.dtype.kind != "c", SOLVE_SECONDS * plan.entry_count
 
         def apply(x: Array) -> Array:
-            F.work += seconds * x.itemsize / 8
-            column = N.conj().T @ x.reshape(-1, 1)
+            F.work += seconds * x.nbytes / (8 * N.shape[0])
+            column = N.conj().T @ x.reshape(N.shape[0], -1)
             if is_real and column.dtype.kind == "c":
                 return (N @ (solve(column.real) + 1j * solve(column.imag))).reshape(x.shape)
             return (N @ solve(column)).reshape(x.shape)
@@ -95,7 +95,7 @@ class ToeplitzInverses:
         bases = [sp.eye_array(size) if space is None else space.sparse_basis() for space in self._subspaces]
         return sp.hstack([sp.kron(basis, units[:, [i]], "csr") for i, basis in enumerate(bases)], "csr")
 
-    def _sparse_plan(self, W: Matrix, N: Matrix, at: PolynomialProjection | None) -> Plan:
+    def _sparse_plan(self, W: Matrix, N: Matrix, at: LeastChange | None) -> Plan:
         W = sp.csr_array(W)
         diagonal = abs(W).power(2).sum(axis=0)
         if at and at.misfit < BLURRED * SHIFT * (diagonal @ abs(N.conj().T @ at.vectors.ravel()) ** 2):
@@ -129,7 +129,7 @@ class GaussNewton:
     def __init__(
         self,
         inverses: ToeplitzInverses,
-        simple: Callable[[PolynomialProjection, Array], Array],
+        simple: Callable[[LeastChange, Array], Array],
         at_once: bool,
     ) -> None:
         self._inverses, self._simple = inverses, simple
@@ -138,7 +138,7 @@ class GaussNewton:
         if at_once:
             self._steps, self._renewed = _LEAST_STEPS, -math.inf
 
-    def __call__(self, at: PolynomialProjection, block: Array) -> Array:
+    def __call__(self, at: LeastChange, block: Array) -> Array:
         self._steps += 1
         earned = self._inverses.F.work - self._renewed
         if self._steps >= _LEAST_STEPS and self._inverses.price < earned:

@@ -1,16 +1,30 @@
 """The answers of the kernel route, and keeping the best of them."""
 
+import math
 from collections.abc import Generator
 from dataclasses import dataclass, field
-from typing import TypeAlias, TypeVar
+from typing import Protocol, TypeAlias, TypeVar
 
+from ...operators.polynomial import Polynomial
 from ...runtime.types import Array
-from .effort import MeteredCoefficients
-from .one_sided import OneSidedProjection
-from .one_sided_polynomial import PolynomialProjection
-from .projection import Projection
+from .effort import MeteredCoefficients, Side
 
-Candidate: TypeAlias = Projection | OneSidedProjection | PolynomialProjection
+
+class Candidate(Protocol):
+    """A kernel, with the least change that gives it."""
+
+    misfit: float
+    degree: int
+    side: Side | None
+
+    @property
+    def kernel(self) -> Array:
+        """The coefficients of x(λ), side by side in ascending powers."""
+
+    def polynomial(self) -> Polynomial: ...
+
+    def size_of_terms(self) -> float: ...
+
 
 _REPORT_SECONDS = 1.0  # modelled, between iterates; a cut-off loses what was gained since the last
 
@@ -40,11 +54,7 @@ class KernelIterate:
 
     @property
     def kernel(self) -> Array:
-        """The coefficients of x(λ), side by side in ascending powers. Orthonormal if x is constant."""
-        best = self.best
-        if isinstance(best, PolynomialProjection):
-            return best.kernel
-        return best.vectors if isinstance(best, Projection) and best.degree else best.basis
+        return self.best.kernel
 
     @property
     def kernel_degree(self) -> int:
@@ -63,12 +73,16 @@ class Record:
         self.best: Candidate | None = None
         self.preconditioner = "none, since a dense decomposition is cheap"
 
+    @property
+    def misfit(self) -> float:
+        return self.best.misfit if self.best else math.inf
+
     def turn_to(self, F: MeteredCoefficients) -> None:
         """Name the polynomial being worked on, whose counts go into each iterate from now on."""
         self._F, self._reported_work = F, F.work
 
     def offer(self, candidate: Candidate) -> None:
-        if self.best is None or candidate.misfit < self.best.misfit:
+        if candidate.misfit < self.misfit:
             self.best = candidate
 
     @property

@@ -1,7 +1,4 @@
-"""The x(λ) that F(λ) shrinks most: the least singular vectors of multiplication by F.
-
-For constant x they are the lowest eigenvectors of A = Σ FₖᴴFₖ. `effort.py` says what F is.
-"""
+"""The vectors that F shrinks most: the lowest eigenvectors of A = Σ FₖᴴFₖ. `effort.py` says what F is."""
 
 import math
 from collections.abc import Callable, Generator, Iterator
@@ -13,7 +10,6 @@ import scipy.linalg
 
 from ...arithmetic.gaussian import random_block
 from ...arithmetic.tall import combine, frobenius_norm, gram
-from ...operators.toeplitz import block_toeplitz
 from ...runtime.rounding import KERNEL_FLOOR
 from ...runtime.types import Array
 from ..cost import flop_seconds
@@ -37,36 +33,24 @@ _CLEARLY_LOWER = 0.999  # a vector that gains less is not worth another run
 _VANISHED = 0.01  # of a standard normal number, which is smaller once in a hundred times
 
 
-def least_polynomials(
+def _guarded_lobpcg(
     F: MeteredCoefficients,
     start: Array,
-    precondition: BlockMap,
+    preconditioner: Preconditioner,
     rng: np.random.Generator,
     has_converged: Convergence,
-    history: list[float] | None = None,
-    is_impartial: bool = False,
+    history: list[float],
 ) -> Iterator[RitzPairs]:
-    """LOBPCG, until `has_converged` accepts the `history` of the values' sum and no lower vector is found.
-
-    Each column of `start` holds all coefficients of one vector, as for `F.forward`. If the preconditioner
-    `is_impartial`, as an inverse of A is, no lower vector is searched for.
-    """
-    history = [] if history is None else history
-
-    def precondition_each_power(block: Array) -> Array:
-        return precondition(block.reshape(F.size, -1)).reshape(block.shape)
-
+    """Until `has_converged` accepts the `history` of the values' sum, and no lower vector is found."""
+    is_impartial = preconditioner.is_exact or preconditioner.is_normal_inverse  # then it can hide none
     while True:
-        for pairs in lobpcg(F.forward, F.adjoint, precondition_each_power, start):
+        for pairs in lobpcg(F.forward, F.adjoint, preconditioner, start):
             F.iterations += 1
             yield pairs
             history.append(float(pairs.values.sum()))
             if has_converged(history, pairs):
                 break
-        if is_impartial:
-            return
-        hidden = yield from _hidden_vector(F, pairs, precondition_each_power, rng)
-        if hidden is None:
+        if is_impartial or (hidden := (yield from _hidden_vector(F, pairs, preconditioner, rng))) is None:
             return
         start = np.hstack([pairs.vectors[:, :-1], hidden])
         history.clear()
@@ -79,12 +63,11 @@ def least_constants(
     rng: np.random.Generator,
     has_converged: Convergence,
 ) -> Iterator[RitzPairs]:
-    """The same for degree 0, with a stronger preconditioner whenever this one is slow or too coarse."""
+    """LOBPCG, with a stronger preconditioner whenever this one is slow or too coarse."""
     began = F.work
     while True:
         history: list[float] = []
-        is_impartial, restarted = preconditioner.is_exact or preconditioner.is_normal_inverse, F.work
-        steps = least_polynomials(F, start, preconditioner, rng, has_converged, history, is_impartial)
+        restarted, steps = F.work, _guarded_lobpcg(F, start, preconditioner, rng, has_converged, history)
         for step, pairs in enumerate(steps):
             yield pairs
             is_stuck = bool(history) and pairs.values.sum() > max(_STUCK * history[-1], KERNEL_FLOOR)
@@ -144,17 +127,8 @@ def _hidden_vector(
     return None
 
 
-def dense_least_polynomials(F: MeteredCoefficients, degree: int, columns: int) -> tuple[Array, float]:
-    """What `least_polynomials` converges to, with the sum of the values, by a dense decomposition."""
-    # x(λ)ᵀF(λ)ᵀ is a row times the block-Toeplitz matrix of Fᵀ; the axes put all powers of an entry together.
-    toeplitz = block_toeplitz(dense_coefficients(F).mT, degree + 1).transpose(2, 3, 1, 0)
-    matrix = toeplitz.reshape(-1, F.size * (degree + 1))
-    vectors, value = dense_least_vectors(F, matrix, columns)
-    return vectors.reshape(F.size, -1), value
-
-
-def dense_least_vectors(F: MeteredCoefficients, matrix: Array, columns: int) -> tuple[Array, float]:
-    """The least right singular vectors of a tall matrix of norm about 1, and the sum of the squared values.
+def dense_least_vectors(F: MeteredCoefficients, matrix: Array, columns: int) -> Array:
+    """The least right singular vectors of a tall matrix of norm about 1.
 
     The normal matrix gives them several times sooner than an SVD, and is trusted where it loses no digit
     that matters: a vector's error enters the distance squared.
@@ -167,13 +141,13 @@ def dense_least_vectors(F: MeteredCoefficients, matrix: Array, columns: int) -> 
         _, singular_values, right = np.linalg.svd(matrix, full_matrices=False)
         values, vectors = singular_values[-columns:] ** 2, right[-columns:].conj().T
         if columns == 1 and values[0] < _SWAMPED:
-            values, vectors = _graded_least_vector(matrix, vectors)
+            vectors = _graded_least_vector(matrix, vectors)
         seconds *= _SVD_OVER_EIGH
     F.work += seconds
-    return vectors, float(values.sum())
+    return vectors
 
 
-def _graded_least_vector(matrix: Array, rough: Array) -> tuple[Array, Array]:
+def _graded_least_vector(matrix: Array, rough: Array) -> Array:
     """Inverse iteration, for a least vector that an SVD loses in the rounding of the largest entries.
 
     With the rows sorted and the columns pivoted, QR errs in each row and column only by that one's own size.
@@ -186,7 +160,7 @@ def _graded_least_vector(matrix: Array, rough: Array) -> tuple[Array, Array]:
             vector /= frobenius_norm(vector)
     candidates = np.hstack([rough, vector[np.argsort(order)] / frobenius_norm(vector)])
     squares = np.nan_to_num(np.sum(abs(matrix @ candidates) ** 2, axis=0), nan=np.inf)
-    return squares[[squares.argmin()]], candidates[:, [squares.argmin()]]
+    return candidates[:, [squares.argmin()]]
 
 
 def eigh_seconds(height: int, width: int, dtype: np.dtype) -> float:

@@ -19,11 +19,12 @@ from ...runtime.errors import InputError
 from ...runtime.rounding import PRODUCT_ROUNDING, SOLVE_ROUNDING
 from ...runtime.types import Array
 from ..question import Question
-from .constant import Resources, is_out_of_steps, kernel_columns
-from .effort import SIDES, MeteredCoefficients, Side
+from .constant import Resources, is_out_of_steps
+from .effort import MeteredCoefficients, Side
 from .fixed import Subspace
 from .least_vectors import dense_coefficients, least_constants
 from .lobpcg import RitzPairs, has_settled
+from .scaling import kernel_columns, sides_of
 from .workspace import LARGEST_DENSE, stage_memory
 
 _MOST_VECTORS = 8  # the six rigid motions of a free body, and two to spare
@@ -34,14 +35,15 @@ _RESOLVED = 0.25  # the residual over a Ritz value, under which an eigenvalue is
 class NullSpaces:
     """Each is found once, when it is first asked for."""
 
-    def __init__(self, question: Question, resources: Resources) -> None:
-        self._question, self._resources = question, resources
-        self._sides: tuple[Side | None, ...] = (None,) if question.structure == "skew" else SIDES
+    def __init__(self, question: Question, resources: Resources, width: int | None = None) -> None:
+        """With a `width`, they lie in so many first columns of a small input."""
+        self._question, self._resources, self._width = question, resources, width
+        self._sides = sides_of(question)
         self._known: dict[tuple[Side | None, tuple[int, ...]], tuple[Subspace, float]] = {}
 
     def of(self, side: Side | None, powers: tuple[int, ...]) -> Subspace | None:
         """That of the Fₖ at these powers, none of which is zero. None, for no powers, is the whole space."""
-        return self._found(side, powers)[0] if powers else None
+        return self._found(side, powers)[0] if powers or self._width else None
 
     def for_constant_kernels(self) -> dict[Side | None, Subspace | None]:
         """The sides that can have one, each with the subspace that it must lie in, if any."""
@@ -65,17 +67,21 @@ class NullSpaces:
         if (side, powers) not in self._known:
             F = MeteredCoefficients(self._question.K, side)
             if F.size <= LARGEST_DENSE:
-                found = _by_svd(F, powers)
+                found = _by_svd(F, powers, self._width or F.size)
             else:
                 found = _by_pattern(F, powers) or _by_iteration(F, powers, self._resources)
             self._known[side, powers] = found
         return self._known[side, powers]
 
 
-def _by_svd(F: MeteredCoefficients, powers: tuple[int, ...]) -> tuple[Subspace, float]:
-    stack = np.vstack([matrix / frobenius_norm(matrix) for matrix in dense_coefficients(F)[list(powers)]])
+def _by_svd(F: MeteredCoefficients, powers: tuple[int, ...], width: int) -> tuple[Subspace, float]:
+    first = np.eye(F.size, width)
+    if not powers:
+        return _spanned_by(first), 0.0
+    matrices = dense_coefficients(F)[list(powers), :, :width]
+    stack = np.vstack([matrix / (frobenius_norm(matrix) or 1) for matrix in matrices])
     _, values, right = np.linalg.svd(stack, full_matrices=False)
-    return _spanned_by(right[values <= PRODUCT_ROUNDING].conj().T), float(values[-1])
+    return _spanned_by(first @ right[values <= PRODUCT_ROUNDING].conj().T), float(values[-1])
 
 
 def _by_pattern(F: MeteredCoefficients, powers: tuple[int, ...]) -> tuple[Subspace, float] | None:

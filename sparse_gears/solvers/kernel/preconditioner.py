@@ -58,7 +58,7 @@ class Preconditioner:
         has_time_for: Callable[[float], bool],
         at_once: float = 0.0,
     ) -> None:
-        self._F, self._memory_limit, self._has_time_for = F, memory_limit, has_time_for
+        self.F, self._memory_limit, self._has_time_for = F, memory_limit, has_time_for
         self.name, self.is_exact, self.is_factorized = "", False, False
         self._is_from_normal_matrix, self._factor_seconds = False, 0.0
         self._columns = columns
@@ -72,8 +72,8 @@ class Preconditioner:
             self._use_first_choice()
 
     def __call__(self, block: Array) -> Array:
-        self._F.work += self._column_seconds * block.shape[1] * block.itemsize / 8
-        if block.dtype != self._F.coefficients.dtype:  # real F: real and imaginary parts are columns
+        self.F.work += self._column_seconds * block.shape[1] * block.itemsize / 8
+        if block.dtype != self.F.coefficients.dtype:  # real F: real and imaginary parts are columns
             parts = self._solve(np.ascontiguousarray(block).view(np.float64))
             return np.ascontiguousarray(parts).view(block.dtype)
         return self._solve(block)
@@ -98,7 +98,7 @@ class Preconditioner:
                     ordering = ordering_seconds(rung.entry_count())
                     if ordering > _ORDERING_SHARE * affordable or not self._has_time_for(ordering):
                         return False
-                    self._F.work += ordering
+                    self.F.work += ordering
                     self._next_plan = rung.plan()
                 plan = self._next_plan
                 if plan.entry_count > self._most_entries or plan.seconds > _LONGEST_FOR_ACCURACY:
@@ -123,7 +123,7 @@ class Preconditioner:
         self._solve, level = np.copy, max(level, 0)  # the new factors need the memory of the old
         try:
             plan = normal_plan(normal, level, self._most_entries)
-            self._F.work += plan.seconds
+            self.F.work += plan.seconds
             self._solve = plan.carry_out().solve
         except np.linalg.LinAlgError:
             self.is_factorized = False
@@ -136,9 +136,9 @@ class Preconditioner:
         return self.name.startswith(_NORMAL) and self._normal is not None and not self._normal.hub_count
 
     def _rungs(self) -> list[_Rung]:
-        if self._diagonal is None or (matrices := self._F.matrices()) is None:
+        if self._diagonal is None or (matrices := self.F.matrices()) is None:
             return []
-        scale, columns, most = self._F.coefficients.scale, self._columns, self._most_entries
+        scale, columns, most = self.F.coefficients.scale, self._columns, self._most_entries
         F = [matrix for matrix in matrices if (matrix.data if sp.issparse(matrix) else matrix).any()]
         if not F:
             return []
@@ -168,7 +168,7 @@ class Preconditioner:
 
     def _use_multigrid(self) -> None:
         if self._normal is None:
-            in_memory = self._F.coefficients.matrices() is not None
+            in_memory = self.F.coefficients.matrices() is not None
             raise UnsuitableError(
                 "the coefficients are dense" if in_memory else "multigrid needs the entries in memory"
             )
@@ -181,7 +181,7 @@ class Preconditioner:
         self._use(self._normal.with_hubs(multigrid.solve), seconds, name, True)
 
     def _climb(self, rung: _Rung, plan: Plan) -> None:
-        self._F.work += plan.seconds
+        self.F.work += plan.seconds
         earlier = self.name.partition(", after")[0]
         self._solve = np.copy  # the factors need its memory; if they fail, the first choice is soon rebuilt
         try:

@@ -1,9 +1,4 @@
-"""The route through a prescribed kernel, as the driver sees it.
-
-Weights. Constant kernels are sought for the polynomial with coefficients wₖKₖ, whose Δₖ are then divided by
-wₖ. So are the kernels x(λ) of a skew pencil, once λ is replaced by λw₀/w₁. At higher grades, weights are no
-change of variable, and a skew kernel stays constant. A general one takes any weights at any degree.
-"""
+"""The route through a prescribed kernel, as the driver sees it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,8 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...coefficients.views import general_part, skew_part, weighted
-from ...operators.polynomial import CorrectedPolynomial, GeneralPolynomial, Polynomial, WedgePolynomial
 from ...runtime.errors import InputError
 from ...runtime.threads import blas_threads
 from ...runtime.types import Array
@@ -23,18 +16,16 @@ from ..monitor import Monitor, Step
 from ..options import Options, Start
 from ..question import Question
 from ..route import Briefing, Cost, Outcome, Pause, Route, State
-from ..variable import rescaled
-from .constant import Resources, conclusion, constant_stage, kernel_columns
+from .climb import RAISING_SECONDS, Climb, Raising, generic_degree
+from .constant import Resources
 from .effort import product_seconds, watched_by
-from .iterate import Candidate, KernelIterate, Record
+from .iterate import KernelIterate
+from .least_change import has_independent_columns
 from .least_vectors import eigh_seconds
 from .null_spaces import NullSpaces
-from .one_sided import OneSidedProjection
-from .one_sided_polynomial import PolynomialProjection
-from .one_sided_stages import Raising, one_sided_iterates
-from .projection import Projection, has_independent_columns
-from .stages import RAISING_SECONDS, STEPS_PER_DEGREE, generic_degree, kernel_iterates
-from .workspace import LARGEST_DENSE, is_dense_problem, kernel_memory
+from .scaling import kernel_columns, scaling_for
+from .search import STEPS_PER_DEGREE
+from .workspace import LARGEST_DENSE, is_dense_problem, kernel_memory, window_memory
 
 _FIXED_CALLS = 6  # around a dense decomposition: the projection, the iterate, the answer
 _DESCENT_STEPS = 40  # in a usual descent among constant kernels
@@ -48,7 +39,6 @@ class KernelRoute(Route):
     methods = ("kernel",)
 
     def __init__(self, question: Question, options: Options, raising: Raising | None = None) -> None:
-        """`raising` is for a general kernel."""
         super().__init__(question, options)
         self._last: KernelIterate | None = None
         self._history: list[Step] = []
@@ -56,7 +46,7 @@ class KernelRoute(Route):
         self._is_skew, self._columns = question.structure == "skew", kernel_columns(question)
         highest = options.max_kernel_degree
         # Callers who name this route, and no degree, count on a general `kernel` being one constant vector.
-        is_named = options.method == "kernel" and highest is None
+        is_named = options.method == "kernel" and highest is None and not question.mirror
         self._raising = raising or Raising(highest, RAISING_SECONDS, prefers_constant=is_named)
         self._pending: Iterator[tuple[int, KernelIterate]] | None = None
         self._monitor = Monitor(question.norm, question.symmetric_norm)
@@ -68,11 +58,11 @@ class KernelRoute(Route):
 
     def objection(self) -> str:
         """Whether large fixed coefficients leave a kernel is known only after it has run."""
-        question, highest = self.question, self.options.max_kernel_degree
+        question = self.question
         if isinstance(start := self.options.start, Start) and start.polynomial is None:
             return "it starts from an earlier result, not from factors"
-        if highest and (reason := self._why_only_constant):
-            return f"max_kernel_degree={highest} cannot be honoured: {reason}"
+        if question.changes:
+            return "it found no singular polynomial that the allowed changes reach" * self._found_nothing
         is_known = self._is_constant and question.size <= LARGEST_DENSE
         if self._found_nothing or (is_known and not self._null_spaces.for_constant_kernels()):
             kind = "constant kernel" if self._is_constant else "kernel of low degree"
@@ -95,12 +85,13 @@ class KernelRoute(Route):
         elif columns > 1:
             seconds += _DESCENT_STEPS * step
         if not self._is_constant:
-            generic = generic_degree(K, question.rank) if self._is_skew else K.degree * question.rank
-            degrees = min(generic, self.options.max_kernel_degree or size)
+            degrees = min(generic_degree(question), self.options.max_kernel_degree or size)
             seconds += min(self._raising.seconds, degrees * STEPS_PER_DEGREE * step)
         # Entries in memory are copied with their weights, and a sparse side is copied with its indices.
         copies = (question.weights is not None) + (not self._is_skew) if K.matrices() is not None else 0
         entries = copies * K.entry_count * K.dtype.itemsize
+        if question.changes:
+            return Cost(self._raising.seconds, window_memory(question))
         return Cost(seconds, entries + kernel_memory(K, columns, question.dtype))
 
     @contextmanager
@@ -133,28 +124,28 @@ class KernelRoute(Route):
         return self._outcome_of(self._last) if self._last else None
 
     def _outcome_of(self, last: KernelIterate) -> Outcome:
-        side = None if isinstance(last.best, Projection) else last.best.side
-        where = f"; the kernel is on the {side}" if side else ""
+        side = last.best.side or "right"
+        where = "" if self.question.mirror else f"; the kernel is on the {side}"
+        how = "" if self.question.changes else f" (preconditioner: {last.preconditioner})"
         return Outcome(
             method="kernel",
-            polynomial=self._polynomial(last.best),
-            misfit=rounded(
-                last.misfit, last.best.size_of_terms() if isinstance(last.best, OneSidedProjection) else 1
-            ),
+            polynomial=last.best.polynomial(),
+            misfit=rounded(last.misfit, last.best.size_of_terms()),
             converged=last.converged,
             note=last.note,
-            remark=f"{where} (preconditioner: {last.preconditioner})",
+            remark=where + how,
             history=list(self._history),
             starts=1,
-            kernel=self._in_other_variable(last.kernel, -1),
+            kernel=last.kernel,
             kernel_degree=last.kernel_degree,
-            kernel_side=side or "right",
+            kernel_side=side,
         )
 
     def state(self) -> State | None:
         if self._last is None:
             return None
-        return State({}, {"kernel": self._last.kernel, "history": history_table(self._history)})
+        kernel = self._as_stored(self._last.kernel, 1)
+        return State({}, {"kernel": kernel, "history": history_table(self._history)})
 
     def restore(self, state: State) -> None:
         self._restored, self._history = state.arrays["kernel"], history_from(state.arrays["history"])
@@ -163,32 +154,18 @@ class KernelRoute(Route):
         """Rounding can spoil the S of an x(λ) with nearly a common factor. The one before it then stays."""
         for last in iterates:
             is_new = self._last is None or last.best is not self._last.best
-            if not (is_new and last.kernel_degree) or briefing.accepts(self._outcome_of(last)):
+            is_tested = self.question.changes or not (is_new and last.kernel_degree)
+            if is_tested or briefing.accepts(self._outcome_of(last)):
                 yield last
             elif self._last:
                 yield replace(last, best=self._last.best)
 
     def _iterates(self, briefing: Briefing) -> Iterator[KernelIterate]:
-        question, tol = self.question, self.options.tolerance
         resources, start = replace(self._resources, briefing=briefing), self._start(briefing.rival)
         self._is_answered = briefing.rival is not None
         self._null_spaces.require_singular_ends()
-        if not self._is_skew:
-            yield from one_sided_iterates(question, self._null_spaces, self._raising, tol, resources, start)
-        elif not question.fixed_powers:
-            yield from kernel_iterates(
-                weighted(question.K, question.free_weights),
-                question.rank,
-                dtype=question.dtype,
-                tol=tol,
-                resources=resources,
-                max_degree=0 if self._is_constant else self.options.max_kernel_degree,
-                start=start,
-            )
-        elif subspaces := self._null_spaces.for_constant_kernels():
-            record = Record()
-            settled = yield from constant_stage(question, subspaces, tol, resources, record)
-            yield record.report(conclusion(record, settled), settled)
+        climb = Climb(self.question, self._null_spaces, self._raising, self.options.tolerance, resources)
+        yield from climb.iterates(start)
 
     def _check_the_clock(self) -> None:
         """The time limit waits until there is something to return."""
@@ -197,55 +174,23 @@ class KernelRoute(Route):
 
     @property
     def _is_constant(self) -> bool:
-        return self.options.max_kernel_degree == 0 or bool(self._why_only_constant)
+        return self.options.max_kernel_degree == 0
 
-    @property
-    def _why_only_constant(self) -> str:
-        """Empty if the kernel may have any degree."""
-        weights = self.question.weights
-        if not self._is_skew:
-            return ""
-        if self.question.has_fixed:
-            return "with a fixed coefficient a skew kernel is constant"
-        if weights is not None and self.question.degree > 1 and np.ptp(weights):
-            return "with weights a skew kernel is constant, unless P is a pencil"
-        return ""
-
-    def _polynomial(self, best: Candidate) -> Polynomial:
-        K, weights = self.question.K, self.question.weights
-        if isinstance(best, PolynomialProjection):
-            return GeneralPolynomial(general_part(K), (change := best.correction()).left, change.right)
-        inverse_weights = np.ones((1, 1, 1)) if weights is None else 1 / weights[:, None, None]
-        if isinstance(best, OneSidedProjection):
-            left, right = (correction := best.correction()).left, correction.right
-            if best.side == "right":
-                return GeneralPolynomial(general_part(K), left * inverse_weights, right)
-            return GeneralPolynomial(general_part(K), left, right * inverse_weights)
-        wedge = best.correction()
-        return CorrectedPolynomial(
-            skew_part(K), WedgePolynomial(wedge.U * inverse_weights, wedge.V, K.degree)
-        )
-
-    def _in_other_variable(self, kernel: Array, direction: int) -> Array:
-        """x(λ(w₁/w₀)^`direction`), scaled so that nothing overflows: 1 leads to the weighted pencil."""
-        weights, grades = self.question.weights, kernel.shape[1] // self._columns
-        if weights is None or grades == 1 or not self._is_skew:  # a general search has its own `Scaling`
-            return kernel
-        return rescaled(kernel, direction * np.log(weights[1] / weights[0]), self._columns)
+    def _as_stored(self, kernel: Array, direction: int) -> Array:
+        """A checkpoint has the kernel of a skew pencil in the variable that levels its weights."""
+        is_levelled = self._is_skew and self.question.degree == 1 and not self.question.has_fixed
+        return scaling_for(self.question).rescaled(kernel, direction) if is_levelled else kernel
 
     def _start(self, rival: Outcome | None) -> Array | None:
         start = self.options.start
         if self._restored is not None:
-            return self._checked(self._restored)
+            return self._as_stored(self._checked(self._restored), -1)
         if not isinstance(start, Start):
             return rival.kernel if rival and rival.kernel_degree else None
         kernel = start.kernel
         if kernel is None or not np.can_cast(kernel.dtype, self.question.dtype):
             return None
-        if self._why_only_constant and kernel.shape[1] != self._columns:
-            return None
-        kernel = self._in_other_variable(self._checked(kernel), 1)
-        return kernel if has_independent_columns(kernel, self._columns) else None
+        return self._checked(kernel)
 
     def _checked(self, kernel: Array) -> Array:
         size, columns = self.question.size, self._columns

@@ -3,11 +3,14 @@
 import numpy as np
 
 from ...coefficients.protocol import Coefficients
+from ..question import Question
 
 LARGEST_DENSE = 300
 """Rows, up to which a dense decomposition takes no longer than setting up LOBPCG's preconditioner."""
 
 _BLOCK_RATIO = 8  # of rows to columns, under which LOBPCG's three blocks cost as much as the whole matrix
+_WINDOW_BYTES = 75  # for each entry of P and of the changes: they are sorted by column, and give its angles
+_WINDOW_COPIES = 8  # of a window's coefficients
 _LONGEST_HISTORY = 12  # pairs of L-BFGS vectors; more save too few steps to pay for their arithmetic
 
 
@@ -16,14 +19,9 @@ def is_dense_problem(size: int, columns: int) -> bool:
     return size <= max(LARGEST_DENSE, _BLOCK_RATIO * columns)
 
 
-def is_dense_polynomial_problem(K: Coefficients, degree: int, memory_limit: int) -> bool:
-    """The same for multiplication by K of vectors of this degree, on which LOBPCG is slower."""
-    return K.size * (degree + 1) <= 2 * LARGEST_DENSE and 2 * _dense_memory(K, degree) <= memory_limit
-
-
 def kernel_memory(K: Coefficients, columns: int, dtype: np.dtype) -> int:
     """Bytes for the leanest variant, besides K: a constant kernel with a diagonal preconditioner."""
-    dense = _dense_memory(K, 0) if is_dense_problem(K.input_size, columns) else 0
+    dense = _dense_memory(K) if is_dense_problem(K.input_size, columns) else 0
     return dense + stage_memory(K, columns, dtype)
 
 
@@ -36,13 +34,19 @@ def stage_memory(K: Coefficients, width: int, dtype: np.dtype) -> int:
     return (((images + vectors) * K.input_size + padding) * width + small) * dtype.itemsize
 
 
+def window_memory(question: Question) -> int:
+    """Bytes to choose windows and to search in one."""
+    K, changes = question.K, len(question.changes.parameters) if question.changes else 0
+    dense = _WINDOW_COPIES * (K.degree + 1) * min(LARGEST_DENSE, question.size) ** 2 * K.dtype.itemsize
+    return dense + _WINDOW_BYTES * (K.entry_count // K.copies + changes)
+
+
 def affordable_history(K: Coefficients, width: int, dtype: np.dtype, memory_limit: int) -> int:
     """Pairs of L-BFGS vectors that fit in half of what the stage leaves; the rest is the preconditioner's."""
     spare = memory_limit - stage_memory(K, width, dtype)
     return int(np.clip(spare // (4 * K.size * width * dtype.itemsize), 1, _LONGEST_HISTORY))
 
 
-def _dense_memory(K: Coefficients, degree: int) -> int:
-    """Five copies of the block-Toeplitz matrix in the course of an SVD, and five of its square factor."""
-    width = (degree + 1) * K.input_size
-    return 5 * ((K.degree + degree + 1) * K.size + width) * width * K.dtype.itemsize
+def _dense_memory(K: Coefficients) -> int:
+    """Five copies of the stacked coefficients in the course of an SVD, and five of their square factor."""
+    return 5 * ((K.degree + 1) * K.size + K.input_size) * K.input_size * K.dtype.itemsize

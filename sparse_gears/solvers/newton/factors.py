@@ -23,12 +23,13 @@ import scipy.linalg
 from ...arithmetic.products import times
 from ...operators.polynomial import WedgePolynomial
 from ...runtime.types import Array
+from ..mirror import SKEW
 from .companion import equilibration
 from .nodes import eigenvalues
 from .problem import Problem
 from .singular_vectors import iterated, random_vectors
 from .sphere import powers_at
-from .structures import Skew
+from .structures import Structure
 
 _TRIED_POINTS = 4  # real points, of which C is read where W is furthest from singular
 
@@ -59,7 +60,7 @@ def _annihilated_eigenvectors(
     problem: Problem, R: Array, a: Array, b: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """The points ωᵢ, and the zᵢ as columns."""
-    regular = replace(problem, structure=Skew(2))  # whose kernels at the ωᵢ have two dimensions
+    regular = replace(problem, structure=Structure(SKEW, 2))  # whose kernels at the ωᵢ have two dimensions
     nodes = iterated(regular, R, random_vectors(regular, eigenvalues(problem, R, rng), rng), rng, rounds=2)
     values = np.concatenate([np.tensordot(powers_at(nodes.points, len(w) - 1), w, 1) for w in (a, b)], axis=2)
     mixing = np.linalg.svd(values.mT @ nodes.vectors.T)[2][:, -1].conj()

@@ -34,7 +34,7 @@ class Linearization:
         self._sizes, self._rounding = residuals(problem, S, self._sigma, nodes.powers)
 
         G = self._gram()
-        scales = self._unit_scales(G.diagonal().real)
+        scales = self._unit_scales(G)
         G *= np.outer(scales, scales)
         factorize, self._solve = get_lapack_funcs(("pstrf", "potrs"), (G,))
         factor, order, rank, _ = factorize(
@@ -76,13 +76,15 @@ class Linearization:
         change = sum(map(along, range(2, len(w))), along(1))
         return problem.structure.project(change.reshape(problem.X.shape))
 
-    def _unit_scales(self, squares: Array) -> Array:
-        """What gives the rows of J length 1."""
-        if self._problem.is_real:  # both parts get one scale, or one that nearly vanishes would count in full
-            squares = np.repeat(squares[0::2] + squares[1::2], 2)
-        if not np.all(squares > 0):
+    def _unit_scales(self, G: Array) -> Array:
+        """What gives the rows of J length 1 before projection, so one that nearly vanishes stays small."""
+        problem, squares = self._problem, np.sum(abs(self._powers) ** 2, axis=1)
+        if not (
+            np.all(squares > 0) and np.isfinite(G.diagonal()).all() and np.any(self.nodes.vectors, 1).all()
+        ):
             raise np.linalg.LinAlgError("inverse iteration broke down")
-        return 1 / np.sqrt(squares)
+        squares = np.tile(squares, len(problem.structure.pairs)) / problem.structure.multiplicity
+        return np.repeat(squares**-0.5, 1 + problem.is_real)
 
     def _gram(self) -> Array:
         """For a real problem, the rows of a constraint's real and imaginary part follow each other."""
@@ -100,7 +102,9 @@ class Linearization:
         structure, w = self._problem.structure, self.nodes.vectors
         mirror = np.conj if conjugated else np.asarray
         upper = cache(lambda a, b: times(w[a].T, mirror(w[b])))
-        gram = partial(structure.gram, lambda a, b: upper(a, b) if a <= b else mirror(upper(b, a)).T)
-        of_powers = self._powers @ mirror(self._powers).T
-        blocks = [[of_powers * gram(left, right) for right in structure.pairs] for left in structure.pairs]
+        of_powers = structure.power_products(self._powers, mirror(self._powers))
+        gram = partial(
+            structure.gram, of_powers, lambda a, b: upper(a, b) if a <= b else mirror(upper(b, a)).T
+        )
+        blocks = [[gram(left, right) for right in structure.pairs] for left in structure.pairs]
         return blocks[0][0] if len(blocks) == 1 else np.block(blocks)

@@ -20,7 +20,7 @@ from ...operators.toeplitz import block_toeplitz
 from ...runtime.types import Array
 from ..question import Question
 from ..variable import levelling
-from .structures import General, Skew, Structure
+from .structures import Structure
 
 _LARGEST_EXPONENT = 1020  # of 2, in a double
 _LOPSIDED = 100  # the first norm of S over the last, or the reverse, from which another γ saves digits
@@ -117,9 +117,9 @@ class Problem:
 
 
 def structure_for(question: Question) -> Structure:
-    if question.structure == "general":
-        return General(1)
-    return Skew(question.size + question.size % 2 - question.rank)
+    if question.structure != "skew":
+        return Structure(question.mirror)
+    return Structure(question.mirror, question.size + question.size % 2 - question.rank)
 
 
 def scaled_problem(question: Question, reach: float) -> Problem:

@@ -44,6 +44,8 @@ class NewtonRoute(Route):
         question, start = self.question, self.options.start
         if question.size - question.rank > _WIDEST_KERNEL:
             return f"it serves ranks from m − {_WIDEST_KERNEL} up"
+        if question.changes:
+            return "its change is always dense"
         if self.options.als_keywords:
             return f"{self.options.als_keywords[0]} is an option of ALS"
         if isinstance(start, Start) and start.polynomial is None:

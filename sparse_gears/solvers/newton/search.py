@@ -69,6 +69,8 @@ _START_KINDS = (
 # A general S has the most minima, of which the best may draw only one start in ten. A real path cannot go
 # around what divides two minima.
 _GENERAL = Effort(seconds=0.9, starts=120, unconfirmed_seconds=10.0, unconfirmed_starts=6, repeats=2)
+# In the other structures each start takes several times as long, and they end up to 70% apart.
+_MIRRORED = Effort(seconds=3.0, starts=120, unconfirmed_seconds=10.0, unconfirmed_starts=30, repeats=2)
 _REAL_SKEW = Effort(seconds=0.15, starts=16, unconfirmed_seconds=1.2, unconfirmed_starts=16, repeats=2)
 _COMPLEX_SKEW = Effort(seconds=0.05, starts=12, unconfirmed_seconds=1.2, unconfirmed_starts=12, repeats=1)
 
@@ -107,7 +109,8 @@ class Search:
 
     def effort(self) -> Effort:
         skew = _REAL_SKEW if self.problem.is_real else _COMPLEX_SKEW
-        effort = skew if self.problem.structure.is_skew else _GENERAL
+        structure = self.problem.structure
+        effort = skew if structure.is_skew else _MIRRORED if structure.mirror else _GENERAL
         if not self.best:
             effort = effort._replace(unconfirmed_starts=effort.starts)
         if self._is_behind_rival() and (self.best or self.tally.seconds < _LEAST_PATIENCE):

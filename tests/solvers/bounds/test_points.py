@@ -350,7 +350,7 @@ def test_a_time_limit_or_ctrl_c_gives_the_bound_so_far_and_says_so(monkeypatch, 
     assert 0 == timed.distance < interrupted.distance < full.distance
 
 
-@pytest.mark.parametrize("options", [{"time_limit": -1}, {"progress": "yes"}, {"structure": "even"}])
+@pytest.mark.parametrize("options", [{"time_limit": -1}, {"progress": "yes"}, {"structure": "hermitian"}])
 def test_refuses_bad_options(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         lower_bound(np.eye(4), 2, **options)

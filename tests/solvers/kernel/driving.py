@@ -7,21 +7,24 @@ import numpy as np
 from sparse_gears.api.posing import pose
 from sparse_gears.coefficients.intake import as_coefficients
 from sparse_gears.runtime.threads import blas_threads
+from sparse_gears.solvers.kernel import climb
 from sparse_gears.solvers.kernel.constant import Resources
+from sparse_gears.solvers.kernel.null_spaces import NullSpaces
 from sparse_gears.solvers.kernel.route import KernelRoute
-from sparse_gears.solvers.kernel.stages import kernel_iterates
 from sparse_gears.solvers.monitor import Monitor
 from sparse_gears.solvers.options import Options
 from sparse_gears.solvers.route import Briefing
 
 
-def iterates(P, rank, dtype=None, seed=0, memory_limit=10**9, tol=1e-7, **options):
+def iterates(P, rank, dtype=None, seed=0, memory_limit=10**9, tol=1e-7, max_degree=None, start=None):
     """All iterates for the skew structure."""
-    K = as_coefficients(P)
+    question = pose(as_coefficients(P), rank, field="complex" if dtype is complex else None)
     resources = Resources(np.random.default_rng(seed), memory_limit, lambda _: True)
+    raising = climb.Raising(max_degree, climb.RAISING_SECONDS)
     with blas_threads(1):
-        dtype = np.dtype(dtype or K.dtype)
-        return list(kernel_iterates(K, rank, dtype=dtype, tol=tol, resources=resources, **options))
+        return list(
+            climb.Climb(question, NullSpaces(question, resources), raising, tol, resources).iterates(start)
+        )
 
 
 def route_for(P, structure, rank=None, field=None, weights=None, fixed=None, **options):

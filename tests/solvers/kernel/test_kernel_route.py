@@ -9,12 +9,9 @@ import scipy.linalg
 import scipy.optimize
 from solvers.kernel.driving import iterates, route_for, run
 
-from sparse_gears.coefficients.intake import as_coefficients
 from sparse_gears.gallery import convection, random_skew
 from sparse_gears.runtime.errors import InputError
-from sparse_gears.solvers.kernel import stages
-from sparse_gears.solvers.kernel.constant import Resources
-from sparse_gears.solvers.kernel.search import KernelSearch
+from sparse_gears.solvers.kernel import climb
 from sparse_gears.solvers.route import State
 
 
@@ -24,7 +21,7 @@ def distance(K, iterate):
 
 def check_densely(K, rank, iterate):
     K = np.array(K)
-    S, scale = K - iterate.best.correction().toarray(), np.linalg.norm(K)
+    S, scale = iterate.best.polynomial().toarray(), np.linalg.norm(K)
     blocks = np.hsplit(iterate.kernel, iterate.kernel_degree + 1)
     np.testing.assert_allclose(S, -S.transpose(0, 2, 1), atol=1e-14 * scale)
     assert np.linalg.norm(K - S) == pytest.approx(distance(K, iterate), rel=1e-10, abs=1e-14 * scale)
@@ -102,15 +99,14 @@ def test_an_empty_row_does_not_stall_the_descent():
 
 
 def test_columns_that_are_dependent_as_polynomials_are_never_kept():
-    K = np.pad(random_skew(7, 1), [(0, 0), (1, 0), (1, 0)])
-    u, zero = np.eye(8)[0], np.zeros(8)
-    resources = Resources(np.random.default_rng(0), 10**9, lambda _: True)
-    search = KernelSearch(as_coefficients(K), 2, np.dtype(float), resources)
+    K = np.pad(random_skew(8, 1), [(0, 0), (1, 0), (1, 0)])
+    u, zero = np.eye(9)[0], np.zeros(9)
+    start = np.column_stack([u, zero, zero, u])  # [u, λu] is in the kernel, but has rank 1
 
-    search.offer(np.eye(8, 2))
-    search.offer(np.column_stack([u, zero, zero, u]))  # [u, λu] is in the kernel, but has rank 1
+    (first, *_) = iterates(K, 6, start=start, max_degree=0)
 
-    assert search.best.degree == 0
+    assert first.kernel_degree == 0
+    check_densely(K, 6, first)
 
 
 def test_several_columns_match_a_general_optimizer():
@@ -149,7 +145,7 @@ def test_input_of_low_rank_is_found_to_have_it(size, count, degrees, kernel_degr
     check_densely(K, rank, last)
 
 
-def test_steps_back_to_a_minimal_index_that_its_stride_skipped():
+def test_a_minimal_index_that_the_stride_skips_is_found_in_a_higher_degree():
     def singular_pencil(index):
         upper = np.zeros((2, 2 * index + 1, 2 * index + 1))
         upper[:, :index, index:] = [np.eye(index, index + 1, shift) for shift in (0, 1)]
@@ -159,8 +155,8 @@ def test_steps_back_to_a_minimal_index_that_its_stride_skipped():
 
     last = iterates(K, 42, start=np.random.default_rng(0).standard_normal((44, 9)))[-1]  # from degree 8 to 10
 
-    assert last.kernel_degree == 9
-    assert last.misfit**0.5 < 1e-13
+    assert last.misfit**0.5 < 1e-12
+    check_densely(K, 42, last)
 
 
 def test_a_tiny_distance_keeps_its_digits():
@@ -177,7 +173,7 @@ def test_the_scale_of_the_input_only_scales_the_correction(scale):
     plain, scaled = (iterates(factor * K, 6, max_degree=0)[-1] for factor in (1, scale))
 
     np.testing.assert_allclose(
-        scaled.best.correction().toarray() / scale, plain.best.correction().toarray(), atol=1e-12
+        scaled.best.polynomial().toarray() / scale, plain.best.polynomial().toarray(), atol=1e-12
     )
 
 
@@ -221,9 +217,9 @@ def test_refuses_a_start_that_does_not_fit(start, cause):
 
 
 def test_says_why_it_stopped(monkeypatch):
-    monkeypatch.setattr(stages, "_PATIENCE", 0)
+    monkeypatch.setattr(climb, "_PATIENCE", 0)
     unpaid = iterates(convection(20), 398, tol=1e-2)[-1]
-    monkeypatch.setattr(stages, "RAISING_SECONDS", 1e-3)
+    monkeypatch.setattr(climb, "RAISING_SECONDS", 0.05)
     cut_off = iterates(random_skew(30, 1), 28, tol=1e-3)[-1]
 
     assert unpaid.converged

@@ -14,12 +14,13 @@ from solvers.kernel.driving import route_for
 import sparse_gears as sg
 from scaling_studies.kernel_route import mechanism
 from sparse_gears.api import planning
-from sparse_gears.solvers.kernel import one_sided_stages
+from sparse_gears.solvers.kernel import climb
 from sparse_gears.solvers.kernel.constant import Resources
 from sparse_gears.solvers.kernel.effort import MeteredCoefficients
 from sparse_gears.solvers.kernel.fixed import Subspace
 from sparse_gears.solvers.kernel.gauss_newton import ToeplitzInverses
-from sparse_gears.solvers.kernel.one_sided_polynomial import PolynomialProjection, scaling_for
+from sparse_gears.solvers.kernel.least_change import OneSidedChange
+from sparse_gears.solvers.kernel.scaling import scaling_for
 from sparse_gears.solvers.newton.route import NewtonRoute
 
 RESOURCES = Resources(np.random.default_rng(0), 10**9, lambda _: True)
@@ -61,7 +62,7 @@ def projection_for(P, side, x, **posed):
     question = route_for(P, "general", **posed).question
     scaling = scaling_for(question)
     F = MeteredCoefficients(scaling.K, side)
-    return question, lambda x: PolynomialProjection(F, scaling, x), scaling.rescaled(x, 1)
+    return question, lambda x: OneSidedChange(F, scaling, x), scaling.rescaled(x, 1)
 
 
 @pytest.mark.parametrize("field", FIELDS)
@@ -85,7 +86,7 @@ def test_the_projection_is_the_least_solution_of_the_kronecker_system(field, sid
     projection, step = project(scaled), 1e-6 * scaled * gaussian(rng, field, *x.shape)
 
     assert question.norm * projection.misfit**0.5 == pytest.approx(np.linalg.norm(D), rel=1e-10)
-    found = projection.correction().toarray()
+    found = P - projection.polynomial().toarray()
     np.testing.assert_allclose(found if side == "right" else found.mT, expected, atol=1e-10)
     assert abs(np.vdot(projection.kernel, x)) == pytest.approx(np.linalg.norm(x))
     slope = (project(scaled + step).misfit - project(scaled - step).misfit) / 2
@@ -163,7 +164,7 @@ def test_auto_raises_the_degree_and_the_named_route_does_so_on_request(mechanism
 
 
 def test_a_budget_that_ends_the_climb_is_named_and_the_kernel_still_converges(past_newton, monkeypatch):
-    monkeypatch.setattr(one_sided_stages, "_POLISH_SHARE", 0.9999)
+    monkeypatch.setattr(climb, "_POLISH_SHARE", 0.9999)
     result = solved(mechanism(30), fixed=1)
 
     assert (result.kernel_degree, result.converged) == (1, True)

@@ -133,13 +133,18 @@ def test_a_cluster_at_the_bottom_is_spread_by_a_shift():
     assert sum(step.inner_iterations for step in outcome.history) < 400
 
 
-def test_weights_keep_a_skew_kernel_constant_unless_it_is_a_pencil():
+def test_a_skew_kernel_takes_weights_at_any_degree():
     K, weights = np.array(sg.gallery.random_skew(8, 2)), np.array([1, 20, 0.3])
+    nearest = sg.distance_to_singularity(K, weights=weights, method="newton", n_starts=10).distance
 
-    outcome, distance = run(route_for(K, "skew", weights=weights))
+    (constant, far), (raised, near) = (
+        run(route_for(K, "skew", weights=weights, max_kernel_degree=degree)) for degree in (0, None)
+    )
 
-    assert distance == pytest.approx(2**0.5 * least(np.vstack(K * weights[:, None, None])), rel=1e-12)
-    assert_valid(K, outcome, distance, weights)
+    assert far == pytest.approx(2**0.5 * least(np.vstack(K * weights[:, None, None])), rel=1e-12)
+    assert near == pytest.approx(nearest, rel=0.05)
+    assert_valid(K, constant, far, weights)
+    assert_valid(K, raised, near, weights)
 
 
 def test_a_weighted_pencil_is_a_scaled_one_at_any_kernel_degree():
@@ -167,11 +172,15 @@ def test_a_small_fixed_coefficient_confines_the_kernel_to_its_null_space(structu
     null = scipy.linalg.null_space(thin.T)
     expected = min(least(np.vstack(side[:2] @ null)) for side in (P, P.mT))
 
-    outcome, distance = run(route_for(P, structure, fixed=[2]))
+    outcome, distance = run(route_for(P, structure, fixed=[2], max_kernel_degree=0))
+    raised, nearer = run(route_for(P, structure, fixed=[2], max_kernel_degree=1))
 
     assert distance == pytest.approx(expected * (2**0.5 if structure == "skew" else 1), rel=1e-10)
     np.testing.assert_array_equal(outcome.polynomial.toarray()[2], P[2])
+    np.testing.assert_array_equal(raised.polynomial.toarray()[2], P[2])
+    assert nearer < 0.9 * distance
     assert_valid(P, outcome, distance)
+    assert_valid(P, raised, nearer)
 
 
 @pytest.mark.parametrize("structure", ["skew", "general"])
@@ -181,7 +190,7 @@ def test_a_large_fixed_coefficient_confines_the_kernel_to_its_empty_columns(stru
     massless = ~masses.toarray().any(axis=0)
     expected = min(least(side.toarray()[:, massless]) for side in (stiffness, stiffness.T))
 
-    outcome, distance = run(route_for([stiffness, masses], structure, fixed=[1]))
+    outcome, distance = run(route_for([stiffness, masses], structure, fixed=[1], max_kernel_degree=0))
 
     assert distance == pytest.approx(expected * (2**0.5 if structure == "skew" else 1), rel=1e-6)
     assert_valid([stiffness, masses], outcome, distance)
@@ -201,8 +210,7 @@ def test_relative_weights_leave_a_zero_coefficient_at_zero():
     ("structure", "options", "words"),
     [
         ("general", {"fixed": [1], "max_kernel_degree": 0}, "fixed=[1]"),
-        ("skew", {"fixed": [1]}, "fixed=[1]"),
-        ("skew", {"weights": [1, 2, 3], "max_kernel_degree": 1}, "weights"),
+        ("skew", {"fixed": [1], "max_kernel_degree": 0}, "fixed=[1]"),
     ],
 )
 def test_refuses_by_name_what_it_cannot_honour(structure, options, words):

@@ -171,7 +171,7 @@ def test_several_columns_reach_the_known_distance_of_one_matrix(side, columns, d
     last, _ = solve([matrix], columns, dtype)
 
     assert last.misfit == pytest.approx(np.sum(tail**2) / np.sum(matrix.data**2), rel=1e-5)
-    corrected = matrix.toarray() - last.best.correction().toarray()[0]
+    corrected = last.best.polynomial().toarray()[0]
     np.testing.assert_allclose(corrected @ last.kernel, 0, atol=1e-14)
     np.testing.assert_allclose(last.kernel.conj().T @ last.kernel, np.eye(columns), atol=1e-14)
 
@@ -186,7 +186,7 @@ def test_stays_within_the_memory_limit(columns, factor, monkeypatch):
 
     tracemalloc.start()
     try:
-        solve(K, columns, **options)[0].best.correction()
+        solve(K, columns, **options)[0].best.polynomial()
         assert tracemalloc.get_traced_memory()[1] <= limit
     finally:
         tracemalloc.stop()

@@ -183,7 +183,7 @@ def test_very_light_damping_under_relative_weights_converges():
         ({"weights": [1, 1j, 1]}, "positive numbers"),
         ({"weights": [1e-200, 1, 1]}, "within a factor"),
         ({"weights": "absolute"}, "'relative'"),
-        ({"structure": "symmetric"}, "'skew' or 'general'"),
+        ({"structure": "hermitian"}, "unknown structure"),
         ({"method": "gears"}, "always skew-symmetric"),
         ({"solver": "lsqr"}, "solver is an option of ALS"),
     ],
