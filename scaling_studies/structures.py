@@ -55,7 +55,9 @@ def _solve(make, rows: int, posed: dict) -> Row:
 
 def sizes(study: Study) -> None:
     def rows() -> Iterator[Row]:
-        cases = [(make, 10**power, {"pattern": True}) for make in (chain, mesh_matrix) for power in range(3, 7)]
+        cases = [
+            (make, 10**power, {"pattern": True}) for make in (chain, mesh_matrix) for power in range(3, 7)
+        ]
         cases.append((mesh_with_repeated_column, 10**5, {"weights": "entrywise"}))
         if study.quick:
             yield _solve(mesh_with_repeated_column, 36, {"weights": "entrywise", "max_kernel_degree": 0})

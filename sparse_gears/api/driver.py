@@ -27,7 +27,10 @@ from .supervision import Supervisor
 
 _CONFIRMED = 3e-3  # of the misfit: a descent that ends so near the best answer has found that minimum
 # Work of over so many modelled seconds is not done for that share of the distance.
-_NOT_WORTH = (30, 0.05), (1, 0.02)
+_NOT_WORTH = (30, 0.05), (1, 0.02), (0.25, 0.002)
+# Where a kernel has stopped gaining at a low degree, a descent creeps towards it from above. The bound only has
+# to show that no answer is many times nearer.
+_SATURATED_GAP = 0.5
 _BOUND_SHARE = 0.1  # of a descent's cost, for the lower bound that may save it
 _LEAST_BOUND_SECONDS = 0.05  # unless S is skew: any other search takes a second at any size
 # A run that trails goes on while so many times its recent gain would put it ahead by this share of the
@@ -60,7 +63,7 @@ class _Driver:
         """What ended the solve from outside."""
         self._failure: BaseException | None = None
         """What to raise if that left no answer."""
-        self._is_settled = False
+        self._is_settled = self._has_left_out = False
         self._leader: Role | None = None
         """Of the stage that gave the best answer."""
         self._seconds = self._bound_seconds = 0.0
@@ -109,12 +112,18 @@ class _Driver:
         if stage.role is not Role.DESCENT:
             return True
         seconds = min(stage.route.cost().seconds, stage.seconds)
-        return is_owed or self._plan.is_named or self._is_worth(standing.misfit, seconds)
+        if is_owed or self._plan.is_named:
+            return True
+        if standing.best.is_saturated and self._leader is Role.KERNEL and not stage.route.gives_factors:
+            is_long = seconds > _NOT_WORTH[0][0]  # and then a bound in a tenth of that time is often weak
+            self._has_left_out = is_long or not self._is_worth(standing.misfit, seconds, _SATURATED_GAP)
+            return not self._has_left_out
+        return self._is_worth(standing.misfit, seconds)
 
-    def _is_worth(self, misfit: float, seconds: float) -> bool:
+    def _is_worth(self, misfit: float, seconds: float, gap: float = 0.0) -> bool:
         """Whether a lower bound leaves enough of the misfit to gain, for work of that many seconds."""
         standing, supervisor = self._standing, self._supervisor
-        gap = next((gap for least_seconds, gap in _NOT_WORTH if seconds > least_seconds), 0.0)
+        gap = gap or next((gap for least_seconds, gap in _NOT_WORTH if seconds > least_seconds), 0.0)
         goal, least = (1 - gap) ** 2 * misfit, _LEAST_BOUND_SECONDS * (standing.question.structure != "skew")
         affordable = min(max(_BOUND_SHARE * seconds, self._seconds), SIDE_SHARE * supervisor.time_limit)
         self._bound_seconds = max(affordable, least)
@@ -141,6 +150,8 @@ class _Driver:
             with self._noting_the_end(), self._surroundings(stage, monitor):
                 for pause in self._starts(route, monitor):
                     self._seconds += pause.seconds
+                    if stage.seeks_saturation and not pause.may_saturate:
+                        break
                     if (is_dropped := self._cannot_catch_up(route, pause.misfits)) or self._seconds > end:
                         break
             found = None if is_dropped else route.outcome(monitor.closing())
@@ -217,6 +228,8 @@ class _Driver:
             gap = 1 - math.sqrt(standing.estimate / (standing.misfit or math.inf))
             if gap <= _NOT_WORTH[0][1] and self._leader is not Role.DESCENT:
                 clauses.append(f"a lower bound is within {percent(max(gap, 0.0), 2)}")
+            elif self._has_left_out:
+                clauses.append("so Newton's method was left out, and method='newton' would try it")
             reason = "; ".join(clauses)
         return Conclusion(best, stop, reason + best.remark, standing.is_global)
 

@@ -30,7 +30,7 @@ _AUTO = {
     # factors are owed, Newton pays: the stages
     (True, False): ("scout", "als"),
     (True, True): ("scout", "newton", "factors", "als"),
-    (False, True): ("scout", "newton", "als", "kernel"),
+    (False, True): ("scout", "newton", "als", "kernel"),  # see `_DEAR_NEWTON`
     (False, False): ("kernel on trial", "als", "kernel"),
 }
 _NAMED = {
@@ -47,6 +47,7 @@ SIDE_SHARE = 0.03
 _PATIENCE = 800  # for a descent that the kernel route can stand in for: Newton's at 1,000 to 2,500 rows
 _FACTORS_PATIENCE = 300  # for ALS near rank m, about 400 rows at degree 2
 _MANY_STARTS = 0.25  # for a Newton run, under which its starts find what a kernel of low degree would
+_DEAR_NEWTON = 2.0  # for a run, from which the whole kernel route is the scout, unless S is skew
 _LEAST_RAISING = 1.0  # for such a kernel; at a hundred rows it allows every start
 _RAISING_SHARE = 0.05  # of a Newton run, if that is more: all of it is lost on random input
 
@@ -76,6 +77,8 @@ class Stage(NamedTuple):
     role: Role
     seconds: float = math.inf
     """Modelled. The route is left at its first pause past them; a later stage may take it up again."""
+    seeks_saturation: bool = False
+    """Whether it is also left once its kernel cannot spare the next stage."""
 
 
 class Plan(NamedTuple):
@@ -150,6 +153,8 @@ def _fit_to_the_wait(stages: dict[str, Stage], time_limit: float) -> bool:
     if newton is None:
         return False
     cost = newton.route.cost()
+    if kernel and newton.route.question.structure != "skew" and cost.seconds > _DEAR_NEWTON:
+        stages["scout"] = kernel._replace(seconds=_RAISING_SHARE * time_limit, seeks_saturation=True)
     return cost.seconds <= _PATIENCE and (cost.first_seconds <= wait or not kernel)
 
 

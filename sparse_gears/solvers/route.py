@@ -58,6 +58,8 @@ class Outcome:
     kernel: Array | None = None
     kernel_degree: int | None = None
     kernel_side: Literal["right", "left"] | None = None
+    is_saturated: bool = False
+    """Whether the kernel gained from degree 1 or 2 and from no higher one, as for mechanisms and circuits."""
 
 
 class Briefing(NamedTuple):
@@ -78,6 +80,8 @@ class Pause(NamedTuple):
     """Modelled, since the last pause."""
     misfits: Sequence[float] = ()
     """Of the leading run, one for each step, if they tell where it is heading."""
+    may_saturate: bool = True
+    """False once a kernel has gained from a degree that is too high for `Outcome.is_saturated`."""
 
 
 class Route(ABC):

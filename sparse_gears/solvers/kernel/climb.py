@@ -110,7 +110,9 @@ class Climb:
     def _climb_with_sparse_changes(self) -> Stage[str]:
         note, first = (yield from self._raise_degree(first=0)), self._searches[self._sides[0]]
         if isinstance(first, SparseSearch) and (degree := first.whole_degree) < SURE_DEGREE:
-            note += "; no descent in all of P was affordable" + (f" past degree {degree}" if degree >= 0 else "")
+            note += "; no descent in all of P was affordable" + (
+                f" past degree {degree}" if degree >= 0 else ""
+            )
         return note
 
     def _constant_stage(self, start: Array | None) -> Stage[bool]:
@@ -198,6 +200,7 @@ class Climb:
             if not able and degree > self._question.degree:  # higher ones are confined just as this one
                 return "the fixed coefficients allow no kernel of higher degree"
             yield from self._try_degree(able, degree, seconds)
+            record.is_saturated = bool(record.best and 0 < record.best.degree < min(degree, SURE_DEGREE + 1))
             if record.misfit < (1 - _PAYS) * before:
                 paid = self._work
             if not record.best and (failures := failures + bool(able)) > SURE_DEGREE + 1 - first:

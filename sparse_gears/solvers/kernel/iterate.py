@@ -46,6 +46,7 @@ class KernelIterate:
     """True only on the last iterate, and there only if no budget cut the search short."""
     note: str
     """Why the route stopped; on earlier iterates, that it has not."""
+    is_saturated: bool
 
     @property
     def misfit(self) -> float:
@@ -71,6 +72,8 @@ class Record:
 
     def __init__(self) -> None:
         self.best: Candidate | None = None
+        self.is_saturated = False
+        """As in `Outcome`."""
         self.preconditioner = "none, since a dense decomposition is cheap"
 
     @property
@@ -93,6 +96,6 @@ class Record:
         assert self.best is not None
         F = self._F
         work = F.iterations, F.passes, F.work - self._reported_work
-        iterate = KernelIterate(self.best, *work, self.preconditioner, converged, note)
+        iterate = KernelIterate(self.best, *work, self.preconditioner, converged, note, self.is_saturated)
         F.iterations, F.passes, self._reported_work = 0, 0, F.work
         return iterate

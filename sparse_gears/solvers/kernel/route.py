@@ -24,7 +24,7 @@ from .least_change import has_independent_columns
 from .least_vectors import eigh_seconds
 from .null_spaces import NullSpaces
 from .scaling import kernel_columns, scaling_for
-from .search import STEPS_PER_DEGREE
+from .search import STEPS_PER_DEGREE, SURE_DEGREE
 from .workspace import LARGEST_DENSE, is_dense_problem, kernel_memory, window_memory
 
 _FIXED_CALLS = 6  # around a dense decomposition: the projection, the iterate, the answer
@@ -115,7 +115,7 @@ class KernelRoute(Route):
             if taken == self.options.max_iter and not last.converged:
                 self._last, self._pending = replace(last, note=f"reached max_iter = {taken}"), iter(())
                 return
-            yield Pause(last.seconds)
+            yield Pause(last.seconds, may_saturate=last.kernel_degree <= SURE_DEGREE)
         if self._last is None:
             monitor.check()
             self._found_nothing = True
@@ -139,6 +139,7 @@ class KernelRoute(Route):
             kernel=last.kernel,
             kernel_degree=last.kernel_degree,
             kernel_side=side,
+            is_saturated=last.is_saturated,
         )
 
     def state(self) -> State | None:

@@ -80,7 +80,9 @@ class NewtonRoute(Route):
         problem = replace(problem, reach=math.sqrt(gap * max(gap, rival_distance or _USUAL_RIVAL * gap)))
         rival_change = problem.change_to(rival.polynomial.toarray(np.inf)) if rival else None
         max_iter = options.max_iter or _DEFAULT_MAX_ITER
-        self._search = search = Search(problem, monitor, tally, options.tolerance, max_iter, rival_change)
+        self._search = search = Search(
+            problem, monitor, tally, options.tolerance, max_iter, rival_change, options.tol is None
+        )
         if not gap:
             search.best = Run(np.zeros_like(problem.X), [], True, AT_ROUNDING)
         elif self._restored:

@@ -8,7 +8,7 @@ on to full accuracy, and is then made singular to rounding error.
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from ...runtime.types import Array
 from ..monitor import CutOff, Monitor, Step
 from ..route import Pause
 from ..starts import Effort, Tally
+from ..windows import Window
 from .descent import Descent
 from .finishing import finished, gap_elsewhere
 from .landing import Point, landed
@@ -29,7 +30,8 @@ _LANDING = 0.03  # of ‖D‖: the descent's own corrections do the rest
 _ROUGH_TOL = 1e-4  # leaves the misfit within a few thousandths of its limit
 _CONTENDER = 3e-3  # so a rough minimum that is further above the best cannot overtake it
 _CONFIRMING = 2e-6  # of the misfit: a converged run replaces one that is not, unless that shows in six digits
-_FAR_AHEAD = 0.05  # of the distance: to lose a run that leads by this much is worse than any wait
+_FAR_AHEAD = 0.05  # of the distance: a run that leads by this much gets longer to be finished
+_SECONDS_FOR_LEAD = 100  # modelled, times its lead
 _SAME_PLACE = 0.1  # of ‖D‖; distinct minima differ by about their own length
 _NEAR_RIVAL = 0.1  # noise that takes a start off the edge on which a constant kernel lies
 # In linearizations: what it takes to make the end of a descent singular, and then to check and factor it.
@@ -39,12 +41,17 @@ _FINISHING, _ACCEPTING = 8, 3
 # least patience lets small runs reach an edge of the set, for which ALS would take minutes.
 _PATIENCE, _LEAST_PATIENCE = 1.5, 20.0
 # A general run that leads by then is still finished, in half of the least patience, if other points ask for
-# no more than this share of ‖D‖. Beside an edge they ask for 10⁻⁵, and of a wandering run for 10⁻².
-_LAST_CHANCE, _ALL_BUT_SINGULAR = 10.0, 1e-4
+# no more than this share of ‖D‖. Beside an edge they ask for 10⁻⁴, and of a wandering run for 10⁻².
+_LAST_CHANCE, _ALL_BUT_SINGULAR = 10.0, 1e-3
+# Beside an edge a run creeps for hundreds of steps. If a usual one takes so many modelled seconds and S is not
+# skew, it is left where it trails, and ended where its last half has gained under this share of the misfit.
+_DEAR, _CREEP, _CREEPING_STEPS = 0.25, 3e-3, 32
+_CREPT = "the last half of the steps gained under 0.15%, and a tol would make Newton's method go on"
+_TREND, _TRENDS_TO_COME = Window(least=4, one_in=2), 3  # too much even if the excess falls like 1/√steps
 
 
 class _Abandoned(Exception):
-    """Ends a run that has used up its patience."""
+    """Ends a run that has used up its patience, or cannot catch up."""
 
 
 class _StartKind(NamedTuple):
@@ -96,6 +103,8 @@ class Search:
     max_iter: int
     rival: Array | None
     """The D of an S that is known to be singular."""
+    may_end_early: bool
+    """Whether `tol` is only the default."""
     best: Run | None = None
     """Its S is singular to rounding error."""
     current: Run | None = None
@@ -150,9 +159,10 @@ class Search:
         if point := landed(surface, run.D, _LANDING):
             self._descent, self._reserve = Descent(surface, point), _FINISHING + _ACCEPTING
             self._record(run, surface, point)
-            yield from self._steps(run, surface, self._descent, max(self.tol, _ROUGH_TOL))
+            has_crept = yield from self._steps(run, surface, self._descent, max(self.tol, _ROUGH_TOL))
             if self._is_contender(self._descent.point):
-                yield from self._steps(run, surface, self._descent, self.tol)
+                if not has_crept:
+                    yield from self._steps(run, surface, self._descent, self.tol)
                 self._offer(run, surface, self._descent.point)
 
     def _finish_if_leading(self, run: Run, surface: Surface) -> None:
@@ -160,13 +170,18 @@ class Search:
         if self._descent is None or self.problem.structure.is_skew:
             return
         point = self._descent.point
-        if self._leads_by(_CONTENDER, point) and self._is_all_but_singular(surface, point):
+        if self._lead(point) >= _CONTENDER and self._is_all_but_singular(surface, point):
             self._patience = surface.wasted_seconds + _LAST_CHANCE
             self._offer(run, surface, point)
 
-    def _leads_by(self, share: float, point: Point) -> bool:
-        others = self.rival, self.best.D if self.best else None
-        return all(D is None or point.misfit**0.5 <= (1 - share) * np.linalg.norm(D) for D in others)
+    def _lead(self, point: Point) -> float:
+        """The share of the best other distance that it gains."""
+        return 1 - (point.misfit / self._to_beat) ** 0.5
+
+    @property
+    def _to_beat(self) -> float:
+        rival = math.inf if self.rival is None else float(np.linalg.norm(self.rival)) ** 2
+        return min(rival, self.best.misfit if self.best else math.inf) or math.ulp(0)
 
     @staticmethod
     def _is_all_but_singular(surface: Surface, point: Point) -> bool:
@@ -174,18 +189,29 @@ class Search:
             gap_elsewhere(surface.problem, point.D, surface.rng) <= _ALL_BUT_SINGULAR * point.misfit**0.5
         )
 
-    def _steps(self, run: Run, surface: Surface, descent: Descent, tol: float) -> Iterator[Pause]:
+    def _steps(
+        self, run: Run, surface: Surface, descent: Descent, tol: float
+    ) -> Generator[Pause, None, bool]:
+        """Return whether it was ended for creeping."""
         run.converged, run.stop_reason = False, "the budget ran out while Newton's method was still gaining"
         steps, misfits = descent.steps(tol), [descent.point.misfit]
         while surface.steps < self.max_iter:
             before = surface.seconds
             if (point := next(steps, None)) is None:
                 run.converged, run.stop_reason = descent.converged, descent.stop_reason
-                return
+                return False
             self._record(run, surface, point)
             misfits.append(point.misfit)
+            if not self.problem.structure.is_skew and surface.usual_seconds >= _DEAR:
+                gain = _TREND.gain(misfits)
+                if point.misfit - _TRENDS_TO_COME * gain > self._to_beat:
+                    raise _Abandoned
+                if self.may_end_early and len(misfits) > _CREEPING_STEPS and gain < _CREEP * point.misfit:
+                    run.converged, run.stop_reason = True, _CREPT
+                    return True
             yield Pause(surface.seconds - before, () if self.best else misfits)
         run.converged, run.stop_reason = False, f"reached max_iter = {self.max_iter}"
+        return False
 
     def _record(self, run: Run, surface: Surface, point: Point) -> None:
         work, number, run.D = surface.count_step(), len(run.history) + 1, point.D
@@ -213,8 +239,8 @@ class Search:
         is_repeat = abs(point.misfit - to_beat) < _ROUGH_TOL * point.misfit
         if run.converged and self.best and not self.best.converged:
             to_beat *= 1 + _CONFIRMING
-        if is_precious := self._leads_by(_FAR_AHEAD, point):
-            self._patience = math.inf
+        if is_precious := (lead := self._lead(point)) >= _FAR_AHEAD:
+            self._patience = max(self._patience, surface.wasted_seconds + _SECONDS_FOR_LEAD * lead)
         if (
             point.misfit < (1 - self.tol) * to_beat
             and (D := finished(surface, point, is_precious)) is not None

@@ -190,7 +190,11 @@ class SparseSearch:
             if len((window := self._window(columns)).parameters):
                 posed = window.posed(degree, self._limits)
                 if len(columns) == 1:  # there is nothing to descend on
-                    self._offer(posed, least_for(posed.constraint, posed.unknowns(np.ones((1, 1)))), self._record.misfit)
+                    self._offer(
+                        posed,
+                        least_for(posed.constraint, posed.unknowns(np.ones((1, 1)))),
+                        self._record.misfit,
+                    )
                 else:
                     self._descend_from_least(posed)
 
