@@ -22,10 +22,13 @@ import pickle, sys, warnings
 import sparse_gears as sg
 warnings.simplefilter("ignore", sg.ConvergenceWarning)
 with open(sys.argv[1], "rb") as file:
-    calls = pickle.load(file)
+    calls, warm_up = pickle.load(file)
 answers = []
+if warm_up:
+    getattr(sg, warm_up[0])(*warm_up[1], **warm_up[2])
 for name, arguments, keywords in calls:
-    getattr(sg, name)(*arguments, **{**keywords, "max_iter": 12, "n_starts": 1})  # compiles
+    if not warm_up:
+        getattr(sg, name)(*arguments, **{**keywords, "max_iter": 12, "n_starts": 1})
     answers.append(getattr(sg, name)(*arguments, **keywords).to_dict())
 with open(sys.argv[1], "wb") as file:
     pickle.dump(answers, file)
@@ -39,11 +42,11 @@ Call = tuple[str, tuple[Any, ...], dict[str, Any]]
 class Release:
     folder: Path
 
-    def solve(self, *calls: Call) -> list[dict[str, Any]]:
-        """`Result.to_dict()` for each call, made in a process of its own, with compilation excluded."""
+    def solve(self, *calls: Call, warm_up: Call | None = None) -> list[dict[str, Any]]:
+        """`Result.to_dict()` for each call, made in a process of its own, after `warm_up` or a few steps."""
         with tempfile.TemporaryDirectory() as scratch:
             exchange = Path(scratch, "calls")
-            exchange.write_bytes(pickle.dumps(calls))
+            exchange.write_bytes(pickle.dumps((calls, warm_up)))
             environment = os.environ | {"PYTHONPATH": str(self.folder)}
             subprocess.run(
                 [sys.executable, "-c", _SCRIPT, exchange], env=environment, cwd=scratch, check=True
@@ -51,13 +54,17 @@ class Release:
             return pickle.loads(exchange.read_bytes())
 
 
+def today() -> Release:
+    return Release(_CLONE)
+
+
 @contextmanager
-def release(quick: bool) -> Iterator[Release]:
+def release(quick: bool, commit: str = RELEASE) -> Iterator[Release]:
     """A quick study measures nothing, and must run without the history, so today's code stands in."""
     if quick:
-        yield Release(_CLONE)
+        yield today()
         return
-    command = ["git", "archive", RELEASE, "sparse_gears"]
+    command = ["git", "archive", commit, "sparse_gears"]
     archive = subprocess.run(command, cwd=_CLONE, check=True, capture_output=True).stdout
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")

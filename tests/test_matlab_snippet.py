@@ -44,6 +44,7 @@ def results_of_every_kind(field):
     yield sg.nearest(dense, 4, method="kernel", max_kernel_degree=1)
     yield sg.nearest(sparse, 68, method="kernel", max_kernel_degree=0)
     yield sg.distance_to_singularity(dense, structure="general", method="newton", n_starts=1)
+    yield sg.distance_to_singularity(dense, structure="general", pattern=True, max_kernel_degree=0)
     for P in dense, dense.mT, sparse:  # a kernel on either side
         yield sg.distance_to_singularity(P, structure="general", method="kernel")
 
@@ -53,7 +54,7 @@ def test_octave_rebuilds_every_kind_of_result(tmp_path):
     for index, result in enumerate(results):
         result.save(tmp_path / f"saved{index}.mat")
     names = {name for path in tmp_path.glob("*.mat") for name, *_ in scipy.io.whosmat(path)}
-    assert {"S", "U", "correction_U", "correction_left"} <= names
+    assert {"S", "U", "correction_U", "correction_left", "change0"} <= names
     octave(REBUILD_ALL, tmp_path)
     for index, result in enumerate(results):
         rebuilt = scipy.io.loadmat(tmp_path / f"rebuilt_saved{index}.mat")

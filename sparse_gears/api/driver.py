@@ -28,9 +28,9 @@ from .supervision import Supervisor
 _CONFIRMED = 3e-3  # of the misfit: a descent that ends so near the best answer has found that minimum
 # Work of over so many modelled seconds is not done for that share of the distance.
 _NOT_WORTH = (30, 0.05), (1, 0.02), (0.25, 0.002)
-# Where a kernel has stopped gaining at a low degree, a descent creeps towards it from above. The bound only has
-# to show that no answer is many times nearer.
-_SATURATED_GAP = 0.5
+# Where a kernel has stopped gaining at a low degree, a descent creeps towards it from above. The bound only
+# has to show that no answer is many times nearer.
+_SATURATED_GAP = 0.6
 _BOUND_SHARE = 0.1  # of a descent's cost, for the lower bound that may save it
 _LEAST_BOUND_SECONDS = 0.05  # unless S is skew: any other search takes a second at any size
 # A run that trails goes on while so many times its recent gain would put it ahead by this share of the

@@ -26,7 +26,6 @@ from .summary import percent
 _NOTABLE_SHARE = 0.01  # of ‖P‖; less may be noise on a model that is meant to have the structure
 _WIDEST_WEIGHTS = 1e100  # their squares, times those of the entries, must stay in range
 
-
 STRUCTURES = "general", *MIRRORS
 
 
@@ -63,18 +62,15 @@ def pose(
 ) -> Question:
     """Check the keywords, for the K that `opened` gave. The rank is cut down to what S can have."""
     kind = kind_of_changes(weights, pattern, basis)
-    mirror = MIRRORS.get(structure or {None: K.structure, "basis": "general"}.get(kind, "skew"))
+    default = "general" if kind == "basis" else "skew" if kind else K.structure
+    mirror = MIRRORS.get(structure or default)
     grades, size = K.degree + 1, K.input_size
     combined = _checked_weights(K, None if kind == "entrywise" else weights, mirror)
     for power in _checked_powers(K, fixed):
-        combined[[power, range(grades)[:: mirror.step if mirror else 1][power]]] = np.inf
+        combined[power] = combined[:: mirror.step if mirror else 1][power] = np.inf  # and its mirror image
     changes, outside, outside_norms = None, None, np.zeros(grades)
     if kind == "basis":
-        others = {"structure": mirror, "weights": weights, "fixed": fixed, "pattern": pattern}
-        for name in (name for name, value in others.items() if value is not None and value is not False):
-            raise InputError(
-                f"basis does not combine with {name}: its elements say all that may change, and how"
-            )
+        _require_alone(structure=mirror, weights=weights, fixed=fixed, pattern=pattern)
         changes = basis_changes(basis, grades, size)
         K = K if K.matrices() is not None else held(matrices_in(K, "a basis"), None, K, memory_limit)
     elif kind:
@@ -115,6 +111,12 @@ def warn_of_discarded_part(question: Question, structure: str | None, meaning: s
             f"the part of P that is not {structure}, {percent(share)} of its norm, counts towards the "
             f"distance: {meaning} {structure} polynomial. {general}"
         )
+
+
+def _require_alone(**others: Any) -> None:
+    for name, value in others.items():
+        if value is not None and value is not False:
+            raise InputError(f"basis does not combine with {name}: its elements say all that may change")
 
 
 def _with_pattern(

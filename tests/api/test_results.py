@@ -117,6 +117,17 @@ def test_stored_general_results_still_open(name, method, ending):
     assert sg.verify(SAMPLE_INPUT, result)
 
 
+@pytest.mark.parametrize("ending", ["npz", "mat"])
+def test_a_stored_sparse_change_still_opens(ending):
+    result = sg.load_result(SAMPLES / f"basis_v3.{ending}")
+    assert result.changes == "basis"
+    assert result.distance == pytest.approx(np.linalg.norm(result.parameters))
+    np.testing.assert_allclose(
+        dense(result.polynomial.tosparse()), SAMPLE_INPUT + result.perturbation.toarray()
+    )
+    assert sg.verify(SAMPLE_INPUT, result)
+
+
 @pytest.mark.parametrize(
     ("name", "method"),
     [

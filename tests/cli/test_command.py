@@ -11,7 +11,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 import scipy.io
-from dense_truth import skew, sparse_polynomial
+from dense_truth import mirror_image, skew, sparse_polynomial
 
 import sparse_gears as sg
 from sparse_gears.cli import commands, main
@@ -124,6 +124,29 @@ def test_the_general_question_with_weights_and_a_fixed_power(run):
     assert all(text in run(line)[1] for text in ("any singular polynomial", "1, fixed, 2", "0 in power 1"))
     status, _, err = run("singular model.npy --structure general --fixed 2")
     assert (status, "no singular polynomial can be reached" in err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("flags", "posed"),
+    [
+        ("--structure general --pattern", {"structure": "general", "pattern": True}),
+        ("--structure symmetric --weights entrywise", {"structure": "symmetric", "weights": "entrywise"}),
+        ("--structure even --method kernel", {"structure": "even", "method": "kernel"}),
+    ],
+)
+def test_structures_and_sparse_changes(run, flags, posed):
+    model = np.random.default_rng(0).normal(size=(2, 3, 3))
+    model += mirror_image(model, posed["structure"])
+    np.save("model.npy", model)
+    line = f"singular model.npy {flags} --max-kernel-degree 0 --bound -o out.npz --plot-change map.png --json"
+    status, out, err = run(line)
+    fields = json.loads(out)
+    assert (status, err) == (0, "")
+    assert fields["distance"] == sg.distance_to_singularity(model, max_kernel_degree=0, **posed).distance
+    assert 0 < fields["lower_bound"] <= fields["distance"]
+    assert run("verify model.npy out.npz")[0] == 0
+    np.save("model.npy", 1.01 * model)
+    assert run("verify model.npy out.npz")[0] in (1, 2)
 
 
 def test_a_discarded_symmetric_part_is_shown_and_warned_of(run):

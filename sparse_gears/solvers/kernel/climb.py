@@ -110,22 +110,15 @@ class Climb:
     def _climb_with_sparse_changes(self) -> Stage[str]:
         note, first = (yield from self._raise_degree(first=0)), self._searches[self._sides[0]]
         if isinstance(first, SparseSearch) and (degree := first.whole_degree) < SURE_DEGREE:
-            note += "; no descent in all of P was affordable" + (
-                f" past degree {degree}" if degree >= 0 else ""
-            )
+            where = f" past degree {degree}" if degree >= 0 else ""
+            note += f"; no descent in all of P was affordable{where}"
         return note
 
     def _constant_stage(self, start: Array | None) -> Stage[bool]:
         question, record, spaces = self._question, self._record, self._null_spaces.for_constant_kernels()
-        stage = ConstantStage(
-            question,
-            self._resources,
-            record,
-            lambda: found.misfit if (found := self._window_kernel) else np.inf,
-        )
-        is_settled = yield from stage.run(
-            {s: spaces[s] for s in self._sides if s in spaces}, self._tol, start
-        )
+        stage = ConstantStage(question, self._resources, record, self._window_misfit)
+        spaces = {side: spaces[side] for side in self._sides if side in spaces}
+        is_settled = yield from stage.run(spaces, self._tol, start)
         first, *others = self._searches.values()
         if isinstance(first, KernelSearch) and not others and question.weights is None:
             first.inverses.inherited = stage.preconditioner
@@ -144,6 +137,9 @@ class Climb:
             return None
         highest = min(generic_degree(question), raising.highest or question.size)
         return local_kernel(question, self._sides, highest, self._tol, self._resources, self._record.misfit)
+
+    def _window_misfit(self) -> float:
+        return found.misfit if (found := self._window_kernel) else np.inf
 
     def _offer_windows(self) -> Stage[None]:
         record, before = self._record, self._record.best

@@ -72,8 +72,7 @@ class Record:
 
     def __init__(self) -> None:
         self.best: Candidate | None = None
-        self.is_saturated = False
-        """As in `Outcome`."""
+        self.has_reported = self.is_saturated = False
         self.preconditioner = "none, since a dense decomposition is cheap"
 
     @property
@@ -94,7 +93,7 @@ class Record:
 
     def report(self, note: str = "the search was still going on", converged: bool = False) -> KernelIterate:
         assert self.best is not None
-        F = self._F
+        F, self.has_reported = self._F, True
         work = F.iterations, F.passes, F.work - self._reported_work
         iterate = KernelIterate(self.best, *work, self.preconditioner, converged, note, self.is_saturated)
         F.iterations, F.passes, self._reported_work = 0, 0, F.work

@@ -43,8 +43,8 @@ _PATIENCE, _LEAST_PATIENCE = 1.5, 20.0
 # A general run that leads by then is still finished, in half of the least patience, if other points ask for
 # no more than this share of ‖D‖. Beside an edge they ask for 10⁻⁴, and of a wandering run for 10⁻².
 _LAST_CHANCE, _ALL_BUT_SINGULAR = 10.0, 1e-3
-# Beside an edge a run creeps for hundreds of steps. If a usual one takes so many modelled seconds and S is not
-# skew, it is left where it trails, and ended where its last half has gained under this share of the misfit.
+# Beside an edge a run creeps for hundreds of steps. If a usual one takes so many modelled seconds and S is
+# not skew, it is left where it trails, and ended where its last half has gained under this share of ‖D‖².
 _DEAR, _CREEP, _CREEPING_STEPS = 0.25, 3e-3, 32
 _CREPT = "the last half of the steps gained under 0.15%, and a tol would make Newton's method go on"
 _TREND, _TRENDS_TO_COME = Window(least=4, one_in=2), 3  # too much even if the excess falls like 1/√steps

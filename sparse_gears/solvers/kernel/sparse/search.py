@@ -7,17 +7,15 @@ and all of P is a window too where its factorizations are affordable.
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import cast
 
 import numpy as np
 
-from ....coefficients.views import structured_part
-from ....operators.polynomial import PatchedPolynomial
 from ....runtime.rounding import PRODUCT_ROUNDING
 from ....runtime.types import Array
-from ...changes import Changes, Entries, entries_of
+from ...changes import entries_of
 from ...cost import CALL_SECONDS, streaming_seconds
 from ...diagnosis.patched import is_singular
 from ...question import Question
@@ -27,10 +25,11 @@ from ..constant import ConstantStage, Resources
 from ..effort import MeteredCoefficients, Side
 from ..iterate import Record, Stage
 from ..search import SURE_DEGREE, lifted
+from .candidate import SparseChange
 from .constraint import Constraint, Limits, TooDearError
 from .feasibility import Feasible, feasible_points, least_for
 from .lagrangian import minimized
-from .window import Posed, Window
+from .window import ChangesByColumn, Posed, Window
 
 _WIDTHS = 1, 2, 4, 8, 16  # of the windows; the best goes on growing while that gains
 # Modelled seconds for each degree and side: for the windows, and for further starts in all of P.
@@ -38,53 +37,16 @@ _WINDOWS_SECONDS, _STARTS_SECONDS = 0.3, 0.4
 _GIVEN_SECONDS = 60  # for a kernel that the caller gives: at least what the search that found it had
 _WINDOW_CALLS = 20  # to cut a window out and find its units
 _START = 1e-3  # the tolerance for a vector that is not descended from; the sparse change is far larger anyway
-_MOST_STARTS = 8
+_WHOLE_PASSES = 4  # to pose all of P and find δ for one x, in units of ordering its entries
+_MOST_STARTS = 8  # further ones, for an input so small that their time is no limit
 _FEWEST_FACTORIZATIONS = 20  # that a descent takes; one that cannot afford them is not begun
-_EPSILONS = (
-    0.1,
-    1e-3,
-)  # that a descent begins with, in turn: the first roams, and the second stays near its start
+_EPSILONS = 0.1, 1e-3  # at the start of a descent: with the first it roams, with the second it stays near
 _STRETCH = 2.0  # the standard deviation of log γ among the further starts
 _ROUGH = 1e-6  # the tolerance for comparing starts
 _GAIN = 1e-4  # of the misfit; a start that gains less has found the best minimum again
 _INVERSE_STEPS = 8  # for the least vector, which is only a start
 _NOISE = 0.01  # takes a start off saddle points, and off common factors
 _WHOLE_BYTES_PER_ENTRY = 400  # of the Toeplitz matrices, for the constraint of all of P and a step's matrices
-
-
-@dataclass
-class SparseChange:
-    question: Question
-    side: Side | None
-    columns: Array
-    x: Array
-    """On those columns."""
-    parameters: Array
-    delta: Array
-    """Of those parameters."""
-
-    def __post_init__(self) -> None:
-        self.degree = self.x.shape[1] - 1
-        self.misfit = float(np.linalg.norm(self.delta / self.question.norm)) ** 2
-
-    @property
-    def kernel(self) -> Array:
-        kernel = np.zeros((self.question.size, self.degree + 1), self.x.dtype)
-        kernel[self.columns] = self.x / np.linalg.norm(self.x)
-        return kernel
-
-    def polynomial(self) -> PatchedPolynomial:
-        question, changes = self.question, self.question.changes
-        assert changes is not None
-        delta = np.zeros(changes.count, question.dtype)
-        delta[self.parameters] = self.delta
-        change = changes.combined(delta).matrices(question.degree + 1, question.size)
-        return PatchedPolynomial(
-            structured_part(question.K), change, delta if changes.kind == "basis" else None
-        )
-
-    def size_of_terms(self) -> float:
-        return self.misfit**0.5
 
 
 class SparseSearch:
@@ -110,7 +72,8 @@ class SparseSearch:
         self._allow(_GIVEN_SECONDS)
         columns = np.flatnonzero(kernel.any(axis=1))
         with suppress(TooDearError):
-            self._descend_from(self._window(columns), kernel[columns], _ROUGH)
+            self._offer_as_it_is(window := self._window(columns), kernel[columns])
+            self._descend_from(window, kernel[columns], _ROUGH)
 
     def try_degree(self, degree: int, seconds: float) -> Stage[None]:
         question, windows = self._question, self._windows(self.columns.seeds, degree)
@@ -150,6 +113,10 @@ class SparseSearch:
         self.F.spend(streaming_seconds(self._question.K.entry_count, self._question.K.dtype))
         return Columns(self._question, self.F)
 
+    @cached_property
+    def _by_column(self) -> ChangesByColumn:
+        return ChangesByColumn(self._changes, self.F.size, is_transposed=self.F.side == "left")
+
     def _windows(self, seeds: Array, degree: int) -> Iterator[Array]:
         """Those that can have a kernel of this degree."""
         seen = set()
@@ -165,38 +132,24 @@ class SparseSearch:
     def _window(self, columns: Array, fits_units: bool = True) -> Window:
         guess = min(self._record.misfit, self.columns.least_cost) or PRODUCT_ROUNDING**2
         P, reach = entries_of(self.columns.slices(columns)).transposed(), self._question.norm * guess**0.5
-        window = Window(columns, P, self._changes_in(columns), reach, self._question.dtype, fits_units)
+        window = Window(
+            columns, P, self._by_column.changes_in(columns), reach, self._question.dtype, fits_units
+        )
         self.F.spend(_WINDOW_CALLS * CALL_SECONDS + ordering_seconds(window.entry_count))
         return window
 
-    @cached_property
-    def _by_column(self) -> tuple[Entries, Array, Array]:
-        """The entries of the Eₚ on this side, their order by columns, and where each column begins in it."""
-        entries = self._changes.entries.transposed() if self.F.side == "left" else self._changes.entries
-        firsts = np.r_[0, np.bincount(entries.columns, minlength=self.F.size).cumsum()]
-        return entries, np.argsort(entries.columns, kind="stable"), firsts
-
-    def _changes_in(self, columns: Array) -> Changes:
-        entries, order, firsts = self._by_column
-        counts = firsts[columns + 1] - firsts[columns]
-        chosen = order[
-            np.repeat(firsts[columns] - (counts.cumsum() - counts), counts) + np.arange(counts.sum())
-        ]
-        entries = entries.at(chosen)._replace(columns=np.repeat(np.arange(len(columns)), counts))
-        return replace(self._changes, entries=entries, parameters=self._changes.parameters[chosen])
-
     def _try_window(self, columns: Array, degree: int) -> None:
         with suppress(TooDearError):
-            if len((window := self._window(columns)).parameters):
-                posed = window.posed(degree, self._limits)
-                if len(columns) == 1:  # there is nothing to descend on
-                    self._offer(
-                        posed,
-                        least_for(posed.constraint, posed.unknowns(np.ones((1, 1)))),
-                        self._record.misfit,
-                    )
-                else:
-                    self._descend_from_least(posed)
+            if not len((window := self._window(columns)).parameters):
+                return
+            if len(columns) == 1:  # there is nothing to descend on
+                self._offer_as_it_is(window, np.ones((1, 1)))
+            else:
+                self._descend_from_least(window.posed(degree, self._limits))
+
+    def _offer_as_it_is(self, window: Window, x: Array) -> None:
+        posed = window.posed(x.shape[1] - 1, self._limits)
+        self._offer(posed, least_for(posed.constraint, posed.unknowns(x)), self._record.misfit)
 
     def _try_peaks(self, x: Array, degree: int) -> None:
         peaks = np.argsort(-np.linalg.norm(x.reshape(self.F.size, -1), axis=1))
@@ -235,11 +188,13 @@ class SparseSearch:
             yield from self._report()
         assert own.best is not None
         self._try_peaks(x := own.best.kernel, 0)
-        if self.columns.cost_of(x[:, 0]) < self._record.misfit and self._fits_whole(0):
+        is_in_reach = self._fits_whole(0) and self._resources.has_time_for(
+            _WHOLE_PASSES * ordering_seconds(self._entries(0))
+        )
+        if is_in_reach and self.columns.cost_of(x[:, 0]) < self._record.misfit:
             self._allow(np.inf)
-            posed = self._window(np.arange(question.size), fits_units=False).posed(0, self._limits)
             with suppress(TooDearError):
-                self._offer(posed, least_for(posed.constraint, posed.unknowns(x)), self._record.misfit)
+                self._offer_as_it_is(self._window(np.arange(question.size), fits_units=False), x)
 
     def _descend_from_least(self, posed: Posed, epsilon: float = _EPSILONS[0]) -> Array:
         """Return that vector."""
@@ -271,13 +226,8 @@ class SparseSearch:
     def _offer(self, posed: Posed, point: Feasible | None, to_beat: float) -> bool:
         if point is None:
             return False
-        question, window, x, delta = (
-            self._question,
-            posed.window,
-            posed.kernel(point.x),
-            posed.delta(point.delta),
-        )
-        found = SparseChange(question, self.F.side, window.columns, x, window.parameters, delta)
+        window, x, delta = posed.window, posed.kernel(point.x), posed.delta(point.delta)
+        found = SparseChange(self._question, self.F.side, window.columns, x, window.parameters, delta)
         if is_best := found.misfit < to_beat and (point.is_proven or self._is_singular(found)):
             self._record.best = found
         return is_best
@@ -291,7 +241,7 @@ class SparseSearch:
         return bool(is_singular(found.polynomial(), found.kernel, found.side, memory, may_spend))
 
     def _report(self) -> Stage[None]:
-        if self._record.best and self._record.is_report_due:
+        if self._record.best and (self._record.is_report_due or not self._record.has_reported):
             yield self._record.report()
 
     def _entries(self, degree: int) -> int:

@@ -6,6 +6,8 @@ The units minimize Σ (log|p| + rᵢ + cⱼ + k·s)² over the terms p·λᵏ, w
 units P came in. Ruiz's sweeps then level the rows and columns. δ is in units of `reach`, a guess at ‖δ‖.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsmr
@@ -19,6 +21,21 @@ _SWEEPS = 6  # each halves the logarithm of the spread of the norms
 _FIT_STEPS = 50  # of LSMR, for a large window. What is left varies slowly, and the sweeps mind it little
 _DENSE_FIT = 300  # unknowns, up to which the fit is solved exactly
 _RIDGE = 1e-9  # fixes the constants that the fit leaves free
+
+
+class ChangesByColumn:
+    def __init__(self, changes: Changes, size: int, is_transposed: bool) -> None:
+        self._changes = changes
+        self._entries = changes.entries.transposed() if is_transposed else changes.entries
+        self._order = np.argsort(self._entries.columns, kind="stable")
+        self._firsts = np.r_[0, np.bincount(self._entries.columns, minlength=size).cumsum()]
+
+    def changes_in(self, columns: Array) -> Changes:
+        """With their places among those columns."""
+        firsts, counts = self._firsts[columns], self._firsts[columns + 1] - self._firsts[columns]
+        chosen = self._order[np.repeat(firsts - (counts.cumsum() - counts), counts) + np.arange(counts.sum())]
+        entries = self._entries.at(chosen)._replace(columns=np.repeat(np.arange(len(columns)), counts))
+        return replace(self._changes, entries=entries, parameters=self._changes.parameters[chosen])
 
 
 class Window:
