@@ -20,8 +20,11 @@ from sparse_gears.solvers.bounds import MisfitBound
 from sparse_gears.solvers.kernel import mirrored_change, search
 from sparse_gears.solvers.monitor import Monitor
 from sparse_gears.solvers.newton import finishing, singular_vectors
+from sparse_gears.solvers.newton import search as newton_search
+from sparse_gears.solvers.newton.problem import scaled_problem
 from sparse_gears.solvers.newton.route import NewtonRoute
 from sparse_gears.solvers.starts import Effort, Tally
+from sparse_gears.solvers.windows import Window
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparse_gears.ConvergenceWarning")
 
@@ -185,6 +188,17 @@ def test_the_hessenberg_form_does_not_make_a_singular_polynomial_look_regular(mo
     assert (result.method, result.distance) == ("newton", 0)
 
 
+def test_a_point_counts_against_s_only_once_an_svd_agrees(monkeypatch):
+    S = general(RANDOM, n_starts=1).polynomial.toarray()
+    problem = scaled_problem(route_for(S, "general").question, 0.0)
+
+    def missing(problem, S, nodes, rng, rounds):
+        return nodes._replace(vectors=nodes.vectors / np.linalg.norm(nodes.vectors, axis=1, keepdims=True))
+
+    monkeypatch.setattr(finishing, "iterated", missing)
+    assert finishing.gap_elsewhere(problem, np.zeros_like(problem.X), np.random.default_rng(0)) == 0
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_newtons_answer_is_singular_at_the_poles_too(seed):
     P = np.random.default_rng(seed).normal(size=(6, 6)) * np.array([0, 1, 0])[:, None, None]
@@ -292,3 +306,27 @@ def test_the_time_limit_ends_the_kernel_route_between_its_iterates(monkeypatch):
 def test_one_matrix_is_not_thought_cheap_for_newtons_method():
     route = route_for([sp.eye_array(2500, format="csr")], "general")
     assert NewtonRoute(route.question, route.options).cost().seconds > 100
+
+
+def test_only_a_saturated_kernel_spares_a_dear_newton_run(monkeypatch):
+    monkeypatch.setattr(planning, "_DEAR_NEWTON", 0)
+    monkeypatch.setattr("sparse_gears.solvers.kernel.climb._PATIENCE", 0.05)
+    steps = []
+    tied = general(mechanism(10))
+    random = general(np.random.default_rng(0).normal(size=(2, 12, 12)), n_starts=1, callback=steps.append)
+
+    assert (tied.method, tied.kernel_degree, "left out" in tied.stop_reason) == ("kernel", 2, True)
+    assert tied.distance == pytest.approx(general(mechanism(10), method="newton", n_starts=2).distance, 1e-5)
+    assert (steps[0].kind, random.method) == ("kernel", "newton")
+
+
+def test_a_creeping_run_ends_early_and_says_so_unless_tol_is_given(monkeypatch):
+    for name, value in {"_DEAR": 0, "_CREEPING_STEPS": 2, "_CREEP": 0.5, "_TREND": Window(1)}.items():
+        monkeypatch.setattr(newton_search, name, value)
+    P = np.random.default_rng(0).normal(size=(3, 10, 10))
+    early, full = (general(P, method="newton", n_starts=1, tol=tol) for tol in (None, 1e-7))
+
+    assert "a tol would make" in early.stop_reason
+    assert "less than tol" in full.stop_reason
+    assert full.distance < early.distance
+    assert sg.verify(P, early)

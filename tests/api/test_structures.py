@@ -278,6 +278,13 @@ def test_a_residual_that_is_small_only_against_the_norm_proves_nothing():
     assert is_singular(PatchedPolynomial([A], [0 * A]), x[:, None], "right", 10**9) is False
 
 
+def test_an_unproven_point_that_is_regular_does_not_displace_an_answer(monkeypatch):
+    P = structured(0, "general", 3, 1)
+    monkeypatch.setattr(search, "feasible_points", lambda _, x, delta: [search.Feasible(x, delta / 2, False)])
+    cleared = min(np.linalg.norm(P, axis=(0, axis)).min() for axis in (1, 2))
+    assert solved(P, pattern=True, max_kernel_degree=0).distance == pytest.approx(cleared)
+
+
 def test_a_singular_input_needs_no_change():
     P = structured(0, "general", 3, 1)
     P[:, 2] = P[:, 1]

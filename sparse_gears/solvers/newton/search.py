@@ -71,13 +71,15 @@ _START_KINDS = (
     _StartKind(0, 0),
     _StartKind(1, 8),
 )
+# With a mirror other than skew, the input itself leads to the same few minima, and seldom to the best.
+_MIRRORED_KINDS = (*3 * [_StartKind(0.5, 1.5)], _StartKind(0.7, 2, True))
 
 
 # A general S has the most minima, of which the best may draw only one start in ten. A real path cannot go
 # around what divides two minima.
 _GENERAL = Effort(seconds=0.9, starts=120, unconfirmed_seconds=10.0, unconfirmed_starts=6, repeats=2)
 # In the other structures each start takes several times as long, and they end up to 70% apart.
-_MIRRORED = Effort(seconds=3.0, starts=120, unconfirmed_seconds=10.0, unconfirmed_starts=30, repeats=2)
+_MIRRORED = Effort(seconds=4.0, starts=160, unconfirmed_seconds=10.0, unconfirmed_starts=30, repeats=2)
 _REAL_SKEW = Effort(seconds=0.15, starts=16, unconfirmed_seconds=1.2, unconfirmed_starts=16, repeats=2)
 _COMPLEX_SKEW = Effort(seconds=0.05, starts=12, unconfirmed_seconds=1.2, unconfirmed_starts=12, repeats=1)
 
@@ -195,6 +197,9 @@ class Search:
         """Return whether it was ended for creeping."""
         run.converged, run.stop_reason = False, "the budget ran out while Newton's method was still gaining"
         steps, misfits = descent.steps(tol), [descent.point.misfit]
+        structure, is_dear = self.problem.structure, surface.usual_seconds >= _DEAR
+        may_creep = not structure.is_skew and (is_dear or structure.mirror)  # a mirror makes JJᴴ singular
+        may_end_early = may_creep and is_dear and self.may_end_early
         while surface.steps < self.max_iter:
             before = surface.seconds
             if (point := next(steps, None)) is None:
@@ -202,13 +207,12 @@ class Search:
                 return False
             self._record(run, surface, point)
             misfits.append(point.misfit)
-            if not self.problem.structure.is_skew and surface.usual_seconds >= _DEAR:
-                gain = _TREND.gain(misfits)
-                if point.misfit - _TRENDS_TO_COME * gain > self._to_beat:
-                    raise _Abandoned
-                if self.may_end_early and len(misfits) > _CREEPING_STEPS and gain < _CREEP * point.misfit:
-                    run.converged, run.stop_reason = True, _CREPT
-                    return True
+            gain = _TREND.gain(misfits)
+            if may_creep and point.misfit - _TRENDS_TO_COME * gain > self._to_beat:
+                raise _Abandoned
+            if may_end_early and len(misfits) > _CREEPING_STEPS and gain < _CREEP * point.misfit:
+                run.converged, run.stop_reason = True, _CREPT
+                return True
             yield Pause(surface.seconds - before, () if self.best else misfits)
         run.converged, run.stop_reason = False, f"reached max_iter = {self.max_iter}"
         return False
@@ -271,7 +275,10 @@ class Search:
         rng = self.tally.rng(number)
         if number == 2 and self.rival is not None and self._is_behind_rival():
             return self.rival + problem.random_change(rng, _NEAR_RIVAL * float(np.linalg.norm(self.rival)))
-        kind = _START_KINDS[(number - 1) % len(_START_KINDS)]
+        kinds = (
+            _MIRRORED_KINDS if problem.structure.mirror and not problem.structure.is_skew else _START_KINDS
+        )
+        kind = kinds[(number - 1) % len(kinds)]
         length = kind.shortest * (kind.longest / kind.shortest) ** rng.random() if kind.shortest else 0.0
         noise = problem.random_change(rng, length * self._reach)
         return self.best.D + noise if self.best and kind.is_from_best else noise
