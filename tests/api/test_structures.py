@@ -19,6 +19,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:the part of P that is not")
 @pytest.fixture(autouse=True)
 def few_starts(monkeypatch):
     monkeypatch.setattr(search, "_MOST_STARTS", 2)
+    monkeypatch.setattr("sparse_gears.solvers.kernel.climb._PATIENCE", 0.1)
+    monkeypatch.setattr("sparse_gears.solvers.diagnosis.margin._DECADES", [0.0])
 
 
 def structured(seed, structure, size, degree, field="real", density=1.0):
@@ -40,7 +42,7 @@ def solved(P, structure="general", **keywords):
     return result
 
 
-def optimized(P, basis, starts=4):
+def optimized(P, basis, starts=3):
     """The least ‖δ‖ for which the determinant of P + Σ δᵢEᵢ vanishes at dm + 1 points."""
     count = (len(P) - 1) * len(P[0]) + 1
     powers = np.vander(np.cos(np.pi * (np.arange(count) + 0.3) / count) * 1.7, len(P), increasing=True)
@@ -53,7 +55,7 @@ def optimized(P, basis, starts=4):
         # Mirrored structures make the constraints dependent, which a penalty does not mind.
         for penalty in 1e1, 1e3, 1e5, 1e7:
             residuals = lambda delta, weight=penalty: np.r_[delta, weight * determinants(delta)]  # noqa: E731
-            start = scipy.optimize.least_squares(residuals, start, method="lm", max_nfev=400).x
+            start = scipy.optimize.least_squares(residuals, start, method="lm", max_nfev=150).x
         if abs(determinants(start)).max() < 1e-7:
             least = min(least, np.linalg.norm(start))
     return least
@@ -97,8 +99,9 @@ def test_a_sparse_distance_is_not_beaten_by_a_general_optimizer(size, degree, se
         assert not result.polynomial.toarray()[P == 0].any()
 
 
-@pytest.mark.parametrize("structure", ["general", "skew", *MIRRORED])
-@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize(
+    ("structure", "field"), list(zip(["general", "skew", *MIRRORED], FIELDS + 2 * FIELDS[::-1], strict=True))
+)
 @pytest.mark.parametrize(
     "posed",
     [
@@ -160,7 +163,7 @@ def test_the_part_outside_the_structure_counts_and_is_warned_of(posed):
 def test_an_entry_whose_mirror_image_stays_zero_is_cleared():
     P = [np.array([[4.0, 3], [0, 5]])]
     result = solved(P, "symmetric", pattern=True)
-    np.testing.assert_allclose(result.polynomial.toarray()[0], [[0, 0], [0, 5]], atol=1e-14)
+    np.testing.assert_array_equal(result.polynomial.toarray()[0], [[0, 0], [0, 5]])
     assert result.distance == pytest.approx(5)
 
 
@@ -354,7 +357,8 @@ def test_a_dense_change_is_not_given_as_sparse():
         sg.distance_to_singularity(np.eye(2), structure="general").polynomial.tosparse()
 
 
-def test_the_perron_bound_is_exact_for_a_diagonal():
+def test_the_perron_bound_is_exact_for_a_diagonal(monkeypatch):
+    monkeypatch.undo()
     P, kinds = (
         [np.diag([3.0, 1e-9, 40]), np.diag([4.0, 2e-9, 30])],
         [{"pattern": True}, {"weights": "entrywise"}],

@@ -175,7 +175,7 @@ class Climb:
         """Why the degree went no higher. Like the number of starts, that has no bearing on convergence."""
         record, requested, generic = self._record, self._raising.highest, generic_degree(self._question)
         searches, seconds = list(self._searches.values()), (1 - _POLISH_SHARE) * self._raising.seconds
-        degree, paid, failures = first - 1, self._work, 0
+        degree, paid, unpaid = first - 1, self._work, 0
         while not self._is_exact:
             if degree >= generic:
                 return "a kernel of higher degree cannot be nearer"
@@ -187,7 +187,9 @@ class Climb:
                 if self._work > seconds:
                     self._is_cut_short = self._question.structure == "skew" and paid == self._work
                     return f"the budget ended at degree {degree}, and max_kernel_degree would try further"
-                if degree >= SURE_DEGREE and self._work - paid > max(_PATIENCE, paid / 2):
+                # A sparse change can gain nothing for several degrees, and then much.
+                is_level = unpaid > SURE_DEGREE and not self._question.changes
+                if is_level or (degree >= SURE_DEGREE and self._work - paid > max(_PATIENCE, paid / 2)):
                     return f"raising the kernel's degree to {degree} did not pay"
             degree = min(degree + max(1, degree // _STRIDE), generic, requested or generic)
             if not searches[0].fits(degree):
@@ -197,9 +199,9 @@ class Climb:
                 return "the fixed coefficients allow no kernel of higher degree"
             yield from self._try_degree(able, degree, seconds)
             record.is_saturated = bool(record.best and 0 < record.best.degree < min(degree, SURE_DEGREE + 1))
-            if record.misfit < (1 - _PAYS) * before:
-                paid = self._work
-            if not record.best and (failures := failures + bool(able)) > SURE_DEGREE + 1 - first:
+            has_paid = record.misfit < (1 - _PAYS) * before
+            paid, unpaid = (self._work, 0) if has_paid else (paid, unpaid + bool(able))
+            if not record.best and unpaid > SURE_DEGREE + 1 - first:
                 return _NONE
         return AT_ROUNDING
 

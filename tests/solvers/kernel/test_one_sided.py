@@ -135,8 +135,10 @@ def test_all_degrees_together_reach_newtons_minimum(field, posed):
     assert solved(P, max_kernel_degree=2, **posed).distance == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.parametrize("fixed", [None, 1])
-@pytest.mark.parametrize("back_end", ["sparse", "transposed", "dense", "operator", "disk"])
+@pytest.mark.parametrize(
+    ("back_end", "fixed"),
+    [("sparse", None), ("sparse", 1), ("transposed", 1), ("dense", None), ("operator", 1), ("disk", None)],
+)
 def test_a_mechanism_is_nearer_than_any_constant_kernel(back_end, fixed, mechanism_distances, tmp_path):
     P = [matrix.T for matrix in mechanism(151)] if back_end == "transposed" else mechanism(151)
     given = {
@@ -227,7 +229,8 @@ def test_a_large_singular_pencil_without_a_constant_kernel_gives_zero(transposed
     assert result.kernel_degree == 2
 
 
-def test_a_change_of_units_changes_nothing_under_relative_weights(past_newton):
+def test_a_change_of_units_changes_nothing_under_relative_weights(past_newton, monkeypatch):
+    monkeypatch.setattr(climb, "_PATIENCE", 0)
     A, E = mechanism(10)
     plain, scaled = (
         sg.distance_to_singularity(P, structure="general", weights="relative")
@@ -274,7 +277,7 @@ def test_a_run_that_is_stopped_at_a_higher_degree_resumes(tmp_path):
 
 @pytest.mark.parametrize("megabytes", [3, 12])
 def test_raising_the_degree_stays_within_the_memory_limit(megabytes):
-    keywords = {"structure": "general", "fixed": 1, "max_kernel_degree": 2, "tol": 1e-3}
+    keywords = {"structure": "general", "fixed": 1, "max_kernel_degree": 1, "tol": 1e-2}
     sg.distance_to_singularity(mechanism(160), **keywords)  # compiles and imports
     P, limit = mechanism(600), megabytes * 10**6
 

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from ....coefficients.views import structured_part
 from ....operators.polynomial import PatchedPolynomial
-from ....runtime.types import Array
+from ....runtime.rounding import FACTOR_ROUNDING
+from ....runtime.types import Array, Matrix
 from ...question import Question
 from ..effort import Side
 
@@ -38,9 +40,19 @@ class SparseChange:
         delta = np.zeros(changes.count, question.dtype)
         delta[self.parameters] = self.delta
         change = changes.combined(delta).matrices(question.degree + 1, question.size)
-        return PatchedPolynomial(
-            structured_part(question.K), change, delta if changes.kind == "basis" else None
-        )
+        K = [sp.csr_array(matrix) for matrix in structured_part(question.K)]
+        if changes.kind == "basis":
+            return PatchedPolynomial(K, change, delta)
+        return PatchedPolynomial(K, list(map(_clearing_exactly, K, change)))
 
     def size_of_terms(self) -> float:
         return self.misfit**0.5
+
+
+def _clearing_exactly(K: Matrix, change: Matrix) -> Matrix:
+    """Rounding error in the place of a cleared entry would make S regular, to one who does not know P."""
+    if change.nnz:
+        entries = K[np.repeat(np.arange(K.shape[0]), np.diff(change.indptr)), change.indices]
+        is_cleared = abs(entries + change.data) <= FACTOR_ROUNDING / 2 * abs(entries)
+        change.data[is_cleared] = -entries[is_cleared]
+    return change
