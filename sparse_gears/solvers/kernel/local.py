@@ -25,9 +25,7 @@ from .workspace import LARGEST_DENSE, window_memory
 
 _WIDTH = 48  # columns: some eight around each seed, and twice as many each time that the best window grows
 _SECONDS = 0.3  # modelled, for each degree
-_MOST_GAIN = (
-    1e-4  # on the misfit of clearing a column. A rival that is nearer is smooth, and no window beats it
-)
+_MOST_GAIN = 1e-4  # on the misfit of clearing a column; a rival that is nearer still is no local one
 
 
 class LocalKernel(NamedTuple):
