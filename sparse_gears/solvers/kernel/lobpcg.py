@@ -54,7 +54,8 @@ def lobpcg(
         used = kept + fresh.shape[1]
         basis[:, kept:used] = fresh
         images[:, kept:used] = forward(fresh) if kept else image
-        rotation = _ritz_rotation(_right_vectors(images[:, :used], count, largest), count)
+        upright = _orthonormalizer(basis[:, :used])
+        rotation = upright @ _ritz_rotation(_right_vectors(images[:, :used], upright, count, largest), count)
         kept = rotation.shape[1]
         for block in basis, images:
             combine([(block[:, :used], rotation)], out=block[:, :kept])
@@ -70,13 +71,21 @@ def has_settled(history: Sequence[float], tol: float) -> bool:
     return history[-1] <= _NEGLIGIBLE or _WINDOW.gain(history) <= tol * history[-1]
 
 
-def _right_vectors(images: Array, count: int, largest: bool) -> Array:
-    """The right singular vectors, the most extreme first."""
-    products = gram(images, images)
+def _orthonormalizer(basis: Array) -> Array:
+    """The upper triangle T, all but I, for which `basis`·T is orthonormal.
+
+    A projection multiplies the basis's own defect by what it cancels, so left alone that grows at each step.
+    """
+    return np.linalg.inv(np.linalg.cholesky(gram(basis, basis), upper=True))
+
+
+def _right_vectors(images: Array, upright: Array, count: int, largest: bool) -> Array:
+    """The right singular vectors of `images`·`upright`, the most extreme first."""
+    products = upright.conj().T @ gram(images, images) @ upright
     values, vectors = np.linalg.eigh(-products if largest else products)
     if largest or values[count - 1] > _SPREAD * values[-1]:
         return vectors
-    return np.linalg.svd(np.linalg.qr(images, mode="r"))[2][::-1].conj().T
+    return np.linalg.svd(np.linalg.qr(images, mode="r") @ upright)[2][::-1].conj().T
 
 
 def _ritz_rotation(rotation: Array, count: int) -> Array:

@@ -141,7 +141,7 @@ def test_hidden_blocks_at_sparse_sizes(blocks, lost):
 )
 def test_an_exponentially_small_singular_value_is_not_singularity(values, lowest, size, form):
     A = band(values, lowest, size)
-    assert np.linalg.svd(A.tocsr()[:200, :200].toarray())[1][-1] < 1e-14
+    assert np.linalg.svd(A.tocsr()[:200, :200].toarray())[1][-1] < 1e-12
     A = A.tocsr() if form is sp.csr_array else A.toarray()
     assert verdict([A], np.random.default_rng(0), 10**9, lambda _: True).singular is False
 

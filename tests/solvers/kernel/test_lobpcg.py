@@ -32,6 +32,21 @@ def test_finds_extreme_values_with_their_multiplicity(dtype, largest, size, coun
     np.testing.assert_allclose(pairs.vectors.conj().T @ pairs.vectors, np.eye(count), atol=1e-12)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_stays_orthonormal_under_a_preconditioner_that_points_back_into_the_basis(seed):
+    rng = np.random.default_rng(seed)
+    values = np.linspace(0.2, 1, 60)[:, None]
+    start = rng.standard_normal((60, 3))
+    vectors = np.linalg.qr(start)[0]
+
+    def precondition(residuals):
+        return residuals / np.linalg.norm(residuals, axis=0) + 10 * vectors @ rng.standard_normal((3, 3))
+
+    for pairs in islice(lobpcg(lambda x: values * x, lambda y: values * y, precondition, start), 300):
+        vectors = pairs.vectors
+        np.testing.assert_allclose(vectors.T @ vectors, np.eye(3), atol=1e-13)
+
+
 def test_resolves_a_value_that_the_normal_matrix_rounds_away():
     matrix, pairs = last_pairs(np.r_[1e-11, np.linspace(0.3, 1, 30)], 1, float, 150)
 
