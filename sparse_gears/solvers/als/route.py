@@ -139,13 +139,16 @@ class AlsRoute(Route):
             if closing.has_time_for(seconds) and (best.stop_reason or seconds < _PROMPTLY):
                 factors = balanced(factors)
             misfit = race.problem.refined(factors, misfit, _REPORTED_ERROR)
+        *history, last = best.history
+        if race.settings.glides and last.kind == "quasi-newton":  # it may have been in single precision
+            last = race.monitor.step(last.iteration, misfit.value, *last[4:])._replace(seconds=last.seconds)
         return Outcome(
             method="gears-svd" if variant.method != "gears" and not any(factors.split) else "gears",
             polynomial=_embedded(factors, variant.rows, K.size).polynomial(K.norm),
             misfit=misfit,
             converged=best.converged,
             note=best.stop_reason,
-            history=best.history,
+            history=[*history, last],
             starts=race.tally.starts,
         )
 

@@ -1,8 +1,9 @@
 """One descent from one start. Each step lowers the misfit, or leaves it as it is while a jump is on trial.
 
-A run passes through up to three phases:
+A run passes through up to four phases:
 
-    SWEEPING      A step is a sweep. Every run begins here, and leaves when sweeps are slow, if K is
+    GLIDING       A step is one of L-BFGS on the span of U (`glide.py`). A large dense pencil begins here.
+    SWEEPING      A step is a sweep. Other runs begin here, and leave when sweeps are slow, if K is
                   held as a dense array (`Problem.is_square`).
     DESCENDING    A step is one of L-BFGS on both factors (`descent.py`, which also explains jumps).
     RESTING       The race has taken it out. It keeps its iterate and its history.
@@ -26,6 +27,7 @@ from .deadline import Deadline
 from .descent import Descent
 from .effort import half_step_seconds, step_seconds
 from .factors import Factors, factors_from
+from .glide import Glide
 from .leap import Leaper
 from .problem import Problem
 from .progress import Progress
@@ -42,6 +44,7 @@ _HISTORY_ERROR = 64 * EPSILON  # of a misfit that is recovered from a distance i
 
 
 class Phase(Enum):
+    GLIDING = "gliding"
     SWEEPING = "sweeping"
     DESCENDING = "descending"
     RESTING = "resting"
@@ -64,7 +67,8 @@ class Run:
         # The steps of a trial repeat the distance before them, so dropping repeats drops those steps.
         self.misfits = list(dict.fromkeys((step.skew_distance / problem.K.norm) ** 2 for step in history))
         """One for each step, but for those of a trial."""
-        self.phase, self.stop_reason, self.converged = Phase.SWEEPING, "", False
+        self.phase = Phase.GLIDING if settings.glides and problem.is_square else Phase.SWEEPING
+        self.stop_reason, self.converged = "", False
         self.goal = 0
         """The length of history at which `advance` returns."""
         self._last_step = len(history) + settings.max_iter
@@ -72,7 +76,8 @@ class Run:
         self._iterate = start, Misfit(self.misfit, _HISTORY_ERROR)
         self._sweeper = Sweeper(self.problem, settings.core_solver, settings.method != "gears", rng)
         self._descent: Descent | None = None
-        """While descending, it holds the iterate."""
+        self._glide: Glide | None = None
+        """Each holds the iterate during its phase."""
         self._leaper, self.has_leapt = leaper, False
         shape = problem.K, len(self.split), problem.dtype
         self._half_step_seconds, self._step_seconds = half_step_seconds(*shape), step_seconds(*shape, True)
@@ -98,6 +103,8 @@ class Run:
         return self.settings.rule.tol * stake(self.misfit)
 
     def iterate(self) -> tuple[Factors, Misfit]:
+        if self._glide is not None:
+            return self._glide.iterate()
         if (descent := self._descent) is None:
             return self._iterate
         return descent.best.factors, Misfit(descent.best.misfit, EPSILON)
@@ -109,6 +116,8 @@ class Run:
                 monitor.require(self._next_seconds)
             if self._descent is not None:
                 self._descend(self._descent, monitor)
+            elif self.phase is Phase.GLIDING:
+                self._glide_on(monitor)
             else:
                 deadline = Deadline(monitor, self._half_step_seconds)
                 self._sweep_or_better(monitor, deadline)
@@ -117,13 +126,13 @@ class Run:
     @property
     def _next_seconds(self) -> float:
         """Modelled: the longest that the next step may go on without a look at the clock."""
-        if self._descent is None or self._descent.is_about_to_look:
+        if self._glide is None and (self._descent is None or self._descent.is_about_to_look):
             return self._half_step_seconds
         return self._step_seconds
 
     def rest(self) -> None:
         """Keep the iterate, and free what only further steps would need."""
-        self._iterate, self._descent, self.phase = self.iterate(), None, Phase.RESTING
+        self._iterate, self._descent, self._glide, self.phase = self.iterate(), None, None, Phase.RESTING
         self._sweeper.end_streak()
 
     # The steps.
@@ -183,6 +192,19 @@ class Run:
         if refined and (pays or deadline.was_met):
             self._sweeper.end_streak()
             self._accept(monitor, refined, "quasi-newton", passes, deadline)
+
+    def _glide_on(self, monitor: Monitor) -> None:
+        passes = self.problem.passes
+        self._glide = glide = self._glide or Glide(self.problem, self._iterate[0].U.block)
+        if has_moved := glide.step():
+            misfit = glide.misfit
+        else:
+            self._iterate, self._glide, self.phase = glide.iterate(), None, Phase.SWEEPING
+            misfit = self._iterate[1].value
+        if misfit < self.misfit:
+            self.misfits.append(misfit)
+            verdict = self.settings.rule.verdict(self.misfits, DESCENT_WINDOW) if has_moved else ""
+            self._record(monitor, "quasi-newton", InnerWork(), passes, verdict)
 
     def _descend(self, descent: Descent, monitor: Monitor) -> None:
         passes = self.problem.passes
@@ -255,6 +277,7 @@ class Run:
             "refinement": [self._pause, self._next_refinement],
             "sweeper": self._sweeper.progress(),
             "descent": self._descent and self._descent.progress(),
+            "glide": self._glide and self._glide.progress(),
         }
 
     def resume(self, saved: Progress) -> None:
@@ -267,3 +290,6 @@ class Run:
         if saved["descent"]:
             self._descent = Descent(self.problem, factors)
             self._descent.resume(saved["descent"])
+        if saved.get("glide"):
+            self._glide = Glide(self.problem, factors.U.block)
+            self._glide.resume(saved["glide"])

@@ -8,7 +8,7 @@ import numpy as np
 from ..options import Options
 from ..question import Question
 from .core import CoreSolver
-from .effort import is_nearly_square
+from .effort import gains_from_blas_threads, is_nearly_square
 from .stopping import PaperRule, WindowRule
 
 _MAX_ITER = 50_000  # a guard: the slowest runs that converge, at 200 dense rows, take a third of it
@@ -25,6 +25,8 @@ class Settings:
     accelerate: bool
     rule: WindowRule | PaperRule
     max_iter: int
+    glides: bool = False
+    """Whether runs begin without sweeps. One who names a method or an option of ALS wants to see those."""
 
 
 def settings_for(question: Question, options: Options, method: str) -> Settings:
@@ -36,6 +38,7 @@ def settings_for(question: Question, options: Options, method: str) -> Settings:
     inner_tol = options.inner_tol
     if inner_tol is None:
         inner_tol = _SQUARE_INNER_TOL if is_nearly_square(K, question.rank // 2) else _TALL_INNER_TOL
+    is_dear = gains_from_blas_threads(K, question.rank // 2, question.dtype)
     return Settings(
         method,
         CoreSolver(
@@ -44,4 +47,5 @@ def settings_for(question: Question, options: Options, method: str) -> Settings:
         options.accelerate,
         rule,
         options.max_iter or _MAX_ITER,
+        glides=K.degree == 1 and method == "auto" and not options.als_keywords and is_dear,
     )

@@ -50,14 +50,12 @@ class Descent:
                 yield self.point
             elif (rejections := rejections + 1) % 2 == 0:
                 # The nodes may be worn, or the point off the set, where its low misfit blocks every step.
-                if (
-                    again := landed(self._surface, point.D, _RELANDING * self._radius / point.misfit**0.5)
-                ) is None:
+                share = self._radius / point.misfit**0.5
+                again = landed(self._surface, point.D, _RELANDING * share, stalled=_CORRECTION * share)
+                if again is None:
                     return self._end("Newton's method lost the singular polynomials", converged=False)
                 if again.misfit > (1 + _MISLED) * point.misfit:  # the corrections were too loose here
                     self._correction = max(_TIGHTENING * self._correction, _TIGHTEST_CORRECTION)
-                elif rejections > 2:  # or too tight: beside an edge Newton's steps shrink only slowly
-                    self._correction = min(self._correction / _TIGHTENING, _CORRECTION)
                 self.point = again
 
     def _direction(self) -> tuple[Array, float]:
@@ -75,7 +73,7 @@ class Descent:
         surface, point, before = self._surface, self.point, self._surface.linearizations
         length = float(np.linalg.norm(direction))
         direction *= min(1.0, self._radius / length)
-        trial = corrected(surface, point, direction, self._correction)
+        trial = corrected(surface, point, direction, self._correction, stalled=_CORRECTION)
         if trial is not None:  # also a step that rose tells of the curvature
             self._memory.remember(trial.D - point.D, trial.gradient - point.gradient)
         if trial is None or not trial.misfit < point.misfit:

@@ -15,19 +15,21 @@ import numpy as np
 from ...runtime.rounding import EPSILON
 from ...runtime.types import Array
 from .landing import Point, landed
+from .linearization import Linearization
 from .nodes import guards_for, towards_poles
 from .problem import Problem
 from .singular_vectors import forms, iterated, random_vectors, residuals
 from .surface import Surface
 
 _SHAKES = 1e-3, 3e-3, 1e-2, 3e-2  # of ‖D‖, to leave an edge; the last adds 0.05% to the distance
-_FURTHER_SHAKES = 10  # of the last length, for a precious point. Where the steps stall, one in three succeeds
+_FURTHER_SHAKES = 10  # of the last length, for a precious point
 _CHECK_POINTS, _CHECK_MARGIN = 24, 300  # a few to each decade of |λ|, far past the guards
 _SINGULAR = 150  # times the rounding error in S(φ): 3·10⁻¹⁴ of the norm
 _NEGLIGIBLE = 1e-8  # of ‖D‖: a change that no digit of the distance would show
 _LAST_STEP = 1e-7  # of ‖D‖; where the set is smooth, the error after it is rounding
 _EDGE_STEP = 1e-5  # of ‖D‖; at an edge the steps do not shrink much further
 _EDGE_STEPS = 10  # each takes the residual down about fourfold, from 10⁻⁹ or so
+_LAST_STEPS = 24  # after the longest shake: where constraints are dependent to rounding, it falls erratically
 
 
 def gap_elsewhere(problem: Problem, D: Array, rng: np.random.Generator) -> float:
@@ -59,14 +61,17 @@ def _worst_point(problem: Problem, D: Array, rng: np.random.Generator) -> tuple[
     return 0.0, points[:0]
 
 
-def finished(surface: Surface, point: Point, is_precious: bool) -> Array | None:
-    """A D beside the point for which S is singular, or None if none is found."""
-    at = surface.at_same_nodes(point.D, point.linearization)
-    near = landed(surface, point.D, _EDGE_STEP, at)
-    D = _finished_from(surface, near)
+def finished(surface: Surface, point: Point, is_precious: bool, is_rough: bool) -> Array | None:
+    """A D beside the point for which S is singular, or None if none is found.
+
+    A point that `is_rough` is some 0.1% from its minimum, so it goes straight to the longest shake.
+    """
+    at, shakes = surface.at_same_nodes(point.D, point.linearization), _SHAKES[-1:] if is_rough else _SHAKES
+    near = _on_the_set(surface, point.D, at)
+    D = _finished_from(surface, near, shakes)
     if D is None and (problem := surface.problem.rebalanced(point.D)):
         surface.problem = problem
-        D = _finished_from(surface, landed(surface, point.D, _EDGE_STEP))
+        D = _finished_from(surface, _on_the_set(surface, point.D), shakes)
     for _ in range(_FURTHER_SHAKES * is_precious):
         if D is None:
             D = off_the_edge(surface, (near or point).D, _SHAKES[-1])
@@ -76,24 +81,28 @@ def finished(surface: Surface, point: Point, is_precious: bool) -> Array | None:
 def off_the_edge(surface: Surface, D: Array, length: float) -> Array | None:
     """A D with a singular S, about that share of ‖D‖ away in a random direction."""
     change = surface.problem.random_change(surface.rng, length * float(np.linalg.norm(D)))
-    moved = landed(surface, D + change, _EDGE_STEP)
-    return _polished(surface, moved) if moved else None
+    moved = _on_the_set(surface, D + change)
+    return _polished(surface, moved, _LAST_STEPS if length >= _SHAKES[-1] else _EDGE_STEPS) if moved else None
 
 
-def _finished_from(surface: Surface, near: Point | None) -> Array | None:
+def _on_the_set(surface: Surface, D: Array, at: Linearization | None = None) -> Point | None:
+    return landed(surface, D, _EDGE_STEP, at, stalled=10 * _EDGE_STEP)
+
+
+def _finished_from(surface: Surface, near: Point | None, shakes: tuple[float, ...]) -> Array | None:
     if near is None:
         return None
-    D = _polished(surface, near)
-    for length in _SHAKES:
+    D = _polished(surface, near, _EDGE_STEPS)
+    for length in shakes:
         if D is None:
             D = off_the_edge(surface, near.D, length)
     return D
 
 
-def _polished(surface: Surface, point: Point) -> Array | None:
+def _polished(surface: Surface, point: Point, most_steps: int) -> Array | None:
     """A point at which S is still regular becomes a node."""
     D, at, missed = point.D, point.linearization, None
-    for taken in range(_EDGE_STEPS):
+    for taken in range(most_steps):
         at = surface.at_same_nodes(D, at) if missed is None else surface.at_more_nodes(D, at, missed)
         step = at.newton_step() if at.least_gap() else np.zeros_like(D)
         D = D + step

@@ -35,8 +35,13 @@ class Point:
         return self.linearization.tangent_part(self.D)
 
 
-def landed(surface: Surface, D: Array, tolerance: float, at: Linearization | None = None) -> Point | None:
-    """Newton steps from anywhere, until one is under `tolerance`·‖D‖. They start at new nodes, or `at`."""
+def landed(
+    surface: Surface, D: Array, tolerance: float, at: Linearization | None = None, stalled: float = 0.0
+) -> Point | None:
+    """Newton steps from anywhere, until one is under `tolerance`·‖D‖. They start at new nodes, or `at`.
+
+    Beside an edge they stop shrinking far above rounding error. One under `stalled`·‖D‖ is then the last.
+    """
     at = at or surface.at_new_nodes(D)
     previous, slow_steps = math.inf, 0
     for _ in range(_MOST_STEPS):
@@ -44,9 +49,10 @@ def landed(surface: Surface, D: Array, tolerance: float, at: Linearization | Non
             return Point(D, at)
         step = at.newton_step()
         length, distance = float(np.linalg.norm(step)), float(np.linalg.norm(D))
-        if max(length, gap) <= tolerance * distance:
+        is_slow = length > _CONTRACTION * previous
+        if max(length, gap) <= max(tolerance, stalled * is_slow) * distance:
             return Point(D + step, at)
-        slow_steps += length > _CONTRACTION * previous
+        slow_steps += is_slow
         previous = length
         D = D + step * min(1.0, _LONGEST_STEP * max(distance, surface.problem.reach) / length)
         if gap <= length and slow_steps < _SLOW_STEPS:
@@ -57,11 +63,11 @@ def landed(surface: Surface, D: Array, tolerance: float, at: Linearization | Non
     return None
 
 
-def corrected(surface: Surface, point: Point, move: Array, tolerance: float) -> Point | None:
-    """The point after `move`, back on the set to `tolerance` times its length. None if it went too far."""
+def corrected(surface: Surface, point: Point, move: Array, tolerance: float, stalled: float) -> Point | None:
+    """The point after `move`, back on the set. None if it went too far. Both limits are shares of `move`."""
     D, at = point.D + move, point.linearization
     longest = np.linalg.norm(move)
-    enough = tolerance * longest
+    enough, bearable = tolerance * longest, stalled * longest
     for _ in range(_CORRECTIONS):
         at = surface.at_same_nodes(D, at)
         if not (gap := at.least_gap() / _BLIND):
@@ -69,7 +75,7 @@ def corrected(surface: Surface, point: Point, move: Array, tolerance: float) -> 
         step = at.newton_step()
         length = np.linalg.norm(step)
         if length > longest or gap > max(length, enough):
-            return None
+            return Point(D + step, at) if max(length, gap) <= bearable else None
         D += step
         if length <= enough:
             return Point(D, at)

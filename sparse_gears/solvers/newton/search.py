@@ -45,7 +45,8 @@ _PATIENCE, _LEAST_PATIENCE = 1.5, 20.0
 _LAST_CHANCE, _ALL_BUT_SINGULAR = 10.0, 1e-3
 # Beside an edge a run creeps for hundreds of steps. If a usual one takes so many modelled seconds and S is
 # not skew, it is left where it trails, and ended where its last half has gained under this share of ‖D‖².
-_DEAR, _CREEP, _CREEPING_STEPS = 0.25, 3e-3, 32
+_DEAR, _CREEP = 0.25, 3e-3
+_CREEPING = 48  # linearizations, from which a run is longer than most that converge
 _CREPT = "the last half of the steps gained under 0.15%, and a tol would make Newton's method go on"
 _TREND, _TRENDS_TO_COME = Window(least=4, one_in=2), 3  # too much even if the excess falls like 1/√steps
 
@@ -94,6 +95,13 @@ class Run:
     @property
     def misfit(self) -> float:
         return float(np.vdot(self.D, self.D).real)
+
+
+def _creeps(history: list[Step]) -> bool:
+    """Whether the later half of the linearizations, among them those of rejected steps, gained little."""
+    work = np.cumsum([step.inner_iterations for step in history])
+    halfway = history[int(np.searchsorted(work, work[-1] / 2, side="right")) - 1]
+    return work[-1] > _CREEPING and halfway.distance**2 < (1 + _CREEP) * history[-1].distance ** 2
 
 
 @dataclass
@@ -210,7 +218,7 @@ class Search:
             gain = _TREND.gain(misfits)
             if may_creep and point.misfit - _TRENDS_TO_COME * gain > self._to_beat:
                 raise _Abandoned
-            if may_end_early and len(misfits) > _CREEPING_STEPS and gain < _CREEP * point.misfit:
+            if may_end_early and _creeps(run.history):
                 run.converged, run.stop_reason = True, _CREPT
                 return True
             yield Pause(surface.seconds - before, () if self.best else misfits)
@@ -247,7 +255,7 @@ class Search:
             self._patience = max(self._patience, surface.wasted_seconds + _SECONDS_FOR_LEAD * lead)
         if (
             point.misfit < (1 - self.tol) * to_beat
-            and (D := finished(surface, point, is_precious)) is not None
+            and (D := finished(surface, point, is_precious, run.stop_reason == _CREPT)) is not None
         ):
             candidate = Run(D, run.history, run.converged, run.stop_reason)
             if candidate.misfit < to_beat:
