@@ -10,13 +10,13 @@ from functools import partial
 import numpy as np
 
 from ..runtime.types import Array
-from .jit import jit
+from .jit import jit, jit_helper
 from .lanes import LANES, Lanes, conj, inverse_root, load, spread, squares, store
 
 _PIVOT_FLOOR = 1e-20  # of the norm: far under rounding, since graded matrices have true pivots there
 _HUGE = 1e100  # a chain of tiny pivots would overflow the solution, of which only the direction counts
 
-_inlined = partial(jit, forceinline=True)
+_inlined = partial(jit_helper, forceinline=True)
 
 
 @jit
@@ -29,7 +29,7 @@ def iterate_at_nodes(S: Array, powers: Array, vectors: Array, is_skew: bool, rou
     count, size = vectors.shape[:2]
     lu, order = np.empty((size, size, LANES), np.complex128), np.empty((size, LANES), np.int64)
     x = np.empty((count, size, LANES), np.complex128)
-    _factorize(S, powers, group, lu, order)
+    _factorize(S, powers, group, lu, order, x[0])
     for i in range(count):
         for row in range(size):
             store(x, (i, row), load(vectors, (i, row, group)))
@@ -47,8 +47,8 @@ def iterate_at_nodes(S: Array, powers: Array, vectors: Array, is_skew: bool, rou
             store(vectors, (i, row, group), load(x, (i, row)))
 
 
-@jit
-def _factorize(S: Array, powers: Array, group: int, lu: Array, order: Array) -> None:
+@jit_helper
+def _factorize(S: Array, powers: Array, group: int, lu: Array, order: Array, scratch: Array) -> None:
     """Crout's LU of S(φ) with row pivoting. The diagonal gets the pivots' inverses, `order` the exchanges."""
     size, total = len(lu), spread(0.0)
     for row in range(size):
@@ -58,27 +58,25 @@ def _factorize(S: Array, powers: Array, group: int, lu: Array, order: Array) -> 
                 entry = entry + spread(S[power, row, column]) * load(powers, (power, group))
             store(lu, (row, column), entry)
             total = total + squares(entry)
-    square_norms, largest = np.empty((1, LANES), np.complex128), np.empty(LANES)
-    store(square_norms, (0,), total)
+    store(scratch, (0,), total)
 
     for step in range(size):
-        for lane in range(LANES):
-            largest[lane], order[step, lane] = 0.0, step
         for row in range(step, size):
             store(lu, (row, step), _reduced(lu, row, step, step))
-            for lane in range(LANES):
-                length = abs(lu[row, step, lane].real) + abs(lu[row, step, lane].imag)
-                order[step, lane] = row if length > largest[lane] else order[step, lane]
-                largest[lane] = max(length, largest[lane])
         for lane in range(LANES):
+            largest, order[step, lane] = 0.0, step
+            for row in range(step, size):
+                length = abs(lu[row, step, lane].real) + abs(lu[row, step, lane].imag)
+                order[step, lane] = row if length > largest else order[step, lane]
+                largest = length if length > largest else largest
             other = np.uint64(order[step, lane])  # unsigned: no test for counting from the end
             for column in range(size):
                 lu[step, column, lane], lu[other, column, lane] = (
                     lu[other, column, lane],
                     lu[step, column, lane],
                 )
-            floor = _PIVOT_FLOOR * np.sqrt(square_norms[0, lane].real) + 1 / _HUGE
-            if largest[lane] < floor:
+            floor = _PIVOT_FLOOR * scratch[0, lane].real ** 0.5 + 1 / _HUGE
+            if largest < floor:
                 lu[step, step, lane] = floor
         pivot = load(lu, (step, step))
         root = inverse_root(squares(pivot), 0.0)
@@ -98,7 +96,7 @@ def _reduced(lu: Array, row: int, column: int, steps: int) -> Lanes:
     return entry
 
 
-@jit
+@jit_helper
 def _solve(lu: Array, order: Array, b: Array, x: Array) -> None:
     """x ← A⁻¹ conj(b), scaled to length 1. The two may be the same array."""
     size = len(lu)
@@ -119,7 +117,7 @@ def _solve(lu: Array, order: Array, b: Array, x: Array) -> None:
     _normalize(x)
 
 
-@jit
+@jit_helper
 def _solve_transposed(lu: Array, order: Array, b: Array, x: Array) -> None:
     """x ← A⁻ᵀ conj(b), scaled to length 1."""
     size = len(lu)
@@ -150,13 +148,17 @@ def _exchange(x: Array, order: Array, row: int) -> None:
 
 @_inlined
 def _keep_in_range(x: Array, row: int) -> None:
+    """Scale down the lanes whose entry in that row is huge."""
+    largest = 0.0
     for lane in range(LANES):
-        if abs(x[row, lane].real) + abs(x[row, lane].imag) > _HUGE:
-            for other in range(len(x)):
-                x[other, lane] *= 1 / _HUGE
+        largest += abs(x[row, lane].real) + abs(x[row, lane].imag)
+    if largest > _HUGE:
+        scale = inverse_root(squares(load(x, (row,)) * spread(1 / _HUGE)), 1.0)
+        for other in range(len(x)):
+            store(x, (other,), load(x, (other,)) * scale)
 
 
-@jit
+@jit_helper
 def _remove(unit: Array, x: Array) -> None:
     """Take the part along `unit` out of x, and scale the rest to length 1."""
     overlap = spread(0.0)
@@ -167,7 +169,7 @@ def _remove(unit: Array, x: Array) -> None:
     _normalize(x)
 
 
-@jit
+@jit_helper
 def _normalize(x: Array) -> None:
     total = spread(0.0)
     for row in range(len(x)):

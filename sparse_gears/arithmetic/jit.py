@@ -19,6 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 IS_COMPILING = not numba.config.DISABLE_JIT
 """False under NUMBA_DISABLE_JIT=1, where the loops run as plain Python and intrinsics do not exist."""
 
+_REORDERED = {"reassoc", "contract"}
 _RELATIVE_IMPORT = re.compile(r"^ *from (\.+)([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
@@ -26,7 +27,7 @@ def jit(function: Function, **options: Any) -> Function:
     """Compile on first use, without the GIL, cached on disk where some cache folder is writable."""
     if not IS_COMPILING:
         return function
-    compiled = numba.njit(**{"nogil": True, "error_model": "numpy", **options})(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     with suppress(RuntimeError, OSError):  # no folder is writable, or the source is no file
         compiled._cache = _ForgivingCache(function)  # as `cache=True` does, with Numba's own class
     return cast(Function, compiled)
@@ -34,7 +35,20 @@ def jit(function: Function, **options: Any) -> Function:
 
 def jit_reordered(function: Function) -> Function:
     """`jit`, free to reorder and fuse sums so that reductions use vector instructions."""
-    return jit(function, fastmath={"reassoc", "contract"})
+    return jit(function, fastmath=_REORDERED)
+
+
+def jit_helper(function: Function, reordered: bool = False, **options: Any) -> Function:
+    """For a loop that only compiled code calls. Without an entry for Python it compiles in half the time."""
+    if not IS_COMPILING:
+        return function
+    options |= {
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+        "_nrt": False,
+        "fastmath": reordered and _REORDERED,
+    }
+    return cast(Function, numba.njit(error_model="numpy", **options)(function))
 
 
 def read_only(array: Array) -> Array:

@@ -10,15 +10,19 @@ Each is one product with the block-Hankel matrix H, whose block (i, j) is conj(R
 room for H, and its shape tells the degrees. All products are SciPy's BLAS, which Numba calls.
 """
 
+from functools import partial
+
 import numpy as np
 
 from ..runtime.types import Array
-from .jit import jit, jit_reordered
+from .jit import jit_helper, jit_reordered
 
 _TILE = 16  # columns at a time, so that the transposed reads stay in the cache
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's constant
 _SHORTEST_CUT, _LONGEST_CUT = 0.1, 0.5  # a rejected length is multiplied by a factor between these
 _TRIES = 20  # after these the step is a millionth of the first or less: the direction is rounding error
+
+_helper = partial(jit_helper, reordered=True)
 
 
 @jit_reordered
@@ -52,7 +56,7 @@ def misfit_and_gradient(K: Array, point: Array, count: int, hankel: Array, gradi
     return misfit
 
 
-@jit_reordered
+@_helper
 def _form_residual(K: Array, hankel: Array, top: int, left: int) -> float:
     """Replace the block B at (top, left) by conj(B − Bᵀ − K), and return its squared norm."""
     size, total = len(K), 0.0
@@ -98,19 +102,9 @@ def line_search(
     return misfit, 0.0, evaluations
 
 
-@jit_reordered
+@_helper
 def _inner(left: Array, right: Array) -> float:
     total = 0.0
     for i in range(len(left)):
         total += left[i].real * right[i].real + left[i].imag * right[i].imag
     return total
-
-
-@jit
-def scaled_product(scale: float, left: Array, right: Array) -> Array:
-    """scale · left @ right."""
-    product = np.dot(left, right)
-    flat = product.ravel()
-    for i in range(len(flat)):
-        flat[i] *= scale
-    return product

@@ -2,28 +2,21 @@
 
 The memory is a ring: of the `stored` pairs so far, number i went to slot i mod its length. `pairs[slot]`
 holds the step s and the change of gradient y as real vectors, and `weights[:, slot]` holds ρ = 1/(s·y) and α.
-Other arrays may have any shape, and are float64 or complex128. The loops wait on memory, so each update of
-the vector also takes the inner product that the next update needs.
+Other arrays are real vectors of that length. The loops wait on memory, so each update of the vector also
+takes the inner product that the next update needs.
 """
 
-import numpy as np
+from functools import partial
 
 from ..runtime.types import Array
-from .jit import jit_reordered
+from .jit import jit_helper, jit_reordered
 
 _LEAST_CURVATURE = 1e-100  # ρ must not overflow; problems are scaled to norm 1
 
-
-@jit_reordered
-def _as_reals(array: Array, pairs: Array) -> Array:
-    """A flat view if the array is C-ordered, or else a copy. The loops check no bounds, so this does."""
-    reals = array.ravel().view(np.float64)
-    if len(reals) != pairs.shape[2]:
-        raise ValueError("the array differs in size or field from the remembered pairs")
-    return reals
+_helper = partial(jit_helper, reordered=True)
 
 
-@jit_reordered
+@_helper
 def _dot(left: Array, right: Array) -> float:
     total = 0.0
     for i in range(len(left)):
@@ -31,14 +24,14 @@ def _dot(left: Array, right: Array) -> float:
     return total
 
 
-@jit_reordered
+@_helper
 def _copy(source: Array, target: Array) -> None:
     """Numba's own assignment of a slice is several times slower."""
     for i in range(len(source)):
         target[i] = source[i]
 
 
-@jit_reordered
+@_helper
 def _add_then_dot(vector: Array, weight: float, term: Array, other: Array) -> float:
     """Add weight·term to `vector`, and return vector·other."""
     total = 0.0
@@ -50,10 +43,9 @@ def _add_then_dot(vector: Array, weight: float, term: Array, other: Array) -> fl
 
 
 @jit_reordered
-def store_pair(pairs: Array, weights: Array, stored: int, step: Array, change: Array) -> float:
+def store_pair(pairs: Array, weights: Array, stored: int, s: Array, y: Array) -> float:
     """Put the pair in the next slot and return s·y, if that is positive. If not, only return 0."""
-    s, y, slot = _as_reals(step, pairs), _as_reals(change, pairs), stored % len(pairs)
-    curvature = _dot(s, y)
+    slot, curvature = stored % len(pairs), _dot(s, y)
     if not curvature > _LEAST_CURVATURE:
         return 0.0
     _copy(s, pairs[slot, 0])
@@ -63,25 +55,23 @@ def store_pair(pairs: Array, weights: Array, stored: int, step: Array, change: A
 
 
 @jit_reordered
-def first_loop(pairs: Array, weights: Array, stored: int, gradient: Array) -> Array:
+def first_loop(pairs: Array, weights: Array, stored: int, gradient: Array, q: Array) -> None:
     """q = −gradient; then from the newest pair to the oldest, α = ρ s·q and q ← q − αy."""
-    result = np.empty(gradient.shape, gradient.dtype)
-    q, g, rho, alpha = _as_reals(result, pairs), _as_reals(gradient, pairs), weights[0], weights[1]
+    rho, alpha = weights[0], weights[1]
     for i in range(len(q)):
-        q[i] = -g[i]
+        q[i] = -gradient[i]
     length, oldest = len(pairs), max(stored - len(pairs), 0)
     overlap = _dot(pairs[(stored - 1) % length, 0], q)
     for number in range(stored - 1, oldest - 1, -1):
         slot, older = number % length, max(number - 1, oldest) % length
         alpha[slot] = rho[slot] * overlap
         overlap = _add_then_dot(q, -alpha[slot], pairs[slot, 1], pairs[older, 0])
-    return result
 
 
 @jit_reordered
-def second_loop(pairs: Array, weights: Array, stored: int, result: Array) -> None:
-    """From the oldest pair to the newest, r ← r + (α − ρ y·r)s, for r = `result`, which is C-ordered."""
-    r, rho, alpha = _as_reals(result, pairs), weights[0], weights[1]
+def second_loop(pairs: Array, weights: Array, stored: int, r: Array) -> None:
+    """From the oldest pair to the newest, r ← r + (α − ρ y·r)s."""
+    rho, alpha = weights[0], weights[1]
     length, oldest = len(pairs), max(stored - len(pairs), 0)
     overlap = _dot(pairs[oldest % length, 1], r)
     for number in range(oldest, stored):

@@ -41,7 +41,9 @@ class Memory:
         """
         if not self._stored:
             self._make_room(step.nbytes // 8)
-        curvature = store_pair(self._pairs, self._weights, self._stored, step, change)
+        curvature = store_pair(
+            self._pairs, self._weights, self._stored, self._reals(step), self._reals(change)
+        )
         self._stored += curvature > 0
         return curvature
 
@@ -53,9 +55,10 @@ class Memory:
         """
         if not self._stored:
             return precondition(-gradient) if precondition else -gradient
-        q = first_loop(self._pairs, self._weights, self._stored, gradient)
+        q = np.empty(gradient.shape, gradient.dtype)
+        first_loop(self._pairs, self._weights, self._stored, self._reals(gradient), self._reals(q))
         r = np.ascontiguousarray(precondition(q)) if precondition else self._usual_scale() * q
-        second_loop(self._pairs, self._weights, self._stored, r)
+        second_loop(self._pairs, self._weights, self._stored, self._reals(r))
         return r
 
     def contents(self) -> tuple[Array, Array]:
@@ -67,6 +70,13 @@ class Memory:
         """The inverse of `contents`."""
         self._make_room(pairs.shape[2])
         self._pairs[: len(pairs)], self._weights[0, : len(pairs)], self._stored = pairs, rho, len(pairs)
+
+    def _reals(self, array: Array) -> Array:
+        """A flat view if the array is C-ordered, or else a copy. The loops check no bounds, so this does."""
+        reals = array.ravel().view(np.float64)
+        if len(reals) != self._pairs.shape[2]:
+            raise ValueError("the array differs in size or field from the remembered pairs")
+        return reals
 
     def _make_room(self, doubles: int) -> None:
         if self._pairs.shape[2] != doubles:

@@ -48,6 +48,7 @@ class Glide:
         self._problem, self._memory = problem, Memory(MEMORY, single_precision=True)
         self._steps, self._next_refresh, self._gain = 0, 0, 1.0
         self._inverse = np.empty((0, 0))
+        self._here: _Point
         self._begin(np.linalg.qr(U.conj())[0], _SINGLE[problem.dtype.kind])
 
     @property
@@ -137,7 +138,9 @@ class Glide:
         return False
 
     def _preconditioned(self, rows: Array) -> Array:
-        return times(rows.astype(self._inverse.dtype, copy=False), self._inverse).astype(rows.dtype, copy=False)
+        return times(rows.astype(self._inverse.dtype, copy=False), self._inverse).astype(
+            rows.dtype, copy=False
+        )
 
     def _inverse_gram(self) -> Array:
         Z, C = (blocks.reshape(-1, blocks.shape[2]) for blocks in (self._here.Z, self._here.C))

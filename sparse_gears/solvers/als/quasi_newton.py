@@ -9,9 +9,9 @@ Gauss–Newton matrix is TTᴴ for each of the m rows alike. So L-BFGS starts fr
 import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.linalg import get_lapack_funcs
-from scipy.linalg.blas import dsyrk, zherk
+from scipy.linalg.blas import dgemm, dsyrk, zgemm, zherk
 
-from ...arithmetic.quasi_newton import line_search, misfit_and_gradient, scaled_product
+from ...arithmetic.quasi_newton import line_search, misfit_and_gradient
 from ...operators.toeplitz import block_toeplitz
 from ...runtime.types import Array
 from ..lbfgs import Memory
@@ -98,7 +98,7 @@ class QuasiNewton:
             self._inverse = shaped_like(saved["inverse"], (rows, rows), self._problem.dtype)
 
     def _precondition(self, gradient: Array) -> Array:
-        return scaled_product(self._gain, self._inverse, gradient)
+        return (zgemm if gradient.dtype.kind == "c" else dgemm)(self._gain, gradient.T, self._inverse.T).T
 
     def _inverse_gram(self) -> Array:
         """(TTᴴ)⁻¹ as it acts on a point's rows, with zeros for the rows of the padding."""

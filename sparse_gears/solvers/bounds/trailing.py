@@ -12,8 +12,8 @@ from ...coefficients.views import weighted
 from ...runtime.rounding import KERNEL_FLOOR
 from ...runtime.types import Array
 from ..kernel.effort import MeteredCoefficients, Side, product_seconds
-from ..kernel.lobpcg import lobpcg
-from ..kernel.preconditioner import Preconditioner
+from ..kernel.lobpcg import has_settled, lobpcg
+from ..kernel.preconditioner import LONGEST_FOR_SPEED, Preconditioner
 from ..kernel.workspace import stage_memory
 from ..question import Question
 from ..separable import dominant_combination
@@ -26,6 +26,7 @@ from .sphere import Sphere
 _CIRCLE_SECONDS = 60  # for all points of a circle; a million rows with a factorization need half of it
 _QUICK_FACTORS = 0.2  # seconds; K(φ) is often indefinite, so such factors are not worth doing without
 _SEED_STEPS = 10  # enough for multigrid to show which coefficients act on the least vector
+_HOPEFUL = 1.0  # a value that still halves in the last of them will need factors, at the points too
 _BLOCK_ENTRIES = 2_000_000  # keeps a step under a second
 _WIDEST_BLOCK = 32  # past that, the last value stands for the rest with little loss
 _SETUP_PRODUCTS = 10  # what forming K(φ) and its preconditioner costs, counted in products
@@ -83,10 +84,14 @@ class TrailingTails:
         if (preconditioner := self._preconditioner(F, 0.0)) is None:
             return
         steps = lobpcg(F.forward, F.adjoint, preconditioner, self._start(F, preconditioner))
+        history = []
         for pairs in islice(steps, _SEED_STEPS):
+            history.append(float(pairs.values.sum()))
             self._budget.spend(F.work)
             F.work, vectors = 0.0, pairs.vectors
         self._keep(vectors)
+        if not has_settled(history, _HOPEFUL):
+            self._at_once = LONGEST_FOR_SPEED
 
     def from_least(self, squares: Array) -> Array:
         """τ from rows of ascending squared singular values. The last in the block stands for the rest."""

@@ -14,6 +14,7 @@ from ..question import Question
 from ..route import Briefing
 from ..windows import Window
 from .effort import MeteredCoefficients, Side
+from .factorizations import TransposedLU
 from .fixed import Subspace
 from .iterate import Candidate, Record, Stage
 from .least_vectors import dense_least_vectors, least_constants
@@ -45,13 +46,14 @@ class Resources:
     """Whether a step of that many seconds, which cannot be interrupted, may begin."""
     briefing: Briefing = field(default_factory=Briefing)
 
-    def preconditioner(self, F: MeteredCoefficients, columns: int, dtype: np.dtype) -> Preconditioner | None:
+    def preconditioner(
+        self, F: MeteredCoefficients, columns: int, dtype: np.dtype, given: TransposedLU | None = None
+    ) -> Preconditioner | None:
         """None if the eigenproblem is better solved densely."""
         if is_dense_problem(F.size, columns):
             return None
-        return Preconditioner(
-            F, columns, self.memory_limit - stage_memory(F.coefficients, columns, dtype), self.has_time_for
-        )
+        spare = self.memory_limit - stage_memory(F.coefficients, columns, dtype)
+        return Preconditioner(F, columns, spare, self.has_time_for, given=given)
 
 
 def is_out_of_steps(F: MeteredCoefficients, step: int) -> bool:
@@ -80,7 +82,8 @@ class ConstantStage:
         scaling, record = constant_scaling(self.question), self.record
         meters, converged = [MeteredCoefficients(scaling.K, side) for side in subspaces], True
         tol = max(tol, _ROUGH) if starts_a_descent(self.question) else tol
-        if start is not None and not any(subspaces.values()):
+        is_confined = any(subspaces.values())
+        if start is not None and not is_confined:
             for F in meters:  # a kernel does not say which side it is for
                 record.turn_to(F)
                 record.offer(_change_for(F, scaling, None, start))
@@ -97,10 +100,17 @@ class ConstantStage:
                 continue
             own = start if started and started.side == F.side and subspace is None else None
             searched = F if subspace is None else subspace.confined(F)
+            self._precondition(searched, scaling.columns, may_inherit=not is_confined)
             converged &= yield from self._least(searched, own, scaling.columns, tol, project)
             if F is not meters[-1]:
                 yield record.report()
         return converged
+
+    def _precondition(self, F: MeteredCoefficients, columns: int, may_inherit: bool) -> None:
+        given = self.preconditioner.for_other_side if self.preconditioner and may_inherit else None
+        self.preconditioner = None  # the new one needs the room
+        self.record.turn_to(F)
+        self.preconditioner = self.resources.preconditioner(F, columns, self.question.dtype, given)
 
     def _least(
         self,
@@ -110,9 +120,7 @@ class ConstantStage:
         tol: float,
         project: Callable[[Array], Candidate],
     ) -> Stage[bool]:
-        record, rng, self.preconditioner = self.record, self.resources.rng, None  # the new one needs the room
-        record.turn_to(F)
-        self.preconditioner = preconditioner = self.resources.preconditioner(F, columns, self.question.dtype)
+        record, rng, preconditioner = self.record, self.resources.rng, self.preconditioner
         if preconditioner is None:
             stack = F.multiply(np.eye(F.size)).reshape(-1, F.size)
             record.offer(project(dense_least_vectors(F, stack, columns)))

@@ -39,10 +39,27 @@ _SWAMPING = 1e10  # ‖B⁻¹r‖/‖r‖ past which the rounding in a solve hid
 _QR_PANEL = 32  # LAPACK's usual block size
 
 
+class TransposedLU:
+    """The factors of B, as those of −Bᵀ, which is the same coefficient on the other side."""
+
+    seconds = 0.0
+
+    def __init__(self, factors: "SparseLU | DenseLU | TransposedLU") -> None:
+        self._factors = factors
+        self.entry_count: float = factors.entry_count
+
+    def factorize(self) -> None:
+        """That has been done."""
+
+    def solve(self, block: Array, adjoint: bool = False) -> Array:
+        return -self._factors.solve(block.conj(), adjoint=not adjoint).conj()
+
+
 class Inverse(NamedTuple):
     solve: BlockMap
     is_exact: bool
     """Whether it is A⁻¹, to rounding and up to a factor."""
+    for_other_side: TransposedLU | None = None
 
 
 class Plan(NamedTuple):
@@ -53,13 +70,20 @@ class Plan(NamedTuple):
 
 
 def largest_coefficient_plan(
-    F: Sequence[Matrix], scale: float, columns: int, most_entries: float, is_mesh: bool
+    F: Sequence[Matrix],
+    scale: float,
+    columns: int,
+    most_entries: float,
+    given: TransposedLU | None,
+    is_mesh: bool,
 ) -> Plan:
     """`F` holds the coefficients that are not zero, and `scale` gives them the norm 1 or less."""
     B = scale * max(F, key=lambda matrix: frobenius_norm(matrix.data if sp.issparse(matrix) else matrix))
     size, dtype = B.shape[0], B.dtype
-    factors: SparseLU | DenseLU
-    if sp.issparse(B):
+    factors: SparseLU | DenseLU | TransposedLU
+    if given is not None:
+        factors = given
+    elif sp.issparse(B):
         B = B + _BETA * abs(B.data).max() * sp.eye_array(size, format="csr")
         is_strong = bool(np.all(abs(B.diagonal()) >= _STRONG_DIAGONAL * abs(B).max(axis=0).toarray()))
         factors = SparseLU(B, most_entries, on_diagonal=is_strong, is_mesh=is_mesh)
@@ -82,7 +106,7 @@ def largest_coefficient_plan(
         def solve(block: Array) -> Array:
             return factors.solve(factors.solve(block, adjoint=True) / damping) / damping
 
-        return Inverse(solve, is_exact)
+        return Inverse(solve, is_exact, TransposedLU(factors))
 
     return Plan(factors.entry_count, factors.seconds, carry_out)
 

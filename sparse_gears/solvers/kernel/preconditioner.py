@@ -15,7 +15,14 @@ import scipy.sparse as sp
 from ...runtime.types import Array
 from ..sparse_lu import ordering_seconds
 from .effort import MeteredCoefficients
-from .factorizations import Plan, augmented_plan, dense_qr_plan, largest_coefficient_plan, normal_plan
+from .factorizations import (
+    Plan,
+    TransposedLU,
+    augmented_plan,
+    dense_qr_plan,
+    largest_coefficient_plan,
+    normal_plan,
+)
 from .lobpcg import BlockMap, RitzPairs
 from .normal_matrix import SHIFT, SparseNormalMatrix, UnsuitableError, normal_diagonal
 
@@ -47,7 +54,7 @@ class Preconditioner:
     """For a block of that many `columns`. `name` says what is in use, and why.
 
     A factorization that takes at most `at_once` modelled seconds is used from the start. It cannot be
-    interrupted, so `has_time_for` is asked first.
+    interrupted, so `has_time_for` is asked first. Factors that are `given` come from the other side.
     """
 
     def __init__(
@@ -57,6 +64,7 @@ class Preconditioner:
         memory_limit: int,
         has_time_for: Callable[[float], bool],
         at_once: float = 0.0,
+        given: TransposedLU | None = None,
     ) -> None:
         self.F, self._memory_limit, self._has_time_for = F, memory_limit, has_time_for
         self.name, self.is_exact, self.is_factorized = "", False, False
@@ -66,9 +74,10 @@ class Preconditioner:
         self._diagonal = normal_diagonal(F) if F.coefficients.has_entries else None
         self._normal: SparseNormalMatrix | None = None
         self._most_entries = _FACTOR_SHARE * memory_limit / (F.coefficients.dtype.itemsize + 4)
-        self._ladder = self._rungs()
+        self.for_other_side: TransposedLU | None = None
+        self._ladder = self._rungs(given)
         self._next_plan: Plan | None = None
-        if not (at_once and self.strengthen(at_once)):
+        if not ((at_once or given) and self.strengthen(at_once)):
             self._use_first_choice()
 
     def __call__(self, block: Array) -> Array:
@@ -135,20 +144,20 @@ class Preconditioner:
         """Whether it inverts all of A, so that only a cluster or a blur can slow LOBPCG down."""
         return self.name.startswith(_NORMAL) and self._normal is not None and not self._normal.hub_count
 
-    def _rungs(self) -> list[_Rung]:
+    def _rungs(self, given: TransposedLU | None) -> list[_Rung]:
         if self._diagonal is None or (matrices := self.F.matrices()) is None:
             return []
         scale, columns, most = self.F.coefficients.scale, self._columns, self._most_entries
         F = [matrix for matrix in matrices if (matrix.data if sp.issparse(matrix) else matrix).any()]
         if not F:
             return []
-        largest = partial(largest_coefficient_plan, F, scale, columns, most)
+        largest = partial(largest_coefficient_plan, F, scale, columns, most, given)
         if not sp.issparse(F[0]):
             return [_Rung(_LARGEST, partial(largest, False)), _Rung(_QR, partial(dense_qr_plan, F, scale))]
         normal = self._normal = SparseNormalMatrix(matrices, scale, self._diagonal, self._memory_limit)
         counts = [matrix.nnz for matrix in F]
         return [
-            _Rung(_LARGEST, lambda: largest(normal.is_mesh), lambda: max(counts)),
+            _Rung(_LARGEST, lambda: largest(normal.is_mesh), lambda: 0 if given else max(counts)),
             _Rung(_NORMAL, partial(normal_plan, normal, 0, most), lambda: normal.entry_count),
             _Rung(_AUGMENTED, partial(augmented_plan, F, scale, most), lambda: 2 * sum(counts)),
         ]
@@ -183,6 +192,7 @@ class Preconditioner:
     def _climb(self, rung: _Rung, plan: Plan) -> None:
         self.F.work += plan.seconds
         earlier = self.name.partition(", after")[0]
+        self.for_other_side = None
         self._solve = np.copy  # the factors need its memory; if they fail, the first choice is soon rebuilt
         try:
             inverse = plan.carry_out()
@@ -193,6 +203,7 @@ class Preconditioner:
         name = rung.name + (f", after slow progress with: {earlier}" if earlier else "")
         self._use(inverse.solve, SOLVE_SECONDS * plan.entry_count, name, rung.name == _NORMAL)
         self.is_factorized, self.is_exact, self._factor_seconds = True, inverse.is_exact, plan.seconds
+        self.for_other_side = inverse.for_other_side
         self._drop_rung()
         if inverse.is_exact:
             self._ladder = []

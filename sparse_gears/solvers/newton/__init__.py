@@ -7,5 +7,6 @@ A run takes a start through three stages, in the variables of `problem.py`:
     finishing.py    S is made singular to rounding error, and checked at other points.
 
 All three ask `surface.py` for a `linearization.py` at the `nodes.py`, which takes the `singular_vectors.py`
-of S there. `search.py` decides which runs are made, and `factored.py` writes a skew answer as U∧V.
+of S there. `starts.py` decides which runs are made, `search.py` how far they go, and `factored.py` writes a
+skew answer as U∧V.
 """

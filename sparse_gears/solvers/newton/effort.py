@@ -1,6 +1,7 @@
 """Modelled time and memory of the Newton route. n = dm is the order of the companion matrix."""
 
 from contextlib import AbstractContextManager
+from functools import lru_cache
 
 import numpy as np
 
@@ -8,6 +9,9 @@ from ...arithmetic.lanes import LANES
 from ...runtime.threads import blas_threads, thread_count
 from ..cost import CALL_SECONDS, flop_seconds, streaming_seconds
 from .structures import Structure
+
+DEAR_RUN = 0.25
+"""Modelled seconds for a usual run, from which its last digits are no longer worth the wait."""
 
 _COMPLEX = np.dtype(complex)
 # Fitted to timings from 5 to 1,000 rows.
@@ -25,6 +29,7 @@ _HELD_COPIES = 16  # of the coefficients, besides the L-BFGS memory: X, D, S, gr
 _COMPANION_COPIES = 9  # n×n arrays: C, H, Q and the solutions for all nodes
 
 
+@lru_cache
 def prefers_hessenberg(size: int, degree: int, nodes: int, dtype: np.dtype) -> bool:
     return degree > 0 and _companion_seconds(_HESSENBERG, size * degree, dtype) < _lu_seconds(size, nodes)
 
@@ -34,6 +39,7 @@ def lapack_threads(order: int) -> AbstractContextManager[None]:
     return blas_threads(thread_count() if order >= _LEAST_THREADED_ORDER else 1)
 
 
+@lru_cache
 def linearization_seconds(size: int, degree: int, structure: Structure, dtype: np.dtype) -> float:
     nodes, constraints = _counts(size, degree, structure, dtype)
     vectors = _lu_seconds(size, nodes)

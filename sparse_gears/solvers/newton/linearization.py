@@ -13,7 +13,8 @@ There are more constraints than the set has codimensions. Cholesky's factorizati
 most independent ones, and the others only watch.
 """
 
-from functools import cache, partial
+from functools import partial
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -101,10 +102,11 @@ class Linearization:
         """JJᴴ over the complex numbers, or JJᵀ."""
         structure, w = self._problem.structure, self.nodes.vectors
         mirror = np.conj if conjugated else np.asarray
-        upper = cache(lambda a, b: times(w[a].T, mirror(w[b])))
+        wanted = combinations_with_replacement(range(len(w)), 2) if structure.mirror else [(0, 0), (1, 1)]
+        upper = {(a, b): times(w[a].T, mirror(w[b])) for a, b in wanted}
         of_powers = structure.power_products(self._powers, mirror(self._powers))
         gram = partial(
-            structure.gram, of_powers, lambda a, b: upper(a, b) if a <= b else mirror(upper(b, a)).T
+            structure.gram, of_powers, lambda a, b: upper[a, b] if a <= b else mirror(upper[b, a]).T
         )
         blocks = [[gram(left, right) for right in structure.pairs] for left in structure.pairs]
         return blocks[0][0] if len(blocks) == 1 else np.block(blocks)

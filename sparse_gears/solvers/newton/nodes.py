@@ -17,7 +17,9 @@ from .companion import companion, equilibration
 from .problem import Problem
 from .sphere import chordal_distances, points_from, turned_points, turned_polynomial, turning_angle
 
-_NOISE = 0.002  # of ‖D‖: parts multiple eigenvalues. More would move those of a cluster of small singular values
+_NOISE = (
+    0.002  # of ‖D‖: parts multiple eigenvalues. More would move those of a cluster of small singular values
+)
 _REGULARIZING_LENGTH = 30  # times ‖D‖; with a shorter term the eigenvalues stay those of S, off the set
 _GUARD_MARGIN = 8  # the guards reach this factor beyond the scales of λ that the problem shows
 _GUARDS_TO_A_FURTHER = 4  # so one of the five that watch a run, at each end

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, suppress
 from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 
@@ -132,7 +133,7 @@ class NewtonRoute(Route):
     def state(self) -> State | None:
         if (search := self._search) is None or not (search.best or search.current):
             return None
-        fields = {"tally": asdict(search.tally)}
+        fields: dict[str, Any] = {"tally": asdict(search.tally), "ends": search.ends}
         arrays: dict[str, Array] = {}
         for name, run in ("best", search.best), ("current", search.current):
             if run is not None:
@@ -155,6 +156,7 @@ class NewtonRoute(Route):
             runs.get("best"),
             runs.get("current"),
         )
+        search.ends = list(state.fields.get("ends", []))
         if search.best and not search.best.converged and not search.current:  # as after max_iter
             search.current = replace(search.best, history=list(search.best.history))
         search.monitor.continue_after([step for run in runs.values() for step in run.history])

@@ -1,4 +1,4 @@
-"""Which starts are tried, and how far each is followed.
+"""How far each start is followed.
 
 The singular polynomials fall into components, by how the degree is shared among the kernel vectors, and each
 has local minima of its own. For a skew S they mostly lie within a percent of each other, and for a general
@@ -11,7 +11,6 @@ import time
 from collections.abc import Generator, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +20,11 @@ from ..route import Pause
 from ..starts import Effort, Tally
 from ..windows import Window
 from .descent import Descent
+from .effort import DEAR_RUN
 from .finishing import finished, gap_elsewhere
 from .landing import Point, landed
 from .problem import Problem
+from .starts import effort_after, start_number
 from .surface import Surface
 
 _LANDING = 0.03  # of ‖D‖: the descent's own corrections do the rest
@@ -43,9 +44,9 @@ _PATIENCE, _LEAST_PATIENCE = 1.5, 20.0
 # A general run that leads by then is still finished, in half of the least patience, if other points ask for
 # no more than this share of ‖D‖. Beside an edge they ask for 10⁻⁴, and of a wandering run for 10⁻².
 _LAST_CHANCE, _ALL_BUT_SINGULAR = 10.0, 1e-3
-# Beside an edge a run creeps for hundreds of steps. If a usual one takes so many modelled seconds and S is
-# not skew, it is left where it trails, and ended where its last half has gained under this share of ‖D‖².
-_DEAR, _CREEP = 0.25, 3e-3
+# Beside an edge a run creeps for hundreds of steps. If runs are dear and S is not skew, it is left where it
+# trails, and ended where its last half has gained under this share of ‖D‖².
+_CREEP = 3e-3
 _CREEPING = 48  # linearizations, from which a run is longer than most that converge
 _CREPT = "the last half of the steps gained under 0.15%, and a tol would make Newton's method go on"
 _TREND, _TRENDS_TO_COME = Window(least=4, one_in=2), 3  # too much even if the excess falls like 1/√steps
@@ -53,36 +54,6 @@ _TREND, _TRENDS_TO_COME = Window(least=4, one_in=2), 3  # too much even if the e
 
 class _Abandoned(Exception):
     """Ends a run that has used up its patience, or cannot catch up."""
-
-
-class _StartKind(NamedTuple):
-    """Noise, of a length between these multiples of the best ‖D‖, on the input or on the best answer."""
-
-    shortest: float
-    longest: float
-    is_from_best: bool = False
-
-
-# In turn. The input itself, at other nodes each time, is the best start on random problems. On structured
-# ones each kind finds minima that the others miss.
-_START_KINDS = (
-    _StartKind(0, 0),
-    _StartKind(0.25, 1),
-    _StartKind(0.7, 2, True),
-    _StartKind(0, 0),
-    _StartKind(1, 8),
-)
-# With a mirror other than skew, the input itself leads to the same few minima, and seldom to the best.
-_MIRRORED_KINDS = (*3 * [_StartKind(0.5, 1.5)], _StartKind(0.7, 2, True))
-
-
-# A general S has the most minima, of which the best may draw only one start in ten. A real path cannot go
-# around what divides two minima.
-_GENERAL = Effort(seconds=0.9, starts=120, unconfirmed_seconds=10.0, unconfirmed_starts=6, repeats=2)
-# In the other structures each start takes several times as long, and they end up to 70% apart.
-_MIRRORED = Effort(seconds=4.0, starts=160, unconfirmed_seconds=10.0, unconfirmed_starts=30, repeats=2)
-_REAL_SKEW = Effort(seconds=0.15, starts=16, unconfirmed_seconds=1.2, unconfirmed_starts=16, repeats=2)
-_COMPLEX_SKEW = Effort(seconds=0.05, starts=12, unconfirmed_seconds=1.2, unconfirmed_starts=12, repeats=1)
 
 
 @dataclass
@@ -100,8 +71,8 @@ class Run:
 def _creeps(history: list[Step]) -> bool:
     """Whether the later half of the linearizations, among them those of rejected steps, gained little."""
     work = np.cumsum([step.inner_iterations for step in history])
-    halfway = history[int(np.searchsorted(work, work[-1] / 2, side="right")) - 1]
-    return work[-1] > _CREEPING and halfway.distance**2 < (1 + _CREEP) * history[-1].distance ** 2
+    halfway = history[max(int(np.searchsorted(work, work[-1] / 2, side="right")) - 1, 0)]
+    return work[-1] > _CREEPING and halfway.skew_distance < (1 + _CREEP) ** 0.5 * history[-1].skew_distance
 
 
 @dataclass
@@ -119,6 +90,8 @@ class Search:
     """Its S is singular to rounding error."""
     current: Run | None = None
     """The run under way. Once it has a history, its D is on the set as far as its last step could tell."""
+    ends: list[float] = field(default_factory=list)
+    """The misfit at which each run ended."""
     _descent: Descent | None = None
     _surface: Surface | None = None
     _began: float = 0.0
@@ -127,11 +100,7 @@ class Search:
     """Linearizations that the time limit must leave for what follows the next one."""
 
     def effort(self) -> Effort:
-        skew = _REAL_SKEW if self.problem.is_real else _COMPLEX_SKEW
-        structure = self.problem.structure
-        effort = skew if structure.is_skew else _MIRRORED if structure.mirror else _GENERAL
-        if not self.best:
-            effort = effort._replace(unconfirmed_starts=effort.starts)
+        effort = effort_after(self.problem, self.ends if self.best else None)
         if self._is_behind_rival() and (self.best or self.tally.seconds < _LEAST_PATIENCE):
             effort = effort._replace(least_starts=2)  # the second starts beside the rival
         return effort
@@ -156,6 +125,7 @@ class Search:
             except _Abandoned:
                 self._finish_if_leading(run, surface)
         self.tally.seconds += surface.seconds
+        self.ends += [run.misfit] if run.history else []
         self.current = self._descent = self._surface = None
 
     def finish_current(self, closing: Monitor) -> None:
@@ -205,7 +175,7 @@ class Search:
         """Return whether it was ended for creeping."""
         run.converged, run.stop_reason = False, "the budget ran out while Newton's method was still gaining"
         steps, misfits = descent.steps(tol), [descent.point.misfit]
-        structure, is_dear = self.problem.structure, surface.usual_seconds >= _DEAR
+        structure, is_dear = self.problem.structure, surface.usual_seconds >= DEAR_RUN
         may_creep = not structure.is_skew and (is_dear or structure.mirror)  # a mirror makes JJᴴ singular
         may_end_early = may_creep and is_dear and self.may_end_early
         while surface.steps < self.max_iter:
@@ -283,13 +253,7 @@ class Search:
         rng = self.tally.rng(number)
         if number == 2 and self.rival is not None and self._is_behind_rival():
             return self.rival + problem.random_change(rng, _NEAR_RIVAL * float(np.linalg.norm(self.rival)))
-        kinds = (
-            _MIRRORED_KINDS if problem.structure.mirror and not problem.structure.is_skew else _START_KINDS
-        )
-        kind = kinds[(number - 1) % len(kinds)]
-        length = kind.shortest * (kind.longest / kind.shortest) ** rng.random() if kind.shortest else 0.0
-        noise = problem.random_change(rng, length * self._reach)
-        return self.best.D + noise if self.best and kind.is_from_best else noise
+        return start_number(number, problem, self.best.D if self.best else None, self._reach, rng)
 
     @property
     def _reach(self) -> float:

@@ -7,6 +7,7 @@ of them, the left and the right one.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 from ...runtime.types import Array
@@ -34,7 +35,7 @@ class Structure:
     def vector_count(self) -> int:
         return max(self.nullity, 2)
 
-    @property
+    @cached_property
     def pairs(self) -> list[Pair]:
         """The (a, b) of the constraints at one node."""
         return list(combinations(range(self.vector_count), 2))

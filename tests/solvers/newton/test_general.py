@@ -276,9 +276,9 @@ def test_a_run_that_cannot_be_finished_is_rebalanced_for_its_own_answer(monkeypa
     posed = {"structure": "general", "weights": [1, 1e-4], "method": "newton"}
     expected, finish = solved_at_all_scales(P, **posed), finishing._finished_from
 
-    def only_if_level(surface, near):
+    def only_if_level(surface, near, shakes):
         first, last = np.linalg.norm(surface.problem.polynomial(near.D), axis=(1, 2))
-        return finish(surface, near) if 0.1 < first / last < 10 else None
+        return finish(surface, near, shakes) if 0.1 < first / last < 10 else None
 
     monkeypatch.setattr(finishing, "_finished_from", only_if_level)
     result = solved_at_all_scales(P, **posed)

@@ -112,5 +112,5 @@ def test_vanishing_at_the_nodes_alone_is_not_accepted(structure):
     )
     assert np.linalg.norm(at.newton_step()) < 1e-13
     assert gap_elsewhere(problem, D, rng) > 1e-3
-    mended = finished(surface, Point(D, at), is_precious=False)
+    mended = finished(surface, Point(D, at), is_precious=False, is_rough=False)
     assert np.linalg.svdvals(problem.polynomial(mended).sum(axis=0))[-1] < 1e-14
