@@ -29,6 +29,7 @@ from .surface import Surface
 
 _LANDING = 0.03  # of ‖D‖: the descent's own corrections do the rest
 _ROUGH_TOL = 1e-4  # leaves the misfit within a few thousandths of its limit
+_LONG_RUN, _LONG_TOL = 30.0, 1e-5  # from so many modelled seconds, this default saves a sixth of them
 _CONTENDER = 3e-3  # so a rough minimum that is further above the best cannot overtake it
 _CONFIRMING = 2e-6  # of the misfit: a converged run replaces one that is not, unless that shows in six digits
 _FAR_AHEAD = 0.05  # of the distance: a run that leads by this much gets longer to be finished
@@ -142,7 +143,8 @@ class Search:
             has_crept = yield from self._steps(run, surface, self._descent, max(self.tol, _ROUGH_TOL))
             if self._is_contender(self._descent.point):
                 if not has_crept:
-                    yield from self._steps(run, surface, self._descent, self.tol)
+                    is_long = self.may_end_early and surface.usual_seconds > _LONG_RUN
+                    yield from self._steps(run, surface, self._descent, _LONG_TOL if is_long else self.tol)
                 self._offer(run, surface, self._descent.point)
 
     def _finish_if_leading(self, run: Run, surface: Surface) -> None:
