@@ -14,6 +14,7 @@ import numpy as np
 
 from ...runtime.rounding import EPSILON
 from ...runtime.types import Array
+from .effort import DEAR_RUN
 from .landing import Point, landed
 from .linearization import Linearization
 from .nodes import guards_for, towards_poles
@@ -29,6 +30,7 @@ _NEGLIGIBLE = 1e-8  # of ‖D‖: a change that no digit of the distance would s
 _LAST_STEP = 1e-7  # of ‖D‖; where the set is smooth, the error after it is rounding
 _EDGE_STEP = 1e-5  # of ‖D‖; at an edge the steps do not shrink much further
 _EDGE_STEPS = 10  # each takes the residual down about fourfold, from 10⁻⁹ or so
+_PASSES = 3  # of the check, at an edge: at the first, S can be ten times less singular between the points
 _LAST_STEPS = 24  # after the longest shake: where constraints are dependent to rounding, it falls erratically
 
 
@@ -101,14 +103,15 @@ def _finished_from(surface: Surface, near: Point | None, shakes: tuple[float, ..
 
 def _polished(surface: Surface, point: Point, most_steps: int) -> Array | None:
     """A point at which S is still regular becomes a node."""
-    D, at, missed = point.D, point.linearization, None
+    D, at, missed, passed = point.D, point.linearization, None, []
     for taken in range(most_steps):
         at = surface.at_same_nodes(D, at) if missed is None else surface.at_more_nodes(D, at, missed)
         step = at.newton_step() if at.least_gap() else np.zeros_like(D)
         D = D + step
-        if taken > 1 or np.linalg.norm(step) <= _LAST_STEP * np.linalg.norm(D):
+        if (is_last := np.linalg.norm(step) <= _LAST_STEP * np.linalg.norm(D)) or taken > 1:
             surface.before_work()
             gap, missed = _worst_point(surface.problem, D, surface.rng)
-            if not gap:
-                return D
-    return None
+            passed += [] if gap else [D]
+            if not gap and (is_last or len(passed) == _PASSES or surface.usual_seconds >= DEAR_RUN):
+                break
+    return passed[-1] if passed else None

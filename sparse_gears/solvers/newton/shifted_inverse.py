@@ -70,7 +70,7 @@ class ShiftedInverse:
         small = np.moveaxis(small * self._shifts.ravel() ** self._degree, 2, 0)
         bracket = np.eye(width) - small[:, :, width:]
         bracket += EPSILON**2 * np.eye(width)  # it can cancel to an exact zero
-        mixing = np.moveaxis(np.linalg.solve(bracket, small[:, :, :width]), 0, 2)
+        mixing = np.moveaxis(np.linalg.solve(bracket, small[:, :, :width]), 0, 2).copy()
         x = y[:, :width].copy()
         for i in range(width):
             x += y[:, width + i, None] * mixing[i]
