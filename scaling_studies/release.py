@@ -18,36 +18,46 @@ RELEASE = "880f061"
 
 _CLONE = Path(__file__).parents[1]
 _SCRIPT = """
-import pickle, sys, warnings
+import pathlib, pickle, sys, time, warnings
 import sparse_gears as sg
 warnings.simplefilter("ignore", sg.ConvergenceWarning)
 with open(sys.argv[1], "rb") as file:
-    calls, warm_up = pickle.load(file)
-answers = []
+    calls, warm_up, is_cold = pickle.load(file)
+answers, status = [], pathlib.Path("/proc/self/status")
 if warm_up:
     getattr(sg, warm_up[0])(*warm_up[1], **warm_up[2])
 for name, arguments, keywords in calls:
-    if not warm_up:
+    if not (warm_up or is_cold):
         getattr(sg, name)(*arguments, **{**keywords, "max_iter": 12, "n_starts": 1})
-    answers.append(getattr(sg, name)(*arguments, **keywords).to_dict())
+    began = time.perf_counter()
+    answer = getattr(sg, name)(*arguments, **keywords)
+    seconds = time.perf_counter() - began
+    steps = [(step.seconds, step.distance) for step in getattr(answer, "history", ())]
+    peak = int(status.read_text().split("VmHWM:")[1].split()[0]) / 976.5625 if status.exists() else 0.0
+    fields = {"distance": answer} if isinstance(answer, float) else answer.to_dict()
+    answers.append({"seconds": seconds, **fields, "steps": steps, "peak_mb": peak})
 with open(sys.argv[1], "wb") as file:
     pickle.dump(answers, file)
 """
 
 Call = tuple[str, tuple[Any, ...], dict[str, Any]]
-"""The name of a public function that returns a result, its arguments and its keywords."""
+"""The name of a public function that returns a result or a bound, its arguments and its keywords."""
 
 
 @dataclass(frozen=True)
 class Release:
     folder: Path
 
-    def solve(self, *calls: Call, warm_up: Call | None = None) -> list[dict[str, Any]]:
-        """`Result.to_dict()` for each call, made in a process of its own, after `warm_up` or a few steps."""
+    def solve(self, *calls: Call, warm_up: Call | None = None, cold: bool = False) -> list[dict[str, Any]]:
+        """`Result.to_dict()` for each call, made in one new process, after `warm_up` or a few steps.
+
+        With `cold` nothing goes before them, and Numba's cache is empty.
+        """
         with tempfile.TemporaryDirectory() as scratch:
             exchange = Path(scratch, "calls")
-            exchange.write_bytes(pickle.dumps((calls, warm_up)))
+            exchange.write_bytes(pickle.dumps((calls, warm_up, cold)))
             environment = os.environ | {"PYTHONPATH": str(self.folder)}
+            environment |= {"NUMBA_CACHE_DIR": scratch} if cold else {}
             subprocess.run(
                 [sys.executable, "-c", _SCRIPT, exchange], env=environment, cwd=scratch, check=True
             )

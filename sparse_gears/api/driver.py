@@ -32,6 +32,7 @@ _NOT_WORTH = (30, 0.05), (1, 0.02), (0.25, 0.002)
 # has to show that no answer is many times nearer.
 _SATURATED_GAP = 0.6
 _BOUND_SHARE = 0.1  # of a descent's cost, for the lower bound that may save it
+_BOUND_POINTS = 3  # on a mesh, a bound costs so many times what the constant kernel did
 _LEAST_BOUND_SECONDS = 0.05  # unless S is skew: any other search takes a second at any size
 # A run that trails goes on while so many times its recent gain would put it ahead by this share of the
 # misfit. That overestimates what is to come even if the excess falls only like 1/√steps.
@@ -125,7 +126,8 @@ class _Driver:
         standing, supervisor = self._standing, self._supervisor
         gap = gap or next((gap for least_seconds, gap in _NOT_WORTH if seconds > least_seconds), 0.0)
         goal, least = (1 - gap) ** 2 * misfit, _LEAST_BOUND_SECONDS * (standing.question.structure != "skew")
-        affordable = min(max(_BOUND_SHARE * seconds, self._seconds), SIDE_SHARE * supervisor.time_limit)
+        like_so_far = max(self._seconds, min(_BOUND_POINTS * self._seconds, seconds / 2))
+        affordable = min(max(_BOUND_SHARE * seconds, like_so_far), SIDE_SHARE * supervisor.time_limit)
         self._bound_seconds = max(affordable, least)
         standing.raise_floor(goal, self._bound_seconds, supervisor.monitor())
         return standing.estimate < (1 - GLOBAL_GAP) * goal
