@@ -190,8 +190,10 @@ class _Driver:
 
     def _weigh(self, stage: Stage, found: Outcome | None) -> None:
         standing, is_descent = self._standing, stage.role is Role.DESCENT
-        # A callback expects the step that it stopped at, and a named route its own answer.
-        is_expected = self._cut_off is Stop.CALLBACK or (self._plan.is_named and not self._cut_off)
+        # A callback expects the step that it stopped at, and a named route its own answer, unless it failed.
+        has_ended_well = found is not None and (found.converged or bool(self._options.max_iter))
+        is_own = self._plan.is_named and not self._cut_off and has_ended_well
+        is_expected = self._cut_off is Stop.CALLBACK or is_own
         insist = stage.role is Role.FACTORS or (is_expected and self._leader is Role.SCOUT)
         if found and standing.offer(found, insist):
             if stage.role is not Role.FACTORS:

@@ -24,7 +24,6 @@ from sparse_gears.solvers.newton import search as newton_search
 from sparse_gears.solvers.newton.problem import scaled_problem
 from sparse_gears.solvers.newton.route import NewtonRoute
 from sparse_gears.solvers.starts import Effort, Tally
-from sparse_gears.solvers.windows import Window
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparse_gears.ConvergenceWarning")
 
@@ -138,6 +137,12 @@ def test_a_distance_that_is_small_against_a_penalty_is_not_zero(penalty, method)
     assert result.method != "kernel" or result.distance_error < 1e-12
 
 
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_a_named_route_that_fails_does_not_replace_a_nearer_answer(seed):
+    P = [np.diag([1e30, *6 * [2.0]]) - np.eye(7, k=1) - np.eye(7, k=-1), np.eye(7)]
+    assert general(P, method="newton", rng=seed).distance <= 1.000001 * general(P, method="kernel").distance
+
+
 def hidden_kernel(size, degree):
     """Kronecker's blocks L and Lᵀ, mixed by banded matrices."""
     rng = np.random.default_rng(0)
@@ -208,7 +213,7 @@ def test_newtons_answer_is_singular_at_the_poles_too(seed):
 
 
 def test_an_s_that_verify_would_reject_is_not_kept(monkeypatch):
-    monkeypatch.setattr(finishing, "_polished", lambda _, point: 0.99 * point.D)
+    monkeypatch.setattr(finishing, "_polished", lambda _, point, steps: 0.99 * point.D)
     assert general(RANDOM, method="newton").method == "kernel"
 
 
@@ -321,7 +326,7 @@ def test_only_a_saturated_kernel_spares_a_dear_newton_run(monkeypatch):
 
 
 def test_a_creeping_run_ends_early_and_says_so_unless_tol_is_given(monkeypatch):
-    for name, value in {"_DEAR": 0, "_CREEPING_STEPS": 2, "_CREEP": 0.5, "_TREND": Window(1)}.items():
+    for name, value in {"DEAR_RUN": 0, "_CREEPING": 2, "_CREEP": 0.5}.items():
         monkeypatch.setattr(newton_search, name, value)
     P = np.random.default_rng(0).normal(size=(3, 10, 10))
     early, full = (general(P, method="newton", n_starts=1, tol=tol) for tol in (None, 1e-7))

@@ -110,7 +110,7 @@ def test_the_largest_coefficient_stands_for_all_only_if_it_outweighs_them():
     stiffness, mass = abs(diffusion(20)) + abs(diffusion(20)).T, sp.eye_array(400, format="csr")
 
     def inverse(*F):
-        return factorizations.largest_coefficient_plan(F, 0.01, 1, np.inf, True).carry_out()
+        return factorizations.largest_coefficient_plan(F, 0.01, 1, np.inf, None, True).carry_out()
 
     assert inverse(stiffness).is_exact
     assert not inverse(1e-3 * mass, stiffness).is_exact
