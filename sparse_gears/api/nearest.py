@@ -80,6 +80,7 @@ def nearest(
         Of S. The default is that of P.
     tol : float, optional
         A run has converged when it gains less than this share of the squared distance; by default 1e-7.
+        Without it long runs of Newton's method end sooner, and `stop_reason` says so.
     max_iter : int, optional
         Steps of each run, in this call; by default 50,000 for ALS and 1,000 for Newton's method.
     time_limit : float, optional
