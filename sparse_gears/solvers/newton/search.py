@@ -8,7 +8,7 @@ on to full accuracy, and is then made singular to rounding error.
 
 import math
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -63,6 +63,8 @@ class Run:
     history: list[Step] = field(default_factory=list)
     converged: bool = False
     stop_reason: str = ""
+    has_crept: bool = False
+    """Whether it was ended early for that, and so is some 0.1% from its minimum."""
 
     @property
     def misfit(self) -> float:
@@ -140,9 +142,9 @@ class Search:
         if point := landed(surface, run.D, _LANDING):
             self._descent, self._reserve = Descent(surface, point), _FINISHING + _ACCEPTING
             self._record(run, surface, point)
-            has_crept = yield from self._steps(run, surface, self._descent, max(self.tol, _ROUGH_TOL))
+            yield from self._steps(run, surface, self._descent, max(self.tol, _ROUGH_TOL))
             if self._is_contender(self._descent.point):
-                if not has_crept:
+                if not run.has_crept:
                     is_long = self.may_end_early and surface.usual_seconds > _LONG_RUN
                     yield from self._steps(run, surface, self._descent, _LONG_TOL if is_long else self.tol)
                 self._offer(run, surface, self._descent.point)
@@ -171,10 +173,7 @@ class Search:
             gap_elsewhere(surface.problem, point.D, surface.rng) <= _ALL_BUT_SINGULAR * point.misfit**0.5
         )
 
-    def _steps(
-        self, run: Run, surface: Surface, descent: Descent, tol: float
-    ) -> Generator[Pause, None, bool]:
-        """Return whether it was ended for creeping."""
+    def _steps(self, run: Run, surface: Surface, descent: Descent, tol: float) -> Iterator[Pause]:
         run.converged, run.stop_reason = False, "the budget ran out while Newton's method was still gaining"
         steps, misfits = descent.steps(tol), [descent.point.misfit]
         structure, is_dear = self.problem.structure, surface.usual_seconds >= DEAR_RUN
@@ -184,18 +183,17 @@ class Search:
             before = surface.seconds
             if (point := next(steps, None)) is None:
                 run.converged, run.stop_reason = descent.converged, descent.stop_reason
-                return False
+                return
             self._record(run, surface, point)
             misfits.append(point.misfit)
             gain = _TREND.gain(misfits)
             if may_creep and point.misfit - _TRENDS_TO_COME * gain > self._to_beat:
                 raise _Abandoned
             if may_end_early and _creeps(run.history):
-                run.converged, run.stop_reason = True, _CREPT
-                return True
+                run.converged, run.stop_reason, run.has_crept = True, _CREPT, True
+                return
             yield Pause(surface.seconds - before, () if self.best else misfits)
         run.converged, run.stop_reason = False, f"reached max_iter = {self.max_iter}"
-        return False
 
     def _record(self, run: Run, surface: Surface, point: Point) -> None:
         work, number, run.D = surface.count_step(), len(run.history) + 1, point.D
@@ -227,7 +225,7 @@ class Search:
             self._patience = max(self._patience, surface.wasted_seconds + _SECONDS_FOR_LEAD * lead)
         if (
             point.misfit < (1 - self.tol) * to_beat
-            and (D := finished(surface, point, is_precious, run.stop_reason == _CREPT)) is not None
+            and (D := finished(surface, point, is_precious, run.has_crept)) is not None
         ):
             candidate = Run(D, run.history, run.converged, run.stop_reason)
             if candidate.misfit < to_beat:
