@@ -15,6 +15,7 @@ from .lanes import LANES, Lanes, conj, inverse_root, load, spread, squares, stor
 
 _PIVOT_FLOOR = 1e-20  # of the norm: far under rounding, since graded matrices have true pivots there
 _HUGE = 1e100  # a chain of tiny pivots would overflow the solution, of which only the direction counts
+_PANEL = 4  # columns; a tile of two rows then takes half of the vector registers
 
 _inlined = partial(jit_helper, forceinline=True)
 
@@ -27,9 +28,11 @@ def iterate_at_nodes(S: Array, powers: Array, vectors: Array, is_skew: bool, rou
     two, the u and v with uᵀS(φ)v = σ_min. S is complex, of shape `(d+1, m, m)`.
     """
     count, size = vectors.shape[:2]
-    lu, order = np.empty((size, size, LANES), np.complex128), np.empty((size, LANES), np.int64)
-    x = np.empty((count, size, LANES), np.complex128)
-    _factorize(S, powers, group, lu, order, x[0])
+    padded = size + -size % _PANEL
+    lu = np.empty((padded, padded + 1, LANES), np.complex128)  # an odd stride spreads a column over the cache
+    order, x = np.empty((size, LANES), np.int64), np.empty((count, size, LANES), np.complex128)
+    _evaluate(S, powers, group, lu, x[0])
+    _factorize(lu, order, x[0])
     for i in range(count):
         for row in range(size):
             store(x, (i, row), load(vectors, (i, row, group)))
@@ -48,58 +51,90 @@ def iterate_at_nodes(S: Array, powers: Array, vectors: Array, is_skew: bool, rou
 
 
 @jit_helper
-def _factorize(S: Array, powers: Array, group: int, lu: Array, order: Array, scratch: Array) -> None:
-    """Crout's LU of S(φ) with row pivoting. The diagonal gets the pivots' inverses, `order` the exchanges."""
-    size, total = len(lu), spread(0.0)
-    for row in range(size):
-        for column in range(size):
+def _evaluate(S: Array, powers: Array, group: int, lu: Array, squared_norm: Array) -> None:
+    """S(φ) into the corner of `lu`, and zeros around it."""
+    size, total = S.shape[1], spread(0.0)
+    for row in range(len(lu)):
+        for column in range(len(lu)):
             entry = spread(0.0)
-            for power in range(len(S)):
+            for power in range(len(S) if row < size and column < size else 0):
                 entry = entry + spread(S[power, row, column]) * load(powers, (power, group))
             store(lu, (row, column), entry)
             total = total + squares(entry)
-    store(scratch, (0,), total)
+    store(squared_norm, (0,), total)
 
-    for step in range(size):
-        for row in range(step, size):
-            store(lu, (row, step), _reduced(lu, row, step, step))
-        for lane in range(LANES):
-            largest, order[step, lane] = 0.0, step
-            for row in range(step, size):
-                length = abs(lu[row, step, lane].real) + abs(lu[row, step, lane].imag)
-                order[step, lane] = row if length > largest else order[step, lane]
-                largest = length if length > largest else largest
-            other = np.uint64(order[step, lane])  # unsigned: no test for counting from the end
-            for column in range(size):
-                lu[step, column, lane], lu[other, column, lane] = (
-                    lu[other, column, lane],
-                    lu[step, column, lane],
-                )
-            floor = _PIVOT_FLOOR * scratch[0, lane].real ** 0.5 + 1 / _HUGE
-            if largest < floor:
-                lu[step, step, lane] = floor
-        pivot = load(lu, (step, step))
-        root = inverse_root(squares(pivot), 0.0)
-        inverse = conj(pivot) * root * root
-        store(lu, (step, step), inverse)
-        for other_step in range(step + 1, size):
-            store(lu, (other_step, step), load(lu, (other_step, step)) * inverse)
-            store(lu, (step, other_step), _reduced(lu, step, other_step, step))
+
+@jit_helper
+def _factorize(lu: Array, order: Array, squared_norm: Array) -> None:
+    """Crout's LU in panels, with row pivoting. The diagonal gets the pivots' inverses."""
+    size = len(order)
+    for first in range(0, size, _PANEL):
+        end = min(first + _PANEL, size)
+        for row in range(first, size, 2):
+            _reduce_tile(lu, row, first, first)
+        for step in range(first, end):
+            for row in range(first, size):
+                _reduce(lu, row, step, first, min(row, step))
+            inverse = _inverse_pivot(lu, order, squared_norm, step)
+            for row in range(step + 1, size):
+                store(lu, (row, step), load(lu, (row, step)) * inverse)
+        for column in range(end, size, _PANEL):
+            for row in range(first, end, 2):
+                _reduce_tile(lu, row, column, first)
+        for row in range(first, end):
+            for column in range(end, size):
+                _reduce(lu, row, column, first, row)
 
 
 @_inlined
-def _reduced(lu: Array, row: int, column: int, steps: int) -> Lanes:
-    """That entry after so many steps of elimination."""
+def _reduce(lu: Array, row: int, column: int, first: int, end: int) -> None:
+    """Take that entry through those steps of the elimination."""
     entry = load(lu, (row, column))
-    for k in range(steps):
+    for k in range(first, end):
         entry = entry - load(lu, (row, k)) * load(lu, (k, column))
-    return entry
+    store(lu, (row, column), entry)
+
+
+@jit_helper
+def _reduce_tile(lu: Array, row: int, column: int, steps: int) -> None:
+    """The same for two rows of a panel, from step 0. They stay in registers, which triples the speed."""
+    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = spread(0.0)
+    for k in range(steps):
+        a, b = load(lu, (row, k)), load(lu, (row + 1, k))
+        u0, u1 = load(lu, (k, column)), load(lu, (k, column + 1))
+        u2, u3 = load(lu, (k, column + 2)), load(lu, (k, column + 3))
+        a0, a1, a2, a3 = a0 + a * u0, a1 + a * u1, a2 + a * u2, a3 + a * u3
+        b0, b1, b2, b3 = b0 + b * u0, b1 + b * u1, b2 + b * u2, b3 + b * u3
+    for at, total in enumerate((a0, a1, a2, a3, b0, b1, b2, b3)):
+        index = row + at // _PANEL, column + at % _PANEL
+        store(lu, index, load(lu, index) - total)
+
+
+@_inlined
+def _inverse_pivot(lu: Array, order: Array, squared_norm: Array, step: int) -> Lanes:
+    """Bring the largest entry of each lane to the diagonal, and invert it there. `order` gets its row."""
+    for lane in range(LANES):
+        largest, order[step, lane] = 0.0, step
+        for row in range(step, len(order)):
+            length = abs(lu[row, step, lane].real) + abs(lu[row, step, lane].imag)
+            order[step, lane] = row if length > largest else order[step, lane]
+            largest = length if length > largest else largest
+        other = np.uint64(order[step, lane])  # unsigned: no test for counting from the end
+        for column in range(len(order) if order[step, lane] != step else 0):
+            lu[step, column, lane], lu[other, column, lane] = lu[other, column, lane], lu[step, column, lane]
+        floor = _PIVOT_FLOOR * squared_norm[0, lane].real ** 0.5 + 1 / _HUGE
+        if largest < floor:
+            lu[step, step, lane] = floor
+    pivot = load(lu, (step, step))
+    root = inverse_root(squares(pivot), 0.0)
+    store(lu, (step, step), conj(pivot) * root * root)
+    return load(lu, (step, step))
 
 
 @jit_helper
 def _solve(lu: Array, order: Array, b: Array, x: Array) -> None:
     """x ← A⁻¹ conj(b), scaled to length 1. The two may be the same array."""
-    size = len(lu)
+    size = len(x)
     for row in range(size):
         store(x, (row,), conj(load(b, (row,))))
     for row in range(size):
@@ -120,7 +155,7 @@ def _solve(lu: Array, order: Array, b: Array, x: Array) -> None:
 @jit_helper
 def _solve_transposed(lu: Array, order: Array, b: Array, x: Array) -> None:
     """x ← A⁻ᵀ conj(b), scaled to length 1."""
-    size = len(lu)
+    size = len(x)
     for row in range(size):
         store(x, (row,), conj(load(b, (row,))))
     for row in range(size):

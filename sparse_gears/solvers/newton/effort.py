@@ -18,8 +18,7 @@ _COMPLEX = np.dtype(complex)
 _LINEARIZATION_CALLS = 4.5  # Python's share of a linearization and its step, in `CALL_SECONDS`
 _PRODUCTS = 14  # times (d + 1)m² for each constraint: G, and three applications each of J and Jᴴ
 _GRAM_PASSES = 4  # forming and scaling G waits on memory
-_LU_FLOPS = 1.0, 35  # times m³ and m² for each node, as if at the speed of a matrix product
-_CACHED_SIZE = 110  # past it eight matrices leave the second-level cache, and their LU takes twice as long
+_LU_FLOPS = 0.25, 25  # times m³ and m² for each node, as if at the speed of a matrix product
 # Calls, then seconds for each double of the companion matrix, then operations over n³:
 _HESSENBERG = 10, 1.3e-7, 10
 _EIGENVALUES = 6, 4e-7, 8
@@ -75,7 +74,7 @@ def _counts(size: int, degree: int, structure: Structure, dtype: np.dtype) -> tu
 
 
 def _lu_seconds(size: int, nodes: int) -> float:
-    flops = _LU_FLOPS[0] * size**3 * (1 + (size > _CACHED_SIZE)) + _LU_FLOPS[1] * size**2
+    flops = _LU_FLOPS[0] * size**3 + _LU_FLOPS[1] * size**2
     return -(-nodes // LANES) * LANES * flop_seconds(flops, _COMPLEX)
 
 
