@@ -80,6 +80,7 @@ def test_a_budget_ends_als_unless_there_is_a_time_limit(as_if_large, monkeypatch
 )
 def test_a_dear_descent_that_cannot_catch_up_is_dropped(dear, trends, is_dropped, monkeypatch):
     monkeypatch.setattr(driver, "_DEAR", dear)
+    monkeypatch.setattr("sparse_gears.solvers.newton.landing._PULL", 0)  # so that it lands behind the kernel
     monkeypatch.setattr(driver, "_TRENDS_TO_COME", trends)
     monkeypatch.setattr(standing, "best_bound", lambda *_, **__: MisfitBound(0, True, ""))
     P, steps = np.random.default_rng(0).normal(size=(3, 12, 12)), []
@@ -213,7 +214,7 @@ def test_newtons_answer_is_singular_at_the_poles_too(seed):
 
 
 def test_an_s_that_verify_would_reject_is_not_kept(monkeypatch):
-    monkeypatch.setattr(finishing, "_polished", lambda _, point, steps: 0.99 * point.D)
+    monkeypatch.setattr(finishing, "_polished", lambda _, D, at: 0.99 * D)
     assert general(RANDOM, method="newton").method == "kernel"
 
 
@@ -316,6 +317,8 @@ def test_one_matrix_is_not_thought_cheap_for_newtons_method():
 def test_only_a_saturated_kernel_spares_a_dear_newton_run(monkeypatch):
     monkeypatch.setattr(planning, "_DEAR_NEWTON", 0)
     monkeypatch.setattr("sparse_gears.solvers.kernel.climb._PATIENCE", 0.05)
+    assert "left out" not in general(mechanism(10), n_starts=1).stop_reason  # a short run is always made
+    monkeypatch.setattr(driver, "_SATURATED_SECONDS", 0)
     steps = []
     tied = general(mechanism(10))
     random = general(np.random.default_rng(0).normal(size=(2, 12, 12)), n_starts=1, callback=steps.append)

@@ -35,6 +35,7 @@ _PAYS = 1e-3  # of the misfit
 _PATIENCE = 1.0  # seconds for degrees that do not pay, or half the time of those that did
 _POLISH_SHARE = 1 / 3  # of the budget
 _FIRST_PASSES = 600  # for degree 1 on both sides: the whole budget, from a few 10⁵ sparse rows
+_USUAL_CLIMB = 15  # times that: small inputs stop paying long before the budget ends
 _STRIDE = 4  # the degree grows by itself over this, so that the work is a geometric series
 
 
@@ -169,7 +170,8 @@ class Climb:
         # With a fixed coefficient or a mirror, a constant kernel is often many times too far.
         if raising.prefers_constant or (is_too_dear and not (question.fixed_powers or question.mirror)):
             return f"{_CONSTANT}, and max_kernel_degree would try higher degrees"
-        return "" if self._resources.briefing.is_worth(best.misfit, raising.seconds) else _CONSTANT
+        seconds = min(raising.seconds, _USUAL_CLIMB * first_seconds)
+        return "" if self._resources.briefing.is_worth(best.misfit, seconds) else _CONSTANT
 
     def _raise_degree(self, first: int) -> Stage[str]:
         """Why the degree went no higher. Like the number of starts, that has no bearing on convergence."""

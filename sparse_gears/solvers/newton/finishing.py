@@ -3,35 +3,39 @@
 Vanishing at the nodes proves nothing if they are badly placed. So S is accepted only if it also has the
 wanted rank at points all over the sphere that had no part in moving it.
 
-The minima of structured inputs often lie on an *edge* of the set, where its branches meet. There the
-constraints are nearly dependent, and Newton's method stalls short of rounding error. A small random step
-leads back to where the set is smooth. At a minimum that costs only the square of its length.
+The minima of structured inputs often lie on an *edge* of the set, where its branches meet. There S all but
+keeps eigenvalues of P. Each is coupled to the kernel by two small numbers b and c, and its constraint reads
+bc = 0. Newton's steps then only halve, and the residual falls fourfold.
+
+They can also wander for ever. On the imaginary axis, where a lightly damped model has its eigenvalues, the
+even coefficients move the real parts of b and c, and the odd ones the imaginary parts. If one kind is much
+cheaper than the other, the steps keep to it, and seek a real root of x² + 1. So once they stop shrinking,
+the even and the odd coefficients take turns.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from ...runtime.rounding import EPSILON
 from ...runtime.types import Array
 from .effort import DEAR_RUN
-from .landing import Point, landed
+from .landing import CONTRACTION, Point, newton_point
 from .linearization import Linearization
 from .nodes import guards_for, towards_poles
 from .problem import Problem
 from .singular_vectors import forms, iterated, random_vectors, residuals
 from .surface import Surface
 
-_SHAKES = 1e-3, 3e-3, 1e-2, 3e-2  # of ‖D‖, to leave an edge; the last adds 0.05% to the distance
-_FURTHER_SHAKES = 10  # of the last length, for a precious point
 _CHECK_POINTS, _CHECK_MARGIN = 24, 300  # a few to each decade of |λ|, far past the guards
 _SINGULAR = 150  # times the rounding error in S(φ): 3·10⁻¹⁴ of the norm
 _NEGLIGIBLE = 1e-8  # of ‖D‖: a change that no digit of the distance would show
 _LAST_STEP = 1e-7  # of ‖D‖; where the set is smooth, the error after it is rounding
-_EDGE_STEP = 1e-5  # of ‖D‖; at an edge the steps do not shrink much further
-_EDGE_STEPS = 10  # each takes the residual down about fourfold, from 10⁻⁹ or so
+_MOST_STEPS = 40  # twice what the hardest edges that were met have taken
 _PASSES = 3  # of the check, at an edge: at the first, S can be ten times less singular between the points
-_LAST_STEPS = 24  # after the longest shake: where constraints are dependent to rounding, it falls erratically
+_OUT_OF_TURN = 0.05  # the freedom that is left to the other coefficients
+_SHAKE = 0.03  # of ‖D‖: a random change of this length adds 0.05% to the distance at a minimum
 
 
 def gap_elsewhere(problem: Problem, D: Array, rng: np.random.Generator) -> float:
@@ -63,55 +67,47 @@ def _worst_point(problem: Problem, D: Array, rng: np.random.Generator) -> tuple[
     return 0.0, points[:0]
 
 
-def finished(surface: Surface, point: Point, is_precious: bool, is_rough: bool) -> Array | None:
-    """A D beside the point for which S is singular, or None if none is found.
-
-    A point that `is_rough` is some 0.1% from its minimum, so it goes straight to the longest shake.
-    """
-    at, shakes = surface.at_same_nodes(point.D, point.linearization), _SHAKES[-1:] if is_rough else _SHAKES
-    near = _on_the_set(surface, point.D, at)
-    D = _finished_from(surface, near, shakes)
+def finished(surface: Surface, point: Point) -> Array | None:
+    """A D beside the point for which S is singular, or None if none is found."""
+    D = _polished(surface, point.D, surface.at_same_nodes(point.D, point.linearization))
     if D is None and (problem := surface.problem.rebalanced(point.D)):
         surface.problem = problem
-        D = _finished_from(surface, _on_the_set(surface, point.D), shakes)
-    for _ in range(_FURTHER_SHAKES * is_precious):
-        if D is None:
-            D = off_the_edge(surface, (near or point).D, _SHAKES[-1])
-    return D
+        D = _polished(surface, point.D, surface.at_new_nodes(point.D))
+    return off_the_edge(surface, point.D, _SHAKE) if D is None else D
 
 
 def off_the_edge(surface: Surface, D: Array, length: float) -> Array | None:
     """A D with a singular S, about that share of ‖D‖ away in a random direction."""
-    change = surface.problem.random_change(surface.rng, length * float(np.linalg.norm(D)))
-    moved = _on_the_set(surface, D + change)
-    return _polished(surface, moved, _LAST_STEPS if length >= _SHAKES[-1] else _EDGE_STEPS) if moved else None
+    D = D + surface.problem.random_change(surface.rng, length * float(np.linalg.norm(D)))
+    return _polished(surface, D, surface.at_new_nodes(D))
 
 
-def _on_the_set(surface: Surface, D: Array, at: Linearization | None = None) -> Point | None:
-    return landed(surface, D, _EDGE_STEP, at, stalled=10 * _EDGE_STEP)
-
-
-def _finished_from(surface: Surface, near: Point | None, shakes: tuple[float, ...]) -> Array | None:
-    if near is None:
-        return None
-    D = _polished(surface, near, _EDGE_STEPS)
-    for length in shakes:
-        if D is None:
-            D = off_the_edge(surface, near.D, length)
-    return D
-
-
-def _polished(surface: Surface, point: Point, most_steps: int) -> Array | None:
-    """A point at which S is still regular becomes a node."""
-    D, at, missed, passed = point.D, point.linearization, None, []
-    for taken in range(most_steps):
-        at = surface.at_same_nodes(D, at) if missed is None else surface.at_more_nodes(D, at, missed)
-        step = at.newton_step() if at.least_gap() else np.zeros_like(D)
-        D = D + step
-        if (is_last := np.linalg.norm(step) <= _LAST_STEP * np.linalg.norm(D)) or taken > 1:
+def _polished(surface: Surface, D: Array, at: Linearization) -> Array | None:
+    """Newton steps until S passes the check. A point at which it fails becomes a node."""
+    problem, previous, takes_turns, passed = surface.problem, math.inf, False, []
+    for taken in range(_MOST_STEPS):
+        point, missed = newton_point(D, at), None
+        offset = point.offset / (point.misfit**0.5 or 1)
+        takes_turns |= offset > CONTRACTION * previous
+        # A step out of turn is up to that much longer, and must cost less than a shake.
+        is_turn = takes_turns and _LAST_STEP < offset < _OUT_OF_TURN * _SHAKE
+        D, previous = D + _step_in_turn(problem, D, at, taken % 2) if is_turn else point.D, offset
+        if offset <= _LAST_STEP or taken > 1:
             surface.before_work()
-            gap, missed = _worst_point(surface.problem, D, surface.rng)
+            gap, missed = _worst_point(problem, D, surface.rng)
             passed += [] if gap else [D]
-            if not gap and (is_last or len(passed) == _PASSES or surface.usual_seconds >= DEAR_RUN):
+            if not gap and (
+                offset <= _LAST_STEP or len(passed) == _PASSES or surface.usual_seconds >= DEAR_RUN
+            ):
                 break
+        at = surface.at_same_nodes(D, at) if missed is None else surface.at_more_nodes(D, at, missed)
     return passed[-1] if passed else None
+
+
+def _step_in_turn(problem: Problem, D: Array, at: Linearization, parity: int) -> Array:
+    """Newton's step, mostly in the coefficients of that parity."""
+    shares = np.where(np.arange(len(D)) % 2 == parity, 1.0, _OUT_OF_TURN)
+    if mirror := problem.structure.mirror:
+        shares = np.maximum(shares, shares[:: mirror.step])
+    favoured = replace(problem, freedom=problem.freedom * shares)
+    return Linearization(favoured, problem.polynomial(D), at.nodes).newton_step() * shares[:, None, None]

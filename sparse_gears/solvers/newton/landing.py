@@ -1,4 +1,4 @@
-"""Newton steps onto the set of singular polynomials: from afar, and after a step along it."""
+"""Newton steps onto the set of singular polynomials."""
 
 import math
 from dataclasses import dataclass
@@ -10,24 +10,43 @@ from ...runtime.types import Array
 from .linearization import Linearization
 from .surface import Surface
 
-_CONTRACTION = 0.6  # Newton's method halves its step even at a double root; much less progress is trouble
+CONTRACTION = 0.6
+"""Newton's method halves its step even at a double root; much less progress is trouble."""
+
+# The share of D's part along the set that a landing step takes off. Curvatures of an analytic set come in
+# pairs ±κ, so by a minimum the Hessian 1 ± κ lies between 0 and 2, and this needs no line search.
+_PULL = 0.8
+_NEAR = 0.05  # of ‖D‖. After a step twice as long, the set has been seen to lie 0.6‖D‖ further
 _LONGEST_STEP = 0.7  # of ‖D‖. From afar, full steps overshoot into distant minima
 _MOST_STEPS = 50  # five times what a landing from afar takes where the set is smooth
 _SLOW_STEPS = 4  # that do not contract, after which the nodes are blamed
 _BLIND = 1.5  # a step this much shorter than the gap at a watching node shows that the others do not see it
-_CORRECTIONS = 6  # after a step along the set; with more to do, a shorter step is cheaper
+
+
+def squared(E: Array) -> float:
+    return float(np.vdot(E, E).real)
 
 
 @dataclass
 class Point:
-    """A D that one last Newton step has put on the set, with the linearization from before that step."""
+    """A D that one last Newton step n has put on the set, with the linearization from before that step."""
 
     D: Array
     linearization: Linearization
+    offset: float
+    """‖n‖, or the gap at a watching node if that is more."""
+    is_blind: bool
+    """Whether that gap is more."""
+    misfit: float
+    doubt: float
+    """By about so much `misfit` may be too low: a quarter of 2|⟨D, n⟩| + 2‖n‖², as at a double root."""
 
-    @cached_property
-    def misfit(self) -> float:
-        return float(np.vdot(self.D, self.D).real)
+    @property
+    def is_near(self) -> bool:
+        return self.offset**2 <= _NEAR**2 * self.misfit
+
+    def is_surely_below(self, misfit: float) -> bool:
+        return self.is_near and self.misfit + self.doubt < misfit
 
     @cached_property
     def gradient(self) -> Array:
@@ -35,49 +54,32 @@ class Point:
         return self.linearization.tangent_part(self.D)
 
 
-def landed(
-    surface: Surface, D: Array, tolerance: float, at: Linearization | None = None, stalled: float = 0.0
-) -> Point | None:
-    """Newton steps from anywhere, until one is under `tolerance`·‖D‖. They start at new nodes, or `at`.
+def newton_point(D: Array, at: Linearization) -> Point:
+    """`at` is the linearization at D."""
+    if not (gap := at.least_gap() / _BLIND):  # a step would only answer rounding errors
+        return Point(D, at, 0.0, False, squared(D), 0.0)
+    step = at.newton_step()
+    D, length = D + step, squared(step) ** 0.5
+    offset = max(length, gap)
+    return Point(D, at, offset, gap > length, squared(D), (abs(np.vdot(D, step).real) + offset**2) / 2)
 
-    Beside an edge they stop shrinking far above rounding error. One under `stalled`·‖D‖ is then the last.
+
+def landed(surface: Surface, D: Array) -> Point | None:
+    """Newton steps from anywhere, until one is short.
+
+    Alone they drift to twice the distance of a minimum. With the pull they end nearer, and by a better one.
     """
-    at = at or surface.at_new_nodes(D)
-    previous, slow_steps = math.inf, 0
+    at, previous, slow_steps, pull = surface.at_new_nodes(D), math.inf, 0, _PULL
     for _ in range(_MOST_STEPS):
-        if not (gap := at.least_gap() / _BLIND):  # a step would only answer rounding errors
-            return Point(D, at)
-        step = at.newton_step()
-        length, distance = float(np.linalg.norm(step)), float(np.linalg.norm(D))
-        is_slow = length > _CONTRACTION * previous
-        if max(length, gap) <= max(tolerance, stalled * is_slow) * distance:
-            return Point(D + step, at)
-        slow_steps += is_slow
-        previous = length
-        D = D + step * min(1.0, _LONGEST_STEP * max(distance, surface.problem.reach) / length)
-        if gap <= length and slow_steps < _SLOW_STEPS:
+        point, distance = newton_point(D, at), squared(D) ** 0.5
+        if point.is_near:
+            return point
+        slow_steps += point.offset > CONTRACTION * previous
+        previous, step = point.offset, point.D - D - pull * point.gradient
+        D = D + step * min(1.0, _LONGEST_STEP * max(distance, surface.problem.reach) / squared(step) ** 0.5)
+        if not point.is_blind and slow_steps < _SLOW_STEPS:
             at = surface.at_same_nodes(D, at)
             if not surface.has_worn(at):
                 continue
-        at, slow_steps = surface.at_new_nodes(D), 0
-    return None
-
-
-def corrected(surface: Surface, point: Point, move: Array, tolerance: float, stalled: float) -> Point | None:
-    """The point after `move`, back on the set. None if it went too far. Both limits are shares of `move`."""
-    D, at = point.D + move, point.linearization
-    longest = np.linalg.norm(move)
-    enough, bearable = tolerance * longest, stalled * longest
-    for _ in range(_CORRECTIONS):
-        at = surface.at_same_nodes(D, at)
-        if not (gap := at.least_gap() / _BLIND):
-            return Point(D, at)
-        step = at.newton_step()
-        length = np.linalg.norm(step)
-        if length > longest or gap > max(length, enough):
-            return Point(D + step, at) if max(length, gap) <= bearable else None
-        D += step
-        if length <= enough:
-            return Point(D, at)
-        longest = _CONTRACTION * length
+        at, slow_steps, pull = surface.at_new_nodes(D), 0, pull / 2
     return None

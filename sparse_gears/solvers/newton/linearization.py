@@ -13,7 +13,7 @@ There are more constraints than the set has codimensions. Cholesky's factorizati
 most independent ones, and the others only watch.
 """
 
-from functools import partial
+from functools import partial, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -25,6 +25,7 @@ from .problem import Problem
 from .singular_vectors import NodeVectors, forms, residuals
 
 _DEPENDENT = 1e-14  # a pivot of G, whose diagonal is 1, that is mostly rounding error
+_LEAST_PRIORITY = 1e-4  # with less, rounding errors at the nodes would crowd out a guard that is needed
 
 
 class Linearization:
@@ -33,18 +34,19 @@ class Linearization:
         self._powers = nodes.powers * problem.freedom
         self._sigma = forms(problem, S, nodes.vectors, nodes.powers)
         self._sizes, self._rounding = residuals(problem, S, self._sigma, nodes.powers)
+        self._effects = np.sqrt(np.vecdot(self._powers, self._powers).real)
+        self._conjugates = nodes.vectors.conj()
 
-        G = self._gram()
-        scales = self._unit_scales(G)
-        G *= np.outer(scales, scales)
+        G, priorities = self._gram(), self._priorities()
+        scales = self._unit_scales(G) * priorities
+        G *= scales
+        G *= scales[:, None]
         factorize, self._solve = get_lapack_funcs(("pstrf", "potrs"), (G,))
-        factor, order, rank, _ = factorize(
-            G, tol=_DEPENDENT
-        )  # its `info` only says that the rank is not full
+        factor, order, rank, _ = factorize(G, tol=_DEPENDENT)  # `info` only says that the rank is not full
         rank = max(1, min(rank, problem.codimension))
         self._chosen = order[:rank] - 1
         self._factor, self._scales = np.asfortranarray(factor[:rank, :rank]), scales[self._chosen]
-        self.least_pivot = float(factor[rank - 1, rank - 1].real) ** 2
+        self.least_pivot = float((self._factor.diagonal().real / priorities[self._chosen]).min()) ** 2
         """It falls as S moves away from the polynomial that the nodes were made for."""
 
     def newton_step(self) -> Array:
@@ -58,34 +60,45 @@ class Linearization:
     def least_gap(self) -> float:
         """The set is at least this far away: what it takes to lower the rank at the worst single node."""
         excess = np.maximum(self._sizes - self._rounding, 0)
-        return float((excess / np.linalg.norm(self._powers, axis=1)).max())
+        return float((excess / self._effects).max())
 
     def _least_change(self, values: Array) -> Array:
         """JᴴG⁻¹ values, for the chosen constraints."""
         problem, w, pairs = self._problem, self.nodes.vectors, self._problem.structure.pairs
+        conjugates, powers = self._conjugates, self._powers.conj().T[:, None, :]
         mu = np.zeros(values.shape, complex)
         chosen = values.ravel().view(problem.X.dtype)[self._chosen] * self._scales
         mu.ravel().view(problem.X.dtype)[self._chosen] = self._solve(self._factor, chosen)[0] * self._scales
 
         def along(b: int) -> Array:
-            partners = sum(w[a].conj() * mu[pairs.index((a, b))] for a in range(b))
-            left = np.multiply(partners, self._powers.conj().T[:, None, :], order="C").reshape(-1, len(mu.T))
+            partners = reduce(np.add, [conjugates[a] * mu[pairs.index((a, b))] for a in range(b)])
+            left = np.multiply(partners, powers, order="C").reshape(-1, len(mu.T))
             if problem.is_real:  # Re Σ x·conj(w) is a real inner product
                 return times(left.view(float), w[b].view(float).T)
-            return times(left, w[b].conj().T)
+            return times(left, conjugates[b].T)
 
-        change = sum(map(along, range(2, len(w))), along(1))
+        change = reduce(np.add, map(along, range(1, len(w))))
         return problem.structure.project(change.reshape(problem.X.shape))
 
     def _unit_scales(self, G: Array) -> Array:
         """What gives the rows of J length 1 before projection, so one that nearly vanishes stays small."""
-        problem, squares = self._problem, np.sum(abs(self._powers) ** 2, axis=1)
-        if not (
-            np.all(squares > 0) and np.isfinite(G.diagonal()).all() and np.any(self.nodes.vectors, 1).all()
-        ):
+        if not (self._effects.all() and np.isfinite(G.trace()) and self.nodes.vectors.any(axis=1).all()):
             raise np.linalg.LinAlgError("inverse iteration broke down")
-        squares = np.tile(squares, len(problem.structure.pairs)) / problem.structure.multiplicity
-        return np.repeat(squares**-0.5, 1 + problem.is_real)
+        return self._for_each_row(self._problem.structure.multiplicity**0.5 / self._effects)
+
+    def _priorities(self) -> Array:
+        """Where S is nearly even, so are the eigenvalues, and half of their constraints have tiny pivots.
+
+        Off the set, the guards would seem more independent than that, and would crowd those constraints out.
+        """
+        priorities = np.ones(len(self._effects))
+        priorities[: self.nodes.guards] = max(self._problem.oddness**2, _LEAST_PRIORITY)
+        return self._for_each_row(priorities)
+
+    def _for_each_row(self, of_nodes: Array) -> Array:
+        return np.concatenate(
+            [of_nodes.repeat(1 + self._problem.is_real)] * len(self._problem.structure.pairs)
+        )
 
     def _gram(self) -> Array:
         """For a real problem, the rows of a constraint's real and imaginary part follow each other."""
@@ -101,9 +114,9 @@ class Linearization:
     def _products(self, conjugated: bool) -> Array:
         """JJᴴ over the complex numbers, or JJᵀ."""
         structure, w = self._problem.structure, self.nodes.vectors
-        mirror = np.conj if conjugated else np.asarray
+        mirror, others = (np.conj, self._conjugates) if conjugated else (np.asarray, w)
         wanted = combinations_with_replacement(range(len(w)), 2) if structure.mirror else [(0, 0), (1, 1)]
-        upper = {(a, b): times(w[a].T, mirror(w[b])) for a, b in wanted}
+        upper = {(a, b): times(w[a].T, others[b]) for a, b in wanted}
         of_powers = structure.power_products(self._powers, mirror(self._powers))
         gram = partial(
             structure.gram, of_powers, lambda a, b: upper[a, b] if a <= b else mirror(upper[b, a]).T

@@ -17,9 +17,7 @@ from .companion import companion, equilibration
 from .problem import Problem
 from .sphere import chordal_distances, points_from, turned_points, turned_polynomial, turning_angle
 
-_NOISE = (
-    0.002  # of ‖D‖: parts multiple eigenvalues. More would move those of a cluster of small singular values
-)
+_NOISE = 0.002  # of ‖D‖: parts multiple eigenvalues. More would move those of tiny singular values
 _REGULARIZING_LENGTH = 30  # times ‖D‖; with a shorter term the eigenvalues stay those of S, off the set
 _GUARD_MARGIN = 8  # the guards reach this factor beyond the scales of λ that the problem shows
 _GUARDS_TO_A_FURTHER = 4  # so one of the five that watch a run, at each end
@@ -108,9 +106,15 @@ def _one_of_each_pair(values: Array) -> Array:
 
 
 def _without_forced_roots(problem: Problem, points: Array) -> Array:
-    """D has no effect there, so a constraint would be rounding error divided by rounding error."""
+    """D has no effect there, so a constraint would be rounding error divided by rounding error.
+
+    A guard beyond the outermost node takes their place. Without it a root of det S could slip past them all.
+    """
     for count, vanishing in zip(problem.forced_roots, (1, 0), strict=True):
         nearest_first = points[np.argsort(abs(points[:, vanishing]))]
         stands_for = 1 + (problem.is_real & nearest_first.imag.any(axis=1))
         points = nearest_first[np.cumsum(stands_for) > count]
+        if count and len(points):
+            guard = points[:1] * np.where(np.arange(2) == vanishing, 1j / _GUARD_MARGIN, 1)
+            points = np.vstack([points, points_from(*guard.T)])
     return points

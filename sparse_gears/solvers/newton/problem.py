@@ -74,13 +74,19 @@ class Problem:
         forced = sum(self.forced_roots) * len(self.structure.pairs)
         return self.structure.codimension(self.size, self.degree) - forced
 
+    @cached_property
+    def oddness(self) -> float:
+        """How far the odd coefficients count beside the even ones: up to 1, and little if damping is light."""
+        sizes = [(values[1::2].max(initial=0), values[::2].max()) for values in (self.norms, self.freedom)]
+        return max(odd / even if odd < even else 1.0 for odd, even in sizes) if self.degree > 1 else 1.0
+
     def magnitudes(self, S: Array) -> Array:
         """What the rounding error in each Sₖ is relative to: Xₖ, and the change that D may make in it.
 
         Under a light weight that could be far more than all of S, and would then excuse a regular S.
         """
-        scales = self.scales / self.scales.max()
-        whole = math.hypot(*np.maximum(self.norms, np.linalg.norm(S, axis=(1, 2))) / scales)
+        scales, entries = self.scales / self.scales.max(), S.reshape(len(S), -1)
+        whole = math.hypot(*np.maximum(self.norms, np.sqrt(np.vecdot(entries, entries).real)) / scales)
         return self.norms + np.minimum(self.reach * self.freedom, whole * scales)
 
     def polynomial(self, D: Array) -> Array:

@@ -75,8 +75,8 @@ class NewtonRoute(Route):
             gap = gap_elsewhere(problem, np.zeros_like(problem.X), rng)
         except np.linalg.LinAlgError:  # no run could start either, and the other routes may do better
             return
-        if not gap and briefing.is_regular:  # its parts differ too much in size for these variables
-            return
+        if briefing.is_regular and (not gap or (rival and rival.misfit.value <= question.negligible_misfit)):
+            return  # its parts differ so much in size that a regular S could pass for singular
         # One point asks for too little, the more so the larger m, and a constant kernel for too much.
         problem = replace(problem, reach=math.sqrt(gap * max(gap, rival_distance or _USUAL_RIVAL * gap)))
         rival_change = problem.change_to(rival.polynomial.toarray(np.inf)) if rival else None

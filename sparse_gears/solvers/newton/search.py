@@ -27,7 +27,6 @@ from .problem import Problem
 from .starts import effort_after, start_number
 from .surface import Surface
 
-_LANDING = 0.03  # of ‖D‖: the descent's own corrections do the rest
 _ROUGH_TOL = 1e-4  # leaves the misfit within a few thousandths of its limit
 _LONG_RUN, _LONG_TOL = 30.0, 1e-5  # from so many modelled seconds, this default saves a sixth of them
 _CONTENDER = 3e-3  # so a rough minimum that is further above the best cannot overtake it
@@ -48,7 +47,7 @@ _LAST_CHANCE, _ALL_BUT_SINGULAR = 10.0, 1e-3
 # Beside an edge a run creeps for hundreds of steps. If runs are dear and S is not skew, it is left where it
 # trails, and ended where its last half has gained under this share of ‖D‖².
 _CREEP = 3e-3
-_CREEPING = 48  # linearizations, from which a run is longer than most that converge
+_CREEPING = 32  # linearizations, from which a run is longer than most that converge
 _CREPT = "the last half of the steps gained under 0.15%, and a tol would make Newton's method go on"
 _TREND, _TRENDS_TO_COME = Window(least=4, one_in=2), 3  # too much even if the excess falls like 1/√steps
 
@@ -139,7 +138,7 @@ class Search:
                 self._offer(self.current, self._surface, self._descent.point)
 
     def _land_and_descend(self, run: Run, surface: Surface) -> Iterator[Pause]:
-        if point := landed(surface, run.D, _LANDING):
+        if point := landed(surface, run.D):
             self._descent, self._reserve = Descent(surface, point), _FINISHING + _ACCEPTING
             self._record(run, surface, point)
             yield from self._steps(run, surface, self._descent, max(self.tol, _ROUGH_TOL))
@@ -221,12 +220,9 @@ class Search:
         is_repeat = abs(point.misfit - to_beat) < _ROUGH_TOL * point.misfit
         if run.converged and self.best and not self.best.converged:
             to_beat *= 1 + _CONFIRMING
-        if is_precious := (lead := self._lead(point)) >= _FAR_AHEAD:
+        if (lead := self._lead(point)) >= _FAR_AHEAD:
             self._patience = max(self._patience, surface.wasted_seconds + _SECONDS_FOR_LEAD * lead)
-        if (
-            point.misfit < (1 - self.tol) * to_beat
-            and (D := finished(surface, point, is_precious, run.has_crept)) is not None
-        ):
+        if point.misfit < (1 - self.tol) * to_beat and (D := finished(surface, point)) is not None:
             candidate = Run(D, run.history, run.converged, run.stop_reason)
             if candidate.misfit < to_beat:
                 self.best, self.tally.repeats = candidate, self.tally.repeats if is_repeat else 0

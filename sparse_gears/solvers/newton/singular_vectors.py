@@ -33,6 +33,8 @@ class NodeVectors(NamedTuple):
     """A row φ for each node."""
     vectors: Array
     """Of shape `(vectors, m, nodes)`. At a real node of a real problem they are real."""
+    guards: int = 0
+    """So many of the first points are no eigenvalues."""
 
 
 def random_vectors(problem: Problem, points: Array, rng: np.random.Generator) -> NodeVectors:
@@ -66,7 +68,7 @@ def forms(problem: Problem, E: Array, vectors: Array, powers: Array) -> Array:
 
 def residuals(problem: Problem, S: Array, sigma: Array, powers: Array) -> tuple[Array, Array]:
     """How far each S(φ) is from the wanted rank, given its `forms`, and the rounding error in S(φ)."""
-    sizes = np.sqrt(problem.structure.multiplicity * np.sum(abs(sigma) ** 2, axis=0))
+    sizes = np.sqrt(problem.structure.multiplicity * (abs(sigma) ** 2).sum(axis=0))
     return sizes, EPSILON * (abs(powers) @ problem.magnitudes(S))
 
 

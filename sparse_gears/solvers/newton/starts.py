@@ -24,7 +24,7 @@ _START_KINDS = (
     _StartKind(0, 0),
     _StartKind(0.25, 1),
     _StartKind(0.7, 2, True),
-    _StartKind(0, 0),
+    _StartKind(0.7, 2),
     _StartKind(1, 8),
 )
 # With a mirror other than skew, the input itself leads to the same few minima, and seldom to the best.
@@ -33,15 +33,16 @@ _MIRRORED_KINDS = (*3 * [_StartKind(0.5, 1.5)], _StartKind(0.7, 2, True))
 
 # A general S has the most minima, of which the best may draw only one start in ten. A real path cannot go
 # around what divides two minima.
-_GENERAL = Effort(seconds=0.9, starts=120, unconfirmed_seconds=10.0, unconfirmed_starts=6, repeats=2)
+_GENERAL = Effort(seconds=0.9, starts=40, unconfirmed_seconds=5.0, unconfirmed_starts=6, repeats=2)
 # In the other structures each start takes several times as long, and they end up to 70% apart.
 _MIRRORED = Effort(seconds=4.0, starts=160, unconfirmed_seconds=10.0, unconfirmed_starts=30, repeats=2)
 _REAL_SKEW = Effort(seconds=0.15, starts=16, unconfirmed_seconds=1.2, unconfirmed_starts=16, repeats=2)
 _COMPLEX_SKEW = Effort(seconds=0.05, starts=12, unconfirmed_seconds=1.2, unconfirmed_starts=12, repeats=1)
 
-# Once few starts end anywhere new, few minima are left unseen. With these numbers 3 of 120 random quadratics
-# of 2 to 10 rows end above where 120 starts would, in under a third of the time.
-_STARTS_A_MINIMUM, _LEAST_STARTS = 4, 16
+_STARTS_FOR_ANY = 120  # while none has given an answer, as fixed coefficients can make most of them fail
+# Once few starts end anywhere new, few minima are left unseen. With these numbers about 3 in 100 random
+# quadratics of 2 to 10 rows end above where 120 starts would.
+_STARTS_A_MINIMUM, _LEAST_STARTS = 8, 16
 _DISTINCT = 1e-3  # of the misfit; rough descents to one minimum end nearer to each other
 # Once so many dear runs have ended within this share of the least misfit, more would gain some 0.1%.
 _ALIKE_RUNS, _ALIKE = 3, 0.025
@@ -52,7 +53,7 @@ def effort_after(problem: Problem, ends: list[float] | None) -> Effort:
     structure, skew = problem.structure, _REAL_SKEW if problem.is_real else _COMPLEX_SKEW
     effort = skew if structure.is_skew else _MIRRORED if structure.mirror else _GENERAL
     if ends is None:
-        return effort._replace(unconfirmed_starts=effort.starts)
+        return effort._replace(unconfirmed_starts=_STARTS_FOR_ANY)
     if structure.mirror or not ends:
         return effort
     misfits = np.sort(ends)

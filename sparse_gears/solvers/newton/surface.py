@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,12 +32,12 @@ class Surface:
     _new_pivot: float = 0.0
     _counted: int = 0
 
-    @property
+    @cached_property
     def usual_seconds(self) -> float:
         """Of a whole run."""
         return run_seconds(*self._shape)
 
-    @property
+    @cached_property
     def linearization_seconds(self) -> float:
         return linearization_seconds(*self._shape)
 
@@ -54,7 +55,8 @@ class Surface:
         self.seconds += node_seconds(problem.size, problem.degree, problem.X.dtype)
         guards = guards_for(problem, problem.polynomial(D), _GUARDS)
         points = np.vstack([guards, nodes_for(problem, D, self.rng)])
-        linearization = self._linearized(D, random_vectors(problem, points, self.rng), rounds=2)
+        nodes = random_vectors(problem, points, self.rng)._replace(guards=len(guards))
+        linearization = self._linearized(D, nodes, rounds=2)
         self._new_pivot = linearization.least_pivot
         return linearization
 
@@ -64,9 +66,8 @@ class Surface:
     def at_more_nodes(self, D: Array, earlier: Linearization, points: Array) -> Linearization:
         old, new = earlier.nodes, random_vectors(self.problem, points, self.rng)
         points, powers = np.vstack([old.points, new.points]), np.vstack([old.powers, new.powers])
-        return self._linearized(
-            D, NodeVectors(points, powers, np.dstack([old.vectors, new.vectors])), rounds=2
-        )
+        vectors = np.dstack([old.vectors, new.vectors])
+        return self._linearized(D, NodeVectors(points, powers, vectors, old.guards), rounds=2)
 
     def has_worn(self, linearization: Linearization) -> bool:
         return _WEAR * linearization.least_pivot < self._new_pivot

@@ -164,8 +164,8 @@ def test_very_light_damping_under_relative_weights_converges():
     for seed in 2, 4, 5, 6:
         P = np.random.default_rng(seed).normal(size=(3, 6, 6)) * np.reshape([1, 1e-5, 1], (3, 1, 1))
         results.append(solved(P, weights="relative", method="newton", n_starts=2, max_iter=400))
-    # The paths are chaotic, so no single one is relied on. With loose corrections none converges.
-    assert any(result.method == "newton" and result.converged for result in results)
+    # If the guards count as much as the other nodes, each takes all 400 steps.
+    assert sum(result.method == "newton" and result.converged for result in results) >= 3
 
 
 @pytest.mark.parametrize(
@@ -274,13 +274,13 @@ def test_a_small_and_light_end_coefficient_is_made_singular_too(order, seed):
 def test_a_run_that_cannot_be_finished_is_rebalanced_for_its_own_answer(monkeypatch):
     P = np.random.default_rng(0).normal(size=(2, 6, 6)) * np.array([1, 1e-5])[:, None, None]
     posed = {"structure": "general", "weights": [1, 1e-4], "method": "newton"}
-    expected, finish = solved_at_all_scales(P, **posed), finishing._finished_from
+    expected, finish = solved_at_all_scales(P, **posed), finishing._polished
 
-    def only_if_level(surface, near, shakes):
-        first, last = np.linalg.norm(surface.problem.polynomial(near.D), axis=(1, 2))
-        return finish(surface, near, shakes) if 0.1 < first / last < 10 else None
+    def only_if_level(surface, D, at):
+        first, last = np.linalg.norm(surface.problem.polynomial(D), axis=(1, 2))
+        return finish(surface, D, at) if 0.1 < first / last < 10 else None
 
-    monkeypatch.setattr(finishing, "_finished_from", only_if_level)
+    monkeypatch.setattr(finishing, "_polished", only_if_level)
     result = solved_at_all_scales(P, **posed)
     assert (result.method, result.distance) == ("newton", pytest.approx(expected.distance, rel=1e-3))
 

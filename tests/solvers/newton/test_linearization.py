@@ -9,7 +9,7 @@ from sparse_gears.api.posing import opened, pose
 from sparse_gears.solvers.newton import singular_vectors
 from sparse_gears.solvers.newton.factors import wedge_factors
 from sparse_gears.solvers.newton.finishing import finished, gap_elsewhere
-from sparse_gears.solvers.newton.landing import Point
+from sparse_gears.solvers.newton.landing import newton_point
 from sparse_gears.solvers.newton.linearization import Linearization
 from sparse_gears.solvers.newton.nodes import eigenvalues, nodes_for
 from sparse_gears.solvers.newton.problem import scaled_problem
@@ -112,5 +112,5 @@ def test_vanishing_at_the_nodes_alone_is_not_accepted(structure):
     )
     assert np.linalg.norm(at.newton_step()) < 1e-13
     assert gap_elsewhere(problem, D, rng) > 1e-3
-    mended = finished(surface, Point(D, at), is_precious=False, is_rough=False)
+    mended = finished(surface, newton_point(D, at))
     assert np.linalg.svdvals(problem.polynomial(mended).sum(axis=0))[-1] < 1e-14

@@ -10,11 +10,11 @@ from sparse_gears.solvers.starts import Tally
 def starts_made(size, ends):
     """By a search on a general quadratic whose runs end at these misfits, and take no time."""
     problem = Problem(np.zeros((3, size, size)), np.ones(3), np.ones(3), Structure(None), 1.0)
-    tallies = (Tally(0, count, seconds=count * (size > 50)) for count in range(1, len(ends) + 1))
+    tallies = (Tally(0, count, seconds=0.5 * count * (size > 50)) for count in range(1, len(ends) + 1))
     return next(t.starts for t in tallies if not t.affords_another(effort_after(problem, ends[: t.starts])))
 
 
-@pytest.mark.parametrize(("minima", "starts"), [(1, 16), (3, 16), (10, 40), (200, 120)])
+@pytest.mark.parametrize(("minima", "starts"), [(1, 16), (2, 16), (4, 32), (200, 40)])
 def test_the_more_minima_are_seen_the_more_starts_are_made(minima, starts):
     ends = [1 + 0.01 * (number % minima) + 1e-7 * number for number in range(200)]
     assert starts_made(6, ends) == starts
