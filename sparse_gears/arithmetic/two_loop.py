@@ -1,6 +1,7 @@
 """The two loops of L-BFGS. `solvers/lbfgs.py` states the formulas.
 
-The memory is a ring: of the `stored` pairs so far, number i went to slot i mod its length. `pairs[slot]`
+The memory is a ring: of the `stored` pairs so far, number i went to slot i mod its length, and those
+from `oldest` on are still there. `pairs[slot]`
 holds the step s and the change of gradient y as real vectors, and `weights[:, slot]` holds ρ = 1/(s·y) and α.
 Other arrays are real vectors of that length. The loops wait on memory, so each update of the vector also
 takes the inner product that the next update needs.
@@ -11,8 +12,6 @@ from functools import partial
 from ..runtime.types import Array
 from .jit import jit_helper, jit_reordered
 
-_LEAST_CURVATURE = 1e-100  # ρ must not overflow; problems are scaled to norm 1
-
 _helper = partial(jit_helper, reordered=True)
 
 
@@ -22,13 +21,6 @@ def _dot(left: Array, right: Array) -> float:
     for i in range(len(left)):
         total += left[i] * right[i]
     return total
-
-
-@_helper
-def _copy(source: Array, target: Array) -> None:
-    """Numba's own assignment of a slice is several times slower."""
-    for i in range(len(source)):
-        target[i] = source[i]
 
 
 @_helper
@@ -43,37 +35,25 @@ def _add_then_dot(vector: Array, weight: float, term: Array, other: Array) -> fl
 
 
 @jit_reordered
-def store_pair(pairs: Array, weights: Array, stored: int, s: Array, y: Array) -> float:
-    """Put the pair in the next slot and return s·y, if that is positive. If not, only return 0."""
-    slot, curvature = stored % len(pairs), _dot(s, y)
-    if not curvature > _LEAST_CURVATURE:
-        return 0.0
-    _copy(s, pairs[slot, 0])
-    _copy(y, pairs[slot, 1])
-    weights[0, slot] = 1 / curvature
-    return curvature
-
-
-@jit_reordered
-def first_loop(pairs: Array, weights: Array, stored: int, gradient: Array, q: Array) -> None:
+def first_loop(pairs: Array, weights: Array, oldest: int, stored: int, gradient: Array, q: Array) -> None:
     """q = −gradient; then from the newest pair to the oldest, α = ρ s·q and q ← q − αy."""
     rho, alpha = weights[0], weights[1]
     for i in range(len(q)):
         q[i] = -gradient[i]
-    length, oldest = len(pairs), max(stored - len(pairs), 0)
+    length = len(pairs)
     overlap = _dot(pairs[(stored - 1) % length, 0], q)
     for number in range(stored - 1, oldest - 1, -1):
-        slot, older = number % length, max(number - 1, oldest) % length
+        slot, older = number % length, (number - (number > oldest)) % length
         alpha[slot] = rho[slot] * overlap
         overlap = _add_then_dot(q, -alpha[slot], pairs[slot, 1], pairs[older, 0])
 
 
 @jit_reordered
-def second_loop(pairs: Array, weights: Array, stored: int, r: Array) -> None:
+def second_loop(pairs: Array, weights: Array, oldest: int, stored: int, r: Array) -> None:
     """From the oldest pair to the newest, r ← r + (α − ρ y·r)s."""
     rho, alpha = weights[0], weights[1]
-    length, oldest = len(pairs), max(stored - len(pairs), 0)
+    length = len(pairs)
     overlap = _dot(pairs[oldest % length, 1], r)
     for number in range(oldest, stored):
-        slot, newer = number % length, min(number + 1, stored - 1) % length
+        slot, newer = number % length, (number + (number + 1 < stored)) % length
         overlap = _add_then_dot(r, alpha[slot] - rho[slot] * overlap, pairs[slot, 0], pairs[newer, 1])

@@ -12,8 +12,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arithmetic.two_loop import first_loop, second_loop, store_pair
+from ..arithmetic.two_loop import first_loop, second_loop
 from ..runtime.types import Array
+
+_LEAST_CURVATURE = 1e-100  # ρ must not overflow; problems are scaled to norm 1
 
 
 class Memory:
@@ -41,10 +43,11 @@ class Memory:
         """
         if not self._stored:
             self._make_room(step.nbytes // 8)
-        curvature = store_pair(
-            self._pairs, self._weights, self._stored, self._reals(step), self._reals(change)
-        )
-        self._stored += curvature > 0
+        s, y, slot = self._reals(step), self._reals(change), self._stored % len(self._pairs)
+        if not (curvature := float(s @ y)) > _LEAST_CURVATURE:
+            return 0.0
+        self._pairs[slot, 0], self._pairs[slot, 1], self._weights[0, slot] = s, y, 1 / curvature
+        self._stored += 1
         return curvature
 
     def direction(self, gradient: Array, precondition: Callable[[Array], Array] | None = None) -> Array:
@@ -56,9 +59,10 @@ class Memory:
         if not self._stored:
             return precondition(-gradient) if precondition else -gradient
         q = np.empty(gradient.shape, gradient.dtype)
-        first_loop(self._pairs, self._weights, self._stored, self._reals(gradient), self._reals(q))
+        ring = self._pairs, self._weights, self._stored - len(self), self._stored
+        first_loop(*ring, self._reals(gradient), self._reals(q))
         r = np.ascontiguousarray(precondition(q)) if precondition else self._usual_scale() * q
-        second_loop(self._pairs, self._weights, self._stored, self._reals(r))
+        second_loop(*ring, self._reals(r))
         return r
 
     def contents(self) -> tuple[Array, Array]:

@@ -70,13 +70,13 @@ def test_only_true_stops_a_solve():
 
 
 def test_an_interrupt_inside_a_step_still_reports_the_true_distance(monkeypatch):
-    step = quasi_newton.line_search
+    step = quasi_newton.QuasiNewton._line_search
 
     def interrupted(*state):
         step(*state)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(quasi_newton, "line_search", interrupted)
+    monkeypatch.setattr(quasi_newton.QuasiNewton, "_line_search", interrupted)
     with pytest.warns(sg.ConvergenceWarning):
         assert_honest(P, sg.nearest(P, 6))
 

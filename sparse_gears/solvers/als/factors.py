@@ -43,8 +43,11 @@ class Factor:
         """W(λ) @ mixing, for a matrix that only mixes columns of equal degree."""
         return Factor(combine([(self.block, self.layout.spread(mixing))]), self.degrees)
 
-    def padded(self) -> Array:
-        return self.layout.padded(self.block)
+    def padded(self, scale: float = 1.0) -> Array:
+        stack = self.layout.padded(self.block)
+        if scale == 1:
+            return stack
+        return np.multiply(stack, scale, out=None if np.may_share_memory(stack, self.block) else stack)
 
 
 @dataclass(frozen=True)
@@ -60,9 +63,7 @@ class Factors:
 
     def polynomial(self, norm: float = 1.0) -> WedgePolynomial:
         """U∧V times `norm`."""
-        U, V = self.U.padded(), self.V.padded()
-        if norm != 1:
-            U, V = U * norm**0.5, V * norm**0.5
+        U, V = (factor.padded(norm**0.5) for factor in (self.U, self.V))
         return WedgePolynomial(U, V, self.U.degrees[0] + self.V.degrees[0])
 
 

@@ -11,7 +11,7 @@ from numpy.linalg import LinAlgError
 from scipy.linalg import get_lapack_funcs
 from scipy.linalg.blas import dgemm, dsyrk, zgemm, zherk
 
-from ...arithmetic.quasi_newton import line_search, misfit_and_gradient
+from ...arithmetic.quasi_newton import misfit_and_gradient
 from ...operators.toeplitz import block_toeplitz
 from ...runtime.types import Array
 from ..lbfgs import Memory
@@ -23,6 +23,9 @@ MEMORY = 6  # pairs; more save few steps, and each step then waits longer on mem
 _CACHED_LENGTH = 10_000  # longer vectors leave the cache, so the memory keeps them in single precision
 _LEAST_GAIN, _MOST_GAIN = 0.25, 16.0  # a step far from the minimum says little about the scale
 _GAIN_DAMPING = 0.3  # the power of the best length by which γ is multiplied: about three steps' mean
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's constant
+_SHORTEST_CUT, _LONGEST_CUT = 0.1, 0.5  # a rejected length is multiplied by a factor between these
+_TRIES = 20  # after these the step is a millionth of the first or less: the direction is rounding error
 # TTᴴ is inverted anew after a third as many steps as were made, within these limits: it changes ever less.
 _LEAST_REFRESH, _MOST_REFRESH, _REFRESH_ONE_IN = 2, 60, 3
 # Shares of its diagonal that make TTᴴ definite, tried in turn. It is singular where columns are dependent.
@@ -69,10 +72,7 @@ class QuasiNewton:
             self._next_refresh = self._steps + interval
         here, there = self._here, self._spare
         direction = self._memory.direction(here[1], self._precondition)
-        misfit, best_length, evaluations = line_search(
-            self._K, self._count, self._hankel, here, self.misfit, direction, there
-        )
-        self._problem.passes += evaluations
+        misfit, best_length = self._line_search(direction)
         self._steps += 1
         if misfit < self.misfit:
             self._here, self._spare, self.misfit = there, here, misfit
@@ -96,6 +96,28 @@ class QuasiNewton:
         self._gain, self._steps, self._next_refresh = saved["gain"], saved["steps"], saved["next_refresh"]
         if self._next_refresh > self._steps:
             self._inverse = shaped_like(saved["inverse"], (rows, rows), self._problem.dtype)
+
+    def _line_search(self, direction: Array) -> tuple[float, float]:
+        """Backtrack from length 1 until f has fallen enough, and fill the spare arrays for the new point.
+
+        Returns the new f, which is the old one if the search failed, and the length that minimizes the
+        parabola with the slopes at both points.
+        """
+        here, there, misfit = self._here, self._spare, self.misfit
+        descent = -4 * float(np.vdot(here[1], direction).real)  # −df/dlength
+        length = 1.0
+        for _ in range(_TRIES if descent > 0 else 0):
+            np.add(here[0], direction if length == 1 else length * direction, out=there[0])
+            value = misfit_and_gradient(self._K, there[0], self._count, self._hankel, there[1])
+            self._problem.passes += 1
+            if value < misfit - _SUFFICIENT_DECREASE * length * descent:
+                np.subtract(there[:2], here[:2], out=there[2:])
+                rise = 4 * float(np.vdot(there[3], direction).real)  # of the slope
+                return value, length * descent / rise if rise else 0.0
+            excess = value - misfit + length * descent  # over the tangent, for the minimum of a parabola
+            cut = 0.5 * length * descent / excess if excess > 0 else 0.0  # the latter also for NaN
+            length *= min(max(cut, _SHORTEST_CUT), _LONGEST_CUT)
+        return misfit, 0.0
 
     def _precondition(self, gradient: Array) -> Array:
         return (zgemm if gradient.dtype.kind == "c" else dgemm)(self._gain, gradient.T, self._inverse.T).T

@@ -53,7 +53,7 @@ class Resources:
         if is_dense_problem(F.size, columns):
             return None
         spare = self.memory_limit - stage_memory(F.coefficients, columns, dtype)
-        return Preconditioner(F, columns, spare, self.has_time_for, given=given)
+        return Preconditioner(F, columns, spare, self.has_time_for, given=given, is_lasting=True)
 
 
 def is_out_of_steps(F: MeteredCoefficients, step: int) -> bool:

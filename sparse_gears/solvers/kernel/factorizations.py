@@ -31,6 +31,7 @@ from .normal_matrix import SparseNormalMatrix, UnsuitableError
 _ALPHA = 1e-12  # well above the rounding of ‖F‖ ≤ 1, which perturbs this block
 _BETA = 1e-15  # keeps a singular F from giving a zero pivot; αβ is a squared singular value at rounding
 _STRONG_DIAGONAL = 0.5  # of each column's largest entry; LU then does without row exchanges
+_BALANCED = 0.1  # of its norm, for the row sums of a Laplacian: they vanish but at the boundary
 _OUTWEIGHS = 4  # ‖FB⁻¹r‖/‖r‖ for a random r, up to which B stands for F; it is 1 at best
 # The factors count as exact if a solve has a small relative residual, or a backward error of rounding.
 _ACCURATE = 1e-3
@@ -69,6 +70,25 @@ class Plan(NamedTuple):
     """May raise UnsuitableError or LinAlgError."""
 
 
+def is_ruled_by_stiffness(F: Sequence[Matrix]) -> bool:
+    """Whether the largest of these sparse coefficients is like a Laplacian, and likely to outweigh the others.
+
+    A is then of fourth order, where multigrid needs hundreds of steps.
+    """
+    *others, B = sorted(F, key=_norm)
+    size, norm = B.shape[0], _norm(B)
+    is_alone = all(_norm(other) * size**0.5 <= norm for other in others)
+    return is_alone and frobenius_norm(B @ np.ones(size)) <= _BALANCED * norm and _has_strong_diagonal(B)
+
+
+def _norm(matrix: Matrix) -> float:
+    return frobenius_norm(matrix.data if sp.issparse(matrix) else matrix)
+
+
+def _has_strong_diagonal(B: Matrix) -> bool:
+    return bool(np.all(abs(B.diagonal()) >= _STRONG_DIAGONAL * abs(B).max(axis=0).toarray()))
+
+
 def largest_coefficient_plan(
     F: Sequence[Matrix],
     scale: float,
@@ -78,17 +98,16 @@ def largest_coefficient_plan(
     is_mesh: bool,
 ) -> Plan:
     """`F` holds the coefficients that are not zero, and `scale` gives them the norm 1 or less."""
-    B = scale * max(F, key=lambda matrix: frobenius_norm(matrix.data if sp.issparse(matrix) else matrix))
+    B = max(F, key=_norm)
     size, dtype = B.shape[0], B.dtype
     factors: SparseLU | DenseLU | TransposedLU
     if given is not None:
         factors = given
     elif sp.issparse(B):
-        B = B + _BETA * abs(B.data).max() * sp.eye_array(size, format="csr")
-        is_strong = bool(np.all(abs(B.diagonal()) >= _STRONG_DIAGONAL * abs(B).max(axis=0).toarray()))
-        factors = SparseLU(B, most_entries, on_diagonal=is_strong, is_mesh=is_mesh)
+        B = scale * (B + _BETA * abs(B.data).max() * sp.eye_array(size, format="csr"))
+        factors = SparseLU(B, most_entries, on_diagonal=_has_strong_diagonal(B), is_mesh=is_mesh)
     else:
-        factors = DenseLU(B)
+        factors = DenseLU(scale * B)
 
     def carry_out() -> Inverse:
         factors.factorize()

@@ -20,6 +20,7 @@ from .factorizations import (
     TransposedLU,
     augmented_plan,
     dense_qr_plan,
+    is_ruled_by_stiffness,
     largest_coefficient_plan,
     normal_plan,
 )
@@ -54,7 +55,8 @@ class Preconditioner:
     """For a block of that many `columns`. `name` says what is in use, and why.
 
     A factorization that takes at most `at_once` modelled seconds is used from the start. It cannot be
-    interrupted, so `has_time_for` is asked first. Factors that are `given` come from the other side.
+    interrupted, so `has_time_for` is asked first. Factors that are `given` come from the other side. One
+    that `is_lasting` must serve until convergence, so it skips multigrid where that is known to be slow.
     """
 
     def __init__(
@@ -65,6 +67,7 @@ class Preconditioner:
         has_time_for: Callable[[float], bool],
         at_once: float = 0.0,
         given: TransposedLU | None = None,
+        is_lasting: bool = False,
     ) -> None:
         self.F, self._memory_limit, self._has_time_for = F, memory_limit, has_time_for
         self.name, self.is_exact, self.is_factorized = "", False, False
@@ -75,8 +78,11 @@ class Preconditioner:
         self._normal: SparseNormalMatrix | None = None
         self._most_entries = _FACTOR_SHARE * memory_limit / (F.coefficients.dtype.itemsize + 4)
         self.for_other_side: TransposedLU | None = None
+        self._is_stiff = False
         self._ladder = self._rungs(given)
         self._next_plan: Plan | None = None
+        if is_lasting and self._is_stiff:
+            at_once = LONGEST_FOR_SPEED
         if not ((at_once or given) and self.strengthen(at_once)):
             self._use_first_choice()
 
@@ -155,7 +161,7 @@ class Preconditioner:
         if not sp.issparse(F[0]):
             return [_Rung(_LARGEST, partial(largest, False)), _Rung(_QR, partial(dense_qr_plan, F, scale))]
         normal = self._normal = SparseNormalMatrix(matrices, scale, self._diagonal, self._memory_limit)
-        counts = [matrix.nnz for matrix in F]
+        counts, self._is_stiff = [matrix.nnz for matrix in F], given is None and is_ruled_by_stiffness(F)
         return [
             _Rung(_LARGEST, lambda: largest(normal.is_mesh), lambda: 0 if given else max(counts)),
             _Rung(_NORMAL, partial(normal_plan, normal, 0, most), lambda: normal.entry_count),

@@ -76,7 +76,7 @@ class Problem:
 
     @cached_property
     def oddness(self) -> float:
-        """How far the odd coefficients count beside the even ones: up to 1, and little if damping is light."""
+        """How far the odd coefficients count beside the even ones: up to 1, and little for light damping."""
         sizes = [(values[1::2].max(initial=0), values[::2].max()) for values in (self.norms, self.freedom)]
         return max(odd / even if odd < even else 1.0 for odd, even in sizes) if self.degree > 1 else 1.0
 

@@ -7,6 +7,7 @@ An LU at each of the dm nodes costs O(dm⁴), and is the fastest for small m. Ot
 serves all nodes.
 """
 
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from .shifted_inverse import ShiftedInverse
 from .sphere import powers_at
 
 _LU_ROUNDS = 2  # for each round asked for: they cost little beside the LU
+_TINY = 8  # rows, up to which NumPy is nearly as fast as the compiled LU, and spares a first solve 3 s
 _LEAST_SHARED_WORK = 3e5  # groups of nodes × m³: about 0.6 ms, against 0.1 ms to hand work to a thread
 
 
@@ -46,6 +48,8 @@ def iterated(
     problem: Problem, S: Array, nodes: NodeVectors, rng: np.random.Generator, rounds: int = 1
 ) -> NodeVectors:
     """One round suffices after a step of S. Random vectors need two."""
+    if problem.size <= _TINY and not problem.structure.is_skew:
+        return nodes._replace(vectors=_by_inverses(S, nodes, rounds * _LU_ROUNDS))
     if not prefers_hessenberg(problem.size, problem.degree, len(nodes.points), problem.X.dtype):
         return nodes._replace(vectors=_by_lu(problem, S, nodes, rounds * _LU_ROUNDS))
     inverse, vectors = ShiftedInverse(problem, S, nodes.points, rng), nodes.vectors
@@ -70,6 +74,22 @@ def residuals(problem: Problem, S: Array, sigma: Array, powers: Array) -> tuple[
     """How far each S(φ) is from the wanted rank, given its `forms`, and the rounding error in S(φ)."""
     sizes = np.sqrt(problem.structure.multiplicity * (abs(sigma) ** 2).sum(axis=0))
     return sizes, EPSILON * (abs(powers) @ problem.magnitudes(S))
+
+
+def _by_inverses(S: Array, nodes: NodeVectors, rounds: int) -> Array:
+    matrices = (nodes.powers @ S.reshape(len(S), -1)).reshape(-1, *S.shape[1:])
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        inverses, v = np.linalg.inv(matrices), nodes.vectors[1].T[:, :, None]
+        inverses /= abs(inverses).max(axis=(1, 2), keepdims=True)
+        for _ in range(rounds):
+            u = inverses.mT @ v.conj()
+            v = inverses @ u.conj()
+        vectors = np.concatenate([u.T, v.T])
+        vectors /= np.sqrt(np.vecdot(vectors, vectors, axis=1).real)[:, None]
+        if np.isfinite(vectors).all():
+            return np.ascontiguousarray(vectors)
+    left, _, right = np.linalg.svd(matrices)  # one of them is exactly singular
+    return np.array([left[:, :, -1].T, right[:, -1].T]).conj()
 
 
 def _by_lu(problem: Problem, S: Array, nodes: NodeVectors, rounds: int) -> Array:

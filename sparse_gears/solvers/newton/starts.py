@@ -31,19 +31,15 @@ _START_KINDS = (
 _MIRRORED_KINDS = (*3 * [_StartKind(0.5, 1.5)], _StartKind(0.7, 2, True))
 
 
-# A general S has the most minima, of which the best may draw only one start in ten. A real path cannot go
-# around what divides two minima.
-_GENERAL = Effort(seconds=0.9, starts=40, unconfirmed_seconds=5.0, unconfirmed_starts=6, repeats=2)
+# A general S has the most minima, of which the best may draw only one start in ten. On random quadratics of
+# 2 to 10 rows, 120 starts gain at most 0.6% on these. A real path cannot go around what divides two minima.
+_GENERAL = Effort(seconds=0.9, starts=24, unconfirmed_seconds=5.0, unconfirmed_starts=6, repeats=2)
 # In the other structures each start takes several times as long, and they end up to 70% apart.
 _MIRRORED = Effort(seconds=4.0, starts=160, unconfirmed_seconds=10.0, unconfirmed_starts=30, repeats=2)
 _REAL_SKEW = Effort(seconds=0.15, starts=16, unconfirmed_seconds=1.2, unconfirmed_starts=16, repeats=2)
 _COMPLEX_SKEW = Effort(seconds=0.05, starts=12, unconfirmed_seconds=1.2, unconfirmed_starts=12, repeats=1)
 
 _STARTS_FOR_ANY = 120  # while none has given an answer, as fixed coefficients can make most of them fail
-# Once few starts end anywhere new, few minima are left unseen. With these numbers about 3 in 100 random
-# quadratics of 2 to 10 rows end above where 120 starts would.
-_STARTS_A_MINIMUM, _LEAST_STARTS = 8, 16
-_DISTINCT = 1e-3  # of the misfit; rough descents to one minimum end nearer to each other
 # Once so many dear runs have ended within this share of the least misfit, more would gain some 0.1%.
 _ALIKE_RUNS, _ALIKE = 3, 0.025
 
@@ -53,15 +49,13 @@ def effort_after(problem: Problem, ends: list[float] | None) -> Effort:
     structure, skew = problem.structure, _REAL_SKEW if problem.is_real else _COMPLEX_SKEW
     effort = skew if structure.is_skew else _MIRRORED if structure.mirror else _GENERAL
     if ends is None:
-        return effort._replace(unconfirmed_starts=_STARTS_FOR_ANY)
-    if structure.mirror or not ends:
+        starts = _STARTS_FOR_ANY if effort is _GENERAL else effort.starts
+        return effort._replace(starts=starts, unconfirmed_starts=starts)
+    if structure.mirror:
         return effort
-    misfits = np.sort(ends)
     is_dear = run_seconds(problem.size, problem.degree, structure, problem.X.dtype) >= DEAR_RUN
-    if is_dear and np.sum(misfits <= (1 + _ALIKE) * misfits[0]) >= _ALIKE_RUNS:
-        return effort._replace(repeats=0)
-    minima = 1 + int(np.sum(np.diff(misfits) > _DISTINCT * misfits[1:]))
-    return effort._replace(starts=min(effort.starts, max(_LEAST_STARTS, _STARTS_A_MINIMUM * minima)))
+    are_alike = sum(end <= (1 + _ALIKE) * min(ends) for end in ends) >= _ALIKE_RUNS
+    return effort._replace(repeats=0) if is_dear and are_alike else effort
 
 
 def start_number(

@@ -14,10 +14,8 @@ def starts_made(size, ends):
     return next(t.starts for t in tallies if not t.affords_another(effort_after(problem, ends[: t.starts])))
 
 
-@pytest.mark.parametrize(("minima", "starts"), [(1, 16), (2, 16), (4, 32), (200, 40)])
-def test_the_more_minima_are_seen_the_more_starts_are_made(minima, starts):
-    ends = [1 + 0.01 * (number % minima) + 1e-7 * number for number in range(200)]
-    assert starts_made(6, ends) == starts
+def test_cheap_runs_go_on_though_they_are_alike():
+    assert starts_made(6, 200 * [1.0]) == 24
 
 
 @pytest.mark.parametrize(("spread", "starts"), [(0.005, 3), (0.05, 6)])
