@@ -7,8 +7,8 @@ Vᵀ = [V₀ᵀ V₁ᵀ …]. With the residual Rₖ = Σᵢ₊ⱼ₌ₖ (UᵢV�
     gUᵢ = Σⱼ Rᵢ₊ⱼ conj(Vⱼ),    gVⱼ = Σᵢ Rᵢ₊ⱼᵀ conj(Uᵢ).
 
 Each is one product with the block-Hankel matrix H, whose block (i, j) is conj(Rᵢ₊ⱼ). The array `hankel` is
-room for H, and its shape tells the degrees. All products are SciPy's BLAS, which Numba calls. `min`, `max` and
-ufuncs are written out, since each would add some tenths of a second to a user's first solve.
+room for H, and its shape tells the degrees. All products are SciPy's BLAS, which Numba calls.
+`min` and `max` are written out, since each would add a tenth of a second to a first solve.
 """
 
 from functools import partial

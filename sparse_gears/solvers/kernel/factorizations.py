@@ -71,7 +71,7 @@ class Plan(NamedTuple):
 
 
 def is_ruled_by_stiffness(F: Sequence[Matrix]) -> bool:
-    """Whether the largest of these sparse coefficients is like a Laplacian, and likely to outweigh the others.
+    """Whether the largest of these sparse coefficients is like a Laplacian, and may outweigh the others.
 
     A is then of fourth order, where multigrid needs hundreds of steps.
     """

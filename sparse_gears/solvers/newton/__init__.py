@@ -2,7 +2,7 @@
 
 A run takes a start through three stages, in the variables of `problem.py`:
 
-    landing.py      Newton steps lead onto the set.
+    landing.py      Newton steps, pulled towards P, lead near the set.
     descent.py      L-BFGS moves along it, with a Newton step back after each move.
     finishing.py    S is made singular to rounding error, and checked at other points.
 

@@ -85,7 +85,7 @@ def _by_inverses(S: Array, nodes: NodeVectors, rounds: int) -> Array:
             u = inverses.mT @ v.conj()
             v = inverses @ u.conj()
         vectors = np.concatenate([u.T, v.T])
-        vectors /= np.sqrt(np.vecdot(vectors, vectors, axis=1).real)[:, None]
+        vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
         if np.isfinite(vectors).all():
             return np.ascontiguousarray(vectors)
     left, _, right = np.linalg.svd(matrices)  # one of them is exactly singular

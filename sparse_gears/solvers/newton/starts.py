@@ -32,7 +32,7 @@ _MIRRORED_KINDS = (*3 * [_StartKind(0.5, 1.5)], _StartKind(0.7, 2, True))
 
 
 # A general S has the most minima, of which the best may draw only one start in ten. On random quadratics of
-# 2 to 10 rows, 120 starts gain at most 0.6% on these. A real path cannot go around what divides two minima.
+# 2 to 10 rows, 120 starts gain up to 1% on these. A real path cannot go around what divides two minima.
 _GENERAL = Effort(seconds=0.9, starts=24, unconfirmed_seconds=5.0, unconfirmed_starts=6, repeats=2)
 # In the other structures each start takes several times as long, and they end up to 70% apart.
 _MIRRORED = Effort(seconds=4.0, starts=160, unconfirmed_seconds=10.0, unconfirmed_starts=30, repeats=2)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import eigsh
 from solvers.kernel.driving import iterates
 
+import sparse_gears as sg
 from sparse_gears.coefficients.csr import CsrCoefficients
 from sparse_gears.coefficients.intake import as_coefficients
 from sparse_gears.gallery import convection, hub_graph, random_skew
@@ -102,6 +103,19 @@ def test_falls_back_and_says_why(make, memory_limit, words):
 
     assert last.preconditioner.startswith(words)
     assert last.misfit == pytest.approx(least_misfit(P), rel=1e-6)
+
+
+@pytest.mark.parametrize(("mass", "is_factorized_at_once"), [(1e-4, True), (1, False)])
+def test_a_ruling_stiffness_matrix_is_factorized_without_trying_multigrid(mass, is_factorized_at_once):
+    line = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(60, 60))
+    P = [sp.csr_array(sp.kronsum(line, line)), mass * sp.eye_array(3600, format="csr")]
+
+    result = sg.distance_to_singularity(P, structure="general", max_kernel_degree=0)
+
+    assert (
+        "(preconditioner: LU factors of the largest coefficient)" in result.stop_reason
+    ) == is_factorized_at_once
+    assert result.distance == pytest.approx(np.hypot(4 - 4 * np.cos(np.pi / 61), mass), rel=1e-6)
 
 
 @pytest.mark.parametrize(

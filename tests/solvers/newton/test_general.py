@@ -240,6 +240,23 @@ def test_a_leading_run_that_is_out_of_patience_is_finished_if_it_is_on_the_set(
         assert whole.distance < result.distance < 1.1 * whole.distance
 
 
+def test_a_descent_stays_by_the_singular_polynomials_where_a_fixed_end_forces_a_root():
+    """Without a node near infinity, most of these runs dip 15 to 40% below any singular polynomial."""
+    sections, rng = 30, np.random.default_rng(0)
+    step, source = np.eye(sections) - np.eye(sections, k=1), np.eye(sections, 1)
+    R, L, C = 10 ** rng.uniform(-1, 1, (3, sections))
+    G = np.zeros((2 * sections + 1, 2 * sections + 1))
+    G[:sections, sections:] = np.hstack([step, source])
+    G += np.diag(np.r_[0 * R, R, 0]) - G.T
+    ladder, dips = [G, np.diag(np.r_[1e-12 * C, 1e-9 * L, 0])], 0
+    for seed in range(8):
+        steps = []
+        posed = {"fixed": 1, "method": "newton", "n_starts": 1, "rng": seed, "callback": steps.append}
+        result = sg.distance_to_singularity(ladder, structure="general", **posed)
+        dips += min(step.distance for step in steps) < 0.98 * result.distance
+    assert dips <= 2
+
+
 def solved_at_all_scales(P, **keywords):
     """For an S that may be far larger than P, or regular only where |λ| is very small or very large."""
     with warnings.catch_warnings(action="ignore", category=sg.ConvergenceWarning):

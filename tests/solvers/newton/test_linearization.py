@@ -8,10 +8,10 @@ from dense_truth import FIELDS, gaussian, low_rank, skew
 from sparse_gears.api.posing import opened, pose
 from sparse_gears.solvers.newton import singular_vectors
 from sparse_gears.solvers.newton.factors import wedge_factors
-from sparse_gears.solvers.newton.finishing import finished, gap_elsewhere
+from sparse_gears.solvers.newton.finishing import _step_in_turn, finished, gap_elsewhere
 from sparse_gears.solvers.newton.landing import newton_point
 from sparse_gears.solvers.newton.linearization import Linearization
-from sparse_gears.solvers.newton.nodes import eigenvalues, nodes_for
+from sparse_gears.solvers.newton.nodes import eigenvalues, guards_for, nodes_for
 from sparse_gears.solvers.newton.problem import scaled_problem
 from sparse_gears.solvers.newton.singular_vectors import forms, iterated, random_vectors
 from sparse_gears.solvers.newton.surface import Surface
@@ -33,14 +33,13 @@ def singular(rng, field, structure, nullity, m=8, degree=2):
     )
 
 
-@pytest.mark.parametrize("by_hessenberg", [False, True])
+@pytest.mark.parametrize("way", ["inverses", "lu", "hessenberg"])
 @pytest.mark.parametrize("field", FIELDS)
 @pytest.mark.parametrize(("structure", "nullity"), SETS)
 @pytest.mark.parametrize("case", ["regular", "singular", "no leading coefficient", "graded"])
-def test_both_ways_find_the_least_singular_vectors(
-    by_hessenberg, field, structure, nullity, case, monkeypatch
-):
-    monkeypatch.setattr(singular_vectors, "prefers_hessenberg", lambda *_: by_hessenberg)
+def test_each_way_finds_the_least_singular_vectors(way, field, structure, nullity, case, monkeypatch):
+    monkeypatch.setattr(singular_vectors, "prefers_hessenberg", lambda *_: way == "hessenberg")
+    monkeypatch.setattr(singular_vectors, "_TINY", 8 * (way == "inverses"))
     rng = np.random.default_rng(0)
     P = singular(rng, field, structure, nullity) if case == "singular" else gaussian(rng, field, 3, 8, 8)
     P[-1] *= case != "no leading coefficient"
@@ -53,6 +52,34 @@ def test_both_ways_find_the_least_singular_vectors(
         :, -nullity :: problem.structure.multiplicity
     ]
     np.testing.assert_allclose(found, np.linalg.norm(least, axis=1), rtol=1e-3, atol=1e-14)
+
+
+@pytest.mark.parametrize("size", [2, 8, 9, 10, 11, 12, 23])
+@pytest.mark.parametrize("zero_rows", [0, 1])
+def test_null_vectors_are_found_whatever_the_last_panel_holds(size, zero_rows):
+    rng = np.random.default_rng(size)
+    P = (
+        singular(rng, "complex", "general", 1, size)
+        if not zero_rows
+        else gaussian(rng, "real", 3, size, size)
+    )
+    P[:, :zero_rows] = 0  # an exact zero pivot
+    problem = problem_for(P, "general", 1)
+    nodes = iterated(problem, problem.X, random_vectors(problem, guards_for(problem, problem.X, 9), rng), rng)
+    for S, u, v in zip(np.tensordot(nodes.powers, problem.X, 1), *nodes.vectors.mT, strict=True):
+        assert np.linalg.norm([u, v], axis=1) == pytest.approx(1)
+        assert np.linalg.norm([u @ S, S @ v]) < 1e-14
+
+
+@pytest.mark.parametrize("parity", [0, 1])
+def test_a_step_in_turn_is_a_newton_step_in_those_coefficients(parity):
+    rng = np.random.default_rng(0)
+    problem = problem_for(singular(rng, "real", "general", 1, degree=3), "general", 1)
+    D = problem.random_change(rng, 1e-8)
+    step = _step_in_turn(problem, D, Surface(problem, rng, lambda: None).at_new_nodes(D), parity)
+    before, after = (np.linalg.svdvals(problem.polynomial(E).sum(axis=0))[-1] for E in (D, D + step))
+    assert after < 1e-3 * before
+    assert np.linalg.norm(step[1 - parity :: 2]) < 0.2 * np.linalg.norm(step[parity::2])
 
 
 @pytest.mark.parametrize("field", FIELDS)
