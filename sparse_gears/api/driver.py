@@ -117,7 +117,7 @@ class _Driver:
             return True
         is_saturated = standing.best.is_saturated and self._leader is Role.KERNEL
         if is_saturated and seconds > _SATURATED_SECONDS and not stage.route.gives_factors:
-            is_long = seconds > _NOT_WORTH[0][0]  # and then a bound in a tenth of that time is often weak
+            is_long = seconds > _DEAR  # and then a bound in a tenth of that time is often weak
             self._has_left_out = is_long or not self._is_worth(standing.misfit, seconds, _SATURATED_GAP)
             return not self._has_left_out
         return self._is_worth(standing.misfit, seconds)
