@@ -59,7 +59,7 @@ class Descent:
         """Take a Newton step if the doubt would hide what the next move gains. False if it leads away."""
         point = self.point
         if point.doubt > self._radius * squared(point.gradient) ** 0.5 / 2:
-            if not (settled := self._corrected(point.D)).is_near:
+            if not (settled := self._corrected(point.D)).is_near(self._surface):
                 return False
             self.point = settled
         return True
@@ -67,7 +67,8 @@ class Descent:
     def _land_again(self) -> bool:
         if (again := landed(self._surface, self.point.D)) is None:
             return False
-        self._radius = max(self._radius, squared(again.D - self.point.D) ** 0.5)
+        if (jump := squared(again.D - self.point.D) ** 0.5) > again.offset / CONTRACTION:
+            self._radius = max(self._radius, jump)  # it was cut for a place that has now been left
         self.point = again
         return True
 
@@ -86,15 +87,15 @@ class Descent:
         move, to_beat = min(length, self._radius), point.misfit + point.doubt
         trial, last = self._corrected(point.D + direction * (move / length if length else 0)), move
         is_straight = trial.offset < _STRAIGHT * move
-        while (
-            trial.misfit < to_beat
-            and not trial.is_surely_below(to_beat)
-            and trial.offset < CONTRACTION * last
-        ):
+
+        def is_surely_lower(trial: Point) -> bool:
+            return trial.misfit + trial.doubt < to_beat and trial.is_near(self._surface)
+
+        while trial.misfit < to_beat and not is_surely_lower(trial) and trial.offset < CONTRACTION * last:
             last, trial = trial.offset, self._corrected(trial.D, trial)
         if trial.offset < move:  # also a step that rose tells of the curvature
             self._memory.remember(trial.D - point.D, trial.gradient - point.gradient)
-        if not trial.is_surely_below(to_beat):
+        if not is_surely_lower(trial):
             self._radius = move / 2
             return False
         if length > move:

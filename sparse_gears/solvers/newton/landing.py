@@ -17,6 +17,7 @@ CONTRACTION = 0.6
 # pairs ±κ, so by a minimum the Hessian 1 ± κ lies between 0 and 2, and this needs no line search.
 _PULL = 0.8
 _NEAR = 0.05  # of ‖D‖. After a step twice as long, the set has been seen to lie 0.6‖D‖ further
+_VERY_NEAR = 1e-4  # for a wary run; beams need that, and their rounding errors allow no less
 _LONGEST_STEP = 0.7  # of ‖D‖. From afar, full steps overshoot into distant minima
 _MOST_STEPS = 50  # five times what a landing from afar takes where the set is smooth
 _SLOW_STEPS = 4  # that do not contract, after which the nodes are blamed
@@ -41,12 +42,8 @@ class Point:
     doubt: float
     """By about so much `misfit` may be too low: a quarter of 2|⟨D, n⟩| + 2‖n‖², as at a double root."""
 
-    @property
-    def is_near(self) -> bool:
-        return self.offset**2 <= _NEAR**2 * self.misfit
-
-    def is_surely_below(self, misfit: float) -> bool:
-        return self.is_near and self.misfit + self.doubt < misfit
+    def is_near(self, surface: Surface) -> bool:
+        return self.offset**2 <= (_VERY_NEAR if surface.is_wary else _NEAR) ** 2 * self.misfit
 
     @cached_property
     def gradient(self) -> Array:
@@ -69,14 +66,15 @@ def landed(surface: Surface, D: Array) -> Point | None:
 
     Alone they drift to twice the distance of a minimum. With the pull they end nearer, and by a better one.
     """
-    at, previous, slow_steps, pull = surface.at_new_nodes(D), math.inf, 0, _PULL
+    at, previous, slow_steps, pull = surface.at_new_nodes(D), math.inf, 0, _PULL * (not surface.is_wary)
     for _ in range(_MOST_STEPS):
         point, distance = newton_point(D, at), squared(D) ** 0.5
-        if point.is_near:
+        if point.is_near(surface):
             return point
         slow_steps += point.offset > CONTRACTION * previous
         previous, step = point.offset, point.D - D - pull * point.gradient
-        D = D + step * min(1.0, _LONGEST_STEP * max(distance, surface.problem.reach) / squared(step) ** 0.5)
+        longest = _LONGEST_STEP * max(distance, surface.problem.reach)
+        D = D + step * (longest / max(longest, squared(step) ** 0.5))
         if not point.is_blind and slow_steps < _SLOW_STEPS:
             at = surface.at_same_nodes(D, at)
             if not surface.has_worn(at):

@@ -96,6 +96,8 @@ class Search:
     """The misfit at which each run ended."""
     _descent: Descent | None = None
     _surface: Surface | None = None
+    _is_wary: bool = False
+    """From the first run that could not be finished."""
     _began: float = 0.0
     _patience: float = 0.0
     _reserve: int = 0
@@ -116,9 +118,8 @@ class Search:
         if (run := self.current) is None:
             return
         rng = self.tally.rng(self.tally.starts, len(run.history))
-        self._surface = surface = Surface(
-            replace(self.problem, reach=self._reach), rng, self._check_the_limits
-        )
+        problem = replace(self.problem, reach=self._reach)
+        self._surface = surface = Surface(problem, rng, self._check_the_limits, self._is_wary)
         self._descent, self._began, self._reserve = None, time.perf_counter(), 0
         self._patience = max(_LEAST_PATIENCE, _PATIENCE * surface.usual_seconds)
         with suppress(_Abandoned, np.linalg.LinAlgError):  # this start is lost, and others may follow
@@ -222,9 +223,10 @@ class Search:
             to_beat *= 1 + _CONFIRMING
         if (lead := self._lead(point)) >= _FAR_AHEAD:
             self._patience = max(self._patience, surface.wasted_seconds + _SECONDS_FOR_LEAD * lead)
-        if point.misfit < (1 - self.tol) * to_beat and (D := finished(surface, point)) is not None:
-            candidate = Run(D, run.history, run.converged, run.stop_reason)
-            if candidate.misfit < to_beat:
+        if point.misfit < (1 - self.tol) * to_beat:
+            if (D := finished(surface, point)) is None:
+                self._is_wary = True
+            elif (candidate := Run(D, run.history, run.converged, run.stop_reason)).misfit < to_beat:
                 self.best, self.tally.repeats = candidate, self.tally.repeats if is_repeat else 0
         self.tally.repeats += is_repeat
 

@@ -25,6 +25,8 @@ class Surface:
     rng: np.random.Generator
     before_work: Callable[[], None]
     """Called before each linearization, which cannot be interrupted. It may raise, to end the run."""
+    is_wary: bool = False
+    """Whether the run keeps very near the set. Light damping makes points off it look singular to 10⁻⁸."""
     linearizations: int = 0
     steps: int = 0
     seconds: float = 0.0

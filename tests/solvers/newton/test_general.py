@@ -240,6 +240,19 @@ def test_a_leading_run_that_is_out_of_patience_is_finished_if_it_is_on_the_set(
         assert whole.distance < result.distance < 1.1 * whole.distance
 
 
+def test_runs_are_wary_after_one_that_could_not_be_finished(monkeypatch):
+    finish, offsets = search.finished, []
+
+    def failing_at_first(surface, point):
+        offsets.append((surface.is_wary, point.offset / point.misfit**0.5))
+        return finish(surface, point) if len(offsets) > 1 else None
+
+    monkeypatch.setattr(search, "finished", failing_at_first)
+    P = np.random.default_rng(0).normal(size=(3, 6, 6))
+    assert solved(P, method="newton", n_starts=2, tol=1e-2).method == "newton"
+    assert [(is_wary, offset < 1e-4) for is_wary, offset in offsets] == [(False, False), (True, True)]
+
+
 def test_a_descent_stays_by_the_singular_polynomials_where_a_fixed_end_forces_a_root():
     """Without a node near infinity, most of these runs dip 15 to 40% below any singular polynomial."""
     sections, rng = 30, np.random.default_rng(0)
