@@ -31,6 +31,8 @@ _NOT_WORTH = (30, 0.05), (1, 0.02), (0.25, 0.002)
 # Where a kernel has stopped gaining at a low degree, a descent creeps towards it from above. The bound only
 # has to show that no answer is many times nearer. A short descent is still made: on a beam it gains a tenth.
 _SATURATED_SECONDS, _SATURATED_GAP = 4.0, 0.6
+# Of that kernel's distance. A bound under it shows tiny singular values at every λ, and Newton's steps fail.
+_FAINT_BOUND = 0.01
 _BOUND_SHARE = 0.1  # of a descent's cost, for the lower bound that may save it
 _BOUND_POINTS = 3  # on a mesh, a bound costs so many times what the constant kernel did
 _LEAST_BOUND_SECONDS = 0.05  # unless S is skew: any other search takes a second at any size
@@ -117,8 +119,9 @@ class _Driver:
             return True
         is_saturated = standing.best.is_saturated and self._leader is Role.KERNEL
         if is_saturated and seconds > _SATURATED_SECONDS and not stage.route.gives_factors:
-            is_long = seconds > _DEAR  # and then a bound in a tenth of that time is often weak
-            self._has_left_out = is_long or not self._is_worth(standing.misfit, seconds, _SATURATED_GAP)
+            is_long = seconds > _NOT_WORTH[0][0]  # and then a bound in a tenth of that time is often weak
+            may_gain = not is_long and self._is_worth(standing.misfit, seconds, _SATURATED_GAP)
+            self._has_left_out = not may_gain or standing.estimate < _FAINT_BOUND**2 * standing.misfit
             return not self._has_left_out
         return self._is_worth(standing.misfit, seconds)
 

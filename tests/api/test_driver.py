@@ -314,6 +314,19 @@ def test_one_matrix_is_not_thought_cheap_for_newtons_method():
     assert NewtonRoute(route.question, route.options).cost().seconds > 100
 
 
+@pytest.mark.parametrize(("share", "is_left_out"), [(0.001, True), (0.1, False), (0.5, True)])
+def test_a_saturated_kernel_spares_newtons_method_if_the_bound_is_near_or_faint(
+    share, is_left_out, monkeypatch
+):
+    P = mechanism(10)
+    misfit = (share * general(P, max_kernel_degree=2, method="kernel").distance) ** 2 / np.sum(dense(P) ** 2)
+    monkeypatch.setattr(planning, "_DEAR_NEWTON", 0)
+    monkeypatch.setattr(driver, "_SATURATED_SECONDS", 0)
+    monkeypatch.setattr("sparse_gears.solvers.kernel.climb._PATIENCE", 0.05)
+    monkeypatch.setattr(standing, "best_bound", lambda *_, **__: MisfitBound(misfit, True, ""))
+    assert ("left out" in general(P, n_starts=1).stop_reason) == is_left_out
+
+
 def test_only_a_saturated_kernel_spares_a_dear_newton_run(monkeypatch):
     monkeypatch.setattr(planning, "_DEAR_NEWTON", 0)
     monkeypatch.setattr("sparse_gears.solvers.kernel.climb._PATIENCE", 0.05)
