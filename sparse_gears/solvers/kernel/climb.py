@@ -35,7 +35,7 @@ _PAYS = 1e-3  # of the misfit
 _PATIENCE = 1.0  # seconds for degrees that do not pay, or half the time of those that did
 _POLISH_SHARE = 1 / 3  # of the budget
 _FIRST_PASSES = 600  # for degree 1 on both sides: the whole budget, from a few 10⁵ sparse rows
-_USUAL_CLIMB = 15  # times that: small inputs stop paying long before the budget ends
+_USUAL_CLIMB = 20  # times that: small inputs stop paying long before the budget ends
 _STRIDE = 4  # the degree grows by itself over this, so that the work is a geometric series
 
 
