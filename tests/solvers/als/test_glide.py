@@ -52,7 +52,7 @@ def test_a_misfit_that_cancellation_hides_is_still_reached(noise, spread):
     planted = U @ V.transpose(0, 2, 1) - V @ U.T
     change = noise * np.array(random_skew(40, 1, rng=3)) / spread
 
-    result = sg.nearest(planted + change, 12, n_starts=1)
+    result = sg.nearest(planted + change, 12)  # with graded columns, one start in five stalls
 
     assert true_distance(planted + change, result) <= np.linalg.norm(change) + 1e-13 * np.linalg.norm(planted)
 
