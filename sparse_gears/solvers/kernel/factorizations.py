@@ -6,6 +6,7 @@ Each is a `Plan` first, which knows its cost and has allocated little.
   good if B outweighs the others on every vector, as a stiffness matrix does a mass matrix.
 - A itself. Forming it squares the condition number, so singular values under about 10⁻⁷ of the largest
   are not told apart. If the lowest eigenvalues are a cluster, A − σI with σ just below them spreads it.
+  Where A is sparse but well filled, dense Cholesky factors come sooner than sparse ones.
 - The stack F = [F₀; …; F_d] without forming A: by QR if it is dense, and else by LU factors of
 
       ⎡ αI    F  ⎤ ⎡ y ⎤   ⎡  0 ⎤
@@ -15,6 +16,7 @@ Each is a `Plan` first, which knows its cost and has allocated little.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +25,7 @@ import scipy.sparse as sp
 
 from ...arithmetic.tall import frobenius_norm
 from ...runtime.types import Array, Matrix
-from ..cost import flop_seconds
+from ..cost import flop_seconds, streaming_seconds
 from ..sparse_lu import DenseLU, SparseLU
 from .lobpcg import BlockMap
 from .normal_matrix import SparseNormalMatrix, UnsuitableError
@@ -142,6 +144,19 @@ def normal_plan(normal: SparseNormalMatrix, shift: float, most_entries: float) -
     return Plan(factors.entry_count, factors.seconds, carry_out)
 
 
+def cholesky_plan(normal: Matrix, shifts: Array) -> Plan:
+    """Dense factors of a sparse normal matrix, with `shifts` added to its diagonal."""
+    size, dtype = normal.shape[0], normal.dtype
+
+    def carry_out() -> Inverse:
+        matrix = normal.toarray(order="F")
+        matrix[np.diag_indices(size)] += shifts
+        R = scipy.linalg.cho_factor(matrix, overwrite_a=True, check_finite=False)[0]
+        return Inverse(partial(_solve_by_factor, R), False)
+
+    return Plan(size**2 / 2, flop_seconds(size**3 / 3, dtype) + streaming_seconds(size**2, dtype), carry_out)
+
+
 def augmented_plan(F: Sequence[Matrix], scale: float, most_entries: float) -> Plan:
     stack = sp.vstack(F, format="csr") * scale
     stack = stack[np.diff(stack.indptr) > 0]
@@ -174,4 +189,12 @@ def dense_inverse(F: Sequence[Array], scale: float, shift: float) -> BlockMap:
     for matrix in F:
         rows = np.multiply(matrix, scale, order="F")
         R = update(0, min(_QR_PANEL, size), R, rows, overwrite_a=True, overwrite_b=True)[0]
-    return lambda block: scipy.linalg.cho_solve((R, False), block, check_finite=False)
+    return partial(_solve_by_factor, R)
+
+
+def _solve_by_factor(R: Array, block: Array) -> Array:
+    """(RᴴR)⁻¹ times the block. `cho_solve` packs R for matrix products, which is slow for a single column."""
+    if block.shape[1:] != (1,):
+        return scipy.linalg.cho_solve((R, False), block, check_finite=False)
+    solve = scipy.linalg.get_blas_funcs("trsv", [R, block])
+    return solve(R, solve(R, block[:, 0], trans=2))[:, None]

@@ -18,7 +18,7 @@ from ..cost import flop_seconds
 from ..sparse_lu import SparseLU, ordering_seconds
 from .constant import Resources
 from .effort import MeteredCoefficients
-from .factorizations import Inverse, Plan, augmented_plan, dense_inverse
+from .factorizations import Inverse, Plan, augmented_plan, cholesky_plan, dense_inverse
 from .fixed import Subspace
 from .least_change import LeastChange
 from .lobpcg import BlockMap
@@ -102,7 +102,11 @@ class ToeplitzInverses:
             norm = diagonal.sum() ** 0.5
             self.F.work += ordering_seconds(2 * W.nnz)
             return _scaled(augmented_plan([W], 1 / norm, self._most_entries), norm)
-        normal = W.conj().T @ W + sp.diags_array(SHIFT * diagonal + KERNEL_FLOOR)
+        normal, shifts = W.conj().T @ W, SHIFT * diagonal + KERNEL_FLOOR
+        dense = cholesky_plan(normal, shifts)
+        if dense.seconds < ordering_seconds(normal.nnz) and dense.entry_count <= self._most_entries:
+            return dense  # LAPACK is done before SuperLU would have its order
+        normal = normal + sp.diags_array(shifts)
         self.F.work += ordering_seconds(normal.nnz)
         factors = SparseLU(normal, self._most_entries, on_diagonal=True, is_mesh=False)
 

@@ -66,6 +66,18 @@ def test_the_stack_is_inverted_without_its_normal_matrix(field, storage):
     np.testing.assert_allclose(sum(0.02**2 * matrix.conj().T @ (matrix @ solution) for matrix in F), block)
 
 
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize("columns", [1, 3])
+def test_dense_factors_invert_a_shifted_sparse_normal_matrix(field, columns):
+    rng = np.random.default_rng(0)
+    F, block, shifts = scattered(rng, field), gaussian(rng, field, 150, columns), rng.random(150)
+    normal = F.conj().T @ F
+
+    solution = factorizations.cholesky_plan(normal, shifts).carry_out().solve(block)
+
+    np.testing.assert_allclose(solution, np.linalg.solve(normal.toarray() + np.diag(shifts), block))
+
+
 @pytest.mark.parametrize("first", [0, 700, 1595])
 def test_a_few_full_rows_leave_the_stack_s_inverse_exact(first):
     rng = np.random.default_rng(0)
