@@ -8,7 +8,7 @@ Vᵀ = [V₀ᵀ V₁ᵀ …]. With the residual Rₖ = Σᵢ₊ⱼ₌ₖ (UᵢV�
 
 Each is one product with the block-Hankel matrix H, whose block (i, j) is conj(Rᵢ₊ⱼ). The array `hankel` is
 room for H, and its shape tells the degrees. All products are SciPy's BLAS, which Numba calls.
-`min` and `max` are written out, since each would add a tenth of a second to a first solve.
+Python reshapes, and `min` and `max` are written out: each would add a tenth of a second to a first solve.
 """
 
 from functools import partial
@@ -16,42 +16,56 @@ from functools import partial
 import numpy as np
 
 from ..runtime.types import Array
+from .gemm import gemm
 from .jit import jit_helper, jit_reordered
 
 _TILE = 16  # columns at a time, so that the transposed reads stay in the cache
 
 
-@jit_reordered
 def misfit_and_gradient(K: Array, point: Array, count: int, hankel: Array, gradient: Array) -> float:
     """f at `point`. A quarter of its gradient is written to `gradient`."""
+    border = count * len(hankel) // K.shape[1]
+    UT, VT = point[:border].reshape(count, -1), point[border:].reshape(count, -1)
+    gUT, gVT = gradient[:border].reshape(count, -1), gradient[border:].reshape(count, -1)
+    misfit = _misfit_and_conjugate_gradient(K, UT, VT, hankel, gUT, gVT)
+    if gradient.dtype.kind == "c":
+        np.conjugate(gradient, out=gradient)
+    return misfit
+
+
+@jit_reordered
+def _misfit_and_conjugate_gradient(
+    K: Array, UT: Array, VT: Array, hankel: Array, gUT: Array, gVT: Array
+) -> float:
     size = K.shape[1]
     U_grades, V_grades = hankel.shape[0] // size, hankel.shape[1] // size
-    border, U_shape, V_shape = count * U_grades, (count, U_grades * size), (count, V_grades * size)
-    UT, VT = point[:border].reshape(U_shape), point[border:].reshape(V_shape)
-    np.dot(UT.T, VT, hankel)  # block (i, j) is UᵢVⱼᵀ
+    gemm(UT.T, VT, hankel)  # block (i, j) is UᵢVⱼᵀ
     misfit = 0.0
     for power in range(len(K)):
         # Sum the blocks with i + j = power in the first of them, form conj(R) there, and copy it back.
         first = power - V_grades + 1 if power >= V_grades else 0
-        last = power if power < U_grades else U_grades - 1
+        others = (power if power < U_grades else U_grades - 1) - first
         top, left = first * size, (power - first) * size
-        for i in range(first + 1, last + 1):
-            for row in range(size):
-                total, term = hankel[top + row, left:], hankel[i * size + row, (power - i) * size :]
-                for column in range(size):
-                    total[column] += term[column]
+        _pass_along(hankel, top, left, size, others, np.bool_(False))  # a literal would compile it twice
         misfit += _form_residual(K[power], hankel, top, left)
-        for i in range(first + 1, last + 1):
-            for row in range(size):
-                total, term = hankel[top + row, left:], hankel[i * size + row, (power - i) * size :]
-                for column in range(size):
-                    term[column] = total[column]
-    np.dot(VT, hankel.T, gradient[:border].reshape(U_shape))
-    np.dot(UT, hankel, gradient[border:].reshape(V_shape))
-    for row in range(len(gradient)):
-        for column in range(size):
-            gradient[row, column] = gradient[row, column].conjugate()
+        _pass_along(hankel, top, left, size, others, np.bool_(True))
+    gemm(VT, hankel.T, gUT)
+    gemm(UT, hankel, gVT)
     return misfit
+
+
+@jit_helper
+def _pass_along(hankel: Array, top: int, left: int, size: int, others: int, copies: np.bool_) -> None:
+    """Add to the block at (top, left) so many others on its antidiagonal, or copy it to them."""
+    for shift in range(size, (others + 1) * size, size):
+        for row in range(top, top + size):
+            for column in range(left, left + size):
+                own = np.uint64(row), np.uint64(column)  # unsigned: no wrap-around
+                other = np.uint64(row + shift), np.uint64(column - shift)
+                if copies:
+                    hankel[other] = hankel[own]
+                else:
+                    hankel[own] += hankel[other]
 
 
 @partial(jit_helper, reordered=True)

@@ -4,9 +4,8 @@
 transpose in C order, which is how the jitted loops read and write it.
 """
 
-import numpy as np
-
 from ..runtime.types import Array
+from .gemm import gemm
 from .jit import jit
 
 
@@ -16,7 +15,7 @@ def wedge_forward(toeplitz: Array, unknown: Array, out: Array) -> None:
     size = out.shape[1]
     for power in range(len(toeplitz)):
         product = out[power]
-        np.dot(toeplitz[power].T, unknown, product)
+        gemm(toeplitz[power].T, unknown, product)
         for row in range(size):
             for column in range(row + 1):
                 difference = product[row, column] - product[column, row]
@@ -32,7 +31,7 @@ def wedge_adjoint(toeplitz: Array, residual: Array, skew: Array, term: Array, ou
         for row in range(size):
             for column in range(size):
                 skew[row, column] = (residual[power, row, column] - residual[power, column, row]).conjugate()
-        np.dot(toeplitz[power], skew, term)
+        gemm(toeplitz[power], skew, term)
         for row in range(len(out)):
             for column in range(size):
                 out[row, column] += term[row, column].conjugate()
