@@ -104,9 +104,9 @@ def _part(name: str, cases: Callable[[], Iterable[Case]]) -> Callable[[Study], N
 def middle_ranks(study: Study) -> None:
     """Random dense input at rank m/2: the whole solve, and the time until it is near both answers."""
 
-    def row(size: int, degree: int, field: str, baseline: Release) -> Row:
+    def row(size: int, degree: int, field: str, seed: int, baseline: Release) -> Row:
         call, warm_up = (
-            ("nearest", (random_skew(rows, degree, field=field, rng=0), rows // 2), {"n_starts": 1})
+            ("nearest", (random_skew(rows, degree, field=field, rng=seed), rows // 2), {"n_starts": 1})
             for rows in (size, min(size, 240))
         )
         (new,), (old,) = _both(("", [call], warm_up), baseline)
@@ -116,6 +116,7 @@ def middle_ranks(study: Study) -> None:
             "m": size,
             "degree": degree,
             "field": field,
+            "seed": seed,
             "distance": new["distance"],
             "release_distance": old["distance"],
             "seconds_to_near": seconds,
@@ -124,7 +125,10 @@ def middle_ranks(study: Study) -> None:
             "release_seconds": old["seconds"],
         }
 
-    shapes = [(8, 1, "real")] if study.quick else [(1000, 1, "real"), (500, 1, "complex"), (300, 2, "real")]
+    # Quadratics end in different local minima, some with a slow tail, so one input would mislead.
+    quadratics = [(300, 2, "real", seed) for seed in range(4)]
+    pencils = [(1000, 1, "real", 0), (500, 1, "complex", 0)]
+    shapes = [(8, 1, "real", 0)] if study.quick else pencils + quadratics
     with release(study.quick, _BASELINE) as baseline:
         study.write("releases_middle_ranks", (row(*shape, baseline) for shape in shapes))
 

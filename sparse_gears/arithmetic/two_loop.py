@@ -1,10 +1,9 @@
 """The two loops of L-BFGS. `solvers/lbfgs.py` states the formulas.
 
 The memory is a ring: of the `stored` pairs so far, number i went to slot i mod its length, and those
-from `oldest` on are still there. `pairs[slot]`
-holds the step s and the change of gradient y as real vectors, and `weights[:, slot]` holds ρ = 1/(s·y) and α.
-Other arrays are real vectors of that length. The loops wait on memory, so each update of the vector also
-takes the inner product that the next update needs.
+from `oldest` on are still there. `pairs[slot]` holds the step s and the change of gradient y as real
+vectors, and `weights[:, slot]` holds ρ = 1/(s·y) and α. Other arrays are real vectors of that length. The
+loops wait on memory, so each update of the vector also takes the inner product that the next update needs.
 """
 
 from functools import partial

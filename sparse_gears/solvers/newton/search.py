@@ -22,7 +22,7 @@ from ..windows import Window
 from .descent import Descent
 from .effort import DEAR_RUN
 from .finishing import finished, gap_elsewhere
-from .landing import Point, landed
+from .landing import Point, landed, squared
 from .problem import Problem
 from .starts import effort_after, start_number
 from .surface import Surface
@@ -67,7 +67,7 @@ class Run:
 
     @property
     def misfit(self) -> float:
-        return float(np.vdot(self.D, self.D).real)
+        return squared(self.D)
 
 
 def _creeps(history: list[Step]) -> bool:
