@@ -37,7 +37,8 @@ _GENERAL = Effort(seconds=0.9, starts=24, unconfirmed_seconds=5.0, unconfirmed_s
 # In the other structures each start takes several times as long, and they end up to 70% apart.
 _MIRRORED = Effort(seconds=4.0, starts=160, unconfirmed_seconds=10.0, unconfirmed_starts=30, repeats=2)
 _REAL_SKEW = Effort(seconds=0.15, starts=16, unconfirmed_seconds=1.2, unconfirmed_starts=16, repeats=2)
-_COMPLEX_SKEW = Effort(seconds=0.05, starts=12, unconfirmed_seconds=1.2, unconfirmed_starts=12, repeats=1)
+# A confirmed complex skew minimum is nearly always the best; 0.05 s gained on none of 600 random inputs.
+_COMPLEX_SKEW = Effort(seconds=0.04, starts=12, unconfirmed_seconds=1.2, unconfirmed_starts=12, repeats=1)
 
 _STARTS_FOR_ANY = 120  # while none has given an answer, as fixed coefficients can make most of them fail
 # Once so many dear runs have ended within this share of the least misfit, more would gain some 0.1%.
