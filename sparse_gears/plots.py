@@ -156,7 +156,7 @@ def perturbation(result: "Result", *, ax: Any = None) -> Any:
     import numpy as np
 
     from .api.locating import block_shares, weighed
-    from .api.summary import percent
+    from .api.summary import entry_name, percent
 
     if not any(result.perturbation_norms or [result.skew_distance]):
         raise InputError("there is no change to draw: the input, or its skew part, has this rank already")
@@ -173,10 +173,7 @@ def perturbation(result: "Result", *, ax: Any = None) -> Any:
     title = f"where the change of {result.skew_distance:.3g} falls"
     for place in (result.leading_entries or [])[:1]:
         ax.plot(place["column"], place["row"], "o", ms=12, mfc="none", mec="C1", mew=2, clip_on=False)
-        row, column = (place.get(f"{axis}_label", place[axis]) for axis in ("row", "column"))
-        title += (
-            f"\nlargest entry: [{row}, {column}] of power {place['power']} ({percent(place['share'], 2)})"
-        )
+        title += f"\nlargest entry: {entry_name(place)} ({percent(place['share'], 2)})"
     ax.set(xlabel="column", ylabel="row", aspect="equal", ylim=(result.size - 0.5, -0.5))
     ax.locator_params(integer=True)
     ax.set_title(title, fontsize="medium", parse_math=False)  # a label may hold dollar signs

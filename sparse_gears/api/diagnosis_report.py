@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..runtime.errors import printable
-from .summary import FRAGILE
+from .summary import FRAGILE, entry_name
 
 _SHOWN = 8  # equations or variables, which fill a line
 _SHOWN_ENTRIES = 4
@@ -82,5 +82,4 @@ class Diagnosis:
 
 
 def _entry_in_words(entry: dict[str, Any]) -> str:
-    row, column = (entry.get(f"{axis}_label", entry[axis]) for axis in ("row", "column"))
-    return f"entry [{row}, {column}] of power {entry['power']}  ({entry['share']:.0%})"
+    return f"entry {entry_name(entry)}  ({entry['share']:.0%})"

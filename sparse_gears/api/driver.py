@@ -189,7 +189,7 @@ class _Driver:
         to_beat = self._standing.misfit
         if not misfits or misfits[-1] <= to_beat or (route.gives_factors and self._lacks_factors):
             return False
-        limit = misfits[-1] - _TRENDS_TO_COME * _TREND.gain(misfits)
+        limit = _TREND.extrapolated(misfits, _TRENDS_TO_COME)
         return limit > (1 - _WORTHWHILE_LEAD) * to_beat and route.cost().seconds > _DEAR
 
     def _weigh(self, stage: Stage, found: Outcome | None) -> None:

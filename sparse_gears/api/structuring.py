@@ -62,11 +62,7 @@ def split_evenly(P: list[Matrix], mirror: Mirror) -> tuple[list[Matrix], Array]:
 
 def split_by_freedom(P: Entries, freedom: Entries, mirror: Mirror, grades: int, size: int) -> Split:
     """Both lists are in the order of their places."""
-
-    def images(entries: Entries) -> Entries:
-        return entries.transposed()._replace(powers=np.arange(grades)[:: mirror.step][entries.powers])
-
-    lists = P, freedom, images(P)
+    lists = P, freedom, P.mirrored(mirror, grades)
     places = np.unique(np.concatenate([entries.places(size) for entries in lists]))
     powers, rows, columns = (
         index.astype(np.int32) for index in np.unravel_index(places, (grades, size, size))
@@ -74,7 +70,7 @@ def split_by_freedom(P: Entries, freedom: Entries, mirror: Mirror, grades: int, 
     union = Entries(powers, rows, columns, places)
     (p, W), (p_image, W_image) = (
         [_values_at(entries, at, size) for entries in (P, freedom)]
-        for at in (places, images(union).places(size))
+        for at in (places, union.mirrored(mirror, grades).places(size))
     )
     p_image = p_image * mirror.signs(grades)[union.powers]
     both = np.hypot(W, W_image)

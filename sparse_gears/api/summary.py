@@ -73,18 +73,20 @@ def summary(fields: dict[str, Any]) -> str:
     return "\n".join(f"{name:<15}{printable(text)}" for name, text in rows.items())
 
 
+def entry_name(place: dict[str, Any]) -> str:
+    """By its labels, if it has any."""
+    row, column = (place.get(f"{axis}_label", place[axis]) for axis in ("row", "column"))
+    return f"[{row}, {column}] of power {place['power']}"
+
+
 def _places(result: SimpleNamespace) -> dict[str, str]:
     def index(place: dict[str, Any]) -> str:
         return str(place.get("label", place["index"]))
 
-    def entry(place: dict[str, Any]) -> str:
-        row, column = (place.get(f"{axis}_label", place[axis]) for axis in ("row", "column"))
-        return f"[{row}, {column}] of power {place['power']}"
-
     kinds = [
         ("in rows", result.leading_rows, index, _SHOWN_INDICES),
         ("in columns", result.structure == "general" and result.leading_columns, index, _SHOWN_INDICES),
-        ("in entries", result.leading_entries, entry, _SHOWN_ENTRIES),
+        ("in entries", result.leading_entries, entry_name, _SHOWN_ENTRIES),
     ]
     return {
         title: ", ".join(f"{name(place)} ({percent(place['share'], 2)})" for place in places[:count])

@@ -18,10 +18,9 @@ class ThreadLimit:
         self._set = symbols.MKL_Set_Num_Threads_Local if self._is_mkl else symbols.omp_set_num_threads
 
     def set_num_threads(self, count: int) -> None:
+        # Follow the process again where that gives `count`, so that the user's next limit holds.
         if self._is_mkl:
-            self._set(
-                0
-            )  # follow the process again where that gives `count`, so that the user's next limit holds
+            self._set(0)
         if self.get_num_threads() != count:
             self._set(count)
 
@@ -36,7 +35,6 @@ def blas_libraries() -> list[Any]:
 
 def _is_limited_by_thread(library: Any) -> bool:
     if library.internal_api == "openblas" and library.threading_layer == "openmp":
-        return hasattr(
-            library.dynlib, "omp_set_num_threads"
-        )  # not on Windows, where the process has the limit
+        # Not on Windows, where the process has the limit.
+        return hasattr(library.dynlib, "omp_set_num_threads")
     return library.internal_api == "mkl" and hasattr(library.dynlib, "MKL_Set_Num_Threads_Local")

@@ -29,6 +29,10 @@ class Entries(NamedTuple):
     def transposed(self) -> "Entries":
         return self._replace(rows=self.columns, columns=self.rows)
 
+    def mirrored(self, mirror: Mirror, grades: int) -> "Entries":
+        """Each at the place of its mirror image, without the sign."""
+        return self.transposed()._replace(powers=np.arange(grades)[:: mirror.step][self.powers])
+
     def places(self, size: int) -> Array:
         """A number for each, in the order of powers, rows and columns."""
         return (self.powers.astype(np.int64) * size + self.rows) * size + self.columns
@@ -80,7 +84,7 @@ def pattern_changes(kind: str, freedom: Entries, mirror: Mirror | None, grades: 
     """Each entry that is listed may move. Its mirror image, if that is listed too, has the same freedom."""
     if mirror is None:
         return Changes(kind, freedom, np.arange(len(freedom.rows), dtype=np.int32), len(freedom.rows))
-    images = freedom.transposed()._replace(powers=np.arange(grades)[:: mirror.step][freedom.powers])
+    images = freedom.mirrored(mirror, grades)
     own, other, signs = freedom.places(size), images.places(size), mirror.signs(grades)[freedom.powers]
     shares = np.where(own == other, (1 + signs) / 2, np.where(own < other, 1, signs) / np.sqrt(2))
     is_free = shares != 0  # a skew diagonal is not

@@ -24,6 +24,9 @@ from ..runtime.rounding import FACTOR_ROUNDING
 from ..runtime.types import Array, Matrix
 from .cost import flop_seconds
 
+SOLVE_SECONDS = 2e-9
+"""Modelled, for each entry of the factors and one real column."""
+
 _ORDERING_SECONDS = 4e-7  # for each entry of M: to order it, permute it and count
 _SCATTERING_SECONDS = 1.5e-10  # for each entry and each place that it lies off the diagonal, on random graphs
 _ENTRY_SECONDS = 4e-8  # SuperLU's own search for the structure, for each entry of the factors

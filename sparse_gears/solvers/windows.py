@@ -23,3 +23,7 @@ class Window(NamedTuple):
         """How far `values` fell within the window; infinite until they fill it."""
         length = self.length(values)
         return values[-1 - length] - values[-1] if len(values) > length else math.inf
+
+    def extrapolated(self, values: Sequence[float], windows: float) -> float:
+        """Where `values` would be after so many more windows with the same gain; −∞ until they fill one."""
+        return values[-1] - windows * self.gain(values)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ...runtime.memory import format_bytes
 from ...runtime.types import Matrix
-from ..sparse_lu import DenseLU, SparseLU, ZeroPivotError, ordering_seconds, scattering_seconds
+from ..sparse_lu import SOLVE_SECONDS, DenseLU, SparseLU, ZeroPivotError, ordering_seconds, scattering_seconds
 
 LU: TypeAlias = SparseLU | DenseLU
 
@@ -18,7 +18,6 @@ _FACTOR_COPIES = 2  # SuperLU copies its arrays as they grow, and SciPy does to 
 _MATRIX_COPIES = 6  # made in assembling, ordering and permuting a sparse matrix
 _ROW_BYTES = 400  # SuperLU's work arrays, and the probe vectors
 _COUNT_SECONDS = 4e-9  # for each entry of the factors
-_SOLVE_SECONDS = 2e-9  # for each entry of the factors, and one column
 
 
 class UndecidedError(Exception):
@@ -48,7 +47,7 @@ class Effort:
         self.held_bytes += needed
 
     def spend_on_solves(self, factors: LU, columns: int) -> None:
-        self.spend(_SOLVE_SECONDS * factors.entry_count * columns, "solving with the factors")
+        self.spend(SOLVE_SECONDS * factors.entry_count * columns, "solving with the factors")
 
 
 class Factorizer:

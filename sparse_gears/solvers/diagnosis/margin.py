@@ -137,13 +137,12 @@ class _Search:
         terms, weakest = self._terms, self.margins.argmin()
         shares = np.where(self._form.blocks[terms.rows] == weakest, self._shares, 0)
         shares /= shares.sum() or 1
+        heaviest = np.argsort(-shares.astype(np.float32), kind="stable")  # rounding must not order equals
         entries = [
             Entry(
                 int(terms.powers[t]), int(self._form.equations[terms.rows[t]]), int(terms.columns[t]), share
             )
-            for t in np.argsort(-shares.astype(np.float32), kind="stable")[
-                :_NAMED
-            ]  # rounding must not order equals
+            for t in heaviest[:_NAMED]
             if (share := float(shares[t])) > 0
         ]
         return Margin(float(self.margins[weakest]), self._is_rigorous, entries)
@@ -179,9 +178,8 @@ class _Search:
             growth = np.bincount(blocks, image)  # y sums to 1 in each block
             y = image / growth[blocks] + np.finfo(float).tiny
             if not self._is_rigorous and 2 * step >= _ESTIMATED_STEPS:
-                roots += growth / (
-                    _ESTIMATED_STEPS / 2
-                )  # a mean, or the search would pick the luckiest point
+                # A mean, or the search would pick the luckiest point.
+                roots += growth / (_ESTIMATED_STEPS / 2)
         if self._is_rigorous:
             np.maximum.at(roots, blocks, image / earlier)
         return roots, y

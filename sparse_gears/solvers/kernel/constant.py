@@ -32,10 +32,8 @@ MOST_STEPS = 20_000  # a guard, for steps so cheap that `CONSTANT_SECONDS` would
 
 _WORTH_LEAVING = 1.0  # modelled seconds; an iteration that has cost less is simply finished
 _ROUGH = 1e-3  # the tolerance for vectors that only start a descent
-_TREND, _TRENDS_TO_GO = (
-    Window(least=8, one_in=2),
-    10,
-)  # an iteration is left if so many such gains would not do
+# An iteration is left if so many such gains would not do.
+_TREND, _TRENDS_TO_GO = Window(least=8, one_in=2), 10
 
 
 @dataclass(frozen=True)
@@ -131,10 +129,8 @@ class ConstantStage:
         def has_converged(history: list[float], _: RitzPairs) -> bool:
             if has_settled(history, tol):
                 return True
-            limit = history[-1] - _TRENDS_TO_GO * _TREND.gain(history)
-            return (
-                limit > 0 and F.work > _WORTH_LEAVING and 2 * limit > self.to_beat()
-            )  # the misfit is 2‖Fx‖²
+            limit = 2 * _TREND.extrapolated(history, _TRENDS_TO_GO)  # the misfit is 2‖Fx‖²
+            return limit > 0 and F.work > _WORTH_LEAVING and limit > self.to_beat()
 
         converged = True
         for step, pairs in enumerate(least_constants(F, start, preconditioner, rng, has_converged)):

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from ...runtime.rounding import KERNEL_FLOOR
 from ...runtime.types import Array, Matrix
 from ..cost import flop_seconds
-from ..sparse_lu import SparseLU, ordering_seconds
+from ..sparse_lu import SOLVE_SECONDS, SparseLU, ordering_seconds
 from .constant import Resources
 from .effort import MeteredCoefficients
 from .factorizations import Inverse, Plan, augmented_plan, cholesky_plan, dense_inverse
@@ -23,7 +23,7 @@ from .fixed import Subspace
 from .least_change import LeastChange
 from .lobpcg import BlockMap
 from .normal_matrix import SHIFT
-from .preconditioner import BLURRED, LONGEST_FOR_SPEED, SOLVE_SECONDS
+from .preconditioner import BLURRED, LONGEST_FOR_SPEED
 
 _LEAST_STEPS = 20  # between factorizations; many a descent is over by then
 _OPTIMISM = 0.25  # of the bound on the entries of WᴴW, most of which coincide

@@ -104,9 +104,8 @@ class NormalInverses:
         preconditioner = Preconditioner(
             G, self._scaling.columns, share, resources.has_time_for, _QUICK_FACTORS
         )
-        preconditioner.strengthen(
-            _QUICK_FACTORS
-        )  # the largest coefficient may stand for A on one vector only
+        # The largest coefficient may stand for A on one vector only.
+        preconditioner.strengthen(_QUICK_FACTORS)
         is_warm = partial(has_settled, tol=_WARM)
         steps = least_constants(
             G, preconditioner(probe), preconditioner, resources.rng, lambda h, _: is_warm(h)

@@ -98,9 +98,8 @@ def _hidden_vector(
     smooth ones. Conjugate gradients on Az = 0 remove all else from a random z, and so expose it.
     """
     to_beat = _CLEARLY_LOWER * pairs.values[-1]
-    if (
-        to_beat <= KERNEL_FLOOR or not F.coefficients.has_entries
-    ):  # without a preconditioner nothing is favoured
+    # Without entries there is no preconditioner, so nothing is favoured.
+    if to_beat <= KERNEL_FLOOR or not F.coefficients.has_entries:
         return None
 
     def deflated(block: Array) -> Array:

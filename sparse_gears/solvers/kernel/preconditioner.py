@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...runtime.types import Array
-from ..sparse_lu import ordering_seconds
+from ..sparse_lu import SOLVE_SECONDS, ordering_seconds
 from .effort import MeteredCoefficients
 from .factorizations import (
     Plan,
@@ -29,7 +29,6 @@ from .normal_matrix import SHIFT, SparseNormalMatrix, UnsuitableError, normal_di
 
 _CYCLE_SECONDS = 8e-9  # for each entry of the multigrid levels, and one real column
 _CYCLE_CALLS = 2e-4  # seconds of Python in one cycle
-SOLVE_SECONDS = 2e-9  # for each entry of the factors
 # Modelled seconds for one factorization, in which not even Ctrl-C is noticed. The first figure also keeps the
 # factors near a gigabyte. It holds where they only save time, and the second where accuracy needs them.
 LONGEST_FOR_SPEED = 20.0

@@ -93,7 +93,7 @@ class KernelSearch:
         def give_up(history: list[float]) -> bool:
             if len(history) <= _LEAST_STEPS:
                 return False
-            is_hopeless = history[-1] - _TRENDS_TO_GO * _TREND.gain(history) > self._misfit_to_beat(degree)
+            is_hopeless = _TREND.extrapolated(history, _TRENDS_TO_GO) > self._misfit_to_beat(degree)
             return is_hopeless or len(history) > STEPS_PER_DEGREE or F.work > began + seconds
 
         def descend_from(guess: Array, by_toeplitz: bool = False) -> Stage[None]:

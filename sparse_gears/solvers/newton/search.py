@@ -186,8 +186,7 @@ class Search:
                 return
             self._record(run, surface, point)
             misfits.append(point.misfit)
-            gain = _TREND.gain(misfits)
-            if may_creep and point.misfit - _TRENDS_TO_COME * gain > self._to_beat:
+            if may_creep and _TREND.extrapolated(misfits, _TRENDS_TO_COME) > self._to_beat:
                 raise _Abandoned
             if may_end_early and _creeps(run.history):
                 run.converged, run.stop_reason, run.has_crept = True, _CREPT, True
