@@ -15,7 +15,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from sparse_gears.files.loading import load
+from sparse_gears.io.loading import load
 from sparse_gears.runtime.types import Matrix
 
 from .harness import Row, Study, in_fresh_process, peak_memory, require, run_study, timed
@@ -69,7 +69,7 @@ def mmread_to_csr(path: Path) -> Matrix:
 
 
 def memory_growth(path: Path) -> int:
-    import sparse_gears.arithmetic.text_numbers  # noqa: F401  (importing Numba is not the file's cost)
+    import sparse_gears.io.readers.text_numbers  # noqa: F401  (importing Numba is not the file's cost)
 
     before = peak_memory()
     load(path)

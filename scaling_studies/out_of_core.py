@@ -25,9 +25,9 @@ import scipy.io
 import scipy.sparse as sp
 
 import sparse_gears as sg
-from sparse_gears.coefficients.cluster import ClusterCoefficients
-from sparse_gears.coefficients.intake import as_coefficients
-from sparse_gears.coefficients.protocol import Coefficients
+from sparse_gears.polynomials.cluster import ClusterCoefficients
+from sparse_gears.polynomials.intake import as_coefficients
+from sparse_gears.polynomials.protocol import Coefficients
 from sparse_gears.runtime.threads import thread_count
 
 from .harness import Row, Study, in_fresh_process, peak_memory, require, run_study, timed

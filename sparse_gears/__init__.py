@@ -65,14 +65,14 @@ if TYPE_CHECKING:
     from .api.wedge import wedge_operator as wedge_operator
     from .api.workbench import HalfStepProblem as HalfStepProblem
     from .api.workbench import half_step_problem as half_step_problem
-    from .files.loading import load as load
-    from .files.store.building import convert as convert
-    from .files.store.building import to_disk as to_disk
+    from .core.monitor import Step as Step
+    from .io.loading import load as load
+    from .io.store.building import convert as convert
+    from .io.store.building import to_disk as to_disk
     from .runtime.errors import ConvergenceWarning as ConvergenceWarning
     from .runtime.errors import InputError as InputError
     from .runtime.errors import InputWarning as InputWarning
     from .runtime.errors import MemoryLimitError as MemoryLimitError
-    from .solvers.monitor import Step as Step
 
 # Names are imported on first use, so that the command starts without waiting for SciPy and Numba.
 _SUBMODULES = ["gallery", "plots"]
@@ -86,10 +86,10 @@ _NAMES = {
     "api.verification": ["Verification", "verify"],
     "api.wedge": ["wedge_operator"],
     "api.workbench": ["HalfStepProblem", "half_step_problem"],
-    "files.loading": ["load"],
-    "files.store.building": ["convert", "to_disk"],
+    "io.loading": ["load"],
+    "io.store.building": ["convert", "to_disk"],
     "runtime.errors": ["ConvergenceWarning", "InputError", "InputWarning", "MemoryLimitError"],
-    "solvers.monitor": ["Step"],
+    "core.monitor": ["Step"],
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 

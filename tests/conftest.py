@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg  # noqa: F401  (loads its BLAS, so that it can be limited)
 from threadpoolctl import threadpool_limits
 
-from sparse_gears.files.store import writer
+from sparse_gears.io.store import writer
 from sparse_gears.runtime.threads import use_threads
 
 

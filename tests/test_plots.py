@@ -8,7 +8,7 @@ from dense_truth import FIELDS, gaussian
 from matplotlib.figure import Figure
 
 import sparse_gears as sg
-from sparse_gears.api.sphere_map import LARGEST_SIZE, sphere_map
+from sparse_gears.plots.sphere_map import LARGEST_SIZE, sphere_map
 
 
 def drawn(plot, *arguments, **keywords):

@@ -21,11 +21,17 @@ LAYERS = [
     "plots",
     "gallery",
     "api",
-    "files",
-    "solvers",
-    "coefficients",
-    "operators",
-    "arithmetic",
+    "driver",
+    "io",
+    "singularity",
+    "gears",
+    "verification",
+    "bounds",
+    "diagnosis",
+    "spectrum",
+    "core",
+    "polynomials",
+    "linalg",
     "runtime",
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -135,13 +141,17 @@ def test_help_describes_the_fields(name):
         assert f"{head} {description}" in shown
 
 
+def imported_modules(path):
+    """Each module of the package that the file imports, as its names below the package."""
+    folder = path.relative_to(PACKAGE).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level and node.module:
+            yield (*folder[: len(folder) - node.level + 1], *node.module.split("."))
+
+
 def test_imports_point_down_the_layers():
     for path in SOURCES:
-        parts = path.relative_to(PACKAGE).with_suffix("").parts
-        if parts[0] not in LAYERS:
-            continue
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
-                assert LAYERS.index(node.module.split(".")[0]) >= LAYERS.index(parts[0]), (
-                    f"{path}: {node.module}"
-                )
+        layer = path.relative_to(PACKAGE).with_suffix("").parts[0]
+        if not layer.startswith("__"):
+            for module in imported_modules(path):
+                assert LAYERS.index(module[0]) >= LAYERS.index(layer), f"{path} imports {module}"

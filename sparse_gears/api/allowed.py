@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..coefficients.checks import check_entries, checked_matrices
+from ..core.changes import Changes, Entries, entries_of
+from ..polynomials.checks import check_entries, checked_matrices
 from ..runtime.errors import InputError, InputTypeError
 from ..runtime.types import Array, Matrix
-from ..solvers.changes import Changes, Entries, entries_of
 
 
 def kind_of_changes(weights: Any, pattern: Any, basis: Any) -> str | None:

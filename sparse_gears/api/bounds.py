@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ..bounds import MisfitBound, best_bound
+from ..bounds.bound import NO_BOUND
+from ..core.problem import Problem
 from ..runtime.memory import MemoryLimit, resolve_limit
-from ..solvers.bounds import MisfitBound, best_bound
-from ..solvers.bounds.bound import NO_BOUND
-from ..solvers.question import Question
 from .checks import flag, non_negative, random_generator, whole_number
 from .posing import opened, pose, warn_of_discarded_part
 
@@ -144,9 +144,9 @@ def bound_details(
     latest = NO_BOUND
     posed = {"structure": structure, "weights": weights, "fixed": fixed, "pattern": pattern, "basis": basis}
     with opened(P, **posed, memory_limit=memory_limit, norm=norm) as K:
-        question = pose(K, rank, **posed, memory_limit=memory_limit)
-        warn_of_discarded_part(question, structure, "the bound is on the distance to a")
-        with _progress_line(question, progress) as display:
+        problem = pose(K, rank, **posed, memory_limit=memory_limit)
+        warn_of_discarded_part(problem, structure, "the bound is on the distance to a")
+        with _progress_line(problem, progress) as display:
 
             def show(bound: MisfitBound) -> None:
                 nonlocal latest
@@ -154,7 +154,7 @@ def bound_details(
 
             try:
                 latest = best_bound(
-                    question,
+                    problem,
                     generator,
                     resolve_limit(memory_limit),
                     seconds=limit,  # so that no decomposition is begun that would run far past it
@@ -164,17 +164,17 @@ def bound_details(
                 cut_off = f"; cut off by the time limit of {limit:g} s" if latest.cut_off else ""
             except KeyboardInterrupt:
                 cut_off = "; cut off by Ctrl-C"
-    return as_distance(question, latest._replace(method=latest.method + cut_off))
+    return as_distance(problem, latest._replace(method=latest.method + cut_off))
 
 
-def as_distance(question: Question, bound: MisfitBound) -> Bound:
-    skew_distance = (1 - _SKEW_MARGIN) * question.norm * math.sqrt(bound.misfit)
-    distance = math.hypot((1 - _NORM_MARGIN) * question.symmetric_norm, skew_distance)
+def as_distance(problem: Problem, bound: MisfitBound) -> Bound:
+    skew_distance = (1 - _SKEW_MARGIN) * problem.norm * math.sqrt(bound.misfit)
+    distance = math.hypot((1 - _NORM_MARGIN) * problem.symmetric_norm, skew_distance)
     return Bound(distance, skew_distance, bound.rigorous, bound.method)
 
 
 @contextmanager
-def _progress_line(question: Question, is_wanted: bool) -> Iterator[Callable[[MisfitBound], None]]:
+def _progress_line(problem: Problem, is_wanted: bool) -> Iterator[Callable[[MisfitBound], None]]:
     if not is_wanted:
         yield lambda _: None
         return
@@ -183,7 +183,7 @@ def _progress_line(question: Question, is_wanted: bool) -> Iterator[Callable[[Mi
     with tqdm(bar_format="{elapsed}  lower bound{postfix}", leave=False, miniters=1) as line:
 
         def display(bound: MisfitBound) -> None:
-            line.set_postfix_str(f"{as_distance(question, bound).distance:.8g} so far", refresh=False)
+            line.set_postfix_str(f"{as_distance(problem, bound).distance:.8g} so far", refresh=False)
             line.update()
 
         yield display

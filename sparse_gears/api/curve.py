@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+from ..core.monitor import Stop
+from ..gears.leap import sharing_subspace
 from ..runtime.errors import ConvergenceWarning, InputError, InputTypeError, warn
-from ..solvers.als.leap import sharing_subspace
-from ..solvers.monitor import Stop
 from .checks import even_rank
 from .nearest import nearest
 from .posing import opened

@@ -10,19 +10,19 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..coefficients.checks import check_entries, checked_matrices, working_dtype
-from ..coefficients.foreign import is_dask_array
-from ..coefficients.labels import labels_of
-from ..coefficients.stored import StoredMatrix
+from ..diagnosis.effort import Effort, UndecidedError
+from ..diagnosis.fault import Fault
+from ..diagnosis.margin import margin_of
+from ..diagnosis.terms import block_form
+from ..diagnosis.verdict import Verdict, by_dominance, by_pattern, by_values, faulty_places
+from ..linalg.cost import streaming_seconds
+from ..polynomials.checks import check_entries, checked_matrices, working_dtype
+from ..polynomials.foreign import is_dask_array
+from ..polynomials.labels import labels_of
+from ..polynomials.stored import StoredMatrix
 from ..runtime.memory import MemoryLimit, resolve_limit
 from ..runtime.threads import blas_threads, thread_count
 from ..runtime.types import Matrix
-from ..solvers.cost import streaming_seconds
-from ..solvers.diagnosis.effort import Effort, UndecidedError
-from ..solvers.diagnosis.fault import Fault
-from ..solvers.diagnosis.margin import margin_of
-from ..solvers.diagnosis.terms import block_form
-from ..solvers.diagnosis.verdict import Verdict, by_dominance, by_pattern, by_values, faulty_places
 from .checks import flag, non_negative, random_generator
 from .diagnosis_report import Diagnosis
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..arithmetic.tall import combine, householder_qr
-from ..operators.polynomial import DensePolynomial, PatchedPolynomial, Polynomial, SparsePolynomial
+from ..core.problem import Problem
+from ..linalg.tall import combine, householder_qr
+from ..polynomials.polynomial import DensePolynomial, PatchedPolynomial, Polynomial, SparsePolynomial
 from ..runtime.types import Array, Matrix
-from ..solvers.question import Question
-from .perturbation import coefficient_norms, coefficient_terms
+from ..verification.perturbation import coefficient_norms, coefficient_terms
 
 _NAMED = 10  # of each kind; more are not read
 _SEARCHED = 100  # heaviest rows and columns of a Δ in factors, in which entries are sought
@@ -32,14 +32,14 @@ class _Coefficient(NamedTuple):
     right: Array | None
 
 
-def leading_places(question: Question, S: Polynomial, change: Polynomial) -> dict[str, Any]:
+def leading_places(problem: Problem, S: Polynomial, change: Polynomial) -> dict[str, Any]:
     """The fields of a `Result` that say so."""
     shares = np.zeros((2, change.size))
     entries: list[dict[str, Any]] = []
     # An entry stands for its mirror image too, if that is in the same coefficient.
-    is_paired = bool(question.mirror and question.mirror.step > 0)
-    relative = weighed(S, change, question.changes.kind if question.changes else None)
-    for coefficient in _coefficients(relative, question.free_weights):
+    is_paired = bool(problem.mirror and problem.mirror.step > 0)
+    relative = weighed(S, change, problem.changes.kind if problem.changes else None)
+    for coefficient in _coefficients(relative, problem.free_weights):
         own, (rows, columns, sizes) = _squares_and_entries(coefficient)
         shares += own
         squares = sizes**2 * (1 + np.sign(columns - rows) * is_paired)
@@ -50,7 +50,7 @@ def leading_places(question: Question, S: Polynomial, change: Polynomial) -> dic
             entries.append(place | {"change": float(size or sizes[at] * coefficient.unit)})
     entries = sorted(entries, key=lambda entry: -entry["share"])[:_NAMED]
     places: dict[str, Any] = {"leading_entries": [e for e in entries if e["share"] > _NEGLIGIBLE]}
-    for axis, squares, labels in zip(("row", "column"), shares, question.K.labels, strict=True):
+    for axis, squares, labels in zip(("row", "column"), shares, problem.K.labels, strict=True):
         places[f"leading_{axis}s"] = [
             {"index": int(at), "share": float(squares[at])} | ({"label": labels[at]} if labels else {})
             for at in _heaviest(squares, _NAMED)

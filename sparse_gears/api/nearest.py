@@ -8,20 +8,20 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..core.monitor import Step, Stop
+from ..core.options import LeastSquares, PreconditionerMaker
+from ..driver.observers import Supervisor
+from ..driver.solve import solve
 from ..runtime.errors import ConvergenceWarning, warn
 from ..runtime.memory import MemoryLimit, resolve_limit
 from ..runtime.threads import use_threads
 from ..runtime.types import FilePath
-from ..solvers.monitor import Step, Stop
-from ..solvers.options import LeastSquares, PreconditionerMaker
 from .checks import even_rank, whole_number
-from .driver import solve
 from .option_use import OptionUse
 from .options import checked_options, checked_oversight
 from .posing import opened, pose, warn_of_discarded_part
 from .reporting import result_from
 from .result import Result
-from .supervision import Supervisor
 from .user_start import checked_start
 
 
@@ -225,16 +225,16 @@ def _answer(P: Any, rank: int | None, keywords: dict[str, Any], posed: dict[str,
     with use_threads(threads), opened(P, **keywords, **posed) as K:
         if rank is None:
             rank = K.input_size - 1
-        question = pose(K, rank, field=keywords["field"], memory_limit=keywords["memory_limit"], **posed)
+        problem = pose(K, rank, field=keywords["field"], memory_limit=keywords["memory_limit"], **posed)
         if keywords["memory_limit"] is None:  # K has taken its share
             options = replace(options, memory_limit=resolve_limit(None))
-        warn_of_discarded_part(question, posed["structure"], "the answer is the nearest singular")
-        options = replace(options, start=checked_start(options.start, question))
+        warn_of_discarded_part(problem, posed["structure"], "the answer is the nearest singular")
+        options = replace(options, start=checked_start(options.start, problem))
         use = OptionUse(options.als_keywords)
-        conclusion = solve(question, options, Supervisor(question, use.watching(oversight), began))
-        result = result_from(question, conclusion, began, posed.get("pattern"))
-    if question.rank:  # rank 0 needs no solver, and opens many a `distance_curve`
-        use.warn_of_unused(conclusion.outcome)
+        conclusion = solve(problem, options, Supervisor(problem, use.watching(oversight), began))
+        result = result_from(problem, conclusion, began, posed.get("pattern"))
+    if problem.rank:  # rank 0 needs no solver, and opens many a `distance_curve`
+        use.warn_of_unused(conclusion.solution)
     if not result.converged and conclusion.stop is not Stop.CALLBACK:
         warn(
             f"not converged: {result.stop_reason}. S is valid, but a nearer one may exist",

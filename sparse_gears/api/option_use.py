@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ..core.monitor import Step
+from ..core.route import Solution
+from ..driver.observers import Oversight
 from ..runtime.errors import warn
-from ..solvers.monitor import Step
-from ..solvers.route import Outcome
-from .supervision import Oversight
 
 _ALS_KINDS = "als", "momentum", "quasi-newton"
 _OF_THE_ITERATION = "accelerate", "stopping"  # the other keywords act on the inner solver alone
@@ -29,13 +29,13 @@ class OptionUse:
 
         return replace(oversight, callback=callback) if self.keywords else oversight
 
-    def warn_of_unused(self, outcome: Outcome) -> None:
-        for step in outcome.history:  # a resumed run has steps that no callback saw
+    def warn_of_unused(self, solution: Solution) -> None:
+        for step in solution.history:  # a resumed run has steps that no callback saw
             self._note(step)
         if not self.has_als_step:
             unused = list(self.keywords)
-            reason = f"ALS took no step, and the answer is from the route {outcome.method!r}"
-            advice = "" if outcome.method == "exact" else '; method="gears" asks for ALS'
+            reason = f"ALS took no step, and the answer is from the route {solution.method!r}"
+            advice = "" if solution.method == "exact" else '; method="gears" asks for ALS'
         else:
             inner = [name for name in self.keywords if name not in _OF_THE_ITERATION]
             unused = [] if self.has_inner_iteration else inner

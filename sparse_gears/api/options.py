@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from ..core.options import Options
+from ..driver.observers import Oversight
+from ..driver.planning import METHODS
 from ..runtime.errors import InputError, InputTypeError
 from ..runtime.memory import resolve_limit
-from ..solvers.options import Options
 from .checks import flag, non_negative, one_of, random_generator, whole_number
-from .planning import METHODS
-from .supervision import Oversight
 
 # `nearest` has None for these, so that it can tell a caller who passes one, and so asks for ALS.
 _ALS_DEFAULTS = {

@@ -1,4 +1,4 @@
-"""From the user's P and keywords to the question that the solvers answer."""
+"""From the user's P and keywords to the problem that the solvers answer."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from ..coefficients.intake import as_coefficients
-from ..coefficients.labels import labels_of
-from ..coefficients.protocol import Coefficients
+from ..core.changes import Changes, entries_of, pattern_changes
+from ..core.mirror import MIRRORS, SKEW, Mirror
+from ..core.problem import Outside, Problem
+from ..core.structuring import held, matrices_in, split_by_freedom, split_evenly
+from ..polynomials.intake import as_coefficients
+from ..polynomials.labels import labels_of
+from ..polynomials.protocol import Coefficients
 from ..runtime.errors import InputError, InputTypeError, warn
 from ..runtime.memory import MemoryLimit
 from ..runtime.rounding import PRODUCT_ROUNDING
 from ..runtime.threads import blas_threads
 from ..runtime.types import Array
-from ..solvers.changes import Changes, entries_of, pattern_changes
-from ..solvers.mirror import MIRRORS, SKEW, Mirror
-from ..solvers.question import Outside, Question
 from .allowed import basis_changes, freedom_of, given_mask, kind_of_changes
 from .checks import one_of, whole_number
-from .structuring import held, matrices_in, split_by_freedom, split_evenly
 from .summary import percent
 
 _NOTABLE_SHARE = 0.01  # of ‖P‖; less may be noise on a model that is meant to have the structure
@@ -33,7 +33,7 @@ STRUCTURES = "general", *MIRRORS
 def opened(P: Any, **options: Any) -> Iterator[Coefficients]:
     """The back end for P under the keywords of `distance_to_singularity`, closed afterwards unless passed in.
 
-    It holds the skew part, if that is all that the question needs, and otherwise all of P.
+    It holds the skew part, if that is all that the problem needs, and otherwise all of P.
     """
     if (structure := options.get("structure")) is not None:
         one_of("structure", structure, STRUCTURES)
@@ -59,7 +59,7 @@ def pose(
     pattern: Any = None,
     basis: Any = None,
     memory_limit: MemoryLimit = None,
-) -> Question:
+) -> Problem:
     """Check the keywords, for the K that `opened` gave. The rank is cut down to what S can have."""
     kind = kind_of_changes(weights, pattern, basis)
     default = "general" if kind == "basis" else "skew" if kind else K.structure
@@ -87,17 +87,17 @@ def pose(
         _require_structure(K, power, outside_norms[power], mirror)
     rank = min(rank, size) // 2 * 2 if mirror is SKEW else min(rank, size)
     dtype = _checked_field(field, K, changes)
-    question = Question(K, rank, dtype, None if np.all(combined == 1) else combined, mirror, changes, outside)
+    problem = Problem(K, rank, dtype, None if np.all(combined == 1) else combined, mirror, changes, outside)
     with np.errstate(over="ignore"):
-        if question.free_weights.any() and K.norm and not 1e-300 <= question.norm <= 1e300:
+        if problem.free_weights.any() and K.norm and not 1e-300 <= problem.norm <= 1e300:
             raise InputError("with these weights the norm of P is not between 1e-300 and 1e300; scale them")
-    return question
+    return problem
 
 
-def warn_of_discarded_part(question: Question, structure: str | None, meaning: str) -> None:
+def warn_of_discarded_part(problem: Problem, structure: str | None, meaning: str) -> None:
     """`structure` is what the caller named, and `meaning` the message's words before the structure's name."""
-    discarded = question.outside_norm
-    share = discarded / (math.hypot(question.K.input_norm, discarded) or 1)
+    discarded = problem.outside_norm
+    share = discarded / (math.hypot(problem.K.input_norm, discarded) or 1)
     if share <= _NOTABLE_SHARE or structure == "skew":
         return
     general = 'Pass structure="general" (--structure general) for one of any kind'

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..coefficients.intake import as_coefficients
-from ..coefficients.views import structured_part
-from ..files.records import Record, is_matlab_path, read_record, write_record
-from ..operators.polynomial import (
+from ..core.changes import Changes, Entries
+from ..core.history import history_from, history_table
+from ..core.monitor import Step
+from ..io.records import Record, is_matlab_path, read_record, write_record
+from ..polynomials.intake import as_coefficients
+from ..polynomials.polynomial import (
     CorrectedPolynomial,
     DensePolynomial,
     GeneralPolynomial,
@@ -17,13 +19,11 @@ from ..operators.polynomial import (
     Polynomial,
     WedgePolynomial,
 )
+from ..polynomials.views import structured_part
 from ..runtime.errors import InputError
 from ..runtime.memory import MemoryLimit
 from ..runtime.types import Array, FilePath, Matrix
-from ..solvers.changes import Changes, Entries
-from ..solvers.history import history_from, history_table
-from ..solvers.monitor import Step
-from .perturbation import held_perturbation
+from ..verification.perturbation import held_perturbation
 from .summary import summary
 
 _BULKY = {"bulky": True}

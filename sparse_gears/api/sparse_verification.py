@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import scipy.sparse as sp
 
-from ..arithmetic.tall import frobenius_norm
-from ..operators.polynomial import PatchedPolynomial
+from ..diagnosis.patched import is_singular
+from ..linalg.tall import frobenius_norm
+from ..polynomials.polynomial import PatchedPolynomial
 from ..runtime.errors import InputError
 from ..runtime.rounding import PRODUCT_ROUNDING
 from ..runtime.types import Matrix
-from ..solvers.diagnosis.patched import is_singular
 from .result import Result
 
 

@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..arithmetic.tall import frobenius_norm
-from ..coefficients.protocol import Coefficients
-from ..operators.polynomial import CorrectedPolynomial, GeneralPolynomial, Polynomial
+from ..core.mirror import MIRRORS, SKEW, Mirror
+from ..core.structuring import held, matrices_in, split_evenly
+from ..diagnosis.verdict import verdict
+from ..linalg.tall import frobenius_norm
+from ..polynomials.polynomial import CorrectedPolynomial, GeneralPolynomial, Polynomial
+from ..polynomials.protocol import Coefficients
 from ..runtime.errors import InputError, InputTypeError
 from ..runtime.memory import MemoryLimit, resolve_limit
 from ..runtime.rounding import SOLVE_ROUNDING
 from ..runtime.types import Array
-from ..solvers.diagnosis.verdict import verdict
-from ..solvers.mirror import MIRRORS, SKEW, Mirror
-from .acceptance import STORAGE, TOLERANCE, Claim, rank_defect, rank_tolerance
+from ..verification.acceptance import STORAGE, TOLERANCE, Claim, rank_defect, rank_tolerance
+from ..verification.recomputing import Recomputed, recomputed
 from .checks import random_generator
 from .posing import opened
-from .recomputing import Recomputed, recomputed
 from .result import Result
 from .sparse_verification import sparse_findings
-from .structuring import held, matrices_in, split_evenly
 
 _FIGURE_TOLERANCE = 1e-8  # relative, for the reported distances and norms
 _PROBES = 4

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..operators.layout import pairing
-from ..operators.wedge import WedgeOperator
+from ..gears.wedge_operator import WedgeOperator
+from ..polynomials.layout import pairing
 from .checks import factor_array, whole_number
 
 

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..operators.layout import pairing
-from ..operators.wedge import WedgeOperator
+from ..gears.core import truncated_svd
+from ..gears.factors import Factor
+from ..gears.half_step import assembled, column_scales, compressed, side_by_side
+from ..gears.preconditioning import times_svd_preconditioner
+from ..gears.target import Target
+from ..gears.wedge_operator import WedgeOperator
+from ..polynomials.layout import pairing
 from ..runtime.errors import InputError
 from ..runtime.memory import MemoryLimit, require_memory, resolve_limit
 from ..runtime.types import Array
-from ..solvers.als.core import truncated_svd
-from ..solvers.als.factors import Factor
-from ..solvers.als.half_step import assembled, column_scales, compressed, side_by_side
-from ..solvers.als.preconditioning import times_svd_preconditioner
-from ..solvers.als.problem import Problem
 from .checks import factor_array
 from .posing import opened
 
@@ -37,13 +37,13 @@ class HalfStepProblem:
         dependent.
     """
 
-    def __init__(self, problem: Problem, W: Array) -> None:
-        (grades, _, r), self._norm = W.shape, problem.K.norm
-        self._terms = terms = pairing((problem.K.degree - grades + 1,) * r, (grades - 1,) * r)
+    def __init__(self, target: Target, W: Array) -> None:
+        (grades, _, r), self._norm = W.shape, target.K.norm
+        self._terms = terms = pairing((target.K.degree - grades + 1,) * r, (grades - 1,) * r)
         self._largest = float(abs(W).max())  # W is divided by it, so that its Gram matrix stays in range
-        fixed = Factor(terms.fixed.flat((W / self._largest).astype(problem.dtype)), terms.fixed.degrees)
+        fixed = Factor(terms.fixed.flat((W / self._largest).astype(target.dtype)), terms.fixed.degrees)
         W_scale, self._X_scale = column_scales(fixed, terms, 1)
-        self._small = compressed(problem, fixed, terms, W_scale)
+        self._small = compressed(target, fixed, terms, W_scale)
         T = terms.toeplitz(self._small.w)
         svd, (_, n, q) = truncated_svd(side_by_side(T)), T.shape
         self._R = R = svd.left / svd.values
@@ -58,7 +58,7 @@ class HalfStepProblem:
             (n * q, R.shape[1] * q),
             matvec=lambda z: times_svd_preconditioner(R, z),
             rmatvec=lambda x: times_svd_preconditioner(R.conj().T, x),
-            dtype=problem.dtype,
+            dtype=target.dtype,
         )
 
     def solution(self, x: Any) -> Array:
@@ -130,7 +130,7 @@ def half_step_problem(
         dtype = np.result_type(K.dtype, stack)
         needed = _numbers_held(K.degree, *stack.shape) * dtype.itemsize
         require_memory(needed, resolve_limit(memory_limit), "the half-step's problem", "give W fewer columns")
-        return HalfStepProblem(Problem(K, dtype, None), stack)
+        return HalfStepProblem(Target(K, dtype, None), stack)
 
 
 def _numbers_held(degree: int, grades: int, m: int, r: int) -> int:

@@ -17,11 +17,11 @@ from ..api.diagnosis import diagnose
 from ..api.nearest import distance_to_singularity, nearest
 from ..api.posing import opened
 from ..api.result import Result, load_result
-from ..api.standing import closes
 from ..api.summary import percent
 from ..api.verification import verify
-from ..coefficients.protocol import Coefficients
-from ..files.loading import Loaded, read_polynomial
+from ..driver.incumbent import closes
+from ..io.loading import Loaded, read_polynomial
+from ..polynomials.protocol import Coefficients
 from ..runtime.errors import InputError, MissingExtraError, printable, warn
 from ..runtime.memory import require_memory, resolve_limit
 from . import exit_codes
@@ -146,7 +146,7 @@ def _verify(arguments: Namespace) -> Report:
 
 
 def _convert(arguments: Namespace) -> Report:
-    from ..files.store.building import convert
+    from ..io.store.building import convert
 
     names = "variables", "decimal", "memory_limit", "overwrite"
     store = convert(arguments.files, arguments.output, **{name: getattr(arguments, name) for name in names})

@@ -7,8 +7,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from ..files.atomic import atomic_write, check_writable, output_path
-from ..files.records import is_matlab_path
+from ..io.atomic import atomic_write, check_writable, output_path
+from ..io.records import is_matlab_path
 from ..runtime.errors import InputError, MissingExtraError
 
 _PLOT_FORMATS = "png", "pdf", "svg"

@@ -10,7 +10,7 @@ import pytest
 from dense_truth import assert_honest
 
 import sparse_gears as sg
-from sparse_gears.solvers.als import dispatch
+from sparse_gears.gears import dispatch
 
 PROBLEMS = [sg.gallery.hub_graph(40_000, 1), sg.gallery.random_skew(10, 2)] * 2
 solve = partial(sg.nearest, rank=2, n_starts=1, threads=2)
@@ -45,7 +45,7 @@ def test_an_install_with_no_writable_cache_folder(tmp_path):
         "NUMBA_CACHE_DIR": str(blocked / "cache"),
     }
     script = (
-        "import sparse_gears as sg; from sparse_gears.arithmetic.wedge import wedge_forward as kernel;"
+        "import sparse_gears as sg; from sparse_gears.gears.wedge_kernels import wedge_forward as kernel;"
         "print(*sg.wedge_operator([[1], [0]], 0) @ [0, 1], kernel.stats.cache_path)"
     )
     run = subprocess.run(

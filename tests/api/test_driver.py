@@ -9,21 +9,23 @@ import scipy.linalg
 import scipy.sparse as sp
 from dense_truth import assert_honest, dense
 from scipy.sparse.linalg import aslinearoperator
-from solvers.kernel.driving import route_for
 
 import sparse_gears as sg
 from scaling_studies.kernel_route import mechanism
-from sparse_gears.api import driver, planning, standing
-from sparse_gears.operators.polynomial import DensePolynomial
-from sparse_gears.solvers import cost
-from sparse_gears.solvers.bounds import MisfitBound
-from sparse_gears.solvers.kernel import mirrored_change, search
-from sparse_gears.solvers.monitor import Monitor
-from sparse_gears.solvers.newton import finishing, singular_vectors
-from sparse_gears.solvers.newton import search as newton_search
-from sparse_gears.solvers.newton.problem import scaled_problem
-from sparse_gears.solvers.newton.route import NewtonRoute
-from sparse_gears.solvers.starts import Effort, Tally
+from sparse_gears.bounds import MisfitBound
+from sparse_gears.core.monitor import Monitor
+from sparse_gears.core.starts import Effort, Tally
+from sparse_gears.driver import incumbent as standing
+from sparse_gears.driver import planning
+from sparse_gears.driver import solve as driver
+from sparse_gears.linalg import cost
+from sparse_gears.polynomials.polynomial import DensePolynomial
+from sparse_gears.singularity.kernel import mirrored_change, search
+from sparse_gears.singularity.newton import finishing, singular_vectors
+from sparse_gears.singularity.newton import search as newton_search
+from sparse_gears.singularity.newton.route import NewtonRoute
+from sparse_gears.singularity.newton.scaled import scaled_problem
+from tests.singularity.kernel.driving import route_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparse_gears.ConvergenceWarning")
 
@@ -67,7 +69,7 @@ def test_max_iter_holds_for_a_route_that_is_taken_up_again(as_if_large, monkeypa
 def test_a_budget_ends_als_unless_there_is_a_time_limit(as_if_large, monkeypatch):
     P, steps = sg.gallery.random_skew(80, 1), []
     monkeypatch.setattr(planning, "_PATIENCE", 0.02)
-    monkeypatch.setattr("sparse_gears.solvers.kernel.route.RAISING_SECONDS", 0)
+    monkeypatch.setattr("sparse_gears.singularity.kernel.route.RAISING_SECONDS", 0)
     spent = sg.nearest(P, 72, callback=steps.append)
     assert (spent.converged, spent.stopped_by) == (False, "effort")
     assert "budget" in spent.stop_reason
@@ -80,14 +82,16 @@ def test_a_budget_ends_als_unless_there_is_a_time_limit(as_if_large, monkeypatch
 )
 def test_a_dear_descent_that_cannot_catch_up_is_dropped(dear, trends, is_dropped, monkeypatch):
     monkeypatch.setattr(driver, "_DEAR", dear)
-    monkeypatch.setattr("sparse_gears.solvers.newton.landing._PULL", 0)  # so that it lands behind the kernel
+    monkeypatch.setattr(
+        "sparse_gears.singularity.newton.landing._PULL", 0
+    )  # so that it lands behind the kernel
     monkeypatch.setattr(driver, "_TRENDS_TO_COME", trends)
     monkeypatch.setattr(standing, "best_bound", lambda *_, **__: MisfitBound(0, True, ""))
     P, steps = np.random.default_rng(0).normal(size=(3, 12, 12)), []
     assert general(P, n_starts=1).method == "newton"
     P[:, :, 0] *= 1e-2
     general(P, n_starts=1, start="random", callback=steps.append)
-    assert kinds(steps) == ["newton", "kernel"][: 1 + is_dropped]  # it would have settled the question
+    assert kinds(steps) == ["newton", "kernel"][: 1 + is_dropped]  # it would have settled the problem
 
 
 def test_starts_go_on_while_they_are_cheap_or_the_best_is_unconfirmed():
@@ -196,7 +200,7 @@ def test_the_hessenberg_form_does_not_make_a_singular_polynomial_look_regular(mo
 
 def test_a_point_counts_against_s_only_once_an_svd_agrees(monkeypatch):
     S = general(RANDOM, n_starts=1).polynomial.toarray()
-    problem = scaled_problem(route_for(S, "general").question, 0.0)
+    problem = scaled_problem(route_for(S, "general").problem, 0.0)
 
     def missing(problem, S, nodes, rng, rounds):
         return nodes._replace(vectors=nodes.vectors / np.linalg.norm(nodes.vectors, axis=1, keepdims=True))
@@ -272,8 +276,8 @@ def test_no_decomposition_is_begun_that_cannot_end_in_time(slow_machine, monkeyp
     P = np.array(sg.gallery.random_skew(60, 1))
     P[:, 7] *= 9
     P[:, :, 7] *= 9
-    monkeypatch.setattr("sparse_gears.solvers.als.search.leading_pairs", None)
-    monkeypatch.setattr("sparse_gears.solvers.als.sweeps.half_step", None)
+    monkeypatch.setattr("sparse_gears.gears.search.leading_pairs", None)
+    monkeypatch.setattr("sparse_gears.gears.sweeps.half_step", None)
     result = sg.nearest(P, 40, time_limit=0.5)
     assert (result.stopped_by, result.U.shape) == ("time_limit", (1, 60, 20))
     np.testing.assert_allclose(result.polynomial.toarray()[:, 7], P[:, 7], atol=1e-12)
@@ -281,7 +285,7 @@ def test_no_decomposition_is_begun_that_cannot_end_in_time(slow_machine, monkeyp
 
 
 def test_newtons_method_does_not_set_out_without_the_time_for_it(slow_machine, monkeypatch):
-    monkeypatch.setattr("sparse_gears.solvers.newton.route.scaled_problem", None)
+    monkeypatch.setattr("sparse_gears.singularity.newton.route.scaled_problem", None)
     result = general(np.random.default_rng(0).normal(size=(2, 40, 40)), method="newton", time_limit=2)
     assert (result.method, result.stopped_by) == ("kernel", "time_limit")
 
@@ -311,7 +315,7 @@ def test_the_time_limit_ends_the_kernel_route_between_its_iterates(monkeypatch):
 
 def test_one_matrix_is_not_thought_cheap_for_newtons_method():
     route = route_for([sp.eye_array(2500, format="csr")], "general")
-    assert NewtonRoute(route.question, route.options).cost().seconds > 100
+    assert NewtonRoute(route.problem, route.options).cost().seconds > 100
 
 
 @pytest.mark.parametrize(("share", "is_left_out"), [(0.001, True), (0.1, False), (0.5, True)])
@@ -322,14 +326,14 @@ def test_a_saturated_kernel_spares_newtons_method_if_the_bound_is_near_or_faint(
     misfit = (share * general(P, max_kernel_degree=2, method="kernel").distance) ** 2 / np.sum(dense(P) ** 2)
     monkeypatch.setattr(planning, "_DEAR_NEWTON", 0)
     monkeypatch.setattr(driver, "_SATURATED_SECONDS", 0)
-    monkeypatch.setattr("sparse_gears.solvers.kernel.climb._PATIENCE", 0.05)
+    monkeypatch.setattr("sparse_gears.singularity.kernel.climb._PATIENCE", 0.05)
     monkeypatch.setattr(standing, "best_bound", lambda *_, **__: MisfitBound(misfit, True, ""))
     assert ("left out" in general(P, n_starts=1).stop_reason) == is_left_out
 
 
 def test_only_a_saturated_kernel_spares_a_dear_newton_run(monkeypatch):
     monkeypatch.setattr(planning, "_DEAR_NEWTON", 0)
-    monkeypatch.setattr("sparse_gears.solvers.kernel.climb._PATIENCE", 0.05)
+    monkeypatch.setattr("sparse_gears.singularity.kernel.climb._PATIENCE", 0.05)
     assert "left out" not in general(mechanism(10), n_starts=1).stop_reason  # a short run is always made
     monkeypatch.setattr(driver, "_SATURATED_SECONDS", 0)
     steps = []

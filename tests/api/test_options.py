@@ -10,7 +10,7 @@ from dense_truth import FIELDS, assert_honest, dense, gaussian, skew, sparse_pol
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 import sparse_gears as sg
-from sparse_gears.solvers.als import quasi_newton
+from sparse_gears.gears import quasi_newton
 
 P = sg.gallery.random_skew(8, 2)
 PAPER = {"method": "gears", "accelerate": False}

@@ -12,8 +12,8 @@ from dense_truth import FIELDS, assert_honest, dense, sparse_polynomial
 from matplotlib.figure import Figure
 
 import sparse_gears as sg
-from sparse_gears.api import recomputing
-from sparse_gears.operators.polynomial import CorrectedPolynomial, WedgePolynomial
+from sparse_gears.polynomials.polynomial import CorrectedPolynomial, WedgePolynomial
+from sparse_gears.verification import recomputing
 
 SAMPLES = Path(__file__).parent / "samples"
 SAMPLE_INPUT = [np.fromfunction(lambda i, j, k=k: (i * i + 3 * j * k + i * j) % 7, (6, 6)) for k in range(3)]

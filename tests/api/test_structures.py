@@ -9,9 +9,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 import sparse_gears as sg
 from scaling_studies.kernel_route import mechanism
-from sparse_gears.operators.polynomial import PatchedPolynomial
-from sparse_gears.solvers.diagnosis.patched import is_singular
-from sparse_gears.solvers.kernel.sparse import search
+from sparse_gears.diagnosis.patched import is_singular
+from sparse_gears.polynomials.polynomial import PatchedPolynomial
+from sparse_gears.singularity.kernel.sparse import search
 
 pytestmark = pytest.mark.filterwarnings("ignore:the part of P that is not")
 
@@ -19,8 +19,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:the part of P that is not")
 @pytest.fixture(autouse=True)
 def few_starts(monkeypatch):
     monkeypatch.setattr(search, "_MOST_STARTS", 2)
-    monkeypatch.setattr("sparse_gears.solvers.kernel.climb._PATIENCE", 0.1)
-    monkeypatch.setattr("sparse_gears.solvers.diagnosis.margin._DECADES", [0.0])
+    monkeypatch.setattr("sparse_gears.singularity.kernel.climb._PATIENCE", 0.1)
+    monkeypatch.setattr("sparse_gears.diagnosis.margin._DECADES", [0.0])
 
 
 def structured(seed, structure, size, degree, field="real", density=1.0):
@@ -225,8 +225,8 @@ def test_a_local_minimum_is_found_in_a_window(structure, fixed, monkeypatch):
     expected = sg.distance_to_singularity(
         chain(14), structure=structure, fixed=fixed, max_kernel_degree=2
     ).distance
-    monkeypatch.setattr("sparse_gears.solvers.kernel.climb._FIRST_PASSES", 1e9)
-    monkeypatch.setattr("sparse_gears.api.planning._PATIENCE", 0)
+    monkeypatch.setattr("sparse_gears.singularity.kernel.climb._FIRST_PASSES", 1e9)
+    monkeypatch.setattr("sparse_gears.driver.planning._PATIENCE", 0)
     result = sg.distance_to_singularity(chain(200), structure=structure, fixed=fixed)
 
     assert result.distance == pytest.approx(expected, rel=1e-4 if structure == "general" else 0.1)

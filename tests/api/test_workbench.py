@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsmr, lsqr
 
 import sparse_gears as sg
 from scaling_studies.baselines import kronecker_matrix
-from sparse_gears.solvers.als import core
+from sparse_gears.gears import core
 
 PLAIN = {"method": "gears", "accelerate": False, "start": "random"}
 

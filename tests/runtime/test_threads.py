@@ -98,7 +98,8 @@ if __name__ == "__main__":
     options = {{"host": "127.0.0.1", "scheduler_kwargs": {{"dashboard_address": "127.0.0.1:0"}}}}
     with LocalCluster(n_workers=1, dashboard_address=None, **options):
         assert os.environ["OMP_NUM_THREADS"] == "1"
-    from sparse_gears.runtime import cores, threads
+    from sparse_gears.runtime import cores
+    from sparse_gears.runtime import threads
     threads.usable_cores = cores.LoadMeter.free_cores_now = lambda *_: 8
     with threads.blas_threads(2):
         print(threads.thread_count(), max(library.get_num_threads() for library in threads.blas_libraries()))

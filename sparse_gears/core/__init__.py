@@ -1,0 +1,1 @@
+"""What every method shares: the problem, the options, the budget and the solution."""

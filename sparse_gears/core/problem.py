@@ -1,0 +1,127 @@
+"""What is asked: which input, which set of polynomials, and in which norm."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..polynomials.protocol import Coefficients
+from ..runtime.rounding import SOLVE_ROUNDING
+from ..runtime.types import Array
+from .changes import Changes
+from .mirror import Mirror
+
+
+class Outside(NamedTuple):
+    norm: float
+    weighted: float
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Find the m×m S of this structure, rank and field that minimizes Σ wₖ²‖Pₖ − Sₖ‖².
+
+    Solvers work with the *misfit*: the part of that sum which depends on S, divided by `norm`².
+    """
+
+    K: Coefficients
+    """The part of P that has the structure. Unless that is skew, it is held as [[0, P], [−Pᵀ, 0]]."""
+    rank: int
+    dtype: np.dtype
+    weights: Array | None = None
+    """wₖ, which is infinite where Pₖ may not change. None if all are 1."""
+    mirror: Mirror | None = None
+    """None for the general structure."""
+    changes: Changes | None = None
+    """What Δ is made of, if it may not be dense. It holds the weights too."""
+    outside: Outside | None = None
+    """The part of P that lacks the structure, unless K itself tells of it."""
+
+    @property
+    def structure(self) -> str:
+        return self.mirror.name if self.mirror else "general"
+
+    @property
+    def size(self) -> int:
+        """m."""
+        return self.K.input_size
+
+    @property
+    def degree(self) -> int:
+        return self.K.degree
+
+    @property
+    def asks_singularity(self) -> bool:
+        """Whether the rank is the highest at which S is singular. A skew matrix has an even rank."""
+        return self.rank == self.size - (2 if self.structure == "skew" else 1)
+
+    @property
+    def has_fixed(self) -> bool:
+        return not self.free_weights.all()
+
+    @cached_property
+    def fixed_powers(self) -> tuple[int, ...]:
+        """Those of the fixed coefficients that are not zero. A zero one has every kernel."""
+        if self.weights is None:
+            return ()
+        return tuple(map(int, np.flatnonzero(np.isinf(self.weights) & (self.coefficient_norms > 0))))
+
+    @property
+    def end_powers(self) -> tuple[int, int]:
+        """The first and last power of S. Fixed zeros beyond them only multiply it by λ or lower its grade."""
+        present = [*self.fixed_powers, *np.flatnonzero(self.free_weights)]
+        return int(min(present)), int(max(present))
+
+    @property
+    def fixed_ends(self) -> list[int]:
+        """The `end_powers` that are fixed. They give S's values at 0 and infinity, so must be singular."""
+        return sorted(set(self.end_powers) & set(self.fixed_powers))
+
+    @cached_property
+    def free_weights(self) -> Array:
+        """wₖ, with zero for a fixed coefficient, which adds nothing to the distance."""
+        return np.ones(self.degree + 1) if self.weights is None else np.nan_to_num(self.weights, posinf=0)
+
+    @cached_property
+    def coefficient_norms(self) -> Array:
+        """‖Kₖ‖, or for the general structure ‖Pₖ‖."""
+        return self.K.coefficient_norms()[0] / math.sqrt(self.K.copies)
+
+    @cached_property
+    def norm(self) -> float:
+        """The weighted norm of those coefficients that may change, or a stand-in if they are all zero."""
+        whole = self.K.input_norm
+        if self.changes and self.changes.kind == "entrywise":
+            return math.sqrt(self.changes.count)
+        if self.changes and self.changes.kind == "basis":
+            return whole / float(abs(self.changes.entries.values).max())
+        if self.weights is None:
+            return whole
+        return math.hypot(*self.free_weights * self.coefficient_norms) or whole * self.free_weights.max()
+
+    @property
+    def outside_norm(self) -> float:
+        """‖P − K‖."""
+        return self.outside.norm if self.outside else self.K.symmetric_norm
+
+    @cached_property
+    def symmetric_norm(self) -> float:
+        """The part of the distance that no S changes."""
+        if self.outside:
+            return self.outside.weighted
+        if self.weights is None:
+            return self.K.symmetric_norm
+        return math.hypot(*self.free_weights * self.K.coefficient_norms()[1])
+
+    @property
+    def negligible_misfit(self) -> float:
+        """A misfit that is only rounding error, even if all of it falls on the lightest coefficient."""
+        if self.changes and self.changes.kind != "pattern":
+            return SOLVE_ROUNDING**2
+        lightest = self.free_weights[self.free_weights > 0].min()
+        return (SOLVE_ROUNDING * min(1.0, lightest * self.K.input_norm / self.norm)) ** 2
+
+    def __str__(self) -> str:
+        return f"rank {self.rank} at size {self.size} and degree {self.degree}"

@@ -1,0 +1,49 @@
+"""The questions that need no iteration."""
+
+import numpy as np
+
+from ..core.misfit import Misfit
+from ..core.problem import Problem
+from ..core.route import Solution
+from ..polynomials.polynomial import (
+    CorrectedPolynomial,
+    GeneralPolynomial,
+    PatchedPolynomial,
+    Polynomial,
+    WedgePolynomial,
+)
+from ..polynomials.views import structured_part
+from ..runtime.errors import InputError
+
+
+def without_iterating(problem: Problem) -> Solution | None:
+    K, size, degree = problem.K, problem.size, problem.degree
+    nothing = np.zeros((1, size, 0), problem.dtype)
+    zero: Polynomial = WedgePolynomial(nothing, nothing, degree)
+    if problem.changes:  # it is an answer only if K is zero
+        zero = zero if K.norm else unchanged(problem)
+    if not K.norm:
+        subject = f"the {problem.structure} part of P" if problem.mirror else "P"
+        return Solution("exact", zero, Misfit(0, 0), True, f"{subject} is zero, so S = 0")
+    if problem.structure == "skew" and problem.rank >= size - 1:
+        reason = f"every skew-symmetric polynomial of size {size} has rank at most {problem.rank}, so S = K"
+        return Solution("exact", unchanged(problem), Misfit(0, 0), True, reason)
+    if not problem.free_weights.any():
+        raise InputError("every coefficient is fixed, so no other polynomial can be reached")
+    if problem.rank or problem.changes:
+        return None
+    if problem.fixed_powers:
+        raise InputError("no singular polynomial can be reached: only 0 is one at this size, and P is fixed")
+    return Solution("exact", zero, Misfit(1, 0), True, "only S = 0 has rank 0")
+
+
+def unchanged(problem: Problem) -> Polynomial:
+    """S = K, held as the input less a correction without columns."""
+    parts, nothing = structured_part(problem.K), np.zeros((1, problem.size, 0), problem.dtype)
+    if changes := problem.changes:
+        delta = np.zeros(changes.count, problem.dtype)
+        zeros = changes.combined(delta).matrices(len(parts), problem.size)
+        return PatchedPolynomial(parts, zeros, delta if changes.kind == "basis" else None)
+    if problem.structure == "skew":
+        return CorrectedPolynomial(parts, WedgePolynomial(nothing, nothing, problem.degree))
+    return GeneralPolynomial(parts, nothing, nothing)

@@ -1,0 +1,155 @@
+"""Writing a store from matrices or from files."""
+
+import errno
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from ...polynomials.checks import check_range, checked_matrices
+from ...polynomials.disk import DiskCoefficients
+from ...polynomials.stored import StoredMatrix
+from ...runtime.memory import MemoryLimit, require_memory, resolve_limit
+from ...runtime.threads import thread_count, use_threads
+from ...runtime.types import FilePath
+from ..atomic import write_error
+from .file_sources import file_sources
+from .manifest import new_store, stems
+from .opening import Store, folder_path, open_store
+from .sort import Entries, map_in_row_order
+from .sources import Source, matrix_source
+from .split import Stretch, split
+from .writer import write_matrix
+
+_BYTES_PER_THREAD = 500_000  # the least that a thread sorts in
+_OUT_OF_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+
+
+def to_disk(P: Any, folder: FilePath, *, memory_limit: MemoryLimit = None, overwrite: bool = False) -> Store:
+    """Write a polynomial as a store, which `load` opens and `nearest` streams.
+
+    Parameters
+    ----------
+    P, memory_limit
+        As for `nearest`, but no operators.
+    folder : str or path
+        New or empty.
+    overwrite : bool, optional
+        Replace a store in `folder`, and nothing else, once the new one is whole.
+
+    Returns
+    -------
+    Store
+        A sequence of `LinearOperator`s that also have `tocsr()` and `toarray()`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import sparse_gears as sg
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     sg.to_disk([[0, 2], [-2, 0]], folder)[0].toarray()
+    array([[ 0.,  2.],
+           [-2.,  0.]])
+    """
+    limit = _half_limit(memory_limit)
+    sources = [matrix_source(matrix, power, limit) for power, matrix in enumerate(checked_matrices(P))]
+    return _write_store(sources, folder, limit, overwrite, progress=False)
+
+
+def convert(
+    paths: FilePath | Iterable[FilePath],
+    folder: FilePath,
+    *,
+    variables: str | Sequence[str] | None = None,
+    decimal: str | None = None,
+    memory_limit: MemoryLimit = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> Store:
+    """`to_disk(load(paths), folder)`, for Matrix Market files and lists of entries of any size.
+
+    Other files must each fit in half of `memory_limit`.
+
+    Parameters
+    ----------
+    paths, variables, decimal, memory_limit
+        As for `load`.
+    folder, overwrite
+        As for `to_disk`.
+    progress : bool, optional
+        Show a bar; by default on a terminal.
+
+    Returns
+    -------
+    Store
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import sparse_gears as sg
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "A.txt")
+    ...     _ = path.write_text("i j x\\n1 9 0.5\\n9 1 -0.5\\n")
+    ...     sg.convert(path, pathlib.Path(folder, "store"), progress=False)[0]
+    <9×9 StoredMatrix with 2 entries, float64>
+    """
+    limit = _half_limit(memory_limit)
+    return _write_store(file_sources(paths, variables, decimal, limit), folder, limit, overwrite, progress)
+
+
+def _write_store(
+    sources: Iterable[Source], folder: FilePath, limit: int, overwrite: bool, progress: bool | None
+) -> Store:
+    threads = min(thread_count(), limit // _BYTES_PER_THREAD)
+    path = folder_path(folder)
+    with _naming_a_full_disk(folder), new_store(path, overwrite) as (data, matrices), use_threads(threads):
+        for power, source in enumerate(sources):
+            matrices.append(_write_coefficient(source, power, data, limit, progress))
+        written = DiskCoefficients(matrices)
+        check_range(written.norm, written.symmetric_norm)
+    return open_store(folder)
+
+
+@contextmanager
+def _naming_a_full_disk(folder: FilePath) -> Iterator[None]:
+    """The system names no path when a write fails, only when opening a file does."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in _OUT_OF_ROOM:
+            raise write_error(folder, error) from None
+        raise
+
+
+def _write_coefficient(
+    source: Source, power: int, data: Path, limit: int, progress: bool | None
+) -> StoredMatrix:
+    bar = tqdm(
+        desc=f"coefficient {power}",
+        total=2 * source.entry_count,  # each is read, and then written
+        bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
+        disable=None if progress is None else not progress,
+        leave=False,
+    )
+
+    def chunks() -> Iterator[Entries]:
+        for chunk in source.chunks:
+            bar.update(len(chunk.rows))
+            yield chunk
+
+    def stretch(entries: Entries, transposed: Entries) -> Stretch:
+        bar.update(len(entries.rows))
+        return split(*source.complete(entries, transposed)) if source.complete else split(entries, transposed)
+
+    stretches = map_in_row_order(stretch, chunks(), source.size, source.dtype, limit, data)
+    with bar, closing(stretches):
+        return write_matrix(stretches, source.size, source.dtype, *stems(data, power))
+
+
+def _half_limit(memory_limit: MemoryLimit) -> int:
+    """One half is for reading, the other for sorting."""
+    limit = resolve_limit(memory_limit)
+    require_memory(2 * _BYTES_PER_THREAD, limit, "writing a store")
+    return limit // 2

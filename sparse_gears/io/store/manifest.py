@@ -1,0 +1,182 @@
+"""The file that describes a store. Replacing it is the one step that makes a conversion visible.
+
+Version 1 of the format, which later releases must go on reading:
+
+    sparse-gears-store.json
+    blocks-<16 hex digits>/
+        K0.indptr  K0.indices  K0.data      the skew part of coefficient 0
+        P0.indptr  P0.indices  P0.data      coefficient 0 itself, unless it equals K0
+        K1.indptr  …
+
+Each triple is a CSR matrix with sorted rows and no duplicates or zeros, as little-endian arrays without
+headers: int64, int32, and float64 or complex128. The manifest's keys are:
+
+    version        1
+    finished       false during a folder's first conversion; then only `version` and `checksum` are there too
+    size, folder   m, and the name of the folder of arrays
+    coefficients   for each power: `dtype`, `skew_norm` (‖Kₖ‖), `symmetric_norm` (‖Pₖ − Kₖ‖), `K` and `P`
+    K, P           [end row, end entry, CRC-32] for each block of rows, ends exclusive; P is null if Pₖ = Kₖ
+    checksum       CRC-32 of the rest, as json.dumps(…, sort_keys=True, separators=(",", ":")) writes them
+
+A block's CRC-32 covers its row pointers (both ends), its indices and its values, in that order.
+"""
+
+import json
+import os
+import re
+import secrets
+import shutil
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...polynomials.checks import LARGEST_SIZE
+from ...polynomials.stored import Block, CsrFiles, StoredMatrix
+from ...runtime.errors import InputError
+
+MANIFEST = "sparse-gears-store.json"
+_VERSION = 1
+_DATA_FOLDER = re.compile(r"blocks-[0-9a-f]{16}")
+
+
+def read_manifest(folder: Path) -> list[StoredMatrix]:
+    """The coefficients of a finished store whose files all have the right lengths."""
+    if not folder.exists():
+        raise InputError(f"{folder} does not exist")
+    if not (folder / MANIFEST).is_file():
+        raise InputError(f"{folder} is not a store: it holds no {MANIFEST}")
+    try:
+        matrices = _parse(folder, json.loads((folder / MANIFEST).read_bytes()))
+    except InputError:
+        raise
+    except (ValueError, TypeError, LookupError):
+        raise InputError(
+            f"the store {folder} is damaged: {MANIFEST} has been cut or changed; convert the input again"
+        ) from None
+    for matrix in matrices:
+        for files in {matrix.entries, matrix.skew}:
+            files.check_lengths()
+    return matrices
+
+
+@contextmanager
+def new_store(folder: Path, overwrite: bool) -> Iterator[tuple[Path, list[StoredMatrix]]]:
+    """An empty folder to write coefficients in, and a list to put them in. Leaving commits them.
+
+    Until then an earlier store stays whole. Only files that a conversion made are ever deleted.
+    """
+    was_store = (folder / MANIFEST).is_file()
+    if was_store and not overwrite:
+        raise InputError(f"{folder} already holds a store; pass overwrite=True (--overwrite) to replace it")
+    existed = folder.exists()
+    if existed and not was_store and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder} exists and is not a store; name a new or empty folder")
+    data = folder / f"blocks-{secrets.token_hex(8)}"
+    matrices: list[StoredMatrix] = []
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if not was_store:
+            _write(folder / MANIFEST, {"finished": False})
+        data.mkdir()
+        yield data, matrices
+        _write(data / MANIFEST, _describe(data, matrices))
+        _sync_folder(data)
+    except BaseException:
+        shutil.rmtree(data, ignore_errors=True)
+        with suppress(OSError):
+            if not was_store:
+                (folder / MANIFEST).unlink(missing_ok=True)
+            if not existed:
+                folder.rmdir()
+        raise
+    os.replace(data / MANIFEST, folder / MANIFEST)
+    _sync_folder(folder)
+    for earlier in folder.iterdir():
+        if earlier != data and _DATA_FOLDER.fullmatch(earlier.name):
+            shutil.rmtree(earlier, ignore_errors=True)
+
+
+def _describe(data: Path, matrices: Sequence[StoredMatrix]) -> dict[str, Any]:
+    def table(files: CsrFiles) -> list[list[int]]:
+        return [[block.last_row, block.last_entry, block.checksum] for block in files.blocks]
+
+    coefficients = [
+        {
+            "dtype": matrix.dtype.name,
+            "skew_norm": matrix.skew_norm,
+            "symmetric_norm": matrix.symmetric_norm,
+            "K": table(matrix.skew),
+            "P": None if matrix.entries is matrix.skew else table(matrix.entries),
+        }
+        for matrix in matrices
+    ]
+    return {"finished": True, "size": matrices[0].shape[0], "folder": data.name, "coefficients": coefficients}
+
+
+def stems(data: Path, power: int) -> tuple[Path, Path]:
+    """Where Pₖ and Kₖ go."""
+    return data / f"P{power}", data / f"K{power}"
+
+
+def _parse(folder: Path, manifest: dict[str, Any]) -> list[StoredMatrix]:
+    if manifest["version"] > _VERSION:
+        raise InputError(
+            f"the store {folder} has format version {manifest['version']}, and this sparse_gears reads up to "
+            f"version {_VERSION}; upgrade it"
+        )
+    _require(manifest.pop("checksum") == _checksum(manifest))
+    if not manifest["finished"]:
+        raise InputError(
+            f"the store {folder} is unfinished: its conversion is still running, or was killed and must be "
+            "run again with overwrite=True (--overwrite)"
+        )
+    size = manifest["size"]
+    _require(
+        0 < size <= LARGEST_SIZE and _DATA_FOLDER.fullmatch(manifest["folder"]) and manifest["coefficients"]
+    )
+    matrices = []
+    for power, item in enumerate(manifest["coefficients"]):
+        _require(item["dtype"] in ("float64", "complex128"))
+        dtype = np.dtype(item["dtype"])
+        given_stem, skew_stem = stems(folder / manifest["folder"], power)
+        skew = CsrFiles(skew_stem, size, dtype, _blocks(item["K"], size))
+        given = skew if item["P"] is None else CsrFiles(given_stem, size, dtype, _blocks(item["P"], size))
+        matrices.append(StoredMatrix(given, skew, float(item["skew_norm"]), float(item["symmetric_norm"])))
+    return matrices
+
+
+def _blocks(table: list[list[int]], size: int) -> list[Block]:
+    blocks = [Block(a[0], b[0], a[1], b[1], b[2]) for a, b in pairwise([[0, 0], *table])]
+    _require(blocks[-1].last_row == size and all(type(number) is int for row in table for number in row))
+    _require(all(b.first_row < b.last_row and b.first_entry <= b.last_entry for b in blocks))
+    return blocks
+
+
+def _require(condition: Any) -> None:
+    if not condition:
+        raise ValueError
+
+
+def _checksum(manifest: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(manifest, sort_keys=True, separators=(",", ":")).encode())
+
+
+def _write(path: Path, contents: dict[str, Any]) -> None:
+    manifest = {"version": _VERSION, **contents}
+    with open(path, "w", encoding="ascii") as file:
+        print(json.dumps({**manifest, "checksum": _checksum(manifest)}), file=file, flush=True)
+        os.fsync(file.fileno())
+
+
+def _sync_folder(folder: Path) -> None:
+    with suppress(OSError):  # not every system can
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

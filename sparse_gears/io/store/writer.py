@@ -1,0 +1,91 @@
+"""Writing one coefficient of a store."""
+
+import math
+import os
+import shutil
+from collections.abc import Iterable
+from contextlib import ExitStack
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from ...polynomials.stored import INDEX, POINTER, Block, CsrFiles, StoredMatrix, array_paths
+from ...runtime.threads import thread_map
+from .sort import Entries
+from .split import Stretch
+
+_BLOCK_WORK = 1 << 20  # in entries: about 12 MB, long beside handing it to a thread
+_WORK_PER_ROW = 8  # this also keeps a block's row pointers to a megabyte
+_POINTERS_PER_WRITE = 1 << 13  # 64 kB, so that a long run of empty rows fits any memory limit
+
+
+def write_matrix(
+    stretches: Iterable[Stretch], size: int, dtype: np.dtype, given_stem: Path, skew_stem: Path
+) -> StoredMatrix:
+    """K goes to `skew_stem`, and P to `given_stem` unless it equals K."""
+    skew_norm = symmetric_norm = 0.0
+    with ExitStack() as stack:
+        skew, given = _CsrWriter(skew_stem, size, dtype, stack), None
+        for stretch in stretches:
+            if given is None and stretch.symmetric_norm != 0:
+                given = _CsrWriter(given_stem, size, dtype, stack)
+                given.start_from(skew)  # up to here P was K
+            skew.append(stretch.skew)
+            if given is not None:
+                given.append(stretch.given)
+            skew_norm = math.hypot(skew_norm, stretch.skew_norm)
+            symmetric_norm = math.hypot(symmetric_norm, stretch.symmetric_norm)
+        skew_files = skew.finish()
+        return StoredMatrix(given.finish() if given else skew_files, skew_files, skew_norm, symmetric_norm)
+
+
+class _CsrWriter:
+    """Takes entries in row order. A row may come in pieces."""
+
+    def __init__(self, stem: Path, size: int, dtype: np.dtype, stack: ExitStack) -> None:
+        self._stem, self._size, self._dtype = stem, size, dtype
+        self._files = [stack.enter_context(open(path, "x+b")) for path in array_paths(stem)]  # noqa: SIM115
+        self._pointers = self._entries = 0
+        self._cuts = [(0, 0)]
+        """The first row and entry of each block."""
+
+    def start_from(self, other: "_CsrWriter") -> None:
+        for source, target in zip(other._files, self._files, strict=True):
+            source.seek(0)
+            shutil.copyfileobj(source, target)
+        self._pointers, self._entries, self._cuts = other._pointers, other._entries, list(other._cuts)
+
+    def append(self, entries: Entries) -> None:
+        if len(entries.rows):
+            self._write_pointers(int(entries.rows[-1]), entries.rows)
+            self._files[1].write(entries.columns.astype(INDEX, copy=False).data)
+            self._files[2].write(entries.values.astype(self._dtype.newbyteorder("<"), copy=False).data)
+            self._entries += len(entries.rows)
+
+    def finish(self) -> CsrFiles:
+        self._write_pointers(self._size, np.empty(0, np.int32))
+        for file in self._files:
+            file.flush()
+            os.fsync(file.fileno())
+        cuts = sorted({*self._cuts, (self._size, self._entries)})
+        blocks = [Block(row, end_row, entry, end) for (row, entry), (end_row, end) in pairwise(cuts)]
+        checksums = thread_map(CsrFiles(self._stem, self._size, self._dtype, blocks).checksum, blocks)
+        blocks = [block._replace(checksum=crc) for block, crc in zip(blocks, checksums, strict=True)]
+        return CsrFiles(self._stem, self._size, self._dtype, blocks)
+
+    def _write_pointers(self, last_row: int, rows: np.ndarray) -> None:
+        """Those of the rows up to `last_row`, given the rows of the entries that are about to be written."""
+        while self._pointers <= last_row:
+            stop = min(self._pointers + _POINTERS_PER_WRITE, last_row + 1)
+            starting = np.arange(self._pointers, stop)
+            indptr = self._entries + rows.searchsorted(starting.astype(np.int32))
+            self._files[0].write(indptr.astype(POINTER, copy=False).data)
+            self._pointers = stop
+            work = indptr + _WORK_PER_ROW * starting
+            while True:
+                row, entry = self._cuts[-1]
+                cut = work.searchsorted(entry + _WORK_PER_ROW * row + _BLOCK_WORK)
+                if cut == len(work):
+                    break
+                self._cuts.append((int(starting[cut]), int(indptr[cut])))

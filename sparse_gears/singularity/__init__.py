@@ -1,0 +1,1 @@
+"""Methods for ranks near the size: Newton's method at nodes, and a prescribed kernel."""

@@ -1,1 +1,0 @@
-"""Iterations and bounds. They reach K through `Coefficients` alone."""

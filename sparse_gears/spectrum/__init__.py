@@ -1,0 +1,1 @@
+"""The leading and the least eigenvectors of A = Σ KₖᴴKₖ."""

@@ -1,0 +1,141 @@
+"""The count of the fill, each inverse against a dense one, and the limits on climbing to them."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from dense_truth import FIELDS, gaussian
+
+from sparse_gears.linalg import sparse_lu
+from sparse_gears.linalg.sparse_lu import SparseLU
+from sparse_gears.polynomials.intake import as_coefficients
+from sparse_gears.spectrum import factorizations
+from sparse_gears.spectrum.metered import MeteredCoefficients
+from sparse_gears.spectrum.normal_matrix import UnsuitableError
+from sparse_gears.spectrum.preconditioner import Preconditioner
+from sparse_gears.spectrum.shift_invert import Factorizer
+
+
+def scattered(rng, field, size=150, diagonal=0.1):
+    entries = gaussian(rng, field, size, size) * (rng.random((size, size)) < 3 / size)
+    return sp.csr_array(entries + diagonal * np.eye(size))
+
+
+def diffusion(side):
+    line = sp.diags_array([-1.2, 2, -0.8], offsets=[-1, 0, 1], shape=(side, side))
+    return sp.csr_array(sp.kronsum(line, line))
+
+
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize("kind", ["pivoted", "on the diagonal", "with a full row"])
+def test_solves_and_stays_within_its_count(field, kind):
+    rng = np.random.default_rng(0)
+    matrix = scattered(rng, field, diagonal=20 if kind == "on the diagonal" else 0.1).tolil()
+    if kind == "with a full row":
+        matrix[7] = 10 * gaussian(rng, field, 150)
+    block = gaussian(rng, field, 150, 2)
+
+    lu = SparseLU(matrix, np.inf, on_diagonal=kind == "on the diagonal", is_mesh=True)
+    lu.factorize()
+
+    assert lu._factors.L.nnz + lu._factors.U.nnz <= lu.entry_count < 0.75 * 150**2
+    np.testing.assert_allclose(matrix @ lu.solve(block), block, atol=1e-6)
+    np.testing.assert_allclose(matrix.conj().T @ lu.solve(block, adjoint=True), block, atol=1e-6)
+
+
+def test_the_count_is_exact_for_a_symmetric_pattern():
+    lu = SparseLU(diffusion(20), np.inf, on_diagonal=True, is_mesh=True)
+    lu.factorize()
+
+    assert lu.entry_count == lu._factors.L.nnz + lu._factors.U.nnz
+
+
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize("storage", ["sparse", "dense"])
+def test_the_stack_is_inverted_without_its_normal_matrix(field, storage):
+    rng = np.random.default_rng(0)
+    F, block = [scattered(rng, field), scattered(rng, field)], gaussian(rng, field, 150, 2)
+    if storage == "sparse":
+        plan = factorizations.augmented_plan(F, 0.02, np.inf)
+    else:
+        plan = factorizations.dense_qr_plan([matrix.toarray() for matrix in F], 0.02)
+
+    solution = plan.carry_out().solve(block)
+
+    np.testing.assert_allclose(sum(0.02**2 * matrix.conj().T @ (matrix @ solution) for matrix in F), block)
+
+
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize("columns", [1, 3])
+def test_dense_factors_invert_a_shifted_sparse_normal_matrix(field, columns):
+    rng = np.random.default_rng(0)
+    F, block, shifts = scattered(rng, field), gaussian(rng, field, 150, columns), rng.random(150)
+    normal = F.conj().T @ F
+
+    solution = factorizations.cholesky_plan(normal, shifts).carry_out().solve(block)
+
+    np.testing.assert_allclose(solution, np.linalg.solve(normal.toarray() + np.diag(shifts), block))
+
+
+@pytest.mark.parametrize("first", [0, 700, 1595])
+def test_a_few_full_rows_leave_the_stack_s_inverse_exact(first):
+    rng = np.random.default_rng(0)
+    chain = sp.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(1600, 1600)).tolil()
+    chain[first : first + 5] = rng.standard_normal((5, 1600))
+    F, block = 0.01 * chain.tocsr(), rng.standard_normal((1600, 1))
+
+    plan = factorizations.augmented_plan([F], 1, np.inf)
+    inverse = plan.carry_out()
+
+    assert inverse.is_exact
+    assert plan.entry_count < 20 * F.nnz
+    np.testing.assert_allclose(F.T @ (F @ inverse.solve(block)), block, atol=1e-5)
+
+
+def test_factors_that_have_lost_entries_are_not_called_exact(monkeypatch):
+    monkeypatch.setattr(sparse_lu, "splu", partial(sparse_lu.spilu, drop_tol=1e-3))
+    F = diffusion(12) + sp.eye_array(144, k=5)
+    assert not factorizations.augmented_plan([F], 0.01, np.inf).carry_out().is_exact
+
+
+@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails")])
+def test_callers_fall_back_when_superlu_fails(error, monkeypatch):
+    def fail(*_, **__):
+        raise error
+
+    P = [diffusion(20), 8 * sp.eye_array(400, k=1, format="csr")]
+    F = MeteredCoefficients(as_coefficients(P, structure="general"), "right")
+    fresh, factorized = (Preconditioner(F, 1, 10**8, lambda _: True) for _ in range(2))
+    assert factorized.strengthen(100)
+    assert factorized.is_normal_inverse
+    monkeypatch.setattr(sparse_lu, "splu", fail)
+
+    assert not fresh.strengthen(100)
+    assert factorized.shift(0, 100)
+    assert factorized.name == fresh.name
+    np.testing.assert_allclose(factorized(np.ones((400, 1))), fresh(np.ones((400, 1))), rtol=0.1)
+    assert Factorizer(sp.csr_array(P[0] + P[0].T), 1e8).inverse(20) is None
+
+
+def test_the_largest_coefficient_stands_for_all_only_if_it_outweighs_them():
+    stiffness, mass = abs(diffusion(20)) + abs(diffusion(20)).T, sp.eye_array(400, format="csr")
+
+    def inverse(*F):
+        return factorizations.largest_coefficient_plan(F, 0.01, 1, np.inf, None, True).carry_out()
+
+    assert inverse(stiffness).is_exact
+    assert not inverse(1e-3 * mass, stiffness).is_exact
+    with pytest.raises(UnsuitableError):
+        inverse(8 * mass, stiffness)
+
+
+@pytest.mark.parametrize(
+    ("memory_limit", "time_left", "climbs"), [(10**8, 10, True), (10**6, 10, False), (10**8, 1e-3, False)]
+)
+def test_factors_must_fit_in_memory_and_in_the_time_left(memory_limit, time_left, climbs):
+    F = MeteredCoefficients(as_coefficients(diffusion(50), structure="general"), "right")
+    preconditioner = Preconditioner(F, 1, memory_limit, lambda seconds: seconds < time_left)
+
+    assert not preconditioner.strengthen(1e-3)
+    assert preconditioner.strengthen(100) == climbs == preconditioner.name.startswith("LU")
