@@ -65,7 +65,7 @@ if TYPE_CHECKING:
     from .api.wedge import wedge_operator as wedge_operator
     from .api.workbench import HalfStepProblem as HalfStepProblem
     from .api.workbench import half_step_problem as half_step_problem
-    from .core.monitor import Step as Step
+    from .core.step import Step as Step
     from .io.loading import load as load
     from .io.store.building import convert as convert
     from .io.store.building import to_disk as to_disk
@@ -89,7 +89,7 @@ _NAMES = {
     "io.loading": ["load"],
     "io.store.building": ["convert", "to_disk"],
     "runtime.errors": ["ConvergenceWarning", "InputError", "InputWarning", "MemoryLimitError"],
-    "core.monitor": ["Step"],
+    "core.step": ["Step"],
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 

@@ -145,7 +145,7 @@ def bound_details(
     posed = {"structure": structure, "weights": weights, "fixed": fixed, "pattern": pattern, "basis": basis}
     with opened(P, **posed, memory_limit=memory_limit, norm=norm) as K:
         problem = pose(K, rank, **posed, memory_limit=memory_limit)
-        warn_of_discarded_part(problem, structure, "the bound is on the distance to a")
+        warn_of_discarded_part(problem, "the bound is on the distance to a")
         with _progress_line(problem, progress) as display:
 
             def show(bound: MisfitBound) -> None:

@@ -4,11 +4,12 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from ..core.monitor import Stop
+from ..core.budget import Stop
 from ..gears.leap import sharing_subspace
 from ..runtime.errors import ConvergenceWarning, InputError, InputTypeError, warn
 from .checks import even_rank
 from .nearest import nearest
+from .options import require_skew
 from .posing import opened
 from .result import Result
 
@@ -42,7 +43,8 @@ def distance_curve(P: Any, ranks: Iterable[int], **options: Any) -> list[Result]
     if options.get("checkpoint") is not None:
         raise InputError("a checkpoint belongs to one rank, so a curve cannot have one")
     results: list[Result] = []
-    with opened(P, **options) as K, sharing_subspace(highest_rank=wanted[-1]):
+    require_skew(options.pop("structure", None))
+    with opened(P, structure="skew", **options) as K, sharing_subspace(highest_rank=wanted[-1]):
         for rank in sorted({min(rank, K.size // 2 * 2) for rank in wanted}):
             try:
                 result = nearest(K, rank, **options)

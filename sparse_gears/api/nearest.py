@@ -1,24 +1,26 @@
 """`nearest` and `distance_to_singularity`."""
 
 import inspect
-import time
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
-from ..core.monitor import Step, Stop
+from ..core.budget import Budget, Stop, stopwatch
 from ..core.options import LeastSquares, PreconditionerMaker
-from ..driver.observers import Supervisor
+from ..core.step import Step
+from ..driver.observers import observed, terminating_afterwards
 from ..driver.solve import solve
-from ..runtime.errors import ConvergenceWarning, warn
+from ..io.checkpoint import Checkpoint
+from ..runtime.errors import ConvergenceWarning, InputTypeError, warn
 from ..runtime.memory import MemoryLimit, resolve_limit
 from ..runtime.threads import use_threads
 from ..runtime.types import FilePath
-from .checks import even_rank, whole_number
+from .checks import even_rank, flag, non_negative, whole_number
 from .option_use import OptionUse
-from .options import checked_options, checked_oversight
+from .options import asks_for_factors, checked_options, checked_time_limit, require_skew
 from .posing import opened, pose, warn_of_discarded_part
 from .reporting import result_from
 from .result import Result
@@ -29,6 +31,7 @@ def nearest(
     P: Any,
     rank: int,
     *,
+    structure: Literal["skew"] | None = None,
     method: Literal["auto", "gears", "gears-svd", "kernel", "newton"] = "auto",
     field: Literal["real", "complex"] | None = None,
     tol: float | None = None,
@@ -72,6 +75,8 @@ def nearest(
 
     Other Parameters
     ----------------
+    structure : "skew", optional
+        Of S. It is the only one at every rank; `distance_to_singularity` has others.
     method : {"auto", "gears", "gears-svd", "kernel", "newton"}
         "gears" is alternating least squares (ALS) on S = UVᵀ − VUᵀ, with the paper's degrees of U and V.
         "gears-svd" keeps U constant. "newton" serves ranks from m − 6 up, on dense matrices. "kernel" serves
@@ -155,6 +160,7 @@ def nearest(
     2.0
     """
     keywords = dict(locals())
+    require_skew(keywords.pop("structure"))
     return _answer(keywords.pop("P"), even_rank(keywords.pop("rank")), keywords, {"structure": "skew"})
 
 
@@ -178,8 +184,9 @@ def distance_to_singularity(
     P, **options
         As for `nearest`. For the general structure `norm` is ‖P‖.
     structure : {"skew", "general", "symmetric", "even", "odd", "palindromic"}, optional
-        Of S; by default "skew". Sₖᵀ is −Sₖ, anything, Sₖ, (−1)ᵏSₖ, −(−1)ᵏSₖ or S_{d−k}, without conjugation.
-        The part of P that lacks the structure counts towards the distance.
+        Of S: Sₖᵀ is −Sₖ, anything, Sₖ, (−1)ᵏSₖ, −(−1)ᵏSₖ or S_{d−k}, without conjugation. The part of P that
+        lacks the structure counts towards the distance. The default is "skew" if each row of P is skew to the
+        rounding of its type, or if a method, start or keyword of GEARS is given; otherwise it is "general".
     fixed : int or sequence of int, optional
         The powers k whose Pₖ may not change.
     weights : sequence of float, "relative" or "entrywise", optional
@@ -203,41 +210,51 @@ def distance_to_singularity(
     Warns
     -----
     InputWarning
-        If over 1% of ‖P‖ lacks the structure, unless "skew" was named.
+        If over 1% of ‖P‖ lacks a structure other than "skew" that was named.
 
     Examples
     --------
     >>> P = [np.diag([3.0, 1.0]), np.diag([4.0, 0.0])]
-    >>> round(distance_to_singularity(P, structure="general").distance, 10)
+    >>> round(distance_to_singularity(P).distance, 10)
     1.0
     """
     call = inspect.signature(nearest).bind(P, 0, **options)
     call.apply_defaults()
     posed = {"structure": structure, "weights": weights, "fixed": fixed, "pattern": pattern, "basis": basis}
-    return _answer(P, None, call.kwargs, posed)
+    keywords = {name: value for name, value in call.kwargs.items() if name != "structure"}
+    return _answer(P, None, keywords, posed)
 
 
 def _answer(P: Any, rank: int | None, keywords: dict[str, Any], posed: dict[str, Any]) -> Result:
-    """`keywords` are all those of `nearest`, and `posed` the others. Without a rank, S is to be singular."""
-    began = time.perf_counter()
-    options, oversight = checked_options(keywords), checked_oversight(keywords)
+    """`posed` are the keywords that define the problem, and `keywords` the rest. No rank means singular."""
+    clock, options = stopwatch(), checked_options(keywords)
+    time_limit, progress = checked_time_limit(keywords["time_limit"]), flag("progress", keywords["progress"])
+    interval = non_negative("checkpoint_interval", keywords["checkpoint_interval"])
     threads = None if keywords["threads"] is None else whole_number("threads", keywords["threads"], 1)
+    callback, path, memory_limit = keywords["callback"], keywords["checkpoint"], keywords["memory_limit"]
+    if callback is not None and not callable(callback):
+        raise InputTypeError(f"callback must be a function of one step, not {callback!r}")
+    if posed["structure"] is None and posed.get("basis") is None and asks_for_factors(options):
+        posed["structure"] = "skew"
+
     with use_threads(threads), opened(P, **keywords, **posed) as K:
-        if rank is None:
-            rank = K.input_size - 1
-        problem = pose(K, rank, field=keywords["field"], memory_limit=keywords["memory_limit"], **posed)
-        if keywords["memory_limit"] is None:  # K has taken its share
+        rank = K.input_size - 1 if rank is None else rank
+        problem = pose(K, rank, field=keywords["field"], memory_limit=memory_limit, **posed)
+        warn_of_discarded_part(problem, "the answer is the nearest singular")
+        if memory_limit is None:  # The default is what is free now that K has taken its share.
             options = replace(options, memory_limit=resolve_limit(None))
-        warn_of_discarded_part(problem, posed["structure"], "the answer is the nearest singular")
         options = replace(options, start=checked_start(options.start, problem))
-        use = OptionUse(options.als_keywords)
-        conclusion = solve(problem, options, Supervisor(problem, use.watching(oversight), began))
-        result = result_from(problem, conclusion, began, posed.get("pattern"))
-    if problem.rank:  # rank 0 needs no solver, and opens many a `distance_curve`
+        budget, use = Budget(options.memory_limit, time_limit, clock), OptionUse(options.als_keywords)
+        with (
+            nullcontext() if path is None else terminating_afterwards(),
+            observed(budget, problem, use.watching(callback), progress) as budget,
+        ):
+            conclusion = solve(problem, options, budget, Checkpoint(path, interval, problem))
+        result = result_from(problem, conclusion, clock, posed.get("pattern"))
+
+    if problem.rank:  # Rank 0 needs no solver, and opens many a `distance_curve`.
         use.warn_of_unused(conclusion.solution)
     if not result.converged and conclusion.stop is not Stop.CALLBACK:
-        warn(
-            f"not converged: {result.stop_reason}. S is valid, but a nearer one may exist",
-            ConvergenceWarning,
-        )
+        message = f"not converged: {result.stop_reason}. S is valid, but a nearer one may exist"
+        warn(message, ConvergenceWarning)
     return result

@@ -1,11 +1,11 @@
 """The warning for keywords of ALS that no step used, lest an experiment measure nothing."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
-from ..core.monitor import Step
-from ..core.route import Solution
-from ..driver.observers import Oversight
+from ..core.solution import Solution
+from ..core.step import Step
 from ..runtime.errors import warn
 
 _ALS_KINDS = "als", "momentum", "quasi-newton"
@@ -20,14 +20,14 @@ class OptionUse:
     has_als_step: bool = False
     has_inner_iteration: bool = False
 
-    def watching(self, oversight: Oversight) -> Oversight:
-        """The same oversight, with a callback that notes each step before the caller's own sees it."""
+    def watching(self, callback: Callable[[Step], Any] | None) -> Callable[[Step], Any] | None:
+        """A callback that notes each step before the caller's own sees it."""
 
-        def callback(step: Step) -> Any:
+        def noting(step: Step) -> Any:
             self._note(step)
-            return oversight.callback(step) if oversight.callback else None
+            return callback(step) if callback else None
 
-        return replace(oversight, callback=callback) if self.keywords else oversight
+        return noting if self.keywords else callback
 
     def warn_of_unused(self, solution: Solution) -> None:
         for step in solution.history:  # a resumed run has steps that no callback saw

@@ -1,5 +1,6 @@
 """Checks of the keywords of `nearest`."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,11 +8,11 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from ..core.options import Options
-from ..driver.observers import Oversight
-from ..driver.planning import METHODS
+from ..driver.choice import METHODS
 from ..runtime.errors import InputError, InputTypeError
 from ..runtime.memory import resolve_limit
 from .checks import flag, non_negative, one_of, random_generator, whole_number
+from .result import Result
 
 # `nearest` has None for these, so that it can tell a caller who passes one, and so asks for ALS.
 _ALS_DEFAULTS = {
@@ -53,7 +54,7 @@ def checked_options(keywords: Mapping[str, Any]) -> Options:
         return None if given[name] is None else non_negative(name, given[name], below=1)
 
     return Options(
-        method=one_of("method", given["method"], METHODS),
+        method=one_of("method", given["method"], ("auto", *METHODS)),
         tol=tolerance("tol"),
         max_iter=count("max_iter", 1),
         n_starts=count("n_starts", 1),
@@ -73,14 +74,20 @@ def checked_options(keywords: Mapping[str, Any]) -> Options:
     )
 
 
-def checked_oversight(keywords: Mapping[str, Any]) -> Oversight:
-    callback, time_limit = keywords["callback"], keywords["time_limit"]
-    if callback is not None and not callable(callback):
-        raise InputTypeError(f"callback must be a function of one step, not {callback!r}")
-    return Oversight(
-        time_limit=None if time_limit is None else non_negative("time_limit", time_limit),
-        callback=callback,
-        progress=flag("progress", keywords["progress"]),
-        checkpoint=keywords["checkpoint"],
-        checkpoint_interval=non_negative("checkpoint_interval", keywords["checkpoint_interval"]),
-    )
+def checked_time_limit(time_limit: Any) -> float:
+    return math.inf if time_limit is None else non_negative("time_limit", time_limit)
+
+
+def require_skew(structure: Any) -> None:
+    """For the functions that take any rank."""
+    if structure is not None and not (isinstance(structure, str) and structure == "skew"):
+        raise InputError(
+            f"only structure='skew' is served at every rank, not {structure!r}; "
+            "distance_to_singularity (sparse-gears singular) serves the other structures"
+        )
+
+
+def asks_for_factors(options: Options) -> bool:
+    """Whether the caller has named a method, a keyword or a start that exists only for S = U∧V."""
+    starts_from_factors = not isinstance(options.start, str | Result)
+    return options.method in ("gears", "gears-svd") or bool(options.als_keywords) or starts_from_factors

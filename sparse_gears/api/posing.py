@@ -11,9 +11,10 @@ from ..core.changes import Changes, entries_of, pattern_changes
 from ..core.mirror import MIRRORS, SKEW, Mirror
 from ..core.problem import Outside, Problem
 from ..core.structuring import held, matrices_in, split_by_freedom, split_evenly
-from ..polynomials.intake import as_coefficients
+from ..polynomials.intake import as_coefficients, is_skew_polynomial
 from ..polynomials.labels import labels_of
 from ..polynomials.protocol import Coefficients
+from ..polynomials.views import structured_part
 from ..runtime.errors import InputError, InputTypeError, warn
 from ..runtime.memory import MemoryLimit
 from ..runtime.rounding import PRODUCT_ROUNDING
@@ -38,10 +39,17 @@ def opened(P: Any, **options: Any) -> Iterator[Coefficients]:
     if (structure := options.get("structure")) is not None:
         one_of("structure", structure, STRUCTURES)
     kind = kind_of_changes(*(options.get(name) for name in ("weights", "pattern", "basis")))
-    names = "memory_limit", "norm", "client"
+    memory_limit, norm, client = (options.get(name) for name in ("memory_limit", "norm", "client"))
+    P = list(P) if isinstance(P, Iterator) else P
     with blas_threads(1):  # so that the rounding of the norms does not depend on other threads
-        held_as = "general" if kind or structure not in (None, "skew") else structure
-        K = as_coefficients(P, structure=held_as, **{name: options.get(name) for name in names})
+        held_as: str | None
+        if kind or structure not in (None, "skew"):
+            held_as = "general"
+        elif structure is None and not isinstance(P, Coefficients):
+            held_as = "skew" if is_skew_polynomial(P, memory_limit, client) else "general"
+        else:
+            held_as = structure
+        K = as_coefficients(P, structure=held_as, memory_limit=memory_limit, norm=norm, client=client)
     if K is not P:
         K.labels = labels_of(P)
     with nullcontext() if K is P else closing(K):
@@ -62,8 +70,9 @@ def pose(
 ) -> Problem:
     """Check the keywords, for the K that `opened` gave. The rank is cut down to what S can have."""
     kind = kind_of_changes(weights, pattern, basis)
-    default = "general" if kind == "basis" else "skew" if kind else K.structure
-    mirror = MIRRORS.get(structure or default)
+    if structure is None and kind in ("pattern", "entrywise"):  # K holds all of P, also if that is skew.
+        structure = "skew" if is_skew_polynomial(structured_part(K), memory_limit) else "general"
+    mirror = MIRRORS.get(structure or K.structure)
     grades, size = K.degree + 1, K.input_size
     combined = _checked_weights(K, None if kind == "entrywise" else weights, mirror)
     for power in _checked_powers(K, fixed):
@@ -94,22 +103,15 @@ def pose(
     return problem
 
 
-def warn_of_discarded_part(problem: Problem, structure: str | None, meaning: str) -> None:
-    """`structure` is what the caller named, and `meaning` the message's words before the structure's name."""
-    discarded = problem.outside_norm
+def warn_of_discarded_part(problem: Problem, meaning: str) -> None:
+    """For a structure that P is far from. `meaning` is the message's words before the structure's name."""
+    structure, discarded = problem.structure, problem.outside_norm
     share = discarded / (math.hypot(problem.K.input_norm, discarded) or 1)
-    if share <= _NOTABLE_SHARE or structure == "skew":
-        return
-    general = 'Pass structure="general" (--structure general) for one of any kind'
-    if structure is None:
-        warn(
-            f"the symmetric part of P, {percent(share)} of its norm, is being discarded: {meaning} "
-            f'skew-symmetric polynomial. {general}, or "skew" if this is what you want'
-        )
-    else:
+    if share > _NOTABLE_SHARE and structure != "skew":  # The paper's own problem is for any P.
         warn(
             f"the part of P that is not {structure}, {percent(share)} of its norm, counts towards the "
-            f"distance: {meaning} {structure} polynomial. {general}"
+            f"distance: {meaning} {structure} polynomial. "
+            'Pass structure="general" (--structure general) for one of any kind'
         )
 
 

@@ -1,20 +1,22 @@
 """From the driver's conclusion to the result that the user gets."""
 
 import math
-import time
+from collections.abc import Callable
 from typing import Any
 
+from ..core.budget import Stop
 from ..core.changes import Changes, pattern_changes
-from ..core.monitor import Stop
 from ..core.problem import Problem
-from ..driver.solve import Conclusion
+from ..driver.conclusion import Conclusion
 from ..verification.perturbation import coefficient_norms, perturbation
 from .allowed import given_mask
 from .locating import leading_places
 from .result import Result
 
 
-def result_from(problem: Problem, conclusion: Conclusion, began: float, pattern: Any = None) -> Result:
+def result_from(
+    problem: Problem, conclusion: Conclusion, clock: Callable[[], float], pattern: Any = None
+) -> Result:
     solution, changes = conclusion.solution, problem.changes
     misfit, norm = max(solution.misfit.value, 0.0), problem.norm
     skew_distance = norm * math.sqrt(misfit)
@@ -49,7 +51,7 @@ def result_from(problem: Problem, conclusion: Conclusion, began: float, pattern:
         changes=changes.kind if changes else None,
         allowed=changes if changes and changes.kind == "basis" else _mask_as_changes(problem, pattern),
         **({} if change is None else leading_places(problem, solution.polynomial, change)),
-        seconds=time.perf_counter() - began,
+        seconds=clock(),
     )
 
 

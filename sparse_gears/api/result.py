@@ -7,8 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from ..core.changes import Changes, Entries
-from ..core.history import history_from, history_table
-from ..core.monitor import Step
+from ..core.step import Step, history_from, history_table
 from ..io.records import Record, is_matlab_path, read_record, write_record
 from ..polynomials.intake import as_coefficients
 from ..polynomials.polynomial import (

@@ -2,24 +2,24 @@
 
 from typing import Any
 
-from ..core.options import Start
+from ..core.options import Guess
 from ..core.problem import Problem
 from ..runtime.errors import InputError
 from .checks import factor_array
 from .result import Result
 
 
-def checked_start(start: Any, problem: Problem) -> Start | str:
+def checked_start(start: Any, problem: Problem) -> Guess | str:
     if isinstance(start, str):
         return start
     if isinstance(start, Result):
         return _from_result(start, problem)
     if isinstance(start, tuple) and len(start) == 2:
-        return Start(factor_array("the start's U", start[0]), factor_array("the start's V", start[1]))
-    return Start(factor_array("the start's U", start))
+        return Guess(factor_array("the start's U", start[0]), factor_array("the start's V", start[1]))
+    return Guess(factor_array("the start's U", start))
 
 
-def _from_result(earlier: Result, problem: Problem) -> Start:
+def _from_result(earlier: Result, problem: Problem) -> Guess:
     if earlier.size != problem.size or earlier.degree > problem.degree:
         raise InputError(
             f"the start is a result of size {earlier.size} and degree {earlier.degree}, "
@@ -27,4 +27,4 @@ def _from_result(earlier: Result, problem: Problem) -> Start:
         )
     U, V = (earlier.U, earlier.V) if earlier.U is not None and earlier.U.size else (None, None)
     is_same = (earlier.rank, earlier.structure) == (problem.rank, problem.structure)
-    return Start(U, V, earlier.kernel if is_same else None, earlier.polynomial, earlier.rank)
+    return Guess(U, V, earlier.kernel if is_same else None, earlier.polynomial, earlier.rank)

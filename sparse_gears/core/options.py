@@ -1,4 +1,4 @@
-"""How the caller wants the problem answered. `sparse_gears.nearest` says what each option means."""
+"""How the caller wants the problem solved. `sparse_gears.nearest` says what each option means."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,8 +17,8 @@ DEFAULT_TOL = 1e-7  # leaves distances right to about seven digits, and is well 
 
 
 @dataclass(frozen=True)
-class Start:
-    """The caller's own start. Each route takes the part that it can use."""
+class Guess:
+    """The caller's own start. Each method takes the part that it can use."""
 
     U: Array | None = None
     """An array `(n, m, r)`, in the scale of the input."""
@@ -37,7 +37,7 @@ class Options:
     tol: float | None
     max_iter: int | None
     n_starts: int | None
-    start: str | Start
+    start: str | Guess
     rng: np.random.Generator
     memory_limit: int
     client: Any

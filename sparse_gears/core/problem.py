@@ -38,6 +38,8 @@ class Problem:
     """What Δ is made of, if it may not be dense. It holds the weights too."""
     outside: Outside | None = None
     """The part of P that lacks the structure, unless K itself tells of it."""
+    is_regular: bool = False
+    """Whether K is known to be regular, so that no distance is zero, however small it is against ‖K‖."""
 
     @property
     def structure(self) -> str:
@@ -122,6 +124,10 @@ class Problem:
             return SOLVE_ROUNDING**2
         lightest = self.free_weights[self.free_weights > 0].min()
         return (SOLVE_ROUNDING * min(1.0, lightest * self.K.input_norm / self.norm)) ** 2
+
+    def is_negligible(self, misfit: float) -> bool:
+        """Whether that may be all rounding error, so that no method could tell a nearer S."""
+        return misfit <= self.negligible_misfit and not self.is_regular
 
     def __str__(self) -> str:
         return f"rank {self.rank} at size {self.size} and degree {self.degree}"

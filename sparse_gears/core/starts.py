@@ -1,16 +1,17 @@
-"""How many starts a route gets. The route says what they are worth, as an `Effort`; the driver counts."""
+"""The loop over starts, for the methods that have local minima."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 
-class Effort(NamedTuple):
-    """Limits on further starts. Seconds are modelled, and count the next start too.
+class StartLimits(NamedTuple):
+    """When to stop trying further starts. Seconds are modelled, and count the next start too.
 
     A minimum is *confirmed* once `repeats` other starts have come to it. Until then it is more likely a poor
-    one, and the second pair of limits holds as well.
+    one, and the second pair of limits holds.
     """
 
     seconds: float
@@ -19,31 +20,58 @@ class Effort(NamedTuple):
     unconfirmed_starts: int
     repeats: int
     least_starts: int = 1
-    """Tried whatever they cost."""
+    """These are tried whatever they cost."""
 
 
-ONE_START = Effort(0, 1, 0, 1, 0)
+ONE_START = StartLimits(0, 1, 0, 1, 0)
 
 
 @dataclass
-class Tally:
-    """The counts of a route's whole search. Its checkpoint holds them."""
+class StartCounts:
+    """The counts of a method's whole search. Its checkpoint holds them."""
 
     seed: int
     starts: int = 0
     repeats: int = 0
     """Later starts that came to the best minimum again."""
     seconds: float = 0.0
-    """Modelled, not measured, so that the number of starts does not depend on the machine."""
+    """Modelled, so that the number of starts does not depend on the machine."""
 
     def rng(self, *purpose: int) -> np.random.Generator:
         """A stream of its own for each purpose, so that none depends on what was drawn before."""
         return np.random.default_rng([self.seed, *purpose])
 
-    def affords_another(self, effort: Effort) -> bool:
-        if self.starts < effort.least_starts:
+    def record(self, misfit: float, best: float, tolerance: float) -> None:
+        """Note where a start has ended, against the `best` misfit before it."""
+        if misfit < best - tolerance:
+            self.repeats = 0
+        elif misfit < best + tolerance:
+            self.repeats += 1
+
+    def allows_another(self, limits: StartLimits) -> bool:
+        if self.starts < limits.least_starts:
             return True
         seconds = self.seconds * (1 + 1 / self.starts)
-        if self.repeats < effort.repeats and self.starts < effort.unconfirmed_starts:
-            return seconds < effort.unconfirmed_seconds
-        return self.starts < effort.starts and seconds < effort.seconds
+        if self.repeats < limits.repeats and self.starts < limits.unconfirmed_starts:
+            return seconds < limits.unconfirmed_seconds
+        return self.starts < limits.starts and seconds < limits.seconds
+
+
+def start_numbers(
+    counts: StartCounts, asked: int | None, limits: Callable[[], StartLimits], at_once: int = 1
+) -> Iterator[range]:
+    """The numbers, from 0, of the starts to try next: as many in all as were `asked`, or as `limits` allow.
+
+    The first start comes alone, since it shows what a start costs. Later ones come `at_once`, for a cluster.
+    """
+    while True:
+        if counts.starts == 0:
+            size = 1
+        elif asked is not None:
+            size = min(at_once, asked - counts.starts)
+        else:
+            size = at_once if counts.allows_another(limits()) else 0
+        if size <= 0:
+            return
+        counts.starts += size
+        yield range(counts.starts - size, counts.starts)

@@ -1,10 +1,12 @@
-"""The questions that need no iteration."""
+"""The problems that need no iteration."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from ..core.misfit import Misfit
 from ..core.problem import Problem
-from ..core.route import Solution
+from ..core.solution import Solution
 from ..polynomials.polynomial import (
     CorrectedPolynomial,
     GeneralPolynomial,
@@ -14,6 +16,7 @@ from ..polynomials.polynomial import (
 )
 from ..polynomials.views import structured_part
 from ..runtime.errors import InputError
+from ..verification.acceptance import is_acceptable
 
 
 def without_iterating(problem: Problem) -> Solution | None:
@@ -35,6 +38,18 @@ def without_iterating(problem: Problem) -> Solution | None:
     if problem.fixed_powers:
         raise InputError("no singular polynomial can be reached: only 0 is one at this size, and P is fixed")
     return Solution("exact", zero, Misfit(1, 0), True, "only S = 0 has rank 0")
+
+
+def input_as_answer(problem: Problem, found: Solution | None, evidence: str, memory_limit: int) -> Solution:
+    """S = K, where K is singular. If `found` has a kernel of K, that stays with the answer."""
+    subject = f"the {problem.structure} part of P" if problem.outside_norm else "P"
+    exact = Solution(
+        "exact", unchanged(problem), Misfit(0, 0), True, f"{subject} is singular already: {evidence}"
+    )
+    if found is None or found.kernel is None or not problem.is_negligible(found.misfit.value):
+        return exact
+    shown = replace(found, polynomial=exact.polynomial, misfit=exact.misfit, converged=True, note=exact.note)
+    return shown if is_acceptable(problem, shown, memory_limit) else exact
 
 
 def unchanged(problem: Problem) -> Polynomial:

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..core.monitor import CutOff, Monitor
+from ..core.budget import CutOff
+from ..core.monitor import Monitor
 
 _GRACE = 0.25  # seconds; a shorter step is always finished, so that a resumed run keeps to the same path
 

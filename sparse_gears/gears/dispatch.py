@@ -1,12 +1,12 @@
 """Where racing runs take their steps: in turn, on threads that share a cluster, or on its workers."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from ..core.monitor import CutOff, Monitor, Stop
+from ..core.budget import Budget, CutOff, Stop, stopwatch
+from ..core.monitor import Monitor
 from ..runtime.threads import blas_threads, use_threads
 from .run import Run
 
@@ -63,5 +63,5 @@ class OnWorkers(InTurn):
 
 def _advance_remotely(run: Run, norm: float, symmetric_norm: float, elapsed: float, time_limit: float) -> Run:
     with suppress(CutOff), use_threads(1), blas_threads(1):
-        run.advance(Monitor(norm, symmetric_norm, time.perf_counter() - elapsed, time_limit))
+        run.advance(Monitor(norm, symmetric_norm, Budget(2**62, time_limit, stopwatch(elapsed))))
     return run

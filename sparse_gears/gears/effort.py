@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from ..core.starts import Effort
+from ..core.starts import StartLimits
 from ..linalg.cost import CALL_SECONDS, flop_seconds, pass_seconds, streaming_seconds
 from ..polynomials.protocol import Coefficients
 from .half_step import TINY_SIZE
@@ -25,7 +25,7 @@ _POWER_BUDGET = 0.3  # seconds
 # Further starts: for about the blink of an eye, or a short wait while no two have agreed. Real problems have
 # more local minima.
 START_EFFORT = {
-    kind: Effort(seconds=0.17, starts=starts, unconfirmed_seconds=3.0, unconfirmed_starts=24, repeats=1)
+    kind: StartLimits(seconds=0.17, starts=starts, unconfirmed_seconds=3.0, unconfirmed_starts=24, repeats=1)
     for kind, starts in (("f", 12), ("c", 6))
 }
 

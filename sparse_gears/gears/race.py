@@ -10,8 +10,9 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 
 from ..core import starts
-from ..core.monitor import Monitor, Step
+from ..core.monitor import Monitor
 from ..core.route import Pause
+from ..core.step import Step
 from ..runtime.rounding import SOLVED
 from .dispatch import InTurn
 from .effort import step_seconds
@@ -36,7 +37,7 @@ _SWEEPS_AGAINST_LEAP = 8  # a leader that has leapt is at its limit; the others 
 
 
 @dataclass
-class Tally(starts.Tally):
+class Tally(starts.StartCounts):
     """The first number of an `rng`'s purpose is 0 for starts, 1 for a run's own draws, and 2 for the leap."""
 
     runs: int = 0

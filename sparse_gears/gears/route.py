@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.history import history_from, history_table
+from ..core.method import Cost
 from ..core.monitor import Monitor
-from ..core.options import Options, Start
+from ..core.options import Guess, Options
 from ..core.problem import Problem
-from ..core.route import Briefing, Cost, Pause, Route, Solution, State
-from ..core.starts import ONE_START, Effort
+from ..core.route import Briefing, Pause, Route
+from ..core.solution import Solution
+from ..core.starts import ONE_START, StartLimits
+from ..core.state import State
+from ..core.step import history_from, history_table
 from ..polynomials.dense import DenseCoefficients
 from ..polynomials.protocol import Coefficients
 from ..polynomials.support import without_empty_rows
@@ -116,11 +119,11 @@ class AlsRoute(Route):
     def least_misfit(self) -> float:
         return self._search.race.leader.misfit if self._search else math.inf
 
-    def effort(self) -> Effort:
+    def effort(self) -> StartLimits:
         assert self._search is not None
         options = self.options
         # The paper's iteration is a single run, and so is one from the user's own start or of few steps.
-        is_single = not options.accelerate or options.stopping == "paper" or isinstance(options.start, Start)
+        is_single = not options.accelerate or options.stopping == "paper" or isinstance(options.start, Guess)
         is_cut_off = options.max_iter and self._search.race.leader.is_cut_off
         return ONE_START if is_single or is_cut_off else self._search.effort()
 
@@ -141,7 +144,7 @@ class AlsRoute(Route):
             misfit = race.target.refined(factors, misfit, _REPORTED_ERROR)
         *history, last = best.history
         if race.settings.glides and last.kind == "quasi-newton":  # it may have been in single precision
-            last = race.monitor.step(last.iteration, misfit.value, *last[4:])._replace(seconds=last.seconds)
+            last = race.monitor.step(last.iteration, misfit.value, *last[4:8])._replace(seconds=last.seconds)
         return Solution(
             method="gears-svd" if variant.method != "gears" and not any(factors.split) else "gears",
             polynomial=_embedded(factors, variant.rows, K.size).polynomial(K.norm),
@@ -170,7 +173,7 @@ class AlsRoute(Route):
         return State(fields, arrays)
 
     def restore(self, state: State) -> None:
-        (fields, arrays), contenders = state, []
+        (fields, arrays, _), contenders = state, []
         for index, split in enumerate(fields["splits"]):
             U = Factor(arrays[f"U{index}"], tuple(split))
             V = Factor(arrays[f"V{index}"], tuple(self.problem.degree - low for low in split))
@@ -199,7 +202,6 @@ class AlsRoute(Route):
     def _start(self, monitor: Monitor) -> Snapshot | Factors | str:
         restored, self._restored = self._restored, None
         if restored is not None:
-            monitor.continue_after([step for _, steps in restored.contenders for step in steps])
             return restored
         start = starting_factors(self.options.start, self.problem.K, self._count, self.problem.dtype)
         return _restricted(start, self._variant.rows) if isinstance(start, Factors) else start

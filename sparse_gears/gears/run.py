@@ -20,7 +20,8 @@ from enum import Enum
 import numpy as np
 
 from ..core.misfit import Misfit
-from ..core.monitor import Monitor, Step
+from ..core.monitor import Monitor
+from ..core.step import Step
 from ..runtime.rounding import EPSILON, FACTORS_FLOOR, SOLVED
 from .core import CoreSolver, InnerWork
 from .deadline import Deadline
@@ -243,7 +244,7 @@ class Run:
         passes = self.target.passes - earlier_passes
         step = monitor.step(count, misfit, inner.iterations, passes, kind, self.number)
         if inner.residuals:
-            step.inner_residuals = inner.residuals
+            step = step._replace(inner_residuals=inner.residuals)
         self.history.append(step)
         if misfit <= FACTORS_FLOOR:
             self._stop_converged("S equals K to rounding error")

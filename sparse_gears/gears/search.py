@@ -10,10 +10,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from ..core.monitor import Step, Stop
+from ..core.budget import Stop
 from ..core.route import Pause
 from ..core.separable import dominant_combination
-from ..core.starts import ONE_START, Effort
+from ..core.starts import ONE_START, StartLimits
+from ..core.step import Step
 from .effort import START_EFFORT
 from .factors import Factors
 from .progress import VERSION, Progress
@@ -73,7 +74,7 @@ class Search:
         yield from self.race.legs()
         self._count_repeat(self.race.leader)
 
-    def effort(self) -> Effort:
+    def effort(self) -> StartLimits:
         race, best = self.race, self.race.leader
         # A matrix has no local minima, and neither has a multiple of one under a constant U.
         is_convex = race.target.K.degree == 0 or (race.tally.is_separable and not any(best.split))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.options import Start
+from ..core.options import Guess
 from ..linalg.tall import frobenius_norm
 from ..polynomials.protocol import Coefficients
 from ..runtime.errors import InputError
@@ -10,7 +10,7 @@ from ..runtime.types import Array
 from .factors import Factors, factors_from
 
 
-def starting_factors(start: Start | str, K: Coefficients, count: int, dtype: np.dtype) -> Factors | str:
+def starting_factors(start: Guess | str, K: Coefficients, count: int, dtype: np.dtype) -> Factors | str:
     """Factors with at most `count` columns, or the name of a start."""
     if isinstance(start, str):
         return start

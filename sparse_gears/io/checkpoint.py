@@ -1,94 +1,144 @@
-"""Checkpoints: the state of a solve, and what ties it to its input."""
+"""Checkpoints: the state of each method that a solve has run, and what ties them to the problem."""
 
 import os
-import time
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..core.route import State
-from ..polynomials.protocol import Coefficients
+from ..core.budget import Budget
+from ..core.problem import Problem
+from ..core.state import State
+from ..core.step import Step, history_from
+from ..linalg.tall import frobenius_norm
+from ..polynomials.sketch import sketch, sketches_agree
 from ..runtime.errors import InputError, warn
 from ..runtime.types import FilePath
 from .atomic import WriteError, check_writable, output_path, remove_drafts
 from .records import Record, read_record, write_record
 
 _VERSION_1 = {"structure": "skew", "weighting": None}  # what that format leaves unsaid
-
-
-def route_in(path: FilePath) -> str | None:
-    """The route that wrote the checkpoint, or None if there is no file yet."""
-    if not output_path(path).exists():
-        return None
-    with read_record(path, "checkpoint") as record:
-        return str(record.fields["route"])
+_AGREEMENT = 1e-10  # of norms and weights, which back ends round differently
 
 
 class Checkpoint:
-    def __init__(self, path: FilePath, interval: float, K: Coefficients, request: dict[str, Any]) -> None:
-        """`request` is what else must agree for a solve to resume: the question and the route."""
-        check_writable(path)
-        self._path, self._interval = path, interval
-        self._identity = {**request, "degree": K.degree}
-        self._norms, self._sketch = [K.norm, K.symmetric_norm], _sketch(K)
-        self._written = time.monotonic()
+    """Reads the file if there is one. Without a path, it holds and writes nothing."""
 
-    def read(self, restore: Callable[[State], None]) -> None:
-        """Hand the state to `restore`, unless there is no file yet."""
-        if not output_path(self._path).exists():
+    def __init__(self, path: FilePath | None, interval: float, problem: Problem) -> None:
+        self._path, self._interval = path, interval
+        self._states: dict[str, State] = {}
+        self._untaken: set[str] = set()
+        self.seconds = 0.0
+        """How long the earlier calls have taken."""
+        if path is None:
             return
-        with read_record(self._path, "checkpoint") as record:
-            for name, value in self._identity.items():
-                if not _agree(stored := (_VERSION_1 | record.fields)[name], value):
-                    raise self._refusal(f"its {name} is {stored}, not {value}")
-            # Back ends round differently, so a hash would not do.
-            same_norms = np.allclose(
-                record.fields["norms"], self._norms, rtol=0, atol=1e-11 * sum(self._norms)
-            )
-            if not (same_norms and np.allclose(record.arrays["sketch"], self._sketch, rtol=0, atol=1e-10)):
-                raise self._refusal("it was made for another input")
-            restore(State(*record))
+        check_writable(path)
+        self._identity, self._sketch = _identity(problem), sketch(problem.K)
+        self._norms = [problem.K.norm, problem.K.symmetric_norm]
+        if output_path(path).exists():
+            self._read(path)
+        remove_drafts(path)
+
+    @property
+    def methods(self) -> set[str]:
+        """The names of those whose saved state has not been taken yet."""
+        return set(self._untaken)
+
+    def take(self, method: str) -> State | None:
+        """The method's state from the file, but only once."""
+        if method not in self._untaken:
+            return None
+        self._untaken.remove(method)
+        return self._states[method]
 
     @contextmanager
-    def keeping(self, encode: Callable[[], State | None]) -> Iterator[Callable[[Any], None]]:
-        """An observer that writes at intervals. The state is written once more on leaving, for any reason."""
-
-        def write_if_due(_: Any) -> None:
-            if time.monotonic() - self._written >= self._interval:
-                self._write(encode())
-
-        remove_drafts(self._path)
-        try:
-            yield write_if_due
-        finally:
-            self._write(encode())
-
-    def _write(self, state: State | None) -> None:
-        if state is None:
+    def recording(self, method: str, budget: Budget) -> Iterator[Budget]:
+        """The budget with an observer that writes at intervals. Leaving, for any reason, writes once more."""
+        if self._path is None:
+            yield budget
             return
-        fields = {**self._identity, "norms": self._norms, **state.fields}
-        try:
-            write_record(self._path, "checkpoint", Record(fields, {"sketch": self._sketch, **state.arrays}))
-        except WriteError as error:  # the solve is worth more than its checkpoint
-            warn(f"{error}; an earlier checkpoint there is unchanged")
-        self._written = time.monotonic()
+        latest: Callable[[], State] | None = None
+        written_at = budget.clock()
 
-    def _refusal(self, cause: str) -> InputError:
+        def write_if_due(_: Step, state: Callable[[], State]) -> None:
+            nonlocal latest, written_at
+            latest = state
+            if budget.clock() - written_at >= self._interval:
+                self._write(method, state())
+                written_at = budget.clock()
+
+        try:
+            yield replace(budget, observers=(write_if_due, *budget.observers), earlier_seconds=self.seconds)
+        finally:
+            if latest:
+                self._write(method, latest())
+
+    def refusal(self, cause: str) -> InputError:
+        assert self._path is not None
         return InputError(
             f"checkpoint {os.fspath(self._path)} is from another solve: {cause}; use a new path"
         )
 
+    def _read(self, path: FilePath) -> None:
+        with read_record(path, "checkpoint") as (fields, arrays):
+            fields = _VERSION_1 | fields
+            for name, value in self._identity.items():
+                if not _agree(fields[name], value):
+                    raise self.refusal(f"its {name} is {fields[name]}, not {value}")
+            norm_error = np.abs(np.subtract(fields["norms"], self._norms)).max()
+            if norm_error > _AGREEMENT * sum(self._norms) or not sketches_agree(
+                arrays["sketch"], self._sketch
+            ):
+                raise self.refusal("it was made for another input")
+            if "route" in fields:  # Versions 1 and 2 hold one method, and no prefixes.
+                self._states[fields["route"]] = State(fields, arrays, os.fspath(path))
+            for method, own_fields in fields.get("methods", {}).items():
+                prefix = f"{method}_"
+                own = {
+                    name.removeprefix(prefix): array
+                    for name, array in arrays.items()
+                    if name.startswith(prefix)
+                }
+                self._states[method] = State(own_fields, own, os.fspath(path))
+            histories = [history_from(array) for name, array in arrays.items() if "history" in name]
+            self.seconds = max((step.seconds for history in histories for step in history), default=0.0)
+        self._untaken = set(self._states)
+
+    def _write(self, method: str, state: State) -> None:
+        assert self._path is not None
+        self._states[method] = state
+        methods, arrays = {}, {"sketch": self._sketch}
+        for name, held in self._states.items():
+            methods[name] = held.fields
+            arrays |= {f"{name}_{key}": array for key, array in held.arrays.items()}
+        fields = {**self._identity, "norms": self._norms, "methods": methods}
+        try:
+            write_record(self._path, "checkpoint", Record(fields, arrays))
+        except WriteError as error:  # The solve is worth more than its checkpoint.
+            warn(f"{error}; an earlier checkpoint there is unchanged")
+
+
+def _identity(problem: Problem) -> dict[str, Any]:
+    """What must agree, beside the input, for a solve to resume."""
+    structure = problem.structure
+    if changes := problem.changes:
+        digest = zlib.crc32(changes.entries.places(problem.size).tobytes())
+        norm = frobenius_norm(changes.entries.values)
+        structure += f" with {changes.kind} changes ({digest:08x}, of norm {norm:.6g})"
+    return {
+        "structure": structure,
+        "size": problem.size,
+        "degree": problem.degree,
+        "rank": problem.rank,
+        "field": "complex" if problem.dtype.kind == "c" else "real",
+        "weighting": None if problem.weights is None else problem.free_weights.tolist(),
+    }
+
 
 def _agree(stored: Any, value: Any) -> bool:
-    if isinstance(stored, list) and isinstance(value, list):  # relative weights are rounded as the norms are
-        return len(stored) == len(value) and np.allclose(stored, value, rtol=1e-10, atol=0)
+    if isinstance(stored, list) and isinstance(value, list):
+        return len(stored) == len(value) and np.allclose(stored, value, rtol=_AGREEMENT, atol=0)
     return bool(stored == value)
-
-
-def _sketch(K: Coefficients) -> np.ndarray:
-    """xᵀKₖy/‖K‖ for fixed random x and y, each about 1 in size. RandomState is the same in every NumPy."""
-    stream = np.random.RandomState(0)
-    right, left = (stream.standard_normal((K.size, 2)) for _ in range(2))
-    return left.T @ K.multiply(right)

@@ -27,7 +27,7 @@ from .readers.matlab5 import open_matlab5
 from .readers.numpy_files import open_npz
 from .readers.variables import check_compressed_indices
 
-VERSIONS = {"result": 3, "checkpoint": 2}
+VERSIONS = {"result": 3, "checkpoint": 3}
 _MATLAB_BYTES = 2**31 - 1024  # for each variable of a v5 file
 _MATLAB_NAMES = {
     "size": "matrix_size",

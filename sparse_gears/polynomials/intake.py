@@ -11,6 +11,7 @@ from ..linalg.jit import read_only
 from ..runtime.errors import InputError, InputTypeError, MissingExtraError, warn
 from ..runtime.memory import MemoryLimit, require_memory, resolve_limit
 from ..runtime.types import Matrix
+from .checked_operator import CheckedOperator
 from .checks import LARGEST_SIZE, check_entries, check_range, checked_matrices, working_dtype
 from .composed import ComposedCoefficients, FormedPart, SkewPart
 from .csr import INDEX_BYTES, CsrCoefficients
@@ -24,6 +25,7 @@ from .protocol import Coefficients, Structure
 from .stored import StoredMatrix
 from .streaming import memmap_behind
 from .supplied_norm import check_claim, confirmed_norms, parse_norm, total_norms
+from .symmetry import PROBES, are_opposite, rounding_of
 from .tiled import TiledPart, Tiling
 
 _ALWAYS_DENSE = 64  # up to this size a product costs only its call, which is cheaper for a dense array
@@ -83,6 +85,26 @@ def as_coefficients(
         check_claim(claim, (coefficients.norm, coefficients.symmetric_norm))
     check_range(coefficients.norm, coefficients.symmetric_norm)
     return coefficients if client is None else _on_cluster(coefficients, matrices, client)
+
+
+def is_skew_polynomial(polynomial: Any, memory_limit: MemoryLimit = None, client: Any = None) -> bool:
+    """Whether each coefficient is skew-symmetric to the rounding of its type; see `symmetry.py`."""
+    for power, matrix in enumerate(checked_matrices(polynomial)):
+        probes = np.random.default_rng(0).standard_normal((matrix.shape[0], PROBES))
+        probes = probes.astype(working_dtype([matrix]))
+        if isinstance(matrix, StoredMatrix):
+            images = StreamedStore(matrix).products(probes, probes)
+        elif isinstance(matrix, LinearOperator):
+            operator = CheckedOperator(matrix, power)
+            images = operator.times(probes), operator.transpose_times(probes)
+        elif sp.issparse(matrix):
+            check_entries(matrix, power)
+            images = matrix @ probes, matrix.T @ probes
+        else:
+            images = _tiling(matrix, power, resolve_limit(memory_limit), client).products(probes, probes)
+        if not are_opposite(*images, rounding_of(matrix.dtype)):  # type: ignore[arg-type]
+            return False
+    return True
 
 
 def _size_of_k(matrices: list[Matrix], structure: Structure) -> int:
@@ -167,15 +189,17 @@ def _unformed(matrix: Matrix, power: int, structure: Structure, limit: int, clie
         return EmbeddedPart(StreamedStore(matrix)) if is_general else FormedPart(DiskCoefficients([matrix]))
     if isinstance(matrix, LinearOperator):
         return (EmbeddedOperatorPart if is_general else OperatorPart)(matrix, power, limit)
+    tiling = _tiling(matrix, power, limit, client)
+    return EmbeddedPart(tiling) if is_general else TiledPart(tiling)
+
+
+def _tiling(matrix: Matrix, power: int, limit: int, client: Any) -> Tiling:
     require_memory(least_tiled_bytes(matrix), limit, f"streaming coefficient {power}")
-    tiling: Tiling
     if is_dask_array(matrix):
         from .dask_array import DaskTiling
 
-        tiling = DaskTiling(matrix, power, limit, client)
-    else:
-        tiling = LocalTiling(matrix, power, limit)
-    return EmbeddedPart(tiling) if is_general else TiledPart(tiling)
+        return DaskTiling(matrix, power, limit, client)
+    return LocalTiling(matrix, power, limit)
 
 
 def _check_client(client: Any) -> None:

@@ -7,10 +7,12 @@ the size, which has each singular value of P twice.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import accumulate
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..linalg.csr_product import as_operand
@@ -64,6 +66,20 @@ class Coefficients(ABC):
         """‖K‖, or ‖P‖ for E."""
         return self.norm / math.sqrt(self.copies)
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    @cached_property
+    def plain(self) -> "Coefficients":
+        """K if it is a skew part, and P itself if this is its embedding."""
+        return self if self.structure == "skew" else _Unembedded(self)
+
+    def multiply_transposed(self, block: Array, spans: Sequence[slice] | None = None) -> Array:
+        """As `multiply`, with each Kₖᵀ. That is a plain transpose, also over ℂ."""
+        product = self.multiply(block, spans)
+        return np.negative(product, out=product)
+
     def coefficient_norms(self) -> tuple[Array, Array]:
         """‖Kₖ‖ and ‖Pₖ − Kₖ‖ for each power k. Operators given with `norm` take m products, once."""
         skew_norms, symmetric_norms = self._norms.T.copy()
@@ -110,6 +126,41 @@ class Coefficients(ABC):
 
     def close(self) -> None:  # noqa: B027  (most back ends hold nothing)
         """Release what is held outside this process."""
+
+
+class _Unembedded(Coefficients):
+    """P, by way of its embedding."""
+
+    structure: Structure = "general"
+    copies = 1
+
+    def __init__(self, E: Coefficients) -> None:
+        self._E, self.size, self.degree, self.dtype = E, E.input_size, E.degree, E.dtype
+        self.norm, self.symmetric_norm, self.labels = E.input_norm, 0.0, E.labels
+        self.entry_count, self.latency, self.has_entries = E.entry_count // 2, E.latency, E.has_entries
+        self.plain = self
+
+    def coefficient_norms(self) -> tuple[Array, Array]:
+        norms, zeros = self._E.coefficient_norms()
+        return norms / math.sqrt(2), zeros
+
+    def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
+        out[:] = self._E.multiply(np.vstack([np.zeros_like(block), block]), sources)[: self.size] * math.sqrt(
+            2
+        )
+
+    def multiply_transposed(self, block: Array, spans: Sequence[slice] | None = None) -> Array:
+        return self._E.multiply(np.vstack([block, np.zeros_like(block)]), spans)[self.size :] * -math.sqrt(2)
+
+    def matrices(self) -> list[Matrix] | None:
+        matrices = self._E.matrices()
+        return None if matrices is None else [matrix[: self.size, self.size :] for matrix in matrices]
+
+    def row_blocks(self, power: int) -> Iterator[tuple[int, Matrix]]:
+        for first, rows in self._E.row_blocks(power):
+            if first < self.size:
+                rows = sp.csr_array(rows) if sp.issparse(rows) else rows
+                yield first, rows[: self.size - first, self.size :]
 
 
 class Relayed(Coefficients):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.problem import Problem
-from ..core.route import Solution
+from ..core.solution import Solution
 from ..diagnosis.patched import is_singular
 from ..linalg.tall import frobenius_norm, householder_qr
 from ..polynomials.polynomial import DensePolynomial, PatchedPolynomial, Polynomial, WedgePolynomial

@@ -14,7 +14,7 @@ import sparse_gears as sg
 from scaling_studies.kernel_route import mechanism
 from sparse_gears.bounds import MisfitBound
 from sparse_gears.core.monitor import Monitor
-from sparse_gears.core.starts import Effort, Tally
+from sparse_gears.core.starts import StartCounts, StartLimits
 from sparse_gears.driver import incumbent as standing
 from sparse_gears.driver import planning
 from sparse_gears.driver import solve as driver
@@ -95,7 +95,7 @@ def test_a_dear_descent_that_cannot_catch_up_is_dropped(dear, trends, is_dropped
 
 
 def test_starts_go_on_while_they_are_cheap_or_the_best_is_unconfirmed():
-    effort = Effort(seconds=1, starts=5, unconfirmed_seconds=10, unconfirmed_starts=8, repeats=1)
+    effort = StartLimits(seconds=1, starts=5, unconfirmed_seconds=10, unconfirmed_starts=8, repeats=1)
     for starts, repeats, seconds, expected in [
         (2, 1, 0.6, True),
         (2, 1, 0.7, False),  # the third would pass the second
@@ -104,7 +104,7 @@ def test_starts_go_on_while_they_are_cheap_or_the_best_is_unconfirmed():
         (7, 0, 9, False),
         (8, 0, 0.1, False),
     ]:
-        assert Tally(0, starts, repeats, seconds).affords_another(effort) == expected
+        assert StartCounts(0, starts, repeats, seconds).allows_another(effort) == expected
 
 
 def test_one_step_from_the_spectral_start_is_near_the_minimum():

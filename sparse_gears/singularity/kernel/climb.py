@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ...core.problem import Problem
-from ...core.route import AT_ROUNDING
+from ...core.solution import AT_ROUNDING
 from ...linalg.gaussian import random_block
 from ...linalg.tall import frobenius_norm
 from ...runtime.rounding import PRODUCT_ROUNDING

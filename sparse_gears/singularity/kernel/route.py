@@ -6,12 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.history import history_from, history_table
+from ...core.method import Cost
 from ...core.misfit import rounded
-from ...core.monitor import Monitor, Step
-from ...core.options import Options, Start
+from ...core.monitor import Monitor
+from ...core.options import Guess, Options
 from ...core.problem import Problem
-from ...core.route import Briefing, Cost, Pause, Route, Solution, State
+from ...core.route import Briefing, Pause, Route
+from ...core.solution import Solution
+from ...core.state import State
+from ...core.step import Step, history_from, history_table
 from ...linalg.cost import CALL_SECONDS, LARGEST_DENSE
 from ...runtime.errors import InputError
 from ...runtime.threads import blas_threads
@@ -25,7 +28,7 @@ from .iterate import KernelIterate
 from .least_change import has_independent_columns
 from .null_spaces import NullSpaces
 from .scaling import kernel_columns, scaling_for
-from .search import STEPS_PER_DEGREE, SURE_DEGREE
+from .search import STEPS_PER_DEGREE
 
 _FIXED_CALLS = 6  # around a dense decomposition: the projection, the iterate, the answer
 _DESCENT_STEPS = 40  # in a usual descent among constant kernels
@@ -59,7 +62,7 @@ class KernelRoute(Route):
     def objection(self) -> str:
         """Whether large fixed coefficients leave a kernel is known only after it has run."""
         problem = self.problem
-        if isinstance(start := self.options.start, Start) and start.polynomial is None:
+        if isinstance(start := self.options.start, Guess) and start.polynomial is None:
             return "it starts from an earlier result, not from factors"
         if problem.changes:
             return "it found no singular polynomial that the allowed changes reach" * self._found_nothing
@@ -101,7 +104,6 @@ class KernelRoute(Route):
         """If it was left at a pause, it goes on from there."""
         self._monitor, history = monitor, self._history
         if self._pending is None:
-            monitor.continue_after(history)
             self._pending = enumerate(self._accurate(self._iterates(briefing), briefing), 1)
         for taken, last in self._pending:
             self._last = last
@@ -113,7 +115,7 @@ class KernelRoute(Route):
             if taken == self.options.max_iter and not last.converged:
                 self._last, self._pending = replace(last, note=f"reached max_iter = {taken}"), iter(())
                 return
-            yield Pause(last.seconds, may_saturate=last.kernel_degree <= SURE_DEGREE)
+            yield Pause(last.seconds)
         if self._last is None:
             monitor.check()
             self._found_nothing = True
@@ -137,7 +139,6 @@ class KernelRoute(Route):
             kernel=last.kernel,
             kernel_degree=last.kernel_degree,
             kernel_side=side,
-            is_saturated=last.is_saturated,
         )
 
     def state(self) -> State | None:
@@ -184,7 +185,7 @@ class KernelRoute(Route):
         start = self.options.start
         if self._restored is not None:
             return self._as_stored(self._checked(self._restored), -1)
-        if not isinstance(start, Start):
+        if not isinstance(start, Guess):
             return rival.kernel if rival and rival.kernel_degree else None
         kernel = start.kernel
         if kernel is None or not np.can_cast(kernel.dtype, self.problem.dtype):

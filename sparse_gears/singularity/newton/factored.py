@@ -14,11 +14,14 @@ from itertools import chain
 
 import numpy as np
 
+from ...core.budget import CutOff
+from ...core.method import Cost
 from ...core.misfit import rounded
-from ...core.monitor import CutOff, Monitor
-from ...core.options import Options, Start
+from ...core.monitor import Monitor
+from ...core.options import Guess, Options
 from ...core.problem import Problem
-from ...core.route import Briefing, Cost, Pause, Route, Solution
+from ...core.route import Briefing, Pause, Route
+from ...core.solution import Solution
 from ...gears.balance import balanced
 from ...gears.factors import factors_from
 from ...gears.route import AlsRoute
@@ -132,7 +135,7 @@ def _swept(
     problem: Problem, options: Options, S: WedgePolynomial, monitor: Monitor, steps: int = _STEPS
 ) -> WedgePolynomial:
     polish = replace(options, method="gears", inner_tol=_SWEEP_TOL, tol=0.0, client=None)
-    route = AlsRoute(problem, replace(polish, start=Start(S.U, S.V), max_iter=steps))
+    route = AlsRoute(problem, replace(polish, start=Guess(S.U, S.V), max_iter=steps))
     with route.setting():
         with suppress(np.linalg.LinAlgError, CutOff):
             deque(route.first_start(monitor, Briefing()), maxlen=0)

@@ -8,13 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ...core.history import history_from, history_table
+from ...core.method import Cost
 from ...core.misfit import rounded
 from ...core.monitor import Monitor
-from ...core.options import Options, Start
+from ...core.options import Guess, Options
 from ...core.problem import Problem
-from ...core.route import AT_ROUNDING, Briefing, Cost, Pause, Route, Solution, State
-from ...core.starts import ONE_START, Effort, Tally
+from ...core.route import Briefing, Pause, Route
+from ...core.solution import AT_ROUNDING, Solution
+from ...core.starts import ONE_START, StartCounts, StartLimits
+from ...core.state import State
+from ...core.step import history_from, history_table
 from ...polynomials.polynomial import DensePolynomial
 from ...runtime.errors import InputError
 from ...runtime.types import Array
@@ -49,7 +52,7 @@ class NewtonRoute(Route):
             return "its change is always dense"
         if self.options.als_keywords:
             return f"{self.options.als_keywords[0]} is an option of ALS"
-        if isinstance(start, Start) and start.polynomial is None:
+        if isinstance(start, Guess) and start.polynomial is None:
             return "it starts from an earlier result, not from factors"
         return ""
 
@@ -65,7 +68,7 @@ class NewtonRoute(Route):
     def first_start(self, monitor: Monitor, briefing: Briefing) -> Iterator[Pause]:
         problem, options, rival = self.problem, self.options, briefing.rival
         rival_distance = math.sqrt(rival.misfit.value) if rival else 0.0
-        tally = Tally(seed=int(options.rng.integers(2**53)))
+        tally = StartCounts(seed=int(options.rng.integers(2**53)))
         rng = np.random.default_rng(self._restored.fields["tally"]["seed"] if self._restored else tally.seed)
         if rival:
             monitor.check(_SETTING_OUT * self.cost().seconds)
@@ -93,14 +96,14 @@ class NewtonRoute(Route):
         yield from search.descend()
 
     @property
-    def tally(self) -> Tally | None:
+    def tally(self) -> StartCounts | None:
         return self._search.tally if self._search and self.least_misfit else None
 
     @property
     def least_misfit(self) -> float:
         return self._search.best.misfit if self._search and self._search.best else math.inf
 
-    def effort(self) -> Effort:
+    def effort(self) -> StartLimits:
         assert self._search is not None
         return ONE_START if self._has_own_start else self._search.effort()
 
@@ -144,25 +147,24 @@ class NewtonRoute(Route):
         runs = _runs_in(state)
         if not runs or any(run.D.shape != (self.problem.degree + 1, size, size) for run in runs.values()):
             raise ValueError("its changes do not fit its size")
-        Tally(**state.fields["tally"])
+        StartCounts(**state.fields["tally"])
         self._restored = state
 
     def _resume(self, search: Search, state: State) -> None:
         runs = _runs_in(state)
         search.tally, search.best, search.current = (
-            Tally(**state.fields["tally"]),
+            StartCounts(**state.fields["tally"]),
             runs.get("best"),
             runs.get("current"),
         )
         search.ends = list(state.fields.get("ends", []))
         if search.best and not search.best.converged and not search.current:  # as after max_iter
             search.current = replace(search.best, history=list(search.best.history))
-        search.monitor.continue_after([step for run in runs.values() for step in run.history])
 
     def _enter_first(self, search: Search, rng: np.random.Generator) -> None:
         start, scaled = self.options.start, search.scaled
         D = scaled.random_change(rng, scaled.reach) if start == "random" else np.zeros_like(scaled.X)
-        if isinstance(start, Start) and start.polynomial is not None and start.rank >= self.problem.rank:
+        if isinstance(start, Guess) and start.polynomial is not None and start.rank >= self.problem.rank:
             # An S of a lower rank lies where the set is least smooth, and is no help.
             if not np.can_cast(start.polynomial.dtype, self.problem.dtype):
                 raise InputError("the start is complex and the problem real; pass field='complex'")
@@ -172,7 +174,7 @@ class NewtonRoute(Route):
 
 
 def _runs_in(state: State) -> dict[str, Run]:
-    fields, arrays = state
+    fields, arrays, _ = state
     return {
         name: Run(arrays[f"{name}_change"], history_from(arrays[f"{name}_history"]), **fields[name])
         for name in ("best", "current")

@@ -14,9 +14,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...core.monitor import CutOff, Monitor, Step
+from ...core.budget import CutOff
+from ...core.monitor import Monitor
 from ...core.route import Pause
-from ...core.starts import Effort, Tally
+from ...core.starts import StartCounts, StartLimits
+from ...core.step import Step
 from ...linalg.stagnation import Window
 from ...runtime.types import Array
 from .descent import Descent
@@ -81,7 +83,7 @@ def _creeps(history: list[Step]) -> bool:
 class Search:
     scaled: ScaledProblem
     monitor: Monitor
-    tally: Tally
+    tally: StartCounts
     tol: float
     max_iter: int
     rival: Array | None
@@ -103,7 +105,7 @@ class Search:
     _reserve: int = 0
     """Linearizations that the time limit must leave for what follows the next one."""
 
-    def effort(self) -> Effort:
+    def effort(self) -> StartLimits:
         effort = effort_after(self.scaled, self.ends if self.best else None)
         if self._is_behind_rival() and (self.best or self.tally.seconds < _LEAST_PATIENCE):
             effort = effort._replace(least_starts=2)  # the second starts beside the rival

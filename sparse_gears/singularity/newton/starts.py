@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.starts import Effort
+from ...core.starts import StartLimits
 from ...runtime.types import Array
 from .effort import DEAR_RUN, run_seconds
 from .scaled import ScaledProblem
@@ -33,19 +33,21 @@ _MIRRORED_KINDS = (*3 * [_StartKind(0.5, 1.5)], _StartKind(0.7, 2, True))
 
 # A general S has the most minima, of which the best may draw only one start in ten. On random quadratics of
 # 2 to 10 rows, 120 starts gain up to 1% on these. A real path cannot go around what divides two minima.
-_GENERAL = Effort(seconds=0.9, starts=24, unconfirmed_seconds=5.0, unconfirmed_starts=6, repeats=2)
+_GENERAL = StartLimits(seconds=0.9, starts=24, unconfirmed_seconds=5.0, unconfirmed_starts=6, repeats=2)
 # In the other structures each start takes several times as long, and they end up to 70% apart.
-_MIRRORED = Effort(seconds=4.0, starts=160, unconfirmed_seconds=10.0, unconfirmed_starts=30, repeats=2)
-_REAL_SKEW = Effort(seconds=0.15, starts=16, unconfirmed_seconds=1.2, unconfirmed_starts=16, repeats=2)
+_MIRRORED = StartLimits(seconds=4.0, starts=160, unconfirmed_seconds=10.0, unconfirmed_starts=30, repeats=2)
+_REAL_SKEW = StartLimits(seconds=0.15, starts=16, unconfirmed_seconds=1.2, unconfirmed_starts=16, repeats=2)
 # A confirmed complex skew minimum is nearly always the best; 0.05 s gained on none of 600 random inputs.
-_COMPLEX_SKEW = Effort(seconds=0.04, starts=12, unconfirmed_seconds=1.2, unconfirmed_starts=12, repeats=1)
+_COMPLEX_SKEW = StartLimits(
+    seconds=0.04, starts=12, unconfirmed_seconds=1.2, unconfirmed_starts=12, repeats=1
+)
 
 _STARTS_FOR_ANY = 120  # while none has given an answer, as fixed coefficients can make most of them fail
 # Once so many dear runs have ended within this share of the least misfit, more would gain some 0.1%.
 _ALIKE_RUNS, _ALIKE = 3, 0.025
 
 
-def effort_after(scaled: ScaledProblem, ends: list[float] | None) -> Effort:
+def effort_after(scaled: ScaledProblem, ends: list[float] | None) -> StartLimits:
     """`ends` are the misfits of the runs so far, or None if none of them gave an answer."""
     structure, skew = scaled.structure, _REAL_SKEW if scaled.is_real else _COMPLEX_SKEW
     effort = skew if structure.is_skew else _MIRRORED if structure.mirror else _GENERAL

@@ -5,6 +5,7 @@ from dataclasses import fields
 import numpy as np
 
 from sparse_gears.api.posing import pose
+from sparse_gears.core.budget import Budget
 from sparse_gears.core.monitor import Monitor
 from sparse_gears.core.options import Options
 from sparse_gears.core.route import Briefing
@@ -44,7 +45,7 @@ def route_for(P, structure, rank=None, field=None, weights=None, fixed=None, **o
 def run(route, **watching):
     """The solution, and its distance."""
     assert not route.objection()
-    monitor = Monitor(route.problem.norm, 0.0, **watching)
+    monitor = Monitor(route.problem.norm, 0.0, Budget(10**9, **watching))
     with route.setting():
         list(route.first_start(monitor, Briefing()))
     solution = route.solution(monitor)

@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 
-from sparse_gears.core.route import State
+from sparse_gears.core.state import State
 from sparse_gears.gallery import convection, random_skew
 from sparse_gears.runtime.errors import InputError
 from sparse_gears.singularity.kernel import climb

@@ -10,8 +10,8 @@ from dense_truth import FIELDS, dense, gaussian, skew
 from scipy.sparse.linalg import aslinearoperator
 
 import sparse_gears as sg
-from sparse_gears.core.monitor import CutOff
-from sparse_gears.core.options import Start
+from sparse_gears.core.budget import CutOff
+from sparse_gears.core.options import Guess
 from sparse_gears.singularity.kernel import constant
 from tests.singularity.kernel.driving import route_for, run
 
@@ -154,7 +154,7 @@ def test_a_weighted_pencil_is_a_scaled_one_at_any_kernel_degree():
     _, expected = run(route_for(K * weights[:, None, None], "skew", **options))
 
     solution, distance = run(route_for(K, "skew", weights=weights, **options))
-    start = Start(kernel=solution.kernel, polynomial=solution.polynomial)
+    start = Guess(kernel=solution.kernel, polynomial=solution.polynomial)
     resumed, _ = run(route_for(K, "skew", weights=weights, start=start, **options))
 
     assert solution.kernel_degree == 2

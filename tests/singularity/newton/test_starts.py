@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from sparse_gears.core.starts import Tally
+from sparse_gears.core.starts import StartCounts
 from sparse_gears.singularity.newton.scaled import ScaledProblem
 from sparse_gears.singularity.newton.starts import effort_after
 from sparse_gears.singularity.newton.structures import Structure
@@ -10,8 +10,8 @@ from sparse_gears.singularity.newton.structures import Structure
 def starts_made(size, ends):
     """By a search on a general quadratic whose runs end at these misfits, and take no time."""
     scaled = ScaledProblem(np.zeros((3, size, size)), np.ones(3), np.ones(3), Structure(None), 1.0)
-    tallies = (Tally(0, count, seconds=0.5 * count * (size > 50)) for count in range(1, len(ends) + 1))
-    return next(t.starts for t in tallies if not t.affords_another(effort_after(scaled, ends[: t.starts])))
+    tallies = (StartCounts(0, count, seconds=0.5 * count * (size > 50)) for count in range(1, len(ends) + 1))
+    return next(t.starts for t in tallies if not t.allows_another(effort_after(scaled, ends[: t.starts])))
 
 
 def test_cheap_runs_go_on_though_they_are_alike():

@@ -1,0 +1,24 @@
+"""Newton's method, as the driver calls it."""
+
+from ...core.budget import Budget
+from ...core.method import Cost, Start
+from ...core.options import Options
+from ...core.problem import Problem
+from ...core.route import Briefing, run_route
+from ...core.solution import Solution
+from .route import NewtonRoute
+
+NAME, TITLE = "newton", "Newton's method"
+
+
+def objection(problem: Problem, options: Options) -> str:
+    return NewtonRoute(problem, options).objection()
+
+
+def cost(problem: Problem, options: Options) -> Cost:
+    return NewtonRoute(problem, options).cost()
+
+
+def solve(problem: Problem, options: Options, budget: Budget, start: Start) -> Solution | None:
+    briefing = Briefing(start.incumbent, problem.is_regular)
+    return run_route(NewtonRoute(problem, options), budget, start, briefing, budget.allowance)
