@@ -30,25 +30,22 @@ _LEAST_NORM, _LARGEST_NORM = 1e-300, 1e300
 _SEARCH_ENTRIES = 1 << 17  # looked at together for a NaN, so that the search takes next to no memory
 
 
-def checked_matrices(polynomial: Any) -> list[Matrix]:
-    """The coefficients as a list of square numeric matrices of one size. Their entries are not read."""
+def checked_matrices(polynomial: Any, square: bool = True) -> list[Matrix]:
+    """The coefficients as a list of numeric matrices of one shape. Their entries are not read."""
     items = _listed(polynomial)
     matrices = [_as_matrix(item, power) for power, item in enumerate(items)]
     if not matrices:
         raise InputError("P is empty: it needs at least one coefficient")
+    first_rows, first_columns = matrices[0].shape
     for power, matrix in enumerate(matrices):
         rows, columns = matrix.shape
-        if rows != columns:
-            raise InputError(f"coefficient {power} is {rows}×{columns}, not square")
-        if matrix.shape != matrices[0].shape:
-            size = matrices[0].shape[0]
-            raise InputError(
-                f"shapes differ: coefficient {power} is {rows}×{rows}, coefficient 0 is {size}×{size}"
-            )
-        if not 0 < rows <= LARGEST_SIZE:
-            raise InputError(
-                f"coefficient {power} is {rows}×{rows}; the size must be from 1 to {LARGEST_SIZE}"
-            )
+        described = f"coefficient {power} is {rows}×{columns}"
+        if square and rows != columns:
+            raise InputError(f"{described}, not square")
+        if (rows, columns) != (first_rows, first_columns):
+            raise InputError(f"shapes differ: {described}, coefficient 0 is {first_rows}×{first_columns}")
+        if not (0 < rows <= LARGEST_SIZE and 0 < columns <= LARGEST_SIZE):
+            raise InputError(f"{described}; the size must be from 1 to {LARGEST_SIZE}")
     check_labels(items)
     return matrices
 
