@@ -42,8 +42,8 @@ def multiply_rows(
     """Set `out[:, at:at + width] = scale * A @ block[:, span]`, on one thread and without the GIL.
 
     `indptr` (int64) has an entry more than `out` has rows, and may be a slice of a longer one. `block` and
-    `out` are C-contiguous and of one dtype, complex if `data` is. All that is checked. The caller answers
-    for the values in `indptr` and `indices` (int32), and for `block` having a row for each column of A.
+    `out` are C-contiguous and of one dtype, complex if `data` is. That much is checked. The caller must
+    see to the values in `indptr` and `indices` (int32), and that `block` has a row for each column of A.
     """
     width = span.stop - span.start
     if not width or not len(out):
@@ -67,7 +67,7 @@ def _check_layout(
     indptr: Array, indices: Array, data: Array, block: Array, span: slice, out: Array, at: int
 ) -> None:
     """The loop computes addresses itself, so a wrong shape or type would be a crash or a wrong number."""
-    is_sound = (
+    fits = (
         block.ndim == out.ndim == 2
         and block.dtype == out.dtype
         and (data.dtype, block.dtype) in _DTYPE_PAIRS
@@ -78,7 +78,7 @@ def _check_layout(
         and 0 <= span.start <= span.stop <= block.shape[1]
         and 0 <= at <= out.shape[1] - (span.stop - span.start)
     )
-    if not is_sound:
+    if not fits:
         raise ValueError(
             f"{len(indptr) - 1} rows of {data.dtype} times columns {span.start}:{span.stop} of a "
             f"{block.dtype} block {block.shape} do not fit a {out.dtype} block {out.shape} from column {at}"
@@ -115,9 +115,14 @@ def _row_product(
     _: Any, width: Any, is_complex: Any, indices: Any, data: Any, begin: Any, end: Any, scale: Any,
     source: Any, stride: Any, target: Any,
 ) -> Any:  # fmt: skip
+    """Sum `scale`·data[e]·(row indices[e] of the block) over begin ≤ e < end.
+
+    `source` is the address of the block's first row, and the sum is stored at the address `target`.
+    """
     if not (isinstance(width, types.IntegerLiteral) and isinstance(is_complex, types.BooleanLiteral)):
         return None
-    lanes, parts = width.literal_value, 1 + is_complex.literal_value
+    lanes = width.literal_value
+    parts = 2 if is_complex.literal_value else 1  # doubles in an entry of the matrix
     i32, i64, double = ir.IntType(32), ir.IntType(64), ir.DoubleType()
     vector = ir.VectorType(double, lanes)
 
@@ -164,17 +169,6 @@ def _row_product(
             builder.fmul(product, spread(factor)), builder.inttoptr(out, vector.as_pointer()), align=8
         )
 
-    address = types.int64
-    signature = types.void(
-        width,
-        is_complex,
-        indices,
-        data,
-        types.int64,
-        types.int64,
-        types.float64,
-        address,
-        types.int64,
-        address,
-    )
-    return signature, emit
+    index = address = types.int64
+    arguments = width, is_complex, indices, data, index, index, types.float64, address, index, address
+    return types.void(*arguments), emit

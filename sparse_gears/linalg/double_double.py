@@ -7,7 +7,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from ..runtime.types import Array
-from .jit import IS_COMPILING, jit
+from .jit import IS_COMPILING, jit, jit_helper
 
 
 @intrinsic
@@ -26,9 +26,9 @@ _fma: Any = _fma_instruction if IS_COMPILING else _fma_in_python
 """a·b + c, rounded once."""
 
 
-@jit
+@jit_helper
 def _add_product(high: float, low: float, a: float, b: float) -> tuple[float, float]:
-    """(high + low) + a·b."""
+    """(high + low) + a·b, with the rounding errors of the sum (Knuth's TwoSum) and of the product."""
     product = a * b
     total = high + product
     absorbed = total - high
@@ -48,11 +48,11 @@ def add_gram(block: Array, high: Array, low: Array) -> None:
 
 @jit
 def inner_product(a_high: Array, a_low: Array, b_high: Array, b_low: Array) -> tuple[float, float]:
+    """(a_high + a_low)·(b_high + b_low), as a pair."""
     high = low = 0.0
     for i in range(len(a_high)):
-        high, low = _add_product(
-            high, low + a_high[i] * b_low[i] + a_low[i] * b_high[i], a_high[i], b_high[i]
-        )
+        low += a_high[i] * b_low[i] + a_low[i] * b_high[i]
+        high, low = _add_product(high, low, a_high[i], b_high[i])
     return high, low
 
 

@@ -13,7 +13,7 @@ from ..runtime.types import Array
 from .jit import jit, jit_helper
 from .lanes import LANES, Lanes, conj, inverse_root, load, spread, squares, store
 
-_PIVOT_FLOOR = 1e-20  # of the norm: far under rounding, since graded matrices have true pivots there
+_LEAST_PIVOT = 1e-20  # of the norm: far under rounding, since graded matrices have true pivots there
 _HUGE = 1e100  # a chain of tiny pivots would overflow the solution, of which only the direction counts
 _PANEL = 4  # columns; a tile of two rows then takes half of the vector registers
 
@@ -30,9 +30,11 @@ def iterate_at_nodes(S: Array, powers: Array, vectors: Array, is_skew: bool, rou
     count, size = vectors.shape[:2]
     padded = size + -size % _PANEL
     lu = np.empty((padded, padded + 1, LANES), np.complex128)  # an odd stride spreads a column over the cache
-    order, x = np.empty((size, LANES), np.int64), np.empty((count, size, LANES), np.complex128)
-    _evaluate(S, powers, group, lu, x[0])
-    _factorize(lu, order, x[0])
+    order = np.empty((size, LANES), np.int64)
+    x = np.empty((count, size, LANES), np.complex128)
+    squared_norm = np.empty((1, LANES), np.complex128)
+    _evaluate(S, powers, group, lu, squared_norm)
+    _factorize(lu, order, squared_norm)
     for i in range(count):
         for row in range(size):
             store(x, (i, row), load(vectors, (i, row, group)))
@@ -40,8 +42,9 @@ def iterate_at_nodes(S: Array, powers: Array, vectors: Array, is_skew: bool, rou
         if is_skew:
             for i in range(count):
                 _solve(lu, order, x[i], x[i])
-                for earlier in range(2 * i):  # Gram and Schmidt, twice
-                    _remove(x[earlier % i], x[i])
+                for _ in range(2):  # Gram–Schmidt is orthogonal to rounding only if it is repeated
+                    for earlier in range(i):
+                        _orthogonalize(x[earlier], x[i])
         else:
             _solve(lu, order, x[0], x[1])
             _solve_transposed(lu, order, x[1], x[0])
@@ -52,13 +55,14 @@ def iterate_at_nodes(S: Array, powers: Array, vectors: Array, is_skew: bool, rou
 
 @jit_helper
 def _evaluate(S: Array, powers: Array, group: int, lu: Array, squared_norm: Array) -> None:
-    """S(φ) into the corner of `lu`, and zeros around it."""
+    """Put S(φ) in the top left corner of `lu`, zeros around it, and ‖S(φ)‖² in `squared_norm`."""
     size, total = S.shape[1], spread(0.0)
     for row in range(len(lu)):
         for column in range(len(lu)):
             entry = spread(0.0)
-            for power in range(len(S) if row < size and column < size else 0):
-                entry = entry + spread(S[power, row, column]) * load(powers, (power, group))
+            if row < size and column < size:
+                for power in range(len(S)):
+                    entry = entry + spread(S[power, row, column]) * load(powers, (power, group))
             store(lu, (row, column), entry)
             total = total + squares(entry)
     store(squared_norm, (0,), total)
@@ -88,7 +92,7 @@ def _factorize(lu: Array, order: Array, squared_norm: Array) -> None:
 
 @_inlined
 def _reduce(lu: Array, row: int, column: int, first: int, end: int) -> None:
-    """Take that entry through those steps of the elimination."""
+    """Apply the elimination steps from `first` to `end` − 1 to one entry."""
     entry = load(lu, (row, column))
     for k in range(first, end):
         entry = entry - load(lu, (row, k)) * load(lu, (k, column))
@@ -117,14 +121,18 @@ def _inverse_pivot(lu: Array, order: Array, squared_norm: Array, step: int) -> L
         largest, order[step, lane] = 0.0, step
         for row in range(step, len(order)):
             length = abs(lu[row, step, lane].real) + abs(lu[row, step, lane].imag)
+            # Written as selections, since a branch here could not be predicted.
             order[step, lane] = row if length > largest else order[step, lane]
             largest = length if length > largest else largest
-        other = np.uint64(order[step, lane])  # unsigned: no test for counting from the end
-        for column in range(len(order) if order[step, lane] != step else 0):
-            lu[step, column, lane], lu[other, column, lane] = lu[other, column, lane], lu[step, column, lane]
-        floor = _PIVOT_FLOOR * squared_norm[0, lane].real ** 0.5 + 1 / _HUGE
-        if largest < floor:
-            lu[step, step, lane] = floor
+        other = np.uint64(order[step, lane])  # Numba tests a signed index for being negative
+        if order[step, lane] != step:
+            for column in range(len(order)):
+                entry = lu[step, column, lane]
+                lu[step, column, lane] = lu[other, column, lane]
+                lu[other, column, lane] = entry
+        least = _LEAST_PIVOT * squared_norm[0, lane].real ** 0.5 + 1 / _HUGE
+        if largest < least:
+            lu[step, step, lane] = least
     pivot = load(lu, (step, step))
     root = inverse_root(squares(pivot), 0.0)
     store(lu, (step, step), conj(pivot) * root * root)
@@ -194,7 +202,7 @@ def _keep_in_range(x: Array, row: int) -> None:
 
 
 @jit_helper
-def _remove(unit: Array, x: Array) -> None:
+def _orthogonalize(unit: Array, x: Array) -> None:
     """Take the part along `unit` out of x, and scale the rest to length 1."""
     overlap = spread(0.0)
     for row in range(len(x)):

@@ -1,16 +1,16 @@
-"""The one way that loops are compiled."""
+"""The one way that loops are compiled, and cached on disk."""
 
 import hashlib
-import os
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
+from pickle import UnpicklingError
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.extending import overload, register_jitable
 
 from ..runtime.types import Array
 
@@ -23,87 +23,80 @@ _REORDERED = {"reassoc", "contract"}
 _RELATIVE_IMPORT = re.compile(r"^ *from (\.+)([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
-def jit(function: Function, **options: Any) -> Function:
-    """Compile on first use, without the GIL, cached on disk where some cache folder is writable."""
+def jit(function: Function, reordered: bool = False) -> Function:
+    """Compile on first use, to run without the GIL. A cache that cannot be used only costs a compilation."""
     if not IS_COMPILING:
         return function
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-    with suppress(RuntimeError, OSError):  # no folder is writable, or the source is no file
-        compiled._cache = _ForgivingCache(function)  # as `cache=True` does, with Numba's own class
-    return cast(Function, compiled)
+    options = {"nogil": True, "error_model": "numpy", "fastmath": _REORDERED if reordered else False}
+    name = function.__qualname__
+    try:
+        # Numba compiles callees and constants in, yet watches only the function's own file. It names the
+        # cache files after the function, so with the digest in that name it never finds those of old source.
+        function.__qualname__ += "_" + _source_digest(Path(function.__code__.co_filename))
+        compiled = numba.njit(function, cache=True, **options)
+    except (OSError, RuntimeError):  # the source is not a file, or no cache folder is writable
+        compiled = numba.njit(function, **options)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal compiled
+        try:
+            return compiled(*arguments)
+        except (OSError, EOFError, UnpicklingError):  # Numba passes on a full disk, or a file that is cut
+            _remove_cache_files(compiled)
+            compiled = numba.njit(function, **options)
+            return compiled(*arguments)
+
+    call.__qualname__ = name
+    overload(call, jit_options=options, strict=False)(lambda *_: function)  # for compiled callers
+    return cast(Function, call)
 
 
 def jit_reordered(function: Function) -> Function:
     """`jit`, free to reorder and fuse sums so that reductions use vector instructions."""
-    return jit(function, fastmath=_REORDERED)
+    return jit(function, reordered=True)
 
 
 def jit_helper(function: Function, reordered: bool = False, **options: Any) -> Function:
-    """For a loop that only compiled code calls. Without an entry for Python it compiles in half the time."""
-    if not IS_COMPILING:
-        return function
-    options |= {
-        "no_cpython_wrapper": True,
-        "no_cfunc_wrapper": True,
-        "_nrt": False,
-        "fastmath": reordered and _REORDERED,
-    }
-    return cast(Function, numba.njit(error_model="numpy", **options)(function))
+    """For a loop that only compiled code calls, and that allocates nothing. It counts no references."""
+    fastmath = _REORDERED if reordered else False
+    return register_jitable(_nrt=False, error_model="numpy", fastmath=fastmath, **options)(function)
 
 
 def read_only(array: Array) -> Array:
-    """A read-only view: Numba would otherwise compile writable and mapped inputs apart."""
+    """A read-only view. Numba would otherwise compile a loop once for writable and once for mapped input."""
     view = array.view()
     view.flags.writeable = False
     return view
 
 
-@cache
-def _sources_behind(path: Path) -> list[bytes]:
-    """Digests of a module and of all that it imports from its package, directly or not."""
-    paths = [path]
-    for known in paths:
-        paths += [imported for imported in _read_module(known)[1] if imported not in paths]
-    return [_read_module(known)[0] for known in paths]
-
-
-@cache
-def _read_module(path: Path) -> tuple[bytes, list[Path]]:
-    """Its digest, and the files of its relative imports. Parsing it in full would slow down every start."""
-    source, targets = path.read_bytes(), []
-    for dots, module, names in _RELATIVE_IMPORT.findall(source.decode(errors="replace")):
-        base = path.parents[len(dots) - 1].joinpath(*module.split("."))
-        if base.is_dir():  # the names may be modules
-            targets += [base / name for name in ("__init__", *re.findall(r"\w+", names))]
-        else:
-            targets.append(base)
-    files = [target.with_suffix(".py") for target in targets]
-    return hashlib.sha256(source).digest(), [file for file in files if file.is_file()]
-
-
-class _ForgivingCache(FunctionCache):
-    """A damaged file or a full disk costs a compilation. Numba's cache would raise from the caller."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        # Callees and constants are compiled in, yet Numba watches only the function's own file.
-        sources = _sources_behind(Path(function.__code__.co_filename))
-        self._cache_file._source_stamp = self._cache_file._source_stamp, sources
-
-    def load_overload(self, *arguments: Any) -> Any:
-        try:
-            return super().load_overload(*arguments)
-        except Exception:  # unpickling damaged bytes can raise nearly anything
-            self._forget()
-            return None
-
-    def save_overload(self, *arguments: Any) -> None:
-        try:
-            super().save_overload(*arguments)
-        except Exception:
-            self._forget()  # the index is written first, and may now name a file from older source
-
-    def _forget(self) -> None:
-        """Remove the index, which works on a full disk too. The next save begins a new one."""
+def _remove_cache_files(compiled: Any) -> None:
+    """So that the next process writes them anew."""
+    if compiled.stats.cache_path is not None:
         with suppress(OSError):
-            os.remove(self._cache_file._index_path)
+            for file in Path(compiled.stats.cache_path).glob(f"*.{compiled.__qualname__}-*.nb[ic]"):
+                file.unlink()
+
+
+@cache
+def _source_digest(module: Path) -> str:
+    """Of a module and of all that it imports from its package, directly or not."""
+    digest, paths = hashlib.sha256(), [module]
+    for path in paths:  # the list grows as imports are found
+        digest.update(path.read_bytes())
+        paths += [imported for imported in _relative_imports(path) if imported not in paths]
+    return digest.hexdigest()[:16]
+
+
+@cache
+def _relative_imports(module: Path) -> list[Path]:
+    """By a pattern, since parsing each module in full would slow down every start."""
+    targets = []
+    for dots, name, imported in _RELATIVE_IMPORT.findall(module.read_text("utf-8", errors="replace")):
+        target = module.parents[len(dots) - 1].joinpath(*name.split("."))
+        if target.is_dir():  # what is imported from a package may be modules
+            targets += [target / item for item in ("__init__", *re.findall(r"\w+", imported))]
+        else:
+            targets.append(target)
+    files = [target.with_suffix(".py") for target in targets]
+    return [file for file in files if file.is_file()]

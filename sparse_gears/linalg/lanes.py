@@ -7,6 +7,7 @@ on their last axis. `load` gives one such row, on which +, − and * work lane b
 The Python bodies say what each function does, and are what runs under NUMBA_DISABLE_JIT=1.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -53,12 +54,13 @@ def inverse_root(square: Lanes, least: float) -> Lanes:
 
 def in_lanes(array: Array) -> Array:
     """A complex copy whose last axis is split into groups of `LANES`. The last entry fills the last group."""
-    count = array.shape[-1]
-    filled = np.minimum(np.arange(-(-count // LANES) * LANES), count - 1)
-    return np.take(array, filled, axis=-1).astype(complex, copy=False).reshape(*array.shape[:-1], -1, LANES)
+    groups = math.ceil(array.shape[-1] / LANES)
+    filled = np.take(array, np.arange(groups * LANES), axis=-1, mode="clip")
+    return filled.astype(complex, copy=False).reshape(*array.shape[:-1], groups, LANES)
 
 
-# The rest teaches these to Numba. A value is a pair of vectors, the real and the imaginary parts.
+# The rest gives Numba the code of these functions, through its extension API. There a value is a pair of
+# vectors, the real and the imaginary parts.
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _IN_MEMORY = ir.VectorType(ir.DoubleType(), 2 * LANES)
@@ -85,21 +87,29 @@ def _compiled_as(function: Any, result: Any, *accepted: Any) -> Callable[[Callab
 
     `emit` gets lanes as (real, imaginary), a number likewise, and an array with its index as an address.
     """
+    takes_array = accepted[0] is types.Array
 
     def fits(*given: Any) -> Any:
-        is_row = not isinstance(given[0], types.Array) or (
-            (given[0].dtype, given[0].layout, given[0].ndim) == (types.complex128, "C", len(given[1]) + 1)
-        )
-        return result if is_row and all(map(isinstance, given, accepted)) else None
+        if not all(map(isinstance, given, accepted)):
+            return None
+        if takes_array:
+            array, index = given[:2]
+            if (array.dtype, array.layout, array.ndim) != (types.complex128, "C", len(index) + 1):
+                return None
+        return result
 
     def register(emit: Callable[..., Any]) -> None:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             arguments = list(zip(signature.args, values, strict=True))
-            operands = [_address(context, builder, *arguments[:2])] if accepted[0] is types.Array else []
-            operands += [_parts(context, builder, *argument) for argument in arguments[2 * len(operands) :]]
+            operands = []
+            if takes_array:
+                array, index, *arguments = arguments
+                operands.append(_address(context, builder, array, index))
+            operands += [_parts(context, builder, *argument) for argument in arguments]
             parts = emit(builder, *operands)
             return context.get_dummy_value() if parts is None else cgutils.pack_struct(builder, parts)
 
+        # Numba reads the number of arguments from the signature, so `*given` would not do.
         typers = {1: lambda a: fits(a), 2: lambda a, b: fits(a, b), 3: lambda a, b, c: fits(a, b, c)}
         type_callable(function)(lambda _: typers[len(accepted)])
         lower_builtin(function, *accepted)(lower)
@@ -108,16 +118,18 @@ def _compiled_as(function: Any, result: Any, *accepted: Any) -> Callable[[Callab
 
 
 def _address(context: Any, builder: Any, array: Any, index: Any) -> Any:
-    entries = cgutils.unpack_tuple(builder, index[1])
-    indices = [context.cast(builder, *entry, types.intp) for entry in zip(entries, index[0], strict=True)]
-    view = context.make_array(array[0])(context, builder, array[1])
-    first = cgutils.get_item_pointer(
-        context, builder, array[0], view, [*indices, context.get_constant(types.intp, 0)]
-    )
+    """Of the row of lanes `array[index]`. Each of the two is a pair of a Numba type and a value."""
+    (array_type, array_value), (index_types, index_value) = array, index
+    entries = zip(cgutils.unpack_tuple(builder, index_value), index_types, strict=True)
+    indices = [context.cast(builder, entry, entry_type, types.intp) for entry, entry_type in entries]
+    indices.append(context.get_constant(types.intp, 0))
+    view = context.make_array(array_type)(context, builder, array_value)
+    first = cgutils.get_item_pointer(context, builder, array_type, view, indices)
     return builder.bitcast(first, _IN_MEMORY.as_pointer())
 
 
 def _parts(context: Any, builder: Any, numba_type: Any, value: Any) -> list[Any]:
+    """The vectors of real and of imaginary parts. A number is repeated in every lane."""
     if isinstance(numba_type, _LanesType):
         return [builder.extract_value(value, part) for part in (0, 1)]
     number = context.cast(builder, value, numba_type, types.complex128)
@@ -156,10 +168,8 @@ def _conj(builder: Any, value: Any) -> Any:
 
 @_compiled_as(squares, _LANES, _LanesType)
 def _squares(builder: Any, value: Any) -> Any:
-    return [
-        builder.fadd(*(builder.fmul(part, part, flags=_FUSED) for part in value), flags=_FUSED),
-        _VECTOR(None),
-    ]
+    real, imaginary = (builder.fmul(part, part, flags=_FUSED) for part in value)
+    return [builder.fadd(real, imaginary, flags=_FUSED), _VECTOR(None)]
 
 
 @_compiled_as(inverse_root, _LANES, _LanesType, types.Float)
@@ -183,5 +193,6 @@ def _subtract(builder: Any, left: Any, right: Any) -> Any:
 
 @_compiled_as(operator.mul, _LANES, _LanesType, _LanesType)
 def _multiply(builder: Any, left: Any, right: Any) -> Any:
-    (rr, ri), (ir_, ii) = ([builder.fmul(a, b, flags=_FUSED) for b in right] for a in left)
-    return [builder.fsub(rr, ii, flags=_FUSED), builder.fadd(ri, ir_, flags=_FUSED)]
+    """(a + ib)(c + id)."""
+    (ac, ad), (bc, bd) = ([builder.fmul(one, other, flags=_FUSED) for other in right] for one in left)
+    return [builder.fsub(ac, bd, flags=_FUSED), builder.fadd(ad, bc, flags=_FUSED)]

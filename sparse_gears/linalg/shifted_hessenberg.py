@@ -1,7 +1,7 @@
 """Solving (H − ωI)y = b for an upper Hessenberg H and many shifts ω at once, mostly by matrix products.
 
-Write A = H − ωI. The rows are met from the last one up. Before row k, two vectors live on the entries from
-k on: y satisfies the rows below k, and the unit vector p satisfies them with a zero right-hand side. With
+Write A = H − ωI. The rows are eliminated from the last one up. Before row k, two vectors are zero above entry
+k: y satisfies the rows below k, and the unit vector p satisfies them with a zero right-hand side. With
 c = (Ap)ₖ, a = A[k, k−1] and ρ² = |c|² + |a|², a Givens rotation brings in the unit vector e at k − 1:
 
     y ← y + z·(conj(a) e + conj(c) p)/ρ,  where z = (b − Ay)ₖ/ρ;        p ← (c e − a p)/ρ.
@@ -12,11 +12,11 @@ all shifts gives Ap and Ay on a block, and only the rotations inside it are made
 
 import numpy as np
 
-from ..runtime.threads import blas_threads, thread_map
+from ..runtime.threads import thread_map
 from ..runtime.types import Array
-from .jit import jit
+from .jit import jit, jit_helper
 from .lanes import LANES, conj, inverse_root, load, spread, squares, store
-from .products import times
+from .products import equal_pieces, times
 
 _BLOCK_ROWS = 48  # fewer rows slow the products down, and more add to the rotations
 _GROUPS_AT_ONCE = 4  # of `LANES` shifts: enough columns for BLAS, while p and y stay near the cache
@@ -41,59 +41,70 @@ def solve_shifted(H: Array, shifts: Array, right_sides: Array) -> None:
             _eliminate(H, shifts[groups], top, images, vectors)
         right_sides[:, :, groups] = vectors[:, 1:]
 
-    width = -(-count // (2 * -(-count // (2 * _GROUPS_AT_ONCE))))  # an even number of like tasks
-    with blas_threads(1):
-        thread_map(solve, [slice(first, first + width) for first in range(0, count, width)])
+    thread_map(solve, equal_pieces(count, _GROUPS_AT_ONCE))
 
 
 @jit
 def _eliminate(H: Array, shifts: Array, top: int, images: Array, vectors: Array) -> None:
-    """Meet the block of rows from `top`. On it `images` holds Hp and each Hy − b, and is spoilt."""
+    """Eliminate the block of rows from `top`. `images` holds Hp and each Hy − b on it, and is overwritten."""
     rows, columns, groups, _ = images.shape
-    last, zero = top + rows - 1, spread(0.0)
+    last = top + rows - 1
     cosines, sines = np.empty((rows, LANES), np.complex128), np.empty((rows, LANES), np.complex128)
     weights = np.empty((columns, groups, LANES), np.complex128)
-    for g in range(groups):
-        omega = load(shifts, (g,))
-        for j in range(columns):
-            store(
-                images, (rows - 1, j, g), load(images, (rows - 1, j, g)) - omega * load(vectors, (last, j, g))
-            )
-
-        # Upwards: the rotations c/ρ and a/ρ. Each z takes the place of the residual that it removes.
-        for k in range(rows - 1, -1, -1):
-            c, a = load(images, (k, 0, g)), spread(H[top + k, top + k - 1]) if top + k else zero
-            scale = inverse_root(squares(c) + squares(a), _LEAST_SQUARE)
-            cosine, sine = c * scale, a * scale
-            store(cosines, (k,), cosine)
-            store(sines, (k,), sine)
-            for j in range(columns - 1, -1, -1):  # p last, since each y needs the old one
-                z = zero - load(images, (k, j, g)) * scale
-                store(images, (k, j, g), z)
-                on_e, on_p = (z * conj(sine), z * conj(cosine)) if j else (cosine, zero - sine)
-                for i in range(k):
-                    change = on_e * spread(H[top + i, top + k - 1]) + on_p * load(images, (i, 0, g))
-                    store(images, (i, j, g), load(images, (i, j, g)) + change if j else change)
-                if k:
-                    store(images, (k - 1, j, g), load(images, (k - 1, j, g)) - omega * on_e)
-
-        # Downwards: the new entries of p and y, and their weights on the p that entered the block.
-        for j in range(columns):
-            weight = zero if j else spread(1.0)
-            for k in range(rows):
-                z, cosine, sine = (
-                    load(images, (k, j, g)) if j else zero,
-                    load(cosines, (k,)),
-                    load(sines, (k,)),
-                )
-                if top + k:
-                    store(vectors, (top + k - 1, j, g), weight * cosine + z * conj(sine))
-                weight = z * conj(cosine) - weight * sine
-            store(weights, (j, g), weight)
-
+    for group in range(groups):
+        _rotate(H, shifts, top, group, images, vectors, cosines, sines)
+        _accumulate(top, group, images, cosines, sines, vectors, weights)
     for row in range(last, len(vectors)):
-        for g in range(groups):
-            p = load(vectors, (row, 0, g))
-            store(vectors, (row, 0, g), p * load(weights, (0, g)))
+        for group in range(groups):
+            p = load(vectors, (row, 0, group))
+            store(vectors, (row, 0, group), p * load(weights, (0, group)))
             for j in range(1, columns):
-                store(vectors, (row, j, g), load(vectors, (row, j, g)) + p * load(weights, (j, g)))
+                y = load(vectors, (row, j, group))
+                store(vectors, (row, j, group), y + p * load(weights, (j, group)))
+
+
+@jit_helper
+def _rotate(
+    H: Array, shifts: Array, top: int, group: int, images: Array, vectors: Array, cosines: Array, sines: Array
+) -> None:
+    """Going up the block, find each rotation c/ρ, a/ρ. Each z replaces the residual that it removes."""
+    rows, columns = images.shape[:2]
+    omega, zero = load(shifts, (group,)), spread(0.0)
+    for j in range(columns):  # of this block, p and y so far reach only the last row
+        shifted = load(images, (rows - 1, j, group)) - omega * load(vectors, (top + rows - 1, j, group))
+        store(images, (rows - 1, j, group), shifted)
+    for k in range(rows - 1, -1, -1):
+        c = load(images, (k, 0, group))
+        a = spread(H[top + k, top + k - 1]) if top + k > 0 else zero
+        scale = inverse_root(squares(c) + squares(a), _LEAST_SQUARE)
+        cosine, sine = c * scale, a * scale
+        store(cosines, (k,), cosine)
+        store(sines, (k,), sine)
+        for j in range(columns - 1, -1, -1):  # p comes last, since each y needs the old p
+            is_y = j > 0
+            z = zero - load(images, (k, j, group)) * scale
+            store(images, (k, j, group), z)
+            on_e, on_p = (z * conj(sine), z * conj(cosine)) if is_y else (cosine, zero - sine)
+            for i in range(k):
+                change = on_e * spread(H[top + i, top + k - 1]) + on_p * load(images, (i, 0, group))
+                store(images, (i, j, group), load(images, (i, j, group)) + change if is_y else change)
+            if k > 0:
+                store(images, (k - 1, j, group), load(images, (k - 1, j, group)) - omega * on_e)
+
+
+@jit_helper
+def _accumulate(
+    top: int, group: int, images: Array, cosines: Array, sines: Array, vectors: Array, weights: Array
+) -> None:
+    """Going down the block, set the new entries of p and y, and their weights on the p that entered it."""
+    rows, columns = images.shape[:2]
+    for j in range(columns):
+        is_y = j > 0
+        weight = spread(0.0 if is_y else 1.0)
+        for k in range(rows):
+            z = load(images, (k, j, group)) if is_y else spread(0.0)
+            cosine, sine = load(cosines, (k,)), load(sines, (k,))
+            if top + k > 0:
+                store(vectors, (top + k - 1, j, group), weight * cosine + z * conj(sine))
+            weight = z * conj(cosine) - weight * sine
+        store(weights, (j, group), weight)

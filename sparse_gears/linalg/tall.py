@@ -8,16 +8,16 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
-from ..runtime.recycling import empty
 from ..runtime.threads import thread_map
 from ..runtime.types import Array
 
 _CHUNK_ENTRIES = 1 << 17  # 1 MB, which a core's L2 cache holds
-_LEAST_ASPECT = 4  # of a chunk, so that the chunks' triangles in a QR are far smaller than the block
+_LEAST_ASPECT = 4  # height over width of a chunk, so that the chunks' R factors are smaller than the block
 _SAFE_SQUARES = 1e-250, 1e250  # in between, no term of a sum has overflowed, and none that counts underflowed
 
 
 def row_chunks(rows: int, width: int) -> list[slice]:
+    """The ranges of rows in which a block of that shape is worked on."""
     height = max(_CHUNK_ENTRIES // max(width, 1), _LEAST_ASPECT * width)
     return [slice(first, min(first + height, rows)) for first in range(0, rows, height)]
 
@@ -37,7 +37,7 @@ def combine(terms: Sequence[tuple[Array, Array]], out: Array | None = None) -> A
     (tall, small), *others = terms
     if out is None:
         dtype = np.result_type(*(part for term in terms for part in term))
-        out = empty((len(tall), small.shape[1]), dtype)
+        out = np.empty((len(tall), small.shape[1]), dtype)
 
     def fill(rows: slice) -> None:
         chunk = np.matmul(tall[rows], small, out=out[rows])
@@ -50,24 +50,25 @@ def combine(terms: Sequence[tuple[Array, Array]], out: Array | None = None) -> A
 
 def householder_qr(block: Array) -> tuple[Array, Array]:
     """A thin QR factorization that is stable at any rank: Householder on each chunk, then on their R's."""
-
-    def factor(part: Array) -> tuple[Array, Array]:
-        return np.linalg.qr(part)
-
     chunks = row_chunks(*block.shape)
     if len(chunks) <= 2:
-        q, r = factor(block)
+        q, r = np.linalg.qr(block)
         return np.ascontiguousarray(q), r
     chunks[-2:] = [slice(chunks[-2].start, len(block))]  # every chunk must be tall
     basis = np.empty(block.shape, block.dtype)
 
     def factor_chunk(rows: slice) -> Array:
-        basis[rows], triangle = factor(block[rows])
+        basis[rows], triangle = np.linalg.qr(block[rows])
         return triangle
 
-    mixing, triangle = factor(np.vstack(thread_map(factor_chunk, chunks)))
-    pieces = list(zip(chunks, np.split(mixing, len(chunks)), strict=True))
-    thread_map(lambda piece: np.matmul(basis[piece[0]], piece[1], out=basis[piece[0]]), pieces)
+    mixing, triangle = np.linalg.qr(np.vstack(thread_map(factor_chunk, chunks)))
+    mixing_blocks = np.split(mixing, len(chunks))
+
+    def mix_chunk(index: int) -> None:
+        chunk = basis[chunks[index]]
+        np.matmul(chunk, mixing_blocks[index], out=chunk)
+
+    thread_map(mix_chunk, range(len(chunks)))
     return basis, triangle
 
 

@@ -1,168 +1,187 @@
-"""The threads that run the jitted loops, and those of BLAS."""
+"""The package's own threads, and the limit on those of BLAS.
 
+Work is shared by `thread_map`, with BLAS on one thread. OpenBLAS splits each call evenly and waits by
+spinning, so if one of its threads has to share a core, every call lasts until that thread's next turn: some
+milliseconds. Short calls then take tens of times as long as on one thread. Numba's thread pools do not serve
+either: OpenMP fails after a fork, and workqueue under several Python threads.
+"""
+
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from functools import cache
 from pathlib import PurePath
 from typing import Any, TypeVar
 
-from .blas_libraries import ThreadLimit, blas_libraries
-from .cores import LoadMeter, usable_cores
-from .environment import is_left_by_dask, threads_set_by_user
-from .pool import Pool
+from threadpoolctl import OpenBLASController, ThreadpoolController
+
+from .cgroups import core_quotas
 
 Task = TypeVar("Task")
-Outcome = TypeVar("Outcome")
+Output = TypeVar("Output")
 
-_requested: ContextVar[int | None] = ContextVar("threads", default=None)
+
+def _threads_in_environment() -> int | None:
+    for name in "NUMBA_NUM_THREADS", "OMP_NUM_THREADS":
+        value = os.environ.get(name, "").partition(",")[0].strip()  # OpenMP lists a count for each nesting
+        if value.isdecimal() and int(value) > 0:
+            return int(value)
+    return None
+
+
+# Read once, as BLAS does: a Dask cluster that is opened later leaves its workers' OMP_NUM_THREADS=1 here.
+_ENVIRONMENT_THREADS = _threads_in_environment()
+_CORE_QUOTAS = core_quotas()
+_requested_threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def thread_count() -> int:
-    """The count set by `use_threads`, else by the user's environment, else the cores this process may use."""
-    return _requested.get() or threads_set_by_user() or usable_cores()
+    """The count set by `use_threads`, else by the environment, else the cores that this process may use."""
+    return _requested_threads.get() or _ENVIRONMENT_THREADS or _usable_cores()
+
+
+def _usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min([cores or 1, *_CORE_QUOTAS]))
 
 
 @contextmanager
 def use_threads(count: int | None) -> Iterator[None]:
-    """Fix the thread count for the calling thread; None fixes it at what it is now."""
-    token = _requested.set(count or thread_count())
+    """Fix the thread count for the calling thread. None fixes it at what it is now."""
+    token = _requested_threads.set(count or thread_count())
     try:
         yield
     finally:
-        _requested.reset(token)
+        _requested_threads.reset(token)
 
 
-def thread_map(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[Outcome]:
-    """`[work(task) for task in tasks]`, each thread taking the next task when it is free."""
-    helpers = min(thread_count(), len(tasks)) - 1 if len(tasks) > 1 else 0
-    if not helpers:
+def thread_map(work: Callable[[Task], Output], tasks: Sequence[Task]) -> list[Output]:
+    """`[work(task) for task in tasks]`, each thread taking the next task when it is free.
+
+    The caller is one of the threads, and does not wait for a worker that has not begun. So a busy machine
+    costs no more than the workers' help.
+    """
+    if len(tasks) < 2 or thread_count() == 1:
         return [work(task) for task in tasks]
-    outcomes: list[Any] = [None] * len(tasks)
+    outputs: list[Any] = [None] * len(tasks)
+    errors: list[BaseException] = []
     pending = iter(range(len(tasks)))
-    limits = [(library, library.get_num_threads()) for library in _libraries(per_thread=True)]
 
-    def drain() -> None:
-        for library, limit in limits:  # helpers take on the caller's
-            library.set_num_threads(limit)
-        with use_threads(1):
+    def take_tasks() -> None:
+        with use_threads(1), blas_threads(1):
             try:
                 for index in pending:
-                    outcomes[index] = work(tasks[index])
-            finally:
-                for _ in pending:  # after a failure, leave the others nothing to start
-                    pass
+                    outputs[index] = work(tasks[index])
+            except BaseException as error:
+                errors.append(error)
+                list(pending)  # leaves the other threads nothing to begin
 
-    _pool.share(drain, helpers)
-    return outcomes
+    executor = _executor(thread_count() - 1)
+    try:
+        futures = [executor.submit(take_tasks) for _ in range(min(thread_count(), len(tasks)) - 1)]
+    except RuntimeError:  # the main script has ended, or the system allows no more threads
+        executor.shutdown()
+        futures = []
+    take_tasks()
+    for future in futures:
+        if not future.cancel():
+            future.result()
+    if errors:
+        raise errors.pop(0)
+    return outputs
+
+
+@cache
+def _executor(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, thread_name_prefix="sparse_gears")
 
 
 @contextmanager
 def blas_threads(count: int) -> Iterator[None]:
-    """Give BLAS up to `count` threads: no more than there are free cores, or than another caller asks for.
+    """Limit BLAS to `count` threads, or to fewer if the user or another thread has asked for that.
 
-    OpenBLAS splits each call evenly and waits by spinning. If one of its threads has to share a core, every
-    call lasts until that thread's next turn, and many small calls take tens of times as long as on one
-    thread. So the load is measured on entry, and again by `adapt_blas_threads`.
-
-    Where NumPy brings a BLAS of its own, that one gets a single thread: the jitted loops call SciPy's, and
-    two spinning pools slow each other down. A limit that belongs to the process is restored by the last
-    caller to leave. With MKL, or OpenBLAS on OpenMP, each thread has its own: `thread_map` passes it on, and
-    any other thread must enter here itself.
+    Ask for more than one only around calls that each take a millisecond or more, for the reason above. An
+    inner block overrides an outer one.
     """
-    blas = _blas
-    scopes = blas.hold(count)
+    limits = _blas_limits
+    outer = limits.request(count)
     try:
         yield
     finally:
-        blas.release(count, scopes)
+        limits.request(outer)
 
 
 def adapt_blas_threads() -> None:
-    """Within `blas_threads`, follow the load since the last call. Cheap enough to call after every step."""
-    _blas.adapt()
+    """Does nothing, and goes with its last caller."""
 
 
-@dataclass
-class _Scope:
-    """The limits of the process, or those of one thread."""
+class _BlasLimits:
+    """The limits that threads have asked for.
 
-    per_thread: bool
-    requests: list[int] = field(default_factory=list)
-    originals: list[int] = field(default_factory=list)
+    `threadpool_limits` alone would not do: where two solves overlap, the first to end would lift the limit
+    of the other, and so change its rounding.
+    """
 
-
-class _BlasSetting:
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._meter = LoadMeter()
-        self._process, self._threads = _Scope(per_thread=False), threading.local()
-        self._free_cores = 1
-        self._stunted: list[Any] | None = None
-        """The libraries that were loaded under Dask's settings, and so have one thread at nobody's wish."""
+        self._requests: dict[int, int] = {}  # by the thread's identifier
+        self._user_limits: list[int] = []  # of each library, before the first request
 
-    def hold(self, count: int) -> list[_Scope]:
+    def request(self, count: int | None) -> int | None:
+        """Replace the calling thread's request, and return the earlier one. None stands for no request."""
+        thread, libraries = threading.get_ident(), _blas_libraries()
+        earlier = self._requests.get(thread)
+        if count == earlier:
+            return earlier
         with self._lock:
-            if count > 1:
-                self._free_cores = self._meter.free_cores_now()
-            if self._stunted is None:
-                libraries = blas_libraries() if is_left_by_dask("OPENBLAS_NUM_THREADS") else []
-                self._stunted = [library for library in libraries if library.get_num_threads() == 1]
-            scopes = self._own_scopes()
-            for scope in scopes:
-                if not scope.requests:
-                    scope.originals = [library.get_num_threads() for library in _libraries(scope.per_thread)]
-                scope.requests.append(count)
-            self._apply(scopes)
-            return scopes
-
-    def release(self, count: int, scopes: list[_Scope]) -> None:
-        with self._lock:
-            for scope in scopes:
-                scope.requests.remove(count)
-            self._apply(scopes)
-
-    def adapt(self) -> None:
-        with self._lock:
-            if scopes := [scope for scope in self._own_scopes() if min(scope.requests, default=1) > 1]:
-                self._free_cores = self._meter.free_cores_lately()
-                self._apply(scopes)
-
-    def _own_scopes(self) -> list[_Scope]:
-        return [self._process, vars(self._threads).setdefault("scope", _Scope(per_thread=True))]
-
-    def _apply(self, scopes: list[_Scope]) -> None:
-        for scope in scopes:
-            for library, original in zip(_libraries(scope.per_thread), scope.originals, strict=True):
-                count = self._count_for(library, original, scope.requests) if scope.requests else original
-                if count != library.get_num_threads():
-                    library.set_num_threads(count)
-                    # From threadpoolctl 3.8 OpenBLAS obeys only the thread that set it, until that lets go.
-                    getattr(library, "clear_controlling_thread", lambda: None)()
-
-    def _count_for(self, library: Any, original: int, requests: list[int]) -> int:
-        if _is_numpys_own(PurePath(library.filepath)):
-            return 1
-        count = min(self._free_cores, *requests)
-        return count if library in (self._stunted or ()) else min(count, original)
+            if not self._requests:
+                self._user_limits = [library.get_num_threads() for library in libraries]
+            if count is None:
+                del self._requests[thread]
+            else:
+                self._requests[thread] = count
+            own_requests = [] if count is None else [count]
+            for library, user_limit in zip(libraries, self._user_limits, strict=True):
+                requests = own_requests if _is_limited_per_thread(library) else list(self._requests.values())
+                # The jitted loops call SciPy's BLAS, and two pools of spinning threads slow each other down.
+                limit = 1 if requests and _is_numpys_own(library.filepath) else min([user_limit, *requests])
+                if limit != library.get_num_threads():
+                    library.set_num_threads(limit)
+                    OpenBLASController.clear_controlling_thread()  # or no other thread could set it again
+        return earlier
 
 
-def _is_numpys_own(library: PurePath) -> bool:
-    """Wheels keep it in `numpy.libs` on Linux and Windows, and in `numpy/.dylibs` on macOS."""
-    return library.parent.name == "numpy.libs" or library.parts[-3:-1] == ("numpy", ".dylibs")
+@cache
+def _blas_libraries() -> list[Any]:
+    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found)
+
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-def _libraries(per_thread: bool) -> list[Any]:
-    return [library for library in blas_libraries() if isinstance(library, ThreadLimit) == per_thread]
+def _is_limited_per_thread(library: Any) -> bool:
+    if library.internal_api == "openblas":
+        return library.threading_layer == "openmp"
+    return library.internal_api == "mkl"
 
 
-def _renew_after_fork() -> None:
-    global _pool, _blas
-    _pool, _blas = Pool(), _BlasSetting()
+@cache
+def _is_numpys_own(library_path: str) -> bool:
+    """Wheels keep NumPy's BLAS in `numpy.libs` on Linux and Windows, and in `numpy/.dylibs` on macOS."""
+    folder = PurePath(library_path).parent
+    return folder.name == "numpy.libs" or folder.parts[-2:] == ("numpy", ".dylibs")
 
 
-_pool, _blas = Pool(), _BlasSetting()
+def _forget_other_threads() -> None:
+    """A forked child has none of its parent's other threads."""
+    global _blas_limits
+    _blas_limits = _BlasLimits()
+    _executor.cache_clear()
+
+
+_blas_limits = _BlasLimits()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_renew_after_fork)
+    os.register_at_fork(after_in_child=_forget_other_threads)

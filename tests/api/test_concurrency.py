@@ -1,7 +1,4 @@
 import multiprocessing
-import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from operator import attrgetter
@@ -35,23 +32,6 @@ def test_python_threads(expected):
 def test_worker_processes_after_the_parent_has_solved(start_method, expected):
     with multiprocessing.get_context(start_method).Pool(2) as pool:
         assert distances(pool.map_async(solve, PROBLEMS).get(120)) == expected
-
-
-def test_an_install_with_no_writable_cache_folder(tmp_path):
-    (blocked := tmp_path / "file").touch()
-    # Root may write anywhere, so the one cache folder allowed is put under a file.
-    settings = {
-        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
-        "NUMBA_CACHE_DIR": str(blocked / "cache"),
-    }
-    script = (
-        "import sparse_gears as sg; from sparse_gears.gears.wedge_kernels import wedge_forward as kernel;"
-        "print(*sg.wedge_operator([[1], [0]], 0) @ [0, 1], kernel.stats.cache_path)"
-    )
-    run = subprocess.run(
-        [sys.executable, "-c", script], env=os.environ | settings, capture_output=True, text=True
-    )
-    assert run.stdout.split() == ["0.0", "1.0", "-1.0", "0.0", "None"], run.stderr
 
 
 @pytest.mark.parametrize("problem", [sg.gallery.random_skew(8, 2), sg.gallery.hub_graph(400, 1)])

@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+from numba.core import event
 from numba.core.caching import IndexDataCacheFile
 
 from sparse_gears.linalg import jit as compiling
@@ -25,10 +26,17 @@ def compile_anew(tmp_path, monkeypatch):
         )
         if not path.exists() or path.read_text() != source:
             path.write_text(source)
+        compiling._source_digest.cache_clear()
         exec(compile(source, path, "exec"), names)
         return jit(names["loop"])
 
     return compiled
+
+
+def compiled_and_value(loop):
+    with event.install_recorder("numba:compile") as compilations:
+        value = loop(1)
+    return bool(compilations.buffer), value
 
 
 def fill_the_disk(monkeypatch, method):
@@ -44,9 +52,7 @@ def test_a_cache_that_is_cut_short_is_written_again(compile_anew, tmp_path, suff
     compile_anew()(1)
     [file] = tmp_path.rglob(f"*.{suffix}")
     file.write_bytes(file.read_bytes()[: int(kept * file.stat().st_size)])
-    for hits in 0, 1:
-        loop = compile_anew()
-        assert (loop(21), sum(loop.stats.cache_hits.values())) == (42, hits)
+    assert [compiled_and_value(compile_anew()) for _ in range(3)] == [(True, 2), (True, 2), (False, 2)]
 
 
 @pytest.mark.parametrize("method", ["_save_index", "_save_data"])
@@ -72,16 +78,27 @@ def test_an_upgrade_of_what_a_loop_imports_is_noticed(tmp_path, monkeypatch, cha
     def run_anew(written):
         for name, source in written.items():
             (tmp_path / "upgraded" / name).write_text(source)
-        compiling._sources_behind.cache_clear(), compiling._read_module.cache_clear()
+        compiling._source_digest.cache_clear()
         loop = importlib.import_module("upgraded.loop").loop
-        outcome = loop(1), sum(loop.stats.cache_hits.values())
+        outcome = compiled_and_value(loop)
         for name in [name for name in sys.modules if name.startswith("upgraded")]:
             del sys.modules[name]
         return outcome
 
-    assert run_anew(sources) == (4, 0)
-    expected = (4, 1) if changed == "unrelated.py" else (60, 0)
+    assert run_anew(sources) == (True, 4)
+    expected = (False, 4) if changed == "unrelated.py" else (True, 60)
     assert run_anew({changed: sources[changed].replace("2", "30")}) == expected
+
+
+def test_an_install_with_no_writable_cache_folder(run_script, tmp_path):
+    (blocked := tmp_path / "file").touch()
+    # Root may write anywhere, so the one cache folder allowed is put under a file.
+    settings = {
+        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
+        "NUMBA_CACHE_DIR": f"{blocked}/cache",
+    }
+    script = "from sparse_gears.linalg.jit import jit; print(jit(lambda x: 2 * x)(21))"
+    assert run_script(script, **settings) == "42"
 
 
 def test_solves_without_compilation(run_script):

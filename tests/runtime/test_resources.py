@@ -1,6 +1,8 @@
+import os
+
 import pytest
 
-from sparse_gears.runtime import cores, memory
+from sparse_gears.runtime import memory, threads
 from sparse_gears.runtime.cgroups import core_quotas, memory_headroom
 from sparse_gears.runtime.memory import resolve_limit
 
@@ -52,10 +54,11 @@ def test_version_1_groups_seen_from_inside_the_container(tmp_path):
 def test_a_quota_of_time_limits_the_cores(tmp_path, monkeypatch):
     files = {"job/cpu.max": "150000 100000", "job/step/cpu.max": "max 100000"}
     places = container(tmp_path, "0::/job/step\n", files)
-    monkeypatch.setattr(cores, "_own_cores", lambda: set(range(64)))
-    monkeypatch.setattr(cores, "core_quotas", lambda: core_quotas(*places))
-    monkeypatch.setattr(cores, "_quota_counts", cores._quota_counts.__wrapped__)
-    assert cores.usable_cores() == 2
+    assert core_quotas(*places) == [1.5]
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
+    monkeypatch.setattr(threads, "_ENVIRONMENT_THREADS", None)
+    monkeypatch.setattr(threads, "_CORE_QUOTAS", core_quotas(*places))
+    assert threads.thread_count() == 2
 
 
 def test_the_default_limit_is_within_the_containers(monkeypatch):
