@@ -13,6 +13,7 @@ from ..core.options import Options
 from ..core.problem import Problem
 from ..core.separable import dominant_combination
 from ..gears import method as gears
+from ..io.checkpoint import Checkpoint
 from ..runtime.errors import InputError
 from ..runtime.memory import format_bytes, require_memory
 from ..singularity.kernel import method as kernel
@@ -59,6 +60,16 @@ def methods_for(problem: Problem, options: Options, time_limit: float) -> list[M
     if has_kernel:
         methods.append(kernel)
     return methods or _refuse(problem, options)
+
+
+def saved_methods(checkpoint: Checkpoint, options: Options) -> list[Method]:
+    """Those that have a state in the checkpoint. One that the named method would not run is refused."""
+    saved: list[Method] = [method for method in (kernel, newton, gears) if method.NAME in checkpoint.methods]
+    for method in saved:
+        is_first_answer = method is kernel and options.method == "newton"
+        if options.method != "auto" and method is not METHODS[options.method] and not is_first_answer:
+            raise checkpoint.refusal(f"it holds the work of {method.TITLE}, which method='auto' would resume")
+    return saved
 
 
 def can_run(method: Method, problem: Problem, options: Options) -> bool:

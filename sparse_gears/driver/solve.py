@@ -17,7 +17,7 @@ from ..core.solution import Solution
 from ..io.checkpoint import Checkpoint
 from ..singularity.kernel import method as kernel
 from ..singularity.newton import method as newton
-from .choice import LONGEST_DESCENT, METHODS, can_run, methods_for
+from .choice import LONGEST_DESCENT, can_run, methods_for, saved_methods
 from .conclusion import Conclusion, conclusion_for
 from .exact import input_as_answer, without_iterating
 from .incumbent import Incumbent
@@ -39,8 +39,7 @@ def solve(problem: Problem, options: Options, budget: Budget, checkpoint: Checkp
     if exact := without_iterating(problem):
         return Conclusion(exact, Stop.PROOF, exact.note, is_global=True)
     methods = methods_for(problem, options, budget.time_limit)
-    if options.method != "auto" and checkpoint.methods and methods[0].NAME not in checkpoint.methods:
-        raise checkpoint.refusal(f"{methods[0].TITLE} has written nothing to it")
+    saved = saved_methods(checkpoint, options)
     descents = [method for method in methods if method is not kernel]
 
     may_use_kernel = options.method in ("auto", "newton") and not options.als_keywords
@@ -50,11 +49,11 @@ def solve(problem: Problem, options: Options, budget: Budget, checkpoint: Checkp
     best, remarks = Incumbent(problem, budget), []
 
     def run(method: Method, options: Options = options, seconds: float = math.inf) -> Solution | None:
-        saved = checkpoint.take(method.NAME)
-        if budget.stop and saved is None:
+        state = checkpoint.take(method.NAME)
+        if budget.stop and state is None:
             return None
         with checkpoint.recording(method.NAME, budget.share(seconds)) as share:
-            found = method.solve(problem, options, share, Start(best.solution, saved))
+            found = method.solve(problem, options, share, Start(best.solution, state))
         with budget.closing().until_stopped():
             best.offer(found)
         return found
@@ -91,7 +90,7 @@ def solve(problem: Problem, options: Options, budget: Budget, checkpoint: Checkp
         run(kernel)
 
     # A method that was left out this time may have saved a nearer S.
-    for method in METHODS.values():
+    for method in saved:
         if method.NAME in checkpoint.methods and can_run(method, problem, options):
             run(method)
 

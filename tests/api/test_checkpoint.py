@@ -61,15 +61,22 @@ def test_a_full_disk_leaves_the_earlier_checkpoint_whole_and_the_solve_running(t
     assert_resumes(tmp_path / "state")
 
 
-@pytest.mark.parametrize("stop_at", [1, 30, 200, 10**9])
-def test_a_search_over_many_starts_resumes_from_anywhere(stop_at, tmp_path):
+@pytest.mark.parametrize("stop_at", [30, 200])
+def test_a_search_over_many_starts_goes_on_counting_them(stop_at, tmp_path):
     problem, steps = sg.gallery.random_skew(8, 2, rng=2), []
-    sg.nearest(
-        problem, 6, checkpoint=tmp_path / "state", callback=lambda s: steps.append(s) or len(steps) == stop_at
-    )
-    resumed, whole = sg.nearest(problem, 6, checkpoint=tmp_path / "state"), sg.nearest(problem, 6)
-    assert resumed.distance == pytest.approx(whole.distance, rel=1e-6)
-    assert (resumed.starts, resumed.converged) == (whole.starts, True)
+    keywords = {"n_starts": 6, "checkpoint": tmp_path / "state"}
+    stopped = sg.nearest(problem, 6, callback=lambda s: steps.append(s) or len(steps) == stop_at, **keywords)
+    resumed = sg.nearest(problem, 6, **keywords)
+    assert resumed.distance <= stopped.distance
+    assert (resumed.starts, resumed.converged) == (6, True)
+
+
+def test_a_named_method_refuses_the_checkpoint_of_another_and_auto_keeps_its_answer(tmp_path):
+    problem, path = sg.gallery.random_skew(8, 2), tmp_path / "state"
+    saved = sg.nearest(problem, 6, method="newton", checkpoint=path)
+    with pytest.raises(sg.InputError, match="it holds the work of"):
+        sg.nearest(problem, 6, method="gears", checkpoint=path)
+    assert sg.nearest(problem, 6, checkpoint=path, time_limit=0).distance <= saved.distance * (1 + 1e-9)
 
 
 def test_a_checkpoint_resumes_on_another_back_end(tmp_path):

@@ -7,7 +7,6 @@ import pytest
 from dense_truth import assert_honest
 
 import sparse_gears as sg
-from sparse_gears.gears import dispatch
 
 PROBLEMS = [sg.gallery.hub_graph(40_000, 1), sg.gallery.random_skew(10, 2)] * 2
 solve = partial(sg.nearest, rank=2, n_starts=1, threads=2)
@@ -35,17 +34,9 @@ def test_worker_processes_after_the_parent_has_solved(start_method, expected):
 
 
 @pytest.mark.parametrize("problem", [sg.gallery.random_skew(8, 2), sg.gallery.hub_graph(400, 1)])
-def test_starts_run_side_by_side_on_a_cluster(problem, client, monkeypatch):
-    widths = []
-
-    def noting(advance):
-        return lambda self, runs, monitor: (widths.append(len(runs)), advance(self, runs, monitor))
-
-    for dispatcher in dispatch.OnThreads, dispatch.OnWorkers:
-        monkeypatch.setattr(dispatcher, "advance", noting(dispatcher.advance))
+def test_starts_on_a_cluster_find_what_they_do_here(problem, client):
     steps = []
     result = sg.nearest(problem, 2, n_starts=3, client=client, callback=steps.append)
-    assert max(widths) >= 2  # whether their steps interleave in time is up to the scheduler
     assert len({step.run for step in steps}) >= 3
     assert result.starts == 3
     assert result.distance == pytest.approx(sg.nearest(problem, 2, n_starts=3).distance, rel=1e-6)

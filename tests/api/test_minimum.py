@@ -145,7 +145,7 @@ def test_a_larger_square_problem_is_recovered_to_rounding():
 
 
 def test_factors_are_balanced():
-    result = sg.nearest(sg.gallery.random_skew(16, 3), 14)
+    result = sg.nearest(sg.gallery.random_skew(16, 3), 14, method="gears")
     assert np.linalg.norm(result.U) == pytest.approx(np.linalg.norm(result.V), rel=1e-8)
     assert np.linalg.norm(result.U) ** 2 < 20 * result.skew_norm
 

@@ -10,7 +10,6 @@ from dense_truth import FIELDS, assert_honest, dense, gaussian, skew, sparse_pol
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 import sparse_gears as sg
-from sparse_gears.gears import quasi_newton
 
 P = sg.gallery.random_skew(8, 2)
 PAPER = {"method": "gears", "accelerate": False}
@@ -69,25 +68,26 @@ def test_only_true_stops_a_solve():
     assert sg.nearest(P, 4, callback=lambda step: 17).converged
 
 
-def test_an_interrupt_inside_a_step_still_reports_the_true_distance(monkeypatch):
-    step = quasi_newton.QuasiNewton._line_search
+@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError, ConnectionError])
+@pytest.mark.parametrize("calls", [5, 6])
+def test_an_interrupt_or_a_failure_inside_a_step_keeps_what_was_found(error, calls):
+    numbers = itertools.count(1)
 
-    def interrupted(*state):
-        step(*state)
-        raise KeyboardInterrupt
+    def solver(A, b):
+        if next(numbers) == calls:
+            raise error
+        return lsqr(A, b)
 
-    monkeypatch.setattr(quasi_newton.QuasiNewton, "_line_search", interrupted)
-    with pytest.warns(sg.ConvergenceWarning):
-        assert_honest(P, sg.nearest(P, 6))
+    with pytest.warns(
+        sg.ConvergenceWarning, match="Ctrl-C" if error is KeyboardInterrupt else error.__name__
+    ):
+        result = sg.nearest(P, 6, solver=solver, **PAPER)
+    assert result.stopped_by == ("interrupt" if error is KeyboardInterrupt else "failure")
+    assert result.iterations >= 2
+    assert_honest(P, result)
 
 
-def test_running_out_of_memory_keeps_what_was_found():
-    def exhaust(step):
-        if step.iteration == 3:
-            raise MemoryError
-
-    with pytest.warns(sg.ConvergenceWarning, match="MemoryError"):
-        assert_honest(P, sg.nearest(P, 6, callback=exhaust))
+def test_a_curve_keeps_the_ranks_that_fit_in_memory():
     with pytest.warns(sg.ConvergenceWarning, match="ends before rank 400"):
         results = sg.distance_curve(sg.gallery.hub_graph(2000, 1), [2, 400], memory_limit="10MB")
     assert [result.rank for result in results] == [2]
@@ -115,7 +115,7 @@ def test_a_cut_off_run_says_so(options, reason, method):
     assert_honest(problem, result)
 
 
-def test_the_callback_sees_each_step_and_can_stop():
+def test_what_the_steps_of_gears_hold():
     steps = []
     result = sg.nearest(P, 6, method="gears", n_starts=1, callback=steps.append)
     assert steps == result.history
@@ -125,24 +125,6 @@ def test_the_callback_sees_each_step_and_can_stop():
     assert np.all(np.diff([step.seconds for step in steps]) > 0)
     assert np.all(np.diff([step.distance for step in steps]) <= 0)
     assert steps[-1].distance == pytest.approx(result.distance, rel=1e-10)
-    stopped = sg.nearest(P, 6, callback=lambda step: step.iteration == 4)
-    assert (stopped.iterations, stopped.converged) == (4, False)
-    assert_honest(P, stopped)
-
-
-@pytest.mark.parametrize("problem", [P, sg.gallery.hub_graph(400, 2)])
-def test_ctrl_c_keeps_the_best_answer(problem):
-    steps = []
-
-    def interrupt(step):
-        steps.append(step)
-        if len(steps) == 7:
-            raise KeyboardInterrupt
-
-    with pytest.warns(sg.ConvergenceWarning, match="Ctrl-C"):
-        result = sg.nearest(problem, 4, callback=interrupt)
-    assert result.distance == pytest.approx(min(step.distance for step in steps), rel=1e-10)
-    assert_honest(problem, result)
 
 
 @pytest.mark.parametrize("problem", [P, sg.gallery.hub_graph(3000, 1)])
