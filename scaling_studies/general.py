@@ -1,4 +1,4 @@
-"""The distance to any singular polynomial, on random complex quadratics, beside published figures."""
+"""The distance to any singular polynomial, on random quadratics beside published figures, and on models."""
 
 import statistics
 from collections.abc import Iterator
@@ -7,6 +7,7 @@ import numpy as np
 
 import sparse_gears as sg
 
+from . import models
 from .harness import Row, Study, require, run_study
 
 # Medians over six inputs of the same distribution, with standard normal real and imaginary parts. They were
@@ -49,6 +50,30 @@ def quadratics(study: Study) -> None:
     _draw(study)
 
 
+def applications(study: Study) -> None:
+    relative = {"weights": "relative"}
+    cases = [
+        ("alternating quartic", models.alternating_quartic, 8, {}),
+        ("channel flow", models.channel_flow, 64, {}),
+        ("spinning membrane", models.spinning_membrane, 10, {}),
+        ("absorbing room", models.absorbing_room, 12, relative),
+        ("damped beam", models.damped_beam, 100, relative),
+        ("damped beam", models.damped_beam, 200, relative),
+        ("RLC ladder", models.rlc_ladder, 288, relative),
+        ("RLC ladder", models.rlc_ladder, 288, {"fixed": 1}),
+    ]
+
+    def rows() -> Iterator[Row]:
+        for name, make, size, keywords in cases:
+            P = make(3 if study.quick else size)
+            result = sg.distance_to_singularity(P, n_starts=1 if study.quick else None, **keywords)
+            require(sg.verify(P, result), f"the answer for the {name} verifies")
+            figures = "size", "distance", "method", "stopped_by", "seconds"
+            yield {"model": name, "keywords": keywords} | {key: getattr(result, key) for key in figures}
+
+    study.write("general_models", rows())
+
+
 def _draw(study: Study) -> None:
     table = study.read("general")
     with study.figure("general", columns=2) as panels:
@@ -73,4 +98,4 @@ def _random(m: int, seed: int) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    run_study(__doc__, {"quadratics": quadratics})
+    run_study(__doc__, {"quadratics": quadratics, "models": applications})
