@@ -15,6 +15,7 @@ from ..api.bounds import Bound, bound_details
 from ..api.curve import distance_curve
 from ..api.diagnosis import diagnose
 from ..api.nearest import distance_to_singularity, nearest
+from ..api.options import asks_for_factors, checked_options
 from ..api.posing import opened
 from ..api.result import Result, load_result
 from ..api.summary import percent
@@ -93,7 +94,12 @@ def _solve(arguments: Namespace) -> Report:
 
 
 def _posed(arguments: Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name, None) for name in ("structure", "fixed", "weights", "pattern")}
+    """The keywords that define the problem. Without a structure, P decides it."""
+    posed = {name: getattr(arguments, name, None) for name in ("structure", "fixed", "weights", "pattern")}
+    options = checked_options((nearest.__kwdefaults__ or {}) | solver_keywords(arguments))
+    if posed["structure"] is None and asks_for_factors(options):
+        posed["structure"] = "skew"
+    return posed
 
 
 def _earlier_result(arguments: Namespace, K: Coefficients) -> Result:
@@ -220,7 +226,6 @@ def _bounds(
     """None after Ctrl-C or a failure: the results must still come out."""
     if not arguments.bound or results[-1].stopped_by == "interrupt":
         return []
-    # Naming the structure keeps back a warning that the solve has given.
     options: dict[str, Any] = _posed(arguments)
     options |= {"structure": results[0].structure, "memory_limit": arguments.memory_limit}
     bounds: list[Bound] = []

@@ -17,7 +17,7 @@ _EXAMPLES = {
     "singular": [
         "pencil.mat --bound",
         "A0.mtx A1.mtx --json",
-        "model.mat --structure general --weights relative --bound",
+        "model.mat --weights relative --bound",
         "model.mat --structure symmetric --weights entrywise",
     ],
     "curve": ["model.mat --ranks 2:20 --bound --plot curve.png"],
@@ -75,7 +75,8 @@ def build_parser() -> argparse.ArgumentParser:
     singular.add_argument(
         "--structure",
         choices=["skew", "general", "symmetric", "even", "odd", "palindromic"],
-        help="of the singular polynomial (default: skew); use general for a model of any kind",
+        help="of the singular polynomial (default: skew if the input is skew to rounding or an option of "
+        "GEARS is given, else general)",
     )
     singular.add_argument("--fixed", type=_powers, metavar="POWERS", help="that may not change, such as 0,2")
     singular.add_argument(
@@ -101,6 +102,10 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("--size", type=_whole, default=100_000, help="rows (default: %(default)s)")
     demo.add_argument("-r", "--rank", type=_whole, default=10, help="(default: %(default)s)")
     _add_solve_options(demo)
+    for sub in nearest, curve, demo:
+        sub.add_argument(
+            "--structure", choices=["skew"], default="skew", help="of the answer (default: skew)"
+        )
     return parser
 
 
@@ -142,7 +147,7 @@ def _add_solve_options(parser: argparse.ArgumentParser, is_single: bool = True) 
     option("--no-accelerate", "plain alternating least squares", "accelerate", action="store_false")
     option("--no-warm-start", "solve each half-step from zero", "warm_start", action="store_false")
     option("--no-precondition", "solve half-steps on the plain M(W)", "precondition", action="store_false")
-    option("--max-kernel-degree", "on the kernel route (default: while it pays)", type=_whole, metavar="N")
+    option("--max-kernel-degree", "on the kernel route (default: while it gains)", type=_whole, metavar="N")
     option("--threads", "(default: all cores)", type=_whole, metavar="N")
     option(
         "--progress", "show a progress bar (default: on a terminal)", action=argparse.BooleanOptionalAction

@@ -13,7 +13,7 @@ from ..polynomials.labels import Labelled
 from ..runtime.errors import InputError, InputTypeError, warn
 from ..runtime.memory import MemoryLimit, resolve_limit
 from ..runtime.types import FilePath, Matrix
-from .readers.budget import Budget
+from .readers.allowance import Allowance
 from .readers.formats import has_variables, read_coefficients
 from .readers.input_file import InputFile
 from .store.opening import open_store
@@ -96,7 +96,7 @@ def read_polynomial(
     listed, names = checked_paths(paths), _checked_names(variables)
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
-    budget = Budget(resolve_limit(memory_limit))
+    allowance = Allowance(resolve_limit(memory_limit))
     if folder := next((path for path in listed if os.path.isdir(os.path.expanduser(path))), None):
         if len(listed) > 1 or names:
             raise InputError(f"{folder} is a folder; a disk store must be the only path, without `variables`")
@@ -111,7 +111,7 @@ def read_polynomial(
     matrices, sources = [], []
     for file in files:
         with file.explaining_failures():
-            coefficients = read_coefficients(file, budget, names, decimal)
+            coefficients = read_coefficients(file, allowance, names, decimal)
         if len(coefficients) > 1 and len(files) > 1:
             raise file.error(
                 f"it holds {len(coefficients)} coefficients, but each of several files must hold one; "

@@ -21,7 +21,7 @@ from ..runtime.errors import InputError
 from ..runtime.memory import MemoryLimit, resolve_limit
 from ..runtime.types import FilePath, Matrix
 from .atomic import atomic_write, output_path
-from .readers.budget import Budget
+from .readers.allowance import Allowance
 from .readers.input_file import ZIP_MAGIC, InputFile
 from .readers.matlab5 import open_matlab5
 from .readers.numpy_files import open_npz
@@ -97,13 +97,13 @@ def _matlab_name(name: str) -> str:
 def read_record(path: FilePath, kind: str, memory_limit: MemoryLimit = None) -> Iterator[Record]:
     """The record, inside a block in which a missing or ill-formed part is reported as damage."""
     output_path(path)
-    file, budget = InputFile(path), Budget(resolve_limit(memory_limit))
+    file, allowance = InputFile(path), Allowance(resolve_limit(memory_limit))
     is_matlab = file.head[126:128] in (b"IM", b"MI") and not file.head.startswith(ZIP_MAGIC)
     foreign = file.error(f"it is not a {kind} that sparse_gears saved")
     if not (is_matlab or file.head.startswith(ZIP_MAGIC)):
         raise foreign
     try:
-        with (open_matlab5 if is_matlab else open_npz)(file, budget) as listed:
+        with (open_matlab5 if is_matlab else open_npz)(file, allowance) as listed:
             variables = {variable.name: variable for variable in listed}
             if not {"sparse_gears_format", "metadata"} <= variables.keys():
                 raise foreign
@@ -133,7 +133,9 @@ def read_record(path: FilePath, kind: str, memory_limit: MemoryLimit = None) -> 
                 shown = np.ravel(variables[name].read() if name in variables and _is_numeric(value) else [])
                 if shown.size and not np.array_equal(shown, np.ravel(value)):
                     raise ValueError(f"its variable {name} is {shown.squeeze()}, and was saved as {value}")
-            arrays = {name: budget.hold(read(name, *layout)) for name, layout in metadata["arrays"].items()}
+            arrays = {
+                name: allowance.hold(read(name, *layout)) for name, layout in metadata["arrays"].items()
+            }
         if not all(
             np.isfinite(array.data if sp.issparse(array) else array).all() for array in arrays.values()
         ):

@@ -97,13 +97,13 @@ def test_json_is_alone_on_standard_output(run):
 
 @pytest.mark.parametrize("output", ["out.npz", "out.mat"])
 def test_save_verify_and_start_again(run, output):
-    assert run(f"singular A0.mtx A1.mtx -o {output} --plot steps.svg")[0] == 0
+    assert run(f"singular A0.mtx A1.mtx --structure skew -o {output} --plot steps.svg")[0] == 0
     assert sg.load_result(output).rank == 10
     assert os.path.getsize("steps.svg") > 1000
     assert run(f"verify A0.mtx A1.mtx {output}")[0] == 0
     status, out, _ = run(f"verify A1.mtx A0.mtx --result {output} --json")
     assert (status, json.loads(out)["ok"]) == (1, False)
-    assert run(f"singular pencil.mat --start {output}")[0] == 0
+    assert run(f"singular pencil.mat --structure skew --start {output}")[0] == 0
 
 
 def test_the_general_question_with_weights_and_a_fixed_power(run):
@@ -149,11 +149,48 @@ def test_structures_and_sparse_changes(run, flags, posed):
     assert run("verify model.npy out.npz")[0] in (1, 2)
 
 
-def test_a_discarded_symmetric_part_is_shown_and_warned_of(run):
-    _, out, err = run("singular pencil.mat")
-    assert f"symmetric part {np.linalg.norm(np.array([c.toarray() for c in P]) - skew(P)):.6g}" in out
-    assert "--structure general" in err
-    assert run("singular pencil.mat --structure skew")[2] == ""
+@pytest.mark.parametrize(
+    ("line", "structure"),
+    [
+        ("singular pencil.mat", "general"),
+        ("singular skew.npy", "skew"),
+        ("singular skew.npy --pattern --max-kernel-degree 0", "skew"),
+        ("singular pencil.mat --structure skew", "skew"),
+        ("singular pencil.mat --method gears-svd", "skew"),
+        ("singular pencil.mat --solver lsqr", "skew"),
+        ("nearest pencil.mat --rank 2", "skew"),
+        ("nearest pencil.mat --rank 2 --structure skew", "skew"),
+    ],
+)
+def test_the_structure_follows_the_input_unless_it_is_named(run, line, structure):
+    np.save("skew.npy", skew(P)[:, :4, :4])
+    _, out, err = run(f"{line} --max-iter 3 --n-starts 1 --bound --json")
+    assert json.loads(out)["structure"] == structure
+    assert "structure" not in err
+
+
+def test_a_singular_pencil_that_is_not_skew_has_the_distance_zero(run):
+    np.save("model.npy", [[[1, 2, 0], [0, 1, 1], [1, 3, 1]], [[1, 0, 0], [0, 1, 0], [1, 1, 0]]])
+    status, out, err = run("singular model.npy --json")
+    assert (status, err) == (0, "")
+    assert json.loads(out)["distance"] < 1e-12
+
+
+@pytest.mark.parametrize(
+    "output", ["-o x.npz", "-o x.mat", "--checkpoint x", "--plot x.png", "--plot x.pdf", "--plot x.svg"]
+)
+def test_only_a_file_of_the_outputs_own_kind_is_replaced(run, output, tmp_path):
+    line, path = f"nearest A0.mtx A1.mtx --rank 2 --method gears {output}", tmp_path / output.split()[1]
+    assert [run(line)[0], run(line)[0]] == [0, 0]
+    shutil.copy("pencil.mat", path)
+    status, _, err = run(line)
+    assert (status, "the file exists" in err) == (2, True)
+    assert path.read_bytes() == (tmp_path / "pencil.mat").read_bytes()
+
+
+def test_a_result_does_not_replace_a_checkpoint(run):
+    assert run("nearest pencil.mat --rank 2 --method gears --checkpoint state.npz")[0] == 0
+    assert "is no result" in run("nearest pencil.mat --rank 2 -o state.npz")[2]
 
 
 def test_the_bracket_is_called_closed_or_given_in_plain_percent(run):
@@ -250,6 +287,8 @@ def test_a_cut_off_run_is_saved_and_has_its_own_status(run):
         ("nearest A0.mtx --rank 2 --tol 7", "tol must be"),
         ("nearest A0.mtx --rank 2 --memory-limit 1kB", "limit is 1 kB"),
         ("nearest pencil.mat --rank 2 -o ./pencil.mat", "that is an input"),
+        ("nearest --rank 2 -o pencil.mat A1.mtx", "is no result"),
+        ("nearest A0.mtx --rank 2 --structure general", "invalid choice"),
         ("nearest pencil.mat --rank 2 --checkpoint pencil.mat", "that is an input"),
         ("nearest pencil.mat --rank 2 -o x.npz --checkpoint x.npz", "that is the result"),
         ("nearest missing.mtx --rank 2 -o nowhere/out.npz", "nowhere"),

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...polynomials.checks import LARGEST_SIZE
 from ...runtime.types import Array
-from .budget import Budget
+from .allowance import Allowance
 from .entry_list_layout import ListLayout, is_mostly_numbers
 from .input_file import InputFile
 from .matrix_market import LONGEST_LINE
@@ -37,12 +37,12 @@ class _Entries(NamedTuple):
 
 
 class EntryList:
-    """A surveyed list. With a `budget`, the survey stops at a list too long to be loaded."""
+    """A surveyed list. With a `allowance`, the survey stops at a list too long to be loaded."""
 
     is_pattern = False
 
     def __init__(
-        self, file: InputFile, layout: ListLayout, chunk_bytes: int, budget: Budget | None = None
+        self, file: InputFile, layout: ListLayout, chunk_bytes: int, allowance: Allowance | None = None
     ) -> None:
         self.file, self._layout = file, layout
         self.chunk_bytes = min(chunk_bytes, _LARGEST_BLOCK)
@@ -57,10 +57,10 @@ class EntryList:
         survey = _Survey()
         for entries in self._parsed_blocks():
             survey.add(entries)
-            if budget:
+            if allowance:
                 place = file.place(entries.block.first_line + entries.block.line_count - 1)
                 advice = "`sparse-gears convert` reads it in pieces"
-                budget.require(
+                allowance.require(
                     _BYTES_PER_ENTRY * survey.count, f"{place}: reading the list up to here", advice
                 )
         if declaration and declaration.entry_count != survey.count:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ...runtime.errors import InputError, MemoryLimitError
 from ...runtime.types import Matrix
-from .budget import Budget
+from .allowance import Allowance
 from .entry_list import EntryList
 from .entry_list_layout import ListLayout, list_layout
 from .input_file import ZIP_MAGIC, InputFile
@@ -29,7 +29,7 @@ from .text import head_text
 from .unread_formats import SAVE_AS_V7, refuse_by_layout, refuse_by_signature
 from .variables import Variable
 
-_Opener = Callable[[InputFile, Budget], AbstractContextManager[list[Variable]]]
+_Opener = Callable[[InputFile, Allowance], AbstractContextManager[list[Variable]]]
 _OPENERS_BY_MATLAB_VERSION: dict[bytes, _Opener] = {
     b"\0\1IM": open_matlab5,
     b"\1\0MI": open_matlab5,
@@ -65,20 +65,20 @@ def open_streamed(file: InputFile, chunk_bytes: int, decimal: str | None) -> Ent
 
 
 def read_coefficients(
-    file: InputFile, budget: Budget, names: Sequence[str] | None, decimal: str | None
+    file: InputFile, allowance: Allowance, names: Sequence[str] | None, decimal: str | None
 ) -> list[Coefficient]:
     """The square, finite matrices of one file, in ascending powers."""
     opener = _opener(file)
     if opener is None:
-        return [Coefficient(budget.hold(_read_text(file, budget, decimal)), "")]
-    with opener(file, budget) as variables:
+        return [Coefficient(allowance.hold(_read_text(file, allowance, decimal)), "")]
+    with opener(file, allowance) as variables:
         if len({variable.name for variable in variables}) < len(variables):
             raise file.error(f"it holds two variables of the same name; {SAVE_AS_V7}")
         choices = (
             choose_named(file, variables, names) if names and has_variables(file) else choose(file, variables)
         )
         is_matlab = opener in _MATLAB_OPENERS
-        return [part for choice in choices for part in _read_choice(file, budget, choice, is_matlab)]
+        return [part for choice in choices for part in _read_choice(file, allowance, choice, is_matlab)]
 
 
 def _opener(file: InputFile) -> _Opener | None:
@@ -112,32 +112,32 @@ def _refuse_other_than_text(file: InputFile) -> None:
         )
 
 
-def _read_text(file: InputFile, budget: Budget, decimal: str | None) -> Matrix:
+def _read_text(file: InputFile, allowance: Allowance, decimal: str | None) -> Matrix:
     _refuse_other_than_text(file)
     if _has_banner(file):
-        return read_matrix_market(file, budget, decimal)
+        return read_matrix_market(file, allowance, decimal)
     layout = list_layout(file, decimal)
     if layout and not layout.may_be_a_table:
-        return read_entry_list(file, layout, budget)
+        return read_entry_list(file, layout, allowance)
     try:
         if file.is_named_as_market:  # three lines that lost their banner must not pass for a table
-            return read_matrix_market(file, budget, decimal)
-        return _read_table_or_short_list(file, layout, budget, decimal)
+            return read_matrix_market(file, allowance, decimal)
+        return _read_table_or_short_list(file, layout, allowance, decimal)
     except InputError:
         refuse_by_layout(file)
         raise
 
 
 def _read_table_or_short_list(
-    file: InputFile, layout: ListLayout | None, budget: Budget, decimal: str | None
+    file: InputFile, layout: ListLayout | None, allowance: Allowance, decimal: str | None
 ) -> Matrix:
     """A few lines that begin with two indices are a table if they make a square one."""
     try:
-        table = read_table(file, budget, decimal)
+        table = read_table(file, allowance, decimal)
     except InputError as error:
         if layout is None or isinstance(error, MemoryLimitError):
             raise
-        return read_entry_list(file, layout, budget)
+        return read_entry_list(file, layout, allowance)
     # A list has no zeros but the one that may set its size. A diagonal matrix need not be doubted.
     if layout and np.count_nonzero(~table[:, 2:].any(axis=1)) <= 1:
         file.warn(
@@ -148,14 +148,16 @@ def _read_table_or_short_list(
     return table
 
 
-def _read_choice(file: InputFile, budget: Budget, choice: Choice, is_matlab: bool) -> Iterator[Coefficient]:
+def _read_choice(
+    file: InputFile, allowance: Allowance, choice: Choice, is_matlab: bool
+) -> Iterator[Coefficient]:
     if choice.variable is None:
         yield Coefficient(None, "0")
         return
     values = choice.variable.read()
     is_mapped = isinstance(values, np.memmap)
     if not is_mapped:
-        budget.hold(values)
+        allowance.hold(values)
     for matrix, label in _unstacked(values, choice.variable.name, is_matlab):
         if not is_mapped:  # the solve checks a mapped array as it streams it
             _check_finite(file, matrix, label, first_index=int(is_matlab))

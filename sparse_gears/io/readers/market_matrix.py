@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...runtime.types import Array, Matrix
-from .budget import Budget
+from .allowance import Allowance
 from .entry_list import EntryList
 from .entry_list_layout import ListLayout
 from .input_file import InputFile
@@ -19,35 +19,37 @@ _SMALLEST_CHUNK = 1 << 12
 _IN_PIECES = "convert() or `sparse-gears convert` reads it in pieces"
 
 
-def read_matrix_market(file: InputFile, budget: Budget, decimal: str | None) -> Matrix:
+def read_matrix_market(file: InputFile, allowance: Allowance, decimal: str | None) -> Matrix:
     """A CSR array from the coordinate format, a dense one from the array format."""
-    source = MatrixMarketFile(file, _chunk_bytes(budget), decimal)
+    source = MatrixMarketFile(file, _chunk_bytes(allowance), decimal)
     is_sparse = source.header.layout == "coordinate"
     _require(
-        source, budget, _sparse_bytes(source, source.declared_entries) if is_sparse else _dense_bytes(source)
+        source,
+        allowance,
+        _sparse_bytes(source, source.declared_entries) if is_sparse else _dense_bytes(source),
     )
     source.refuse_impossible_count()
-    return _read_sparse(source, source.declared_entries) if is_sparse else _read_dense(source, budget)
+    return _read_sparse(source, source.declared_entries) if is_sparse else _read_dense(source, allowance)
 
 
-def read_entry_list(file: InputFile, layout: ListLayout, budget: Budget) -> Matrix:
-    source = EntryList(file, layout, _chunk_bytes(budget), budget)
+def read_entry_list(file: InputFile, layout: ListLayout, allowance: Allowance) -> Matrix:
+    source = EntryList(file, layout, _chunk_bytes(allowance), allowance)
     size, count = source.size, source.declared_entries
     purpose = f"{file.name}: reading its {size}×{size} matrix of {count} entries"
-    budget.require(_with_buffers(source, _sparse_bytes(source, count)), purpose, _IN_PIECES)
+    allowance.require(_with_buffers(source, _sparse_bytes(source, count)), purpose, _IN_PIECES)
     return _read_sparse(source, count)
 
 
-def _chunk_bytes(budget: Budget) -> int:
-    return min(CHUNK_BYTES, max(budget.left // _CHUNKS_PER_LIMIT, _SMALLEST_CHUNK))
+def _chunk_bytes(allowance: Allowance) -> int:
+    return min(CHUNK_BYTES, max(allowance.left // _CHUNKS_PER_LIMIT, _SMALLEST_CHUNK))
 
 
 def _with_buffers(source: EntryFile, needed: int) -> int:
     return needed + _BUFFERS_PER_CHUNK * min(source.chunk_bytes, needed)
 
 
-def _require(source: MatrixMarketFile, budget: Budget, needed: int) -> None:
-    budget.require(
+def _require(source: MatrixMarketFile, allowance: Allowance, needed: int) -> None:
+    allowance.require(
         _with_buffers(source, needed),
         f"{source.file.place(source.header.size_line)}: reading the declared {source.size}×{source.size} "
         f"matrix of {source.declared_entries} entries",
@@ -86,7 +88,7 @@ def _stored_entries(source: EntryFile, count: int) -> Matrix:
     return sp.coo_array((values[:done], (rows[:done], columns[:done])), shape=(source.size, source.size))
 
 
-def _read_dense(source: MatrixMarketFile, budget: Budget) -> Array:
+def _read_dense(source: MatrixMarketFile, allowance: Allowance) -> Array:
     size = source.size
     values, count = np.empty(size**2, source.dtype), 0
     for entries in source.entries():
@@ -95,7 +97,7 @@ def _read_dense(source: MatrixMarketFile, budget: Budget) -> Array:
         return values.reshape(size, size).T
     if count == size**2:
         del values
-        _require(source, budget, _sparse_bytes(source, count))
+        _require(source, allowance, _sparse_bytes(source, count))
         return _read_sparse(source, count).toarray()
 
     rules = EntryRules(source)

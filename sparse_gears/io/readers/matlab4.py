@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from ...polynomials.checks import LARGEST_SIZE
 from ...runtime.types import Array, Matrix
-from .budget import Budget
+from .allowance import Allowance
 from .input_file import InputFile, reaches, read_array
 from .variables import BYTES_PER_MEMBER, Variable, in_double_precision, joined_parts, working_bytes
 
@@ -47,9 +47,9 @@ def is_matlab4(head: bytes) -> bool:
 
 
 @contextmanager
-def open_matlab4(file: InputFile, budget: Budget) -> Iterator[list[Variable]]:
+def open_matlab4(file: InputFile, allowance: Allowance) -> Iterator[list[Variable]]:
     with file.open() as stream:
-        yield _Reader(file, stream, budget).variables()
+        yield _Reader(file, stream, allowance).variables()
 
 
 def _parse_header(content: bytes) -> _Header | None:
@@ -71,8 +71,8 @@ def _parse_header(content: bytes) -> _Header | None:
 
 
 class _Reader:
-    def __init__(self, file: InputFile, stream: IO[bytes], budget: Budget) -> None:
-        self._file, self._stream, self._budget = file, stream, budget
+    def __init__(self, file: InputFile, stream: IO[bytes], allowance: Allowance) -> None:
+        self._file, self._stream, self._allowance = file, stream, allowance
 
     def variables(self) -> list[Variable]:
         variables: list[Variable] = []
@@ -80,7 +80,7 @@ class _Reader:
         while content := self._stream.read(_HEADER_BYTES):
             if (header := _parse_header(content)) is None:
                 raise self._damaged(f"no variable begins at byte {position}")
-            self._budget.require(
+            self._allowance.require(
                 BYTES_PER_MEMBER * len(variables), f"{self._file.name}: listing its variables"
             )
             name = self._stream.read(header.name_bytes).partition(b"\0")[0].decode(errors="replace")
@@ -112,7 +112,7 @@ class _Reader:
     def _dense(self, name: str, header: _Header, start: int) -> Array:
         shape = header.rows, header.columns
         needed = header.data_bytes + working_bytes(shape, header.is_complex)
-        self._budget.require(needed, f"{self._file.name}: reading {name}")
+        self._allowance.require(needed, f"{self._file.name}: reading {name}")
         self._stream.seek(start)
         parts = [
             read_array(self._stream, header.dtype, shape[0] * shape[1]) for _ in range(1 + header.is_complex)
@@ -122,7 +122,7 @@ class _Reader:
     def _sparse(self, name: str, header: _Header, start: int, shape: tuple[int, int]) -> Matrix:
         # The table as stored and in double precision, then its entries as COO and as CSR.
         needed = header.data_bytes + 3 * working_bytes((header.rows, header.columns), False) + 8 * shape[0]
-        self._budget.require(needed, f"{self._file.name}: reading {name}")
+        self._allowance.require(needed, f"{self._file.name}: reading {name}")
         self._stream.seek(start)
         table = in_double_precision(read_array(self._stream, header.dtype, header.rows * header.columns))
         rows, columns, *parts = table.reshape(header.columns, header.rows)[:, :-1]

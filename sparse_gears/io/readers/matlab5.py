@@ -16,7 +16,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from ...runtime.types import Array, Matrix
-from .budget import Budget
+from .allowance import Allowance
 from .input_file import InputFile
 from .variables import BYTES_PER_MEMBER, Variable, joined_parts, sparse_from_compressed, working_bytes
 
@@ -58,16 +58,16 @@ class _Record(NamedTuple):
 
 
 @contextmanager
-def open_matlab5(file: InputFile, budget: Budget) -> Iterator[list[Variable]]:
+def open_matlab5(file: InputFile, allowance: Allowance) -> Iterator[list[Variable]]:
     with file.open() as stream:
-        reader = _Reader(file, stream, budget)
+        reader = _Reader(file, stream, allowance)
         yield reader.variables()
         reader.finish()
 
 
 class _Reader:
-    def __init__(self, file: InputFile, stream: IO[bytes], budget: Budget) -> None:
-        self._file, self._stream, self._budget = file, stream, budget
+    def __init__(self, file: InputFile, stream: IO[bytes], allowance: Allowance) -> None:
+        self._file, self._stream, self._allowance = file, stream, allowance
         self._order = "<" if file.head[126:128] == b"IM" else ">"
         self._unverified: set[_Record] = set()
         self._unpacked: tuple[_Record, memoryview] | None = None
@@ -75,7 +75,7 @@ class _Reader:
     def variables(self) -> list[Variable]:
         variables: list[Variable] = []
         for record in self._records():
-            self._budget.require(
+            self._allowance.require(
                 BYTES_PER_MEMBER * len(variables), f"{self._file.name}: listing its variables"
             )
             header = self._header(self._start_of(record)[8:])
@@ -143,18 +143,18 @@ class _Reader:
         if self._unpacked is None or self._unpacked[0] != record:
             self._release()
             declared = self._declared_bytes(record)
-            self._budget.require(declared, f"{self._file.name}: unpacking {name}")
+            self._allowance.require(declared, f"{self._file.name}: unpacking {name}")
             content, filled = np.empty(declared, np.uint8).data, 0
             for piece in self._pieces(record, declared):
                 content[filled : (filled := filled + len(piece))] = piece
             self._unverified.discard(record)
             self._unpacked = record, content[:filled]
-            self._budget.held += filled
+            self._allowance.held += filled
         return self._unpacked[1][8:]
 
     def _release(self) -> None:
         if self._unpacked:
-            self._budget.held -= len(self._unpacked[1])
+            self._allowance.held -= len(self._unpacked[1])
         self._unpacked = None
 
     def _elements(self, content: memoryview) -> Iterator[tuple[_Element, slice]]:
@@ -235,7 +235,7 @@ class _Reader:
             width = max(1, int(widths[0]))
             count = len(fields) // width
             names = (f"{name}.{_text(fields[width * index :][:width])}" for index in range(count))
-        self._budget.require(BYTES_PER_MEMBER * count, f"{self._file.name}: listing the members of {name}")
+        self._allowance.require(BYTES_PER_MEMBER * count, f"{self._file.name}: listing the members of {name}")
         members = []
         for member, (element, inner) in zip(names, body, strict=False):
             if element.type != _MATRIX:
@@ -260,7 +260,7 @@ class _Reader:
             return values.reshape(header.shape, order="F")
         rows, pointers = self._numbers(parts[0]), self._numbers(parts[1])
         values = self._truth_values(parts[2]) if is_logical else self._joined(name, parts[2:])
-        return sparse_from_compressed(self._file, self._budget, name, header.shape, pointers, rows, values)
+        return sparse_from_compressed(self._file, self._allowance, name, header.shape, pointers, rows, values)
 
     def _truth_values(self, element: _Element) -> Array:
         """MATLAB labels the bytes of a sparse logical array as doubles. Octave's are, with 1.0 for true."""
@@ -273,7 +273,9 @@ class _Reader:
         real, *imaginary = map(self._numbers, parts)
         if imaginary and len(imaginary[0]) != len(real):
             raise self._damaged(f"the real and imaginary parts of {name} differ in length")
-        self._budget.require(working_bytes(real.shape, bool(imaginary)), f"{self._file.name}: reading {name}")
+        self._allowance.require(
+            working_bytes(real.shape, bool(imaginary)), f"{self._file.name}: reading {name}"
+        )
         return joined_parts(real, *imaginary)
 
     def _damaged(self, cause: str) -> Exception:

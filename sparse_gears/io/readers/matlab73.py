@@ -15,7 +15,7 @@ import numpy as np
 
 from ...runtime.errors import InputError, MissingExtraError
 from ...runtime.types import Array, Matrix
-from .budget import Budget
+from .allowance import Allowance
 from .input_file import InputFile
 from .variables import BYTES_PER_MEMBER, Variable, in_double_precision, sparse_from_compressed, working_bytes
 
@@ -24,14 +24,14 @@ _NUMERIC_CLASSES = {"double", "single", "logical", *_INTEGER_CLASSES}
 
 
 @contextmanager
-def open_matlab73(file: InputFile, budget: Budget) -> Iterator[list[Variable]]:
+def open_matlab73(file: InputFile, allowance: Allowance) -> Iterator[list[Variable]]:
     h5py = _import_h5py(file)
     if file.is_packed:
         raise file.error("a MATLAB v7.3 file cannot be read while it is packed; unpack it first")
     with _reporting_damage(file):
         root = _open(h5py, file)
     with root:
-        yield _Reader(file, budget, h5py, root).fields("", root)
+        yield _Reader(file, allowance, h5py, root).fields("", root)
 
 
 def _open(h5py: Any, file: InputFile) -> Any:
@@ -72,19 +72,21 @@ def _reporting_damage(file: InputFile) -> Iterator[None]:
 
 
 class _Reader:
-    def __init__(self, file: InputFile, budget: Budget, h5py: Any, root: Any) -> None:
-        self._file, self._budget, self._h5py, self._root = file, budget, h5py, root
+    def __init__(self, file: InputFile, allowance: Allowance, h5py: Any, root: Any) -> None:
+        self._file, self._allowance, self._h5py, self._root = file, allowance, h5py, root
 
     def fields(self, prefix: str, group: Any) -> list[Variable]:
         with _reporting_damage(self._file):
-            self._budget.require(BYTES_PER_MEMBER * len(group), f"{self._file.name}: listing its variables")
+            self._allowance.require(
+                BYTES_PER_MEMBER * len(group), f"{self._file.name}: listing its variables"
+            )
             names = [name for name in group if not name.startswith("#")]  # where references point
             return [self._variable(prefix + name, self._member(group, name)) for name in names]
 
     def _cells(self, name: str, dataset: Any) -> list[Variable]:
         with _reporting_damage(self._file):
             purpose = f"{self._file.name}: listing the members of {name}"
-            self._budget.require(BYTES_PER_MEMBER * dataset.size, purpose)
+            self._allowance.require(BYTES_PER_MEMBER * dataset.size, purpose)
             self._check_stored(dataset)
             return [
                 self._variable(f"{name}{{{number}}}", self._root[reference])
@@ -123,13 +125,13 @@ class _Reader:
     def _sparse(self, name: str, group: Any, shape: tuple[int, ...]) -> Matrix:
         with _reporting_damage(self._file):
             pointers, rows, values = (
-                self._budget.hold(self._numbers(name, self._member(group, part)).ravel())
+                self._allowance.hold(self._numbers(name, self._member(group, part)).ravel())
                 if part in group
                 else np.empty(0, int)  # a zero matrix has only its column pointers
                 for part in ("jc", "ir", "data")
             )
-        matrix = sparse_from_compressed(self._file, self._budget, name, shape, pointers, rows, values)
-        self._budget.held -= pointers.nbytes + rows.nbytes + values.nbytes
+        matrix = sparse_from_compressed(self._file, self._allowance, name, shape, pointers, rows, values)
+        self._allowance.held -= pointers.nbytes + rows.nbytes + values.nbytes
         return matrix
 
     def _numbers(self, name: str, dataset: Any) -> Array:
@@ -137,7 +139,7 @@ class _Reader:
         if not is_complex and dataset.dtype.kind not in "biufc":
             raise ValueError(f"{name} does not hold numbers")
         needed = dataset.nbytes + working_bytes(dataset.shape, is_complex)  # as stored, and converted
-        self._budget.require(needed, f"{self._file.name}: reading {name}")
+        self._allowance.require(needed, f"{self._file.name}: reading {name}")
         self._check_stored(dataset)
         stored = np.asarray(dataset[()])
         if not is_complex:

@@ -18,7 +18,7 @@ from numpy.lib import format as npy_format
 from ...runtime.errors import InputError
 from ...runtime.memory import format_bytes
 from ...runtime.types import Array, Matrix
-from .budget import Budget
+from .allowance import Allowance
 from .input_file import InputFile, read_array
 from .variables import Variable, check_compressed_indices, in_double_precision, working_bytes
 
@@ -44,25 +44,25 @@ class _Layout(NamedTuple):
 
 
 @contextmanager
-def open_npy(file: InputFile, budget: Budget) -> Iterator[list[Variable]]:
+def open_npy(file: InputFile, allowance: Allowance) -> Iterator[list[Variable]]:
     with file.open() as stream:
         layout = _read_layout(file, stream, "the array")
 
         def read() -> Array:
             if not file.is_packed:
                 _check_length(file, "the array", layout, file.stored_bytes - stream.tell())
-                if 2 * layout.loaded_bytes > budget.left:  # a solve needs room for a copy
+                if 2 * layout.loaded_bytes > allowance.left:  # a solve needs room for a copy
                     order = "F" if layout.is_fortran else "C"
                     return np.memmap(file.path, layout.dtype, "r", stream.tell(), layout.shape, order)  # type: ignore[call-overload]
-            return in_double_precision(_read_values(file, stream, budget, "the array", layout))
+            return in_double_precision(_read_values(file, stream, allowance, "the array", layout))
 
         yield [_variable("", layout, read)]
 
 
 @contextmanager
-def open_npz(file: InputFile, budget: Budget) -> Iterator[list[Variable]]:
+def open_npz(file: InputFile, allowance: Allowance) -> Iterator[list[Variable]]:
     with file.open() as stream, file.open_zip(stream) as zipped:
-        archive = _Archive(file, zipped, budget)
+        archive = _Archive(file, zipped, allowance)
         if archive.layouts.keys() >= _SPARSE_MEMBERS and archive.layouts["format"].dtype.kind in "SU":
             yield [archive.sparse_variable()]
         else:
@@ -73,8 +73,8 @@ def open_npz(file: InputFile, budget: Budget) -> Iterator[list[Variable]]:
 
 
 class _Archive:
-    def __init__(self, file: InputFile, zipped: zipfile.ZipFile, budget: Budget) -> None:
-        self._file, self._zipped, self._budget = file, zipped, budget
+    def __init__(self, file: InputFile, zipped: zipfile.ZipFile, allowance: Allowance) -> None:
+        self._file, self._zipped, self._allowance = file, zipped, allowance
         self.layouts: dict[str, _Layout] = {}
         for member in zipped.infolist():
             # Opening a member compares its two copies of the name; a comment can swallow later members.
@@ -90,7 +90,7 @@ class _Archive:
             raise self._file.error(f"the sparse matrix is damaged: its array {name!r} is missing")
         with self._file.open_member(self._zipped, name + ".npy") as stream:
             return _read_values(
-                self._file, stream, self._budget, name, _read_layout(self._file, stream, name)
+                self._file, stream, self._allowance, name, _read_layout(self._file, stream, name)
             )
 
     def read_numbers(self, name: str) -> Array:
@@ -108,7 +108,7 @@ class _Archive:
         # The arrays as stored, the values once more in double precision, and the CSR matrix.
         needed = sum(layout.stored_bytes for layout in self.layouts.values()) + 8 * shape[0]
         needed += 2 * working_bytes(data.shape, data.dtype.kind == "c") + 8 * math.prod(data.shape)
-        self._budget.require(needed, f"{self._file.name}: reading its {shape[0]}×{shape[1]} sparse matrix")
+        self._allowance.require(needed, f"{self._file.name}: reading its {shape[0]}×{shape[1]} sparse matrix")
         try:
             matrix = self._stored_sparse(shape).tocsr()
         except InputError:
@@ -173,10 +173,12 @@ def _read_layout(file: InputFile, stream: IO[bytes], name: str) -> _Layout:
     return layout
 
 
-def _read_values(file: InputFile, stream: IO[bytes], budget: Budget, name: str, layout: _Layout) -> Array:
+def _read_values(
+    file: InputFile, stream: IO[bytes], allowance: Allowance, name: str, layout: _Layout
+) -> Array:
     if layout.dtype.hasobject:
         raise file.error(f"{name} is a {_PICKLED}")
-    budget.require(layout.loaded_bytes, f"{file.name}: reading {name}, of shape {layout.shape},")
+    allowance.require(layout.loaded_bytes, f"{file.name}: reading {name}, of shape {layout.shape},")
     content = read_array(stream, np.dtype(np.uint8), layout.stored_bytes)
     _check_length(file, name, layout, len(content) + len(stream.read(1)))
     try:

@@ -14,7 +14,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from ...runtime.types import Array, Matrix
-from .budget import Budget
+from .allowance import Allowance
 from .input_file import InputFile, reaches, read_array
 from .petsc_values import CERTAIN, DOUBLE, DOUBTFUL, PRECISIONS, decoded, evidence_for
 from .variables import BYTES_PER_MEMBER, Variable, sparse_from_compressed
@@ -40,12 +40,12 @@ def is_petsc(head: bytes) -> bool:
 
 
 @contextmanager
-def open_petsc(file: InputFile, budget: Budget) -> Iterator[list[Variable]]:
+def open_petsc(file: InputFile, allowance: Allowance) -> Iterator[list[Variable]]:
     """The matrices, named mat1, mat2, … in the order of the file. Vectors and index sets are passed over."""
     integer_type = _integer_type(file.head)
     assert integer_type is not None
     with file.open() as stream:
-        reader = _Reader(file, stream, budget, integer_type)
+        reader = _Reader(file, stream, allowance, integer_type)
         named = {f"mat{number}": matrix for number, matrix in enumerate(reader.matrices(), 1)}
         yield [
             Variable(name, "numeric", (matrix.rows, matrix.columns), read=partial(reader.read, name, matrix))
@@ -61,8 +61,10 @@ def _integer_type(head: bytes) -> np.dtype | None:
 
 
 class _Reader:
-    def __init__(self, file: InputFile, stream: IO[bytes], budget: Budget, integer_type: np.dtype) -> None:
-        self._file, self._stream, self._budget, self._integer_type = file, stream, budget, integer_type
+    def __init__(
+        self, file: InputFile, stream: IO[bytes], allowance: Allowance, integer_type: np.dtype
+    ) -> None:
+        self._file, self._stream, self._allowance, self._integer_type = file, stream, allowance, integer_type
         self._precision = DOUBLE
 
     def matrices(self) -> list[_StoredMatrix]:
@@ -72,7 +74,7 @@ class _Reader:
         objects, following = 0, self._next_kind()
         while kind := following:
             objects += 1
-            self._budget.require(BYTES_PER_MEMBER * objects, f"{self._file.name}: listing its objects")
+            self._allowance.require(BYTES_PER_MEMBER * objects, f"{self._file.name}: listing its objects")
             sizes = read_array(self._stream, self._integer_type, 3 if kind == _MATRIX else 1).tolist()
             start, (index_bytes, count) = self._stream.tell(), self._layout(kind, sizes)
             width, following = self._pass_values(start + index_bytes, count)
@@ -94,7 +96,7 @@ class _Reader:
         index_bytes, count = self._layout(_MATRIX, [rows, columns, entries])
         stored_bytes = index_bytes + count * width
         # Beside the stored arrays, their copies in this machine's byte order and in double precision.
-        self._budget.require(3 * stored_bytes, f"{self._file.name}: reading {name}")
+        self._allowance.require(3 * stored_bytes, f"{self._file.name}: reading {name}")
         self._stream.seek(start)
         if entries == _DENSE:
             return self._values(count, width).reshape(rows, columns)
@@ -103,12 +105,12 @@ class _Reader:
             raise self._file.error(f"{name} is damaged: its rows do not add up to its {entries} entries")
         indices = read_array(self._stream, self._integer_type, entries)
         values = self._values(count, width)
-        self._budget.held += stored_bytes
+        self._allowance.held += stored_bytes
         shape = rows, columns
         loaded = sparse_from_compressed(
-            self._file, self._budget, name, shape, pointers, indices, values, "csr"
+            self._file, self._allowance, name, shape, pointers, indices, values, "csr"
         )
-        self._budget.held -= stored_bytes
+        self._allowance.held -= stored_bytes
         return loaded
 
     def _values(self, count: int, width: int) -> Array:

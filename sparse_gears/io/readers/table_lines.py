@@ -6,7 +6,7 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from ...runtime.types import Array
-from .budget import Budget
+from .allowance import Allowance
 from .input_file import InputFile
 from .spelling import is_number
 from .table_cells import SAMPLE_LINES, Dialect
@@ -46,12 +46,14 @@ class Caption(NamedTuple):
         return _count_empty(self.cells)
 
 
-def sorted_lines(file: InputFile, budget: Budget, decimal: str | None) -> tuple[list[Row], list[Caption]]:
+def sorted_lines(
+    file: InputFile, allowance: Allowance, decimal: str | None
+) -> tuple[list[Row], list[Caption]]:
     """All lines but comments and empty ones, held against the memory limit as they arrive."""
     rows: list[Row] = []
     captions: list[Caption] = []
     needed = widest = 0
-    lines = _numbered_lines(file, budget, rows)
+    lines = _numbered_lines(file, allowance, rows)
     sample = list(islice(lines, SAMPLE_LINES))
     dialect = Dialect(file, sample, decimal)
     for number, text in chain(sample, lines):
@@ -71,15 +73,15 @@ def sorted_lines(file: InputFile, budget: Budget, decimal: str | None) -> tuple[
         else:
             captions.append(line)
             needed += len(text) + _BYTES_PER_CELL * len(cells)
-        budget.require(needed, f"{file.place(number)}: reading the table up to here")
+        allowance.require(needed, f"{file.place(number)}: reading the table up to here")
         if (count := len(rows) + len(captions)) > widest + _MOST_SURPLUS_LINES:
             raise file.error(f"the table has {count} lines so far and {widest} columns, not square", number)
     return rows, captions
 
 
-def _numbered_lines(file: InputFile, budget: Budget, rows: list[Row]) -> Iterator[tuple[int, str]]:
+def _numbered_lines(file: InputFile, allowance: Allowance, rows: list[Row]) -> Iterator[tuple[int, str]]:
     """`rows` is what the caller has found so far, which tells a long table from endless filler."""
-    longest = min(_LONGEST_LINE, max(_BLOCK_BYTES, budget.left // _BYTES_PER_CHARACTER))
+    longest = min(_LONGEST_LINE, max(_BLOCK_BYTES, allowance.left // _BYTES_PER_CHARACTER))
     bytes_read = entries = counted = 0
     for block in read_blocks(file, _BLOCK_BYTES, longest):
         yield from block.lines()

@@ -14,7 +14,7 @@ from collections import Counter
 import numpy as np
 
 from ...runtime.types import Array
-from .budget import Budget
+from .allowance import Allowance
 from .input_file import InputFile
 from .table_labels import (
     are_node_numbers,
@@ -32,8 +32,8 @@ from .text import quoted
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average)\b", re.IGNORECASE)
 
 
-def read_table(file: InputFile, budget: Budget, decimal: str | None) -> Array:
-    rows, captions = sorted_lines(file, budget, decimal)
+def read_table(file: InputFile, allowance: Allowance, decimal: str | None) -> Array:
+    rows, captions = sorted_lines(file, allowance, decimal)
     _require_a_table(file, rows, captions)
 
     body, others = _split_off_body(rows)

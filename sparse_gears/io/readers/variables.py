@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ...polynomials.indices import is_sound_compressed
 from ...runtime.types import Array, Matrix
-from .budget import Budget
+from .allowance import Allowance
 from .input_file import InputFile
 
 Kind = Literal["numeric", "logical", "cell", "struct", "other"]
@@ -87,7 +87,7 @@ def check_compressed_indices(file: InputFile, name: str, pointers: Array, indice
 
 def sparse_from_compressed(
     file: InputFile,
-    budget: Budget,
+    allowance: Allowance,
     name: str,
     shape: Sequence[int],
     pointers: Array,
@@ -106,7 +106,7 @@ def sparse_from_compressed(
         raise misfit
     # Values, 32-bit indices and pointers, each by columns and by rows.
     needed = 2 * working_bytes([count], values.dtype.kind == "c") + 8 * (count + sum(shape))
-    budget.require(needed, f"{file.name}: reading {name}")
+    allowance.require(needed, f"{file.name}: reading {name}")
     index_type = np.int32 if max(count, *shape) < 2**31 else np.int64
     parts = (
         in_double_precision(values[:count]),

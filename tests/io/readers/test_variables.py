@@ -17,7 +17,7 @@ from numpy.testing import assert_array_equal
 
 from sparse_gears.cli import main
 from sparse_gears.io.loading import load, read_polynomial
-from sparse_gears.io.readers.budget import Budget
+from sparse_gears.io.readers.allowance import Allowance
 from sparse_gears.io.readers.input_file import InputFile
 from sparse_gears.io.readers.matlab4 import open_matlab4
 from sparse_gears.io.readers.matlab5 import open_matlab5
@@ -210,7 +210,7 @@ def test_files_written_by_matlab(writer):
         is_level_4 = writer.startswith("4")
         if is_level_4 and name == "test3dmatrix":
             continue
-        with (open_matlab4 if is_level_4 else open_matlab5)(InputFile(path), Budget(10**7)) as (variable,):
+        with (open_matlab4 if is_level_4 else open_matlab5)(InputFile(path), Allowance(10**7)) as (variable,):
             assert abs(variable.read() - scipy.io.loadmat(path)[name]).max() == 0
 
 

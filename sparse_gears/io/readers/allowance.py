@@ -6,7 +6,7 @@ from ...runtime.memory import require_memory
 from ...runtime.types import Matrix
 
 
-class Budget:
+class Allowance:
     def __init__(self, limit: int) -> None:
         self.limit = limit
         self.held = 0
