@@ -2,9 +2,9 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import dijkstra, maximum_bipartite_matching, maximum_flow, reverse_cuthill_mckee
+from scipy.sparse.csgraph import dijkstra, maximum_bipartite_matching, maximum_flow
 
-from ..linalg.sparse_lu import ordering_seconds
+from ..linalg.sparse_lu import banded_order, ordering_seconds
 from ..runtime.types import Array, Matrix
 from .effort import Effort
 
@@ -28,7 +28,7 @@ def matched_rows(graph: Matrix, effort: Effort) -> Array:
     effort.spend(ordering_seconds(count + size), "matching equations with variables")
     if size <= _FEW_ROWS:
         return maximum_bipartite_matching(graph)
-    order = reverse_cuthill_mckee(sp.block_array([[None, graph], [graph.T, None]], format="csr"), True)
+    order = banded_order(sp.block_array([[None, graph], [graph.T, None]], format="csr"))
     row_order, column_order = order[order < size], order[order >= size] - size
     graph = graph[row_order][:, column_order].sorted_indices()
     source, sink = 2 * size, 2 * size + 1

@@ -55,6 +55,19 @@ def ordering_seconds(entry_count: float) -> float:
     return _ORDERING_SECONDS * entry_count
 
 
+def banded_order(matrix: Matrix) -> Array:
+    """The reverse Cuthill–McKee order for the pattern of M + Mᵀ.
+
+    SciPy sorts the neighbours of each node by insertion, which takes quadratic time on a full row. So the
+    nodes are first numbered by their degrees, and it finds the neighbours sorted.
+    """
+    graph = _edges(sp.csr_array(matrix))
+    degrees = np.diff(graph.indptr) + graph.diagonal()  # SciPy counts a loop twice
+    by_degree = np.argsort(degrees, kind="stable")
+    graph = graph[by_degree].T.tocsr()[by_degree]  # transposing sorts the indices
+    return by_degree[reverse_cuthill_mckee(graph, symmetric_mode=True)]
+
+
 def scattering_seconds(matrix: Matrix) -> float:
     """What ordering takes beyond `ordering_seconds` where no order gives a narrow band."""
     rows, columns = sp.coo_array(matrix).coords
@@ -63,7 +76,7 @@ def scattering_seconds(matrix: Matrix) -> float:
     is_kept = ~(is_full[rows] | is_full[columns])
     graph = sp.csr_array((is_kept, (rows, columns)), matrix.shape)
     graph.eliminate_zeros()
-    place = np.argsort(reverse_cuthill_mckee(graph))
+    place = np.argsort(banded_order(graph))
     return _SCATTERING_SECONDS * float(abs(place[rows] - place[columns]).sum(where=is_kept))
 
 

@@ -7,10 +7,12 @@ import sys
 from collections import defaultdict
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from ..runtime.errors import InputError, InputTypeError
-from ..runtime.types import Matrix
+from ..runtime.types import Array, Matrix
 
 # For each kind of model, the operators that are its coefficients, and their signs.
 _PYMOR_MODELS = {
@@ -27,6 +29,14 @@ _TRANSFER_FUNCTIONS = (
     "sympy.physics.control.lti.LinearTimeInvariant",
 )
 _OTHER_MODELS = "control.InputOutputSystem", "pymor.models.interface.Model"
+_PYMOR_IMPLICIT = (
+    "pymor.operators.constructions.LowRankOperator",
+    "pymor.operators.numpy.NumpyCirculantOperator",
+    "pymor.operators.numpy.NumpyHankelOperator",
+    "pymor.operators.numpy.NumpyToeplitzOperator",
+)
+_LARGEST_FORMED = 500  # rows up to which such an operator is multiplied out: a few megabytes
+_DIGITS = 400  # to which SymPy evaluates, so that no cancellation within the range of doubles misleads
 
 
 def model_coefficients(item: Any) -> list[Matrix] | None:
@@ -78,6 +88,11 @@ def _from_pymor(operator: Any, name: str) -> Matrix:
         )
     if not operator.linear:
         raise InputTypeError(f"the operator {name} is not linear; pass its jacobian() at some state")
+    # `to_matrix` would multiply these out at any size, and take LCRᵀ for a LowRankOperator LCRᴴ.
+    if _is_implicit(operator):
+        implicit = _as_linear_operator(operator)
+        rows, columns = implicit.shape
+        return implicit @ np.eye(columns) if max(rows, columns) <= _LARGEST_FORMED else implicit
     # An object of pyMOR's is at hand, so this adds only one of its modules.
     from pymor.algorithms.to_matrix import to_matrix
     from pymor.core.exceptions import NoMatchingRuleError
@@ -88,6 +103,36 @@ def _from_pymor(operator: Any, name: str) -> Matrix:
         raise InputTypeError(
             f"pyMOR has no matrix for the operator {name}; wrap its products in a LinearOperator"
         ) from error
+
+
+def _parts(operator: Any) -> list[Any]:
+    """The operators that a sum, product, block operator or adjoint is made of."""
+    if hasattr(operator, "blocks"):
+        return list(operator.blocks.flat)
+    if hasattr(operator, "operators"):
+        return list(operator.operators)
+    return [operator.operator] if hasattr(operator, "operator") else []
+
+
+def _is_implicit(operator: Any) -> bool:
+    """Whether its matrix may take far more memory than it does."""
+    if _is_instance(operator, "pymor.operators.constructions.ConcatenationOperator"):
+        inner = min(factor.range.dim for factor in operator.operators[1:] or operator.operators)
+        if 2 * inner < min(operator.range.dim, operator.source.dim):
+            return True
+    return _is_instance(operator, *_PYMOR_IMPLICIT) or any(map(_is_implicit, _parts(operator)))
+
+
+def _as_linear_operator(operator: Any) -> LinearOperator:
+    def product(block: Array) -> Array:
+        return operator.apply(operator.source.from_numpy(block.reshape(len(block), -1))).to_numpy()
+
+    def adjoint_product(block: Array) -> Array:
+        return operator.apply_adjoint(operator.range.from_numpy(block.reshape(len(block), -1))).to_numpy()
+
+    shape = operator.range.dim, operator.source.dim
+    dtype = product(np.ones(shape[1])).dtype
+    return LinearOperator(shape, product, adjoint_product, product, dtype, adjoint_product)
 
 
 def _from_sympy(matrix: Any) -> list[Matrix]:
@@ -103,7 +148,7 @@ def _from_sympy(matrix: Any) -> list[Matrix]:
         try:
             terms = entry.as_poly(*symbols).terms() if symbols else [((0,), entry)]
             for (power,), number in terms:
-                by_power[power][position] = complex(number)
+                by_power[power][position] = _value(number)
         except (AttributeError, TypeError):  # `as_poly` gave None, or a term has no value
             expected = f"a polynomial in {_listing(symbols)}" if symbols else "a number"
             raise InputError(
@@ -112,9 +157,18 @@ def _from_sympy(matrix: Any) -> list[Matrix]:
     return [_sparse(by_power[power], explicit.shape) for power in range(max(by_power, default=0) + 1)]
 
 
+def _value(number: Any) -> complex:
+    """An unsimplified zero, such as sin²1 + cos²1 − 1, evaluates to noise that shrinks with the precision."""
+    if number.is_Number:
+        return complex(number)
+    coarse, fine = (complex(number.evalf(digits)) for digits in (_DIGITS, 2 * _DIGITS))
+    return 0j if abs(fine) < abs(coarse) / 2 else fine
+
+
 def _sparse(entries: dict[tuple[int, int], complex], shape: tuple[int, int]) -> Matrix:
     rows, columns = ([position[axis] for position in entries] for axis in (0, 1))
     matrix = sp.csr_array((list(entries.values()), (rows, columns)), shape, dtype=complex)
+    matrix.eliminate_zeros()
     return matrix if matrix.data.imag.any() else matrix.real
 
 

@@ -10,8 +10,11 @@ from numpy.testing import assert_allclose
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LinearDelayModel, LTIModel, PHLTIModel, SecondOrderModel
+from pymor.operators.block import BlockDiagonalOperator
+from pymor.operators.constructions import IdentityOperator, LowRankOperator, LowRankUpdatedOperator
 from pymor.operators.numpy import NumpyGenericOperator, NumpyMatrixOperator
 from pymor.parameters.functionals import ProjectionParameterFunctional
+from pymor.vectorarrays.numpy import NumpyVectorSpace
 from sympy.physics import control as symbolic
 
 import sparse_gears as sg
@@ -76,6 +79,45 @@ def test_the_eigenvalues_are_the_poles_that_pymor_finds():
         for pole in model.poles():
             values = np.linalg.svd(np.polynomial.polynomial.polyval(pole, dense(model)), compute_uv=False)
             assert values[-1] < 1e-12 * values[0]
+
+
+def low_rank(size):
+    rng = np.random.default_rng(0)
+    left, right = rng.normal(size=(2, size, 2)) + 1j * rng.normal(size=(2, size, 2))
+    core = A[:2, :2] + 1j * E[:2, :2]
+    operator = LowRankOperator(NumpyVectorSpace.from_numpy(left), core, NumpyVectorSpace.from_numpy(right))
+    return operator, left @ core, right
+
+
+def test_a_low_rank_operator_keeps_its_conjugate_wherever_it_stands():
+    operator, left, right = low_rank(4)
+    matrix = left @ right.conj().T
+    for whole, expected in [
+        (operator, matrix),
+        (LowRankUpdatedOperator(DESCRIPTOR.A, operator, 2, 3), 2 * A + 3 * matrix),
+        (DESCRIPTOR.A @ operator.H, A @ matrix.conj().T),
+        (BlockDiagonalOperator([operator, operator]), np.kron(np.eye(2), matrix)),
+    ]:
+        assert_allclose(dense(whole), [expected], atol=1e-13)
+
+
+def test_a_large_low_rank_operator_is_not_multiplied_out():
+    operator, left, right = low_rank(10**5)
+    product = NumpyMatrixOperator(left) @ NumpyMatrixOperator(right.conj().T)
+    x = np.random.default_rng(1).normal(size=(10**5, 2))
+    for part in operator, product:
+        (held,) = checked_matrices(IdentityOperator(part.source) + part)
+        assert held.dtype == complex
+        assert_allclose(held @ x, x + left @ (right.conj().T @ x))
+        assert_allclose(held.H @ x, x + right @ (left.conj().T @ x))
+
+
+def test_an_unsimplified_zero_is_zero_and_a_small_number_is_not():
+    one = sympy.sin(1) ** 2 + sympy.cos(1) ** 2
+    for zero in one - 1, 10**200 * (one - 1), sympy.sqrt(one - 1), sympy.log(one), sympy.sinh(one - 1):
+        assert sg.diagnose(sympy.diag(1 + s, zero * s)).singular
+    small = sympy.exp(sympy.Rational(1, 10**200)) - 1
+    assert_allclose(dense(sympy.diag(one, small)), [np.diag([1, 1e-200])])
 
 
 def test_a_large_sparse_model_stays_sparse():
