@@ -45,7 +45,8 @@ def heat_pipe(size: int, field: str) -> list[sp.csr_array]:
     """A − λE for heat in a flow along a pipe whose wall has random conductances and capacities."""
     rng = np.random.default_rng(size)
     loss = 0.05 + rng.random(size) + (0.3j if field == "complex" else 0)
-    A = sp.diags_array([1.3, -2, 0.7], offsets=[-1, 0, 1], shape=(size, size)) - sp.diags_array(loss)
+    ones = np.ones(size - 1)
+    A = sp.diags_array([1.3 * ones, -2 - loss, 0.7 * ones], offsets=[-1, 0, 1])
     return [sp.csr_array(A), sp.diags_array(-0.5 - rng.random(size), format="csr")]
 
 

@@ -40,12 +40,13 @@ The inner loops are compiled on first use, which no time limit interrupts. They 
 in the user's cache folder, or in `NUMBA_CACHE_DIR`. With no writable folder each process compiles anew.
 """
 
-# Dask and ALS use it, and it cannot be imported any more by a thread that has outlived the main script.
-import concurrent.futures.thread  # noqa: F401
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.2"
+# It reads the thread count from the environment now, before a Dask cluster can write its own there.
+from .runtime import threads as _threads  # noqa: F401
+
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from . import gallery as gallery
