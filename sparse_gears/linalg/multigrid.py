@@ -18,6 +18,7 @@ from pyamg.relaxation.relaxation import gauss_seidel
 from pyamg.strength import symmetric_strength_of_connection
 
 from ..runtime.types import Array, Matrix
+from .cost import CALL_SECONDS
 from .errors import UnsuitableError
 
 _COARSEST = 250  # rows, whose dense inverse is applied in the time that Python takes for another level
@@ -28,6 +29,7 @@ _LEAST_EIGENVALUE = 1e-14  # of the coarsest matrix at unit diagonal: what round
 _SMOOTH = 0.25  # the Rayleigh quotient, relative to the diagonal, up to which constants count as smooth
 _MOST_PRODUCTS = 40  # for one coarse matrix, per entry of the finest; meshes need a few
 _MOST_ENTRIES = 4  # on all levels, per entry of the finest; meshes need under 2
+_CYCLE_SECONDS = 8e-9  # modelled, for each entry of the levels and one real column
 
 
 class _Level(NamedTuple):
@@ -63,6 +65,11 @@ class Multigrid:
     @property
     def level_count(self) -> int:
         return len(self._levels) + 1
+
+    @property
+    def cycle_seconds(self) -> float:
+        """Modelled, for one real column."""
+        return 2 * CALL_SECONDS + _CYCLE_SECONDS * self.entry_count
 
     def solve(self, block: Array) -> Array:
         out = np.empty(block.shape, block.dtype, order="F")

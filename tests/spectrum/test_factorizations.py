@@ -1,4 +1,4 @@
-"""The count of the fill, each inverse against a dense one, and the limits on climbing to them."""
+"""The count of the fill, each inverse against a dense one, and the limits on using them."""
 
 from functools import partial
 
@@ -7,14 +7,13 @@ import pytest
 import scipy.sparse as sp
 from dense_truth import FIELDS, gaussian
 
-from sparse_gears.linalg import sparse_lu
+from sparse_gears.core.budget import Budget
+from sparse_gears.linalg import normal_factors, sparse_lu
+from sparse_gears.linalg.errors import UnsuitableError
 from sparse_gears.linalg.sparse_lu import SparseLU
 from sparse_gears.polynomials.intake import as_coefficients
-from sparse_gears.spectrum import factorizations
-from sparse_gears.spectrum.metered import MeteredCoefficients
-from sparse_gears.spectrum.normal_matrix import UnsuitableError
-from sparse_gears.spectrum.preconditioner import Preconditioner
-from sparse_gears.spectrum.shift_invert import Factorizer
+from sparse_gears.spectrum.preconditioning import Preconditioner
+from sparse_gears.spectrum.side import OneSide
 
 
 def scattered(rng, field, size=150, diagonal=0.1):
@@ -57,25 +56,29 @@ def test_the_stack_is_inverted_without_its_normal_matrix(field, storage):
     rng = np.random.default_rng(0)
     F, block = [scattered(rng, field), scattered(rng, field)], gaussian(rng, field, 150, 2)
     if storage == "sparse":
-        plan = factorizations.augmented_plan(F, 0.02, np.inf)
+        plan = normal_factors.augmented_plan(F, 0.02, np.inf)
     else:
-        plan = factorizations.dense_qr_plan([matrix.toarray() for matrix in F], 0.02)
+        plan = normal_factors.qr_plan([matrix.toarray() for matrix in F], 0.02)
 
-    solution = plan.carry_out().solve(block)
+    solution = plan.factorize().solve(block)
 
     np.testing.assert_allclose(sum(0.02**2 * matrix.conj().T @ (matrix @ solution) for matrix in F), block)
 
 
 @pytest.mark.parametrize("field", FIELDS)
 @pytest.mark.parametrize("columns", [1, 3])
-def test_dense_factors_invert_a_shifted_sparse_normal_matrix(field, columns):
+@pytest.mark.parametrize("kind", ["dense", "filled", "banded", "accurate"])
+def test_the_normal_matrix_of_any_one_matrix_is_inverted(field, columns, kind):
     rng = np.random.default_rng(0)
-    F, block, shifts = scattered(rng, field), gaussian(rng, field, 150, columns), rng.random(150)
-    normal = F.conj().T @ F
+    entries = 1e3 * (gaussian(rng, field, 300, 250) + 8 * np.eye(300, 250))
+    if kind in ("banded", "accurate"):
+        entries = np.triu(np.tril(entries, 1))
+    block = gaussian(rng, field, 250, columns)
+    W = entries if kind == "dense" else sp.csr_array(entries)
 
-    solution = factorizations.cholesky_plan(normal, shifts).carry_out().solve(block)
+    solution = normal_factors.normal_inverse_plan(W, np.inf, kind == "accurate").factorize()(block)
 
-    np.testing.assert_allclose(solution, np.linalg.solve(normal.toarray() + np.diag(shifts), block))
+    np.testing.assert_allclose(entries.conj().T @ (entries @ solution), block, atol=1e-8)
 
 
 @pytest.mark.parametrize("first", [0, 700, 1595])
@@ -85,8 +88,8 @@ def test_a_few_full_rows_leave_the_stack_s_inverse_exact(first):
     chain[first : first + 5] = rng.standard_normal((5, 1600))
     F, block = 0.01 * chain.tocsr(), rng.standard_normal((1600, 1))
 
-    plan = factorizations.augmented_plan([F], 1, np.inf)
-    inverse = plan.carry_out()
+    plan = normal_factors.augmented_plan([F], 1, np.inf)
+    inverse = plan.factorize()
 
     assert inverse.is_exact
     assert plan.entry_count < 20 * F.nnz
@@ -96,33 +99,28 @@ def test_a_few_full_rows_leave_the_stack_s_inverse_exact(first):
 def test_factors_that_have_lost_entries_are_not_called_exact(monkeypatch):
     monkeypatch.setattr(sparse_lu, "splu", partial(sparse_lu.spilu, drop_tol=1e-3))
     F = diffusion(12) + sp.eye_array(144, k=5)
-    assert not factorizations.augmented_plan([F], 0.01, np.inf).carry_out().is_exact
+    assert not normal_factors.augmented_plan([F], 0.01, np.inf).factorize().is_exact
 
 
 @pytest.mark.parametrize("error", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails")])
-def test_callers_fall_back_when_superlu_fails(error, monkeypatch):
+def test_the_preconditioner_falls_back_when_superlu_fails(error, monkeypatch):
     def fail(*_, **__):
         raise error
 
     P = [diffusion(20), 8 * sp.eye_array(400, k=1, format="csr")]
-    F = MeteredCoefficients(as_coefficients(P, structure="general"), "right")
-    fresh, factorized = (Preconditioner(F, 1, 10**8, lambda _: True) for _ in range(2))
-    assert factorized.strengthen(100)
-    assert factorized.is_normal_inverse
+    M = Preconditioner(OneSide(as_coefficients(P, structure="general").plain), 1, Budget(10**8))
+    before = M(np.ones((400, 1)))
     monkeypatch.setattr(sparse_lu, "splu", fail)
 
-    assert not fresh.strengthen(100)
-    assert factorized.shift(0, 100)
-    assert factorized.name == fresh.name
-    np.testing.assert_allclose(factorized(np.ones((400, 1))), fresh(np.ones((400, 1))), rtol=0.1)
-    assert Factorizer(sp.csr_array(P[0] + P[0].T), 1e8).inverse(20) is None
+    assert not M.strengthen(100)
+    np.testing.assert_allclose(M(np.ones((400, 1))), before)
 
 
 def test_the_largest_coefficient_stands_for_all_only_if_it_outweighs_them():
     stiffness, mass = abs(diffusion(20)) + abs(diffusion(20)).T, sp.eye_array(400, format="csr")
 
     def inverse(*F):
-        return factorizations.largest_coefficient_plan(F, 0.01, 1, np.inf, None, True).carry_out()
+        return normal_factors.largest_matrix_plan(F, 0.01, 1, np.inf, True).factorize()
 
     assert inverse(stiffness).is_exact
     assert not inverse(1e-3 * mass, stiffness).is_exact
@@ -131,11 +129,17 @@ def test_the_largest_coefficient_stands_for_all_only_if_it_outweighs_them():
 
 
 @pytest.mark.parametrize(
-    ("memory_limit", "time_left", "climbs"), [(10**8, 10, True), (10**6, 10, False), (10**8, 1e-3, False)]
+    ("budget", "fits"),
+    [
+        (Budget(10**8), True),
+        (Budget(10**6), False),
+        (Budget(10**8, time_limit=1, clock=lambda: 2), False),
+        (Budget(10**8, allowance=1e-3), False),
+    ],
 )
-def test_factors_must_fit_in_memory_and_in_the_time_left(memory_limit, time_left, climbs):
-    F = MeteredCoefficients(as_coefficients(diffusion(50), structure="general"), "right")
-    preconditioner = Preconditioner(F, 1, memory_limit, lambda seconds: seconds < time_left)
+def test_factors_must_fit_the_budget(budget, fits):
+    F = OneSide(as_coefficients(diffusion(50), structure="general").plain)
+    M = Preconditioner(F, 1, budget, at_once=0)
 
-    assert not preconditioner.strengthen(1e-3)
-    assert preconditioner.strengthen(100) == climbs == preconditioner.name.startswith("LU")
+    assert not M.strengthen(1e-3)
+    assert M.strengthen(100) == M.is_exact == fits
