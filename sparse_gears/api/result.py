@@ -1,5 +1,6 @@
 """The result of a solve, and its file."""
 
+import math
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -18,14 +19,18 @@ from ..polynomials.polynomial import (
     Polynomial,
     WedgePolynomial,
 )
+from ..polynomials.protocol import Coefficients
+from ..polynomials.sketch import sketch, sketches_agree
 from ..polynomials.views import structured_part
 from ..runtime.errors import InputError
 from ..runtime.memory import MemoryLimit
 from ..runtime.types import Array, FilePath, Matrix
-from ..verification.perturbation import held_perturbation
+from ..verification.acceptance import Claim, rank_defect, rank_tolerance
+from ..verification.perturbation import coefficient_norms, held_perturbation
 from .summary import summary
 
-_BULKY = {"bulky": True}
+_BULKY = {"bulky": True}  # marks the fields that `to_dict` leaves out
+_NORM_AGREEMENT = 1e-9  # relative; back ends round a norm differently, by far less than this
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,6 +88,8 @@ class Result:
         "right" if Sx = 0, as always for a mirrored S, and "left" if xᵀS = 0.
     margin : float or None
         That of `diagnose`, if P is regular, the distance is under 1% of ‖P‖, and the margin is cheap.
+    sketch : array or None
+        If P was not in memory, a few of its products with fixed vectors, by which `load_result` knows it.
     """
 
     distance: float
@@ -116,6 +123,7 @@ class Result:
     margin: float | None = None
     changes: str | None = None
     allowed: Changes | None = field(default=None, metadata=_BULKY)
+    sketch: Array | None = field(default=None, metadata=_BULKY)
 
     @property
     def parameters(self) -> Array | None:
@@ -138,30 +146,19 @@ class Result:
 
     def save(self, path: FilePath) -> None:
         """Write a .npz or .mat file, whole or not at all. `load_result` reads it."""
-        S = self.polynomial
-        arrays: dict[str, Matrix] = {"history": history_table(self.history)}
-        if isinstance(S, WedgePolynomial):
-            arrays |= {"U": S.U, "V": S.V}
-        elif isinstance(S, DensePolynomial):
-            arrays["S"] = S.array
-        elif isinstance(S, CorrectedPolynomial):
-            arrays |= {"correction_U": S.correction.U, "correction_V": S.correction.V}
-        elif isinstance(S, GeneralPolynomial):
-            arrays |= {"correction_left": S.correction.left, "correction_right": S.correction.right}
-        elif isinstance(S, PatchedPolynomial):
-            arrays |= {f"change{power}": matrix for power, matrix in enumerate(S.change.matrices)}
-        if self.parameters is not None:
-            arrays["parameters"] = self.parameters
-        if self.allowed:
-            arrays["allowed"] = np.column_stack([*self.allowed.entries[:3], self.allowed.parameters])
-            arrays["allowed_values"] = self.allowed.entries.values
-        base = getattr(S, "base", [])
-        if not any(isinstance(matrix, LinearOperator) for matrix in base):
-            arrays |= {f"{_base_letter(self.structure)}{power}": matrix for power, matrix in enumerate(base)}
+        arrays = {
+            "history": history_table(self.history),
+            **_polynomial_arrays(self.polynomial, self.structure),
+        }
         if isinstance(self.perturbation, DensePolynomial):
             arrays["perturbation"] = self.perturbation.array
-        if self.kernel is not None:
-            arrays["kernel"] = self.kernel
+        for name, array in ("parameters", self.parameters), ("kernel", self.kernel), ("sketch", self.sketch):
+            if array is not None:
+                arrays[name] = array
+        if self.allowed:
+            powers, rows, columns, values = self.allowed.entries
+            arrays["allowed"] = np.column_stack([powers, rows, columns, self.allowed.parameters])
+            arrays["allowed_values"] = values
         write_record(path, "result", Record(self.to_dict(), arrays), matlab=is_matlab_path(path))
 
     def __repr__(self) -> str:
@@ -183,6 +180,7 @@ def load_result(
         A .npz or .mat file.
     P : optional
         The input. `result.polynomial` needs it if S is an operator or an input on disk, less a correction.
+        Another input is then refused.
     memory_limit, norm : optional
         As for `nearest`.
 
@@ -191,77 +189,123 @@ def load_result(
     Result
     """
     with read_record(path, "result", memory_limit) as (scalars, arrays):
-        size, degree, structure = scalars["size"], scalars["degree"], scalars.get("structure", "skew")
-        S: Polynomial
-        if "U" in arrays:
-            S = WedgePolynomial(*_factors(arrays["U"], arrays["V"], size), degree)
-        elif "S" in arrays:
-            S = DensePolynomial(arrays["S"].reshape(degree + 1, size, size))
+        _complete_older_fields(scalars, has_kernel="kernel" in arrays)
+        size, grades = scalars["size"], scalars["degree"] + 1
+        base_names = _base_names(scalars["structure"], grades)
+        is_saved_whole = any(name in arrays for name in ("U", "S", base_names[0]))
+        K = None
+        if is_saved_whole:
+            base = [arrays[name].reshape(size, size) for name in base_names if name in arrays]
+        elif P is None:
+            base = [LinearOperator((size, size), _refuse, _refuse, _refuse, float, _refuse)] * grades
         else:
-            names = [f"{_base_letter(structure)}{power}" for power in range(degree + 1)]
-            if names[0] in arrays:
-                base = [arrays[name].reshape(size, size) for name in names]
-            else:
-                base = _base_from(P, scalars, structure, memory_limit, norm)
-            if scalars.get("changes"):
-                patches = [arrays[f"change{power}"].reshape(size, size) for power in range(degree + 1)]
-                S = PatchedPolynomial(base, patches, arrays.get("parameters"))
-            elif structure == "skew":
-                U, V = _factors(arrays["correction_U"], arrays["correction_V"], size)
-                S = CorrectedPolynomial(base, WedgePolynomial(U, V, degree))
-            else:
-                S = GeneralPolynomial(
-                    base, *_factors(arrays["correction_left"], arrays["correction_right"], size)
-                )
-        change = held_perturbation(S)
+            K = as_coefficients(P, structure=scalars["structure"], memory_limit=memory_limit, norm=norm)
+            _require_same_input((K.input_size, K.degree + 1) == (size, grades))
+            base = structured_part(K)
+        S = _polynomial_from(arrays, scalars, base)
+        perturbation = held_perturbation(S)
         if "perturbation" in arrays:
-            change = DensePolynomial(arrays["perturbation"].reshape(degree + 1, size, size))
-        # Format 1 had no weights, so its two distances give the symmetric part.
-        ratio = min(1.0, scalars["skew_distance"] / (scalars["distance"] or 1))
-        scalars.setdefault("symmetric_norm", scalars["distance"] * (1 - ratio**2) ** 0.5)
-        if "kernel" in arrays:
-            scalars.setdefault("kernel_side", _side_in_words(scalars["stop_reason"], structure))
-        if "allowed" in arrays:
-            scalars["allowed"] = _allowed(arrays, scalars["changes"])
-        history = history_from(arrays["history"])
-        return Result(
-            **scalars, history=history, polynomial=S, kernel=arrays.get("kernel"), perturbation=change
+            perturbation = DensePolynomial(arrays["perturbation"].reshape(grades, size, size))
+        result = Result(
+            **scalars,
+            history=history_from(arrays["history"]),
+            polynomial=S,
+            kernel=arrays.get("kernel"),
+            perturbation=perturbation,
+            allowed=_allowed_changes(arrays, scalars["changes"]) if "allowed" in arrays else None,
+            sketch=arrays.get("sketch"),
         )
+        if K is not None:
+            _require_same_input(_was_computed_for(result, K))
+        return result
 
 
-def _base_letter(structure: str) -> str:
-    return "P" if structure == "general" else "K"
+def _base_names(structure: str, grades: int) -> list[str]:
+    letter = "P" if structure == "general" else "K"
+    return [f"{letter}{power}" for power in range(grades)]
 
 
-def _allowed(arrays: dict[str, Matrix], kind: str) -> Changes:
+def _polynomial_arrays(S: Polynomial, structure: str) -> dict[str, Matrix]:
+    """The variables that hold S. An input that is not in memory is left out."""
+    if isinstance(S, WedgePolynomial):
+        return {"U": S.U, "V": S.V}
+    if isinstance(S, DensePolynomial):
+        return {"S": S.array}
+    arrays: dict[str, Matrix]
+    if isinstance(S, CorrectedPolynomial):
+        arrays = {"correction_U": S.correction.U, "correction_V": S.correction.V}
+    elif isinstance(S, GeneralPolynomial):
+        arrays = {"correction_left": S.correction.left, "correction_right": S.correction.right}
+    else:
+        assert isinstance(S, PatchedPolynomial)
+        arrays = {f"change{power}": matrix for power, matrix in enumerate(S.change.matrices)}
+    if not any(isinstance(matrix, LinearOperator) for matrix in S.base):
+        arrays.update(zip(_base_names(structure, S.degree + 1), S.base, strict=True))
+    return arrays
+
+
+def _polynomial_from(arrays: dict[str, Matrix], scalars: dict[str, Any], base: list[Matrix]) -> Polynomial:
+    """The inverse of `_polynomial_arrays`. `base` is the input, where S is that less a change."""
+    size, degree = scalars["size"], scalars["degree"]
+
+    def factors(left_name: str, right_name: str) -> tuple[Array, Array]:
+        left, right = arrays[left_name], arrays[right_name]
+        if left.ndim != 3 or left.shape[1:] != right.shape[1:] or left.shape[1] != size:
+            raise ValueError(f"its factors have shapes {left.shape} and {right.shape}")
+        return left, right
+
+    if "U" in arrays:
+        return WedgePolynomial(*factors("U", "V"), degree)
+    if "S" in arrays:
+        return DensePolynomial(arrays["S"].reshape(degree + 1, size, size))
+    if len(base) != degree + 1:
+        raise ValueError(f"it holds {len(base)} of the input's {degree + 1} coefficients")
+    if scalars.get("changes"):
+        change = [arrays[f"change{power}"].reshape(size, size) for power in range(degree + 1)]
+        return PatchedPolynomial(base, change, arrays.get("parameters"))
+    if scalars["structure"] == "skew":
+        return CorrectedPolynomial(base, WedgePolynomial(*factors("correction_U", "correction_V"), degree))
+    return GeneralPolynomial(base, *factors("correction_left", "correction_right"))
+
+
+def _allowed_changes(arrays: dict[str, Matrix], kind: str) -> Changes:
     powers, rows, columns, parameters = arrays["allowed"].astype(np.int32).T
     entries = Entries(powers, rows, columns, arrays["allowed_values"])
     return Changes(kind, entries, parameters, len(arrays.get("parameters", parameters)))
 
 
-def _side_in_words(stop_reason: str, structure: str) -> str | None:
-    """Formats 1 and 2 say it nowhere else."""
-    sides = [side for side in ("right", "left") if f"the kernel is on the {side}" in stop_reason]
-    return "right" if structure == "skew" else next(iter(sides), None)
+def _complete_older_fields(scalars: dict[str, Any], has_kernel: bool) -> None:
+    """Add what versions 1 and 2 of the format lack, where their other fields tell it."""
+    scalars.setdefault("structure", "skew")
+    if "symmetric_norm" not in scalars:  # Version 1 has no weights, so its two distances give this.
+        ratio = min(1.0, scalars["skew_distance"] / (scalars["distance"] or 1))
+        scalars["symmetric_norm"] = scalars["distance"] * math.sqrt(1 - ratio**2)
+    if has_kernel and scalars["structure"] == "skew":
+        scalars.setdefault("kernel_side", "right")
+    for side in "right", "left":
+        if has_kernel and f"the kernel is on the {side}" in scalars["stop_reason"]:
+            scalars.setdefault("kernel_side", side)
 
 
-def _factors(left: Array, right: Array, size: int) -> tuple[Array, Array]:
-    if left.ndim != 3 or left.shape[1:] != right.shape[1:] or left.shape[1] != size:
-        raise ValueError(f"its factors have shapes {left.shape} and {right.shape}")
-    return left, right
+def _was_computed_for(result: Result, K: Coefficients) -> bool:
+    """For a result whose S has been rebuilt from K."""
+    if not math.isclose(K.input_norm, result.skew_norm, rel_tol=_NORM_AGREEMENT):
+        return False
+    if result.sketch is not None:
+        return sketches_agree(result.sketch, sketch(K))
+    if K.norm == 0:
+        return True
+    # A file before version 4 has no sketch. But with another input, S would not have its rank or its kernel.
+    S = result.polynomial
+    assert result.perturbation is not None
+    relative_change = math.hypot(*coefficient_norms(result.perturbation)) / K.input_norm
+    claim = Claim(S, result.structure, result.rank, result.kernel, result.kernel_degree, result.kernel_side)
+    return rank_defect(claim, np.random.default_rng(0)) / K.input_norm <= rank_tolerance(S, relative_change)
 
 
-def _base_from(
-    P: Any, scalars: dict[str, Any], structure: str, memory_limit: MemoryLimit, norm: Any
-) -> list[Matrix]:
-    size, degree = scalars["size"], scalars["degree"]
-    if P is None:
-        return [LinearOperator((size, size), _refuse, _refuse, _refuse, float, _refuse)] * (degree + 1)
-    K = as_coefficients(P, structure=structure, memory_limit=memory_limit, norm=norm)
-    is_same_norm = np.isclose(K.input_norm, scalars["skew_norm"], rtol=1e-9, atol=0)
-    if (K.input_size, K.degree) != (size, degree) or not is_same_norm:
+def _require_same_input(is_same: bool) -> None:
+    if not is_same:
         raise InputError("P is not the input that this result was computed for")
-    return structured_part(K)
 
 
 def _refuse(_: Array) -> Array:

@@ -1,7 +1,10 @@
-"""Writing a file so that it is either whole or as it was before."""
+"""Writing a file so that it is either whole or as it was before.
 
-import glob
+The bytes go to a draft, `.<name>.<process id>-<random digits>.partial`, which then replaces the file.
+"""
+
 import os
+import re
 import secrets
 import stat
 import zlib
@@ -9,6 +12,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
+
+import psutil
 
 from ..runtime.errors import InputError, InputTypeError
 from ..runtime.types import FilePath
@@ -28,6 +33,7 @@ def write_error(path: FilePath, cause: OSError) -> WriteError:
 
 
 def output_path(path: FilePath) -> Path:
+    """Links are followed, so that writing replaces the file and not the link."""
     if not isinstance(path, str | os.PathLike):
         raise InputTypeError(f"expected the path of a file, not {path!r}")
     return Path(os.path.realpath(os.path.expanduser(path)))
@@ -52,10 +58,22 @@ def check_writable(path: FilePath) -> None:
 
 
 def remove_drafts(path: FilePath) -> None:
-    """Remove what a killed writer of `path` left."""
+    """Remove what killed writers of `path` have left, where that is allowed."""
     target = output_path(path)
-    for draft in target.parent.glob(f".{glob.escape(_draft_stem(target))}.????????.partial"):
-        draft.unlink(missing_ok=True)
+    pattern = re.compile(rf"\.{re.escape(_draft_stem(target))}\.([0-9]{{1,9}})-[0-9a-f]{{8}}\.partial")
+    with suppress(OSError):
+        for name in os.listdir(target.parent):
+            match = pattern.fullmatch(name)
+            if match and not _is_being_written(target.parent / name, int(match[1])):
+                os.remove(target.parent / name)
+
+
+def _is_being_written(draft: Path, process_id: int) -> bool:
+    """A process that began after the draft's last change has only inherited the id of its writer."""
+    try:
+        return bool(psutil.Process(process_id).create_time() < draft.stat().st_mtime)
+    except psutil.Error:
+        return False
 
 
 def _draft_stem(target: Path) -> str:
@@ -66,8 +84,9 @@ def _draft_stem(target: Path) -> str:
 
 @contextmanager
 def _draft(path: FilePath) -> Iterator[tuple[Path, Path]]:
+    """The paths of a draft, which is removed on leaving, and of the file that it may replace."""
     target = output_path(path)
-    draft = target.parent / f".{_draft_stem(target)}.{secrets.token_hex(4)}.partial"
+    draft = target.parent / f".{_draft_stem(target)}.{os.getpid()}-{secrets.token_hex(4)}.partial"
     try:
         if not target.parent.is_dir():
             raise OSError(f"the folder {target.parent} does not exist")
@@ -75,6 +94,7 @@ def _draft(path: FilePath) -> Iterator[tuple[Path, Path]]:
             raise OSError("it is a folder" if target.is_dir() else "it is not a regular file")
         if target.exists() and not os.access(target, os.W_OK):
             raise OSError("it is read-only")
+        remove_drafts(target)
         yield draft, target
     except OSError as error:
         raise write_error(path, error) from None

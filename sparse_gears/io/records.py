@@ -9,7 +9,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -25,10 +25,11 @@ from .readers.allowance import Allowance
 from .readers.input_file import ZIP_MAGIC, InputFile
 from .readers.matlab5 import open_matlab5
 from .readers.numpy_files import open_npz
-from .readers.variables import check_compressed_indices
+from .readers.variables import Variable, check_compressed_indices
 
-VERSIONS = {"result": 3, "checkpoint": 3}
+VERSIONS = {"result": 4, "checkpoint": 3}
 _MATLAB_BYTES = 2**31 - 1024  # for each variable of a v5 file
+_MATLAB_INDEX_BYTES = 4
 _MATLAB_NAMES = {
     "size": "matrix_size",
     "rank": "max_rank",
@@ -61,16 +62,13 @@ def write_record(path: FilePath, kind: str, record: Record, *, matlab: bool = Fa
         "metadata": np.frombuffer(metadata, np.uint8),
     }
     for name, value in record.fields.items():
-        if isinstance(value, str):
+        if isinstance(value, str | bool):
             contents[name] = value
         elif _is_numeric(value):
-            contents[name] = value if isinstance(value, bool) or not matlab else np.array(value, float)
+            contents[name] = np.array(value, float) if matlab else value  # MATLAB's integers round results
     for name, array in record.arrays.items():
         if matlab:
-            if (array.data.nbytes + 4 * array.nnz if sp.issparse(array) else array.nbytes) > _MATLAB_BYTES:
-                raise InputError(
-                    f"cannot write {os.fspath(path)}: {name} exceeds the 2 GB of a .mat file; use .npz"
-                )
+            _require_matlab_size(path, name, array)
             contents[name] = np.moveaxis(array, 0, -1) if array.ndim == 3 else array
         elif sp.issparse(array):
             contents |= {f"{name}_{part}": getattr(array, part) for part in _CSR_PARTS}
@@ -81,6 +79,12 @@ def write_record(path: FilePath, kind: str, record: Record, *, matlab: bool = Fa
             scipy.io.savemat(file, {_matlab_name(name): value for name, value in contents.items()})
         else:
             np.savez(file, **contents)
+
+
+def _require_matlab_size(path: FilePath, name: str, array: Matrix) -> None:
+    size = array.nnz * (array.dtype.itemsize + _MATLAB_INDEX_BYTES) if sp.issparse(array) else array.nbytes
+    if size > _MATLAB_BYTES:
+        raise InputError(f"cannot write {os.fspath(path)}: {name} exceeds the 2 GB of a .mat file; use .npz")
 
 
 def _is_numeric(value: Any) -> bool:
@@ -98,29 +102,18 @@ def read_record(path: FilePath, kind: str, memory_limit: MemoryLimit = None) -> 
     """The record, inside a block in which a missing or ill-formed part is reported as damage."""
     output_path(path)
     file, allowance = InputFile(path), Allowance(resolve_limit(memory_limit))
-    is_matlab = file.head[126:128] in (b"IM", b"MI") and not file.head.startswith(ZIP_MAGIC)
-    foreign = file.error(f"it is not a {kind} that sparse_gears saved")
-    if not (is_matlab or file.head.startswith(ZIP_MAGIC)):
-        raise foreign
+    is_zip = file.head.startswith(ZIP_MAGIC)
+    is_matlab = not is_zip and file.head[126:128] in (b"IM", b"MI")
+    not_ours = file.error(f"it is not a {kind} that sparse_gears saved")
+    if not (is_matlab or is_zip):
+        raise not_ours
     try:
         with (open_matlab5 if is_matlab else open_npz)(file, allowance) as listed:
             variables = {variable.name: variable for variable in listed}
             if not {"sparse_gears_format", "metadata"} <= variables.keys():
-                raise foreign
-
-            def read(name: str, shape: list[int], is_complex: bool) -> Matrix:
-                if name not in variables:
-                    data, *indexing = (variables[f"{name}_{part}"].read() for part in _CSR_PARTS)
-                    indices, indptr = (part.astype(np.int64) for part in indexing)
-                    check_compressed_indices(file, name, indptr, indices, shape[1])
-                    return sp.csr_array((data, indices, indptr), shape=tuple(shape))
-                array = variables[name].read() if math.prod(shape) else np.zeros(shape)
-                array = array.astype(complex, copy=False) if is_complex else array
-                if is_matlab and len(shape) == 3:
-                    array = np.moveaxis(array.reshape(*shape[1:], shape[0]), -1, 0)
-                return (array if sp.issparse(array) else np.ascontiguousarray(array)).reshape(shape)
-
-            if (version := variables["sparse_gears_format"].read().item()) > VERSIONS[kind]:
+                raise not_ours
+            version = variables["sparse_gears_format"].read().item()
+            if version > VERSIONS[kind]:
                 raise file.error(f"its format version {version:g} is newer than this release reads; upgrade")
             metadata = json.loads(variables["metadata"].read().astype(np.uint8).tobytes())
             if metadata["kind"] != kind:
@@ -129,19 +122,44 @@ def read_record(path: FilePath, kind: str, memory_limit: MemoryLimit = None) -> 
                 for name in *metadata["fields"], *metadata["arrays"]:
                     if _matlab_name(name) in variables:
                         variables[name] = variables[_matlab_name(name)]
-            for name, value in metadata["fields"].items():
-                shown = np.ravel(variables[name].read() if name in variables and _is_numeric(value) else [])
-                if shown.size and not np.array_equal(shown, np.ravel(value)):
-                    raise ValueError(f"its variable {name} is {shown.squeeze()}, and was saved as {value}")
-            arrays = {
-                name: allowance.hold(read(name, *layout)) for name, layout in metadata["arrays"].items()
-            }
-        if not all(
-            np.isfinite(array.data if sp.issparse(array) else array).all() for array in arrays.values()
-        ):
-            raise ValueError("it holds NaN or infinity")
+            _check_plain_variables(variables, metadata["fields"])
+            arrays = {}
+            for name, (shape, is_complex) in metadata["arrays"].items():
+                if name in variables:
+                    array = _read_array(variables[name], shape, is_complex, is_matlab)
+                else:
+                    array = _read_csr(file, variables, name, shape)
+                if not np.isfinite(array.data if sp.issparse(array) else array).all():
+                    raise ValueError("it holds NaN or infinity")
+                arrays[name] = allowance.hold(array)
         yield Record(metadata["fields"], arrays)
     except InputError:
         raise
     except (LookupError, ValueError, TypeError, AttributeError) as error:
         raise file.error(f"the {kind} is damaged ({type(error).__name__}: {error})") from None
+
+
+def _check_plain_variables(variables: Mapping[str, Variable], fields: dict[str, Any]) -> None:
+    """Other programs read a field from its variable, so that must agree with the metadata."""
+    for name, value in fields.items():
+        if name in variables and _is_numeric(value):
+            shown = np.ravel(variables[name].read())
+            if shown.size and not np.array_equal(shown, np.ravel(value)):
+                raise ValueError(f"its variable {name} is {shown.squeeze()}, and was saved as {value}")
+
+
+def _read_array(variable: Variable, shape: list[int], is_complex: bool, is_matlab: bool) -> Matrix:
+    """In the shape and field that it was saved with. A .mat file does not keep those of every array."""
+    array = variable.read() if math.prod(shape) else np.zeros(shape)
+    if is_complex:
+        array = array.astype(complex, copy=False)
+    if is_matlab and len(shape) == 3:
+        array = np.moveaxis(array.reshape(*shape[1:], shape[0]), -1, 0)
+    return (array if sp.issparse(array) else np.ascontiguousarray(array)).reshape(shape)
+
+
+def _read_csr(file: InputFile, variables: Mapping[str, Variable], name: str, shape: list[int]) -> Matrix:
+    data, indices, indptr = (variables[f"{name}_{part}"].read() for part in _CSR_PARTS)
+    indices, indptr = indices.astype(np.int64), indptr.astype(np.int64)
+    check_compressed_indices(file, name, indptr, indices, shape[1])
+    return sp.csr_array((data, indices, indptr), shape=tuple(shape))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import shutil
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 import scipy.io
 from dense_truth import FIELDS, assert_honest, dense, sparse_polynomial
 from matplotlib.figure import Figure
+from scipy.sparse.linalg import aslinearoperator
 
 import sparse_gears as sg
 from sparse_gears.polynomials.polynomial import CorrectedPolynomial, WedgePolynomial
@@ -92,7 +94,9 @@ def test_verify_recomputes_large_results_without_their_entries(field, route, mon
 
 
 @pytest.mark.parametrize("ending", ["npz", "mat"])
-@pytest.mark.parametrize("name", ["factors_v1", "kernel_v1", "factors_v2", "kernel_v2", "factors_v3"])
+@pytest.mark.parametrize(
+    "name", ["factors_v1", "kernel_v1", "factors_v2", "kernel_v2", "factors_v3", "factors_v4"]
+)
 def test_stored_results_still_open(name, ending):
     result = sg.load_result(SAMPLES / f"{name}.{ending}")
     assert len(result.history) == result.iterations > 0
@@ -142,7 +146,9 @@ def test_stored_checkpoints_still_resume(name, method, tmp_path):
     (path := tmp_path / name).write_bytes((SAMPLES / name).read_bytes())
     steps = []
     result = sg.nearest(SAMPLE_INPUT, 4, method=method, checkpoint=path, callback=steps.append)
-    assert steps[0].iteration > 1
+    # The search for a kernel, which is cheap, may come before the method that wrote the file.
+    resumed = [step for step in steps if (step.kind == "kernel") == (method == "kernel")]
+    assert resumed[0].iteration > 1
     assert result.distance == pytest.approx(sg.nearest(SAMPLE_INPUT, 4, method=method).distance, rel=1e-5)
 
 
@@ -157,6 +163,50 @@ def test_a_kernel_result_of_a_store_is_reunited_with_it(tmp_path):
         sg.load_result(tmp_path / "out.npz").polynomial.toarray()
     with pytest.raises(ValueError, match="not the input"):
         sg.load_result(tmp_path / "out.npz", [2 * c for c in P])
+
+
+def inputs_of_the_same_norm(P):
+    P = np.array(P)
+    one_sign = P.copy()
+    one_sign[0, 1, 2], one_sign[0, 2, 1] = -P[0, 1, 2], -P[0, 2, 1]
+    return [P[::-1], P.mT, -P, np.roll(P, 1, axis=(1, 2)), one_sign]
+
+
+def assert_takes_only(P, path):
+    result = sg.load_result(path, P)
+    assert sg.verify(P, result)
+    for other in inputs_of_the_same_norm(P):
+        with pytest.raises(sg.InputError, match="not the input"):
+            sg.load_result(path, other)
+
+
+@pytest.mark.parametrize("structure", ["skew", "general"])
+@pytest.mark.parametrize("name", ["out.npz", "out.mat"])
+def test_another_input_of_the_same_norm_is_refused(structure, name, tmp_path):
+    store = sg.to_disk(SAMPLE_INPUT, tmp_path / "store")
+    result = sg.distance_to_singularity(store, structure=structure, method="kernel", max_kernel_degree=0)
+    shutil.rmtree(store.folder)  # saving does not need the input
+    result.save(tmp_path / name)
+    sg.load_result(tmp_path / name).save(tmp_path / name)  # and neither does saving it again
+    assert_takes_only(SAMPLE_INPUT, tmp_path / name)
+
+
+@pytest.mark.parametrize("ending", ["npz", "mat"])
+@pytest.mark.parametrize("name", ["operator_v3", "general_operator_v3", "operator_v4", "general_operator_v4"])
+def test_a_stored_result_without_its_input_takes_only_that_input(name, ending):
+    assert (sg.load_result(SAMPLES / f"{name}.{ending}").sketch is None) == name.endswith("3")
+    assert_takes_only(SAMPLE_INPUT, SAMPLES / f"{name}.{ending}")
+
+
+def test_without_a_sketch_an_input_that_was_singular_must_be_so_still(tmp_path):
+    singular, regular = np.array([[[3.0, 0], [4, 0]]]), np.array([[[3.0, 0], [0, 4]]])
+    result = sg.distance_to_singularity([aslinearoperator(singular[0])], structure="general")
+    dataclasses.replace(result, sketch=None).save(tmp_path / "out.npz")
+    np.testing.assert_array_equal(
+        sg.load_result(tmp_path / "out.npz", singular).polynomial.toarray(), singular
+    )
+    with pytest.raises(sg.InputError, match="not the input"):
+        sg.load_result(tmp_path / "out.npz", regular)
 
 
 def test_foreign_and_newer_files_and_bad_paths_are_refused(tmp_path):

@@ -1,8 +1,10 @@
 import os
+import subprocess
+import sys
 
 import pytest
 
-from sparse_gears.io.atomic import WriteError, atomic_write, check_writable, remove_drafts
+from sparse_gears.io.atomic import WriteError, atomic_write, check_writable
 
 LONG_NAMES = ["é" * 120 + ".npz", "行" * 83 + ".npz", "a" * 251 + ".npz", "𝜆" * 62 + ".mat"]
 
@@ -20,15 +22,40 @@ def test_a_name_that_is_too_long_is_refused_before_the_work(tmp_path):
         check_writable(tmp_path / ("a" * (os.pathconf(tmp_path, "PC_NAME_MAX") + 1)))
 
 
+def write(path, content):
+    with atomic_write(path) as file:
+        file.write(content)
+
+
 @pytest.mark.parametrize("start", ["[a]", "a" * 240])
-def test_only_the_targets_own_drafts_are_removed(tmp_path, start):
-    with atomic_write(tmp_path / f"{start}1"):
-        remove_drafts(tmp_path / f"{start}2")
-        assert len(list(tmp_path.iterdir())) == 1
-        [draft] = tmp_path.iterdir()
-        remove_drafts(tmp_path / f"{start}1")
-        assert not draft.exists()
-        draft.touch()
+def test_a_later_write_removes_the_draft_of_a_killed_one_and_no_other(tmp_path, start):
+    script = """
+import os, sys
+from sparse_gears.io.atomic import atomic_write
+with atomic_write(sys.argv[1]):
+    os._exit(9)
+"""
+    assert subprocess.run([sys.executable, "-c", script, tmp_path / f"{start}1"]).returncode == 9
+    [draft] = tmp_path.iterdir()
+    write(tmp_path / f"{start}2", b"")
+    assert draft.exists()
+    write(tmp_path / f"{start}1", b"")
+    assert sorted(os.listdir(tmp_path)) == [f"{start}1", f"{start}2"]
+
+
+def test_a_draft_that_is_older_than_the_process_of_its_id_is_removed(tmp_path):
+    """In a container, each run has the same id."""
+    (draft := tmp_path / f".result.{os.getpid()}-0123abcd.partial").touch()
+    os.utime(draft, (0, 0))
+    write(tmp_path / "result", b"")
+    assert not draft.exists()
+
+
+def test_two_writers_of_one_file_both_succeed(tmp_path):
+    with atomic_write(tmp_path / "result") as file:
+        write(tmp_path / "result", b"first to end")
+        file.write(b"last to end")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"last to end"]
 
 
 def test_what_is_no_file_is_never_replaced(tmp_path):

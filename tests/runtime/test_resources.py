@@ -4,7 +4,7 @@ import pytest
 
 from sparse_gears.runtime import memory, threads
 from sparse_gears.runtime.cgroups import core_quotas, memory_headroom
-from sparse_gears.runtime.memory import resolve_limit
+from sparse_gears.runtime.memory import require_memory, resolve_limit
 
 
 @pytest.mark.parametrize(
@@ -18,6 +18,20 @@ def test_sizes(limit, size):
 def test_bad_sizes(limit):
     with pytest.raises(ValueError, match="memory_limit"):
         resolve_limit(limit)
+
+
+@pytest.mark.parametrize(
+    ("needed", "limit", "texts"),
+    [
+        (283_400_000, 283_000_000, ("283.4 MB", "283 MB")),
+        (1_000_000_001, 10**9, ("1.000000001 GB", "1 GB")),
+        (999_900, 999_600, ("999.9 kB", "999.6 kB")),
+        (2_345_678, 1000, ("2.35 MB", "1 kB")),
+    ],
+)
+def test_a_refusal_shows_enough_digits_to_tell_need_from_limit(needed, limit, texts):
+    with pytest.raises(MemoryError, match="needs about {} of memory, and the limit is {}$".format(*texts)):
+        require_memory(needed, limit, "this")
 
 
 def container(folder, membership, files):

@@ -10,25 +10,27 @@ from tqdm import tqdm
 
 from ...polynomials.checks import check_range, checked_matrices
 from ...polynomials.disk import DiskCoefficients
+from ...polynomials.labels import labels_of
 from ...polynomials.stored import StoredMatrix
 from ...runtime.memory import MemoryLimit, require_memory, resolve_limit
 from ...runtime.threads import thread_count, use_threads
 from ...runtime.types import FilePath
 from ..atomic import write_error
+from ..loading import checked_paths
 from .file_sources import file_sources
 from .manifest import new_store, stems
 from .opening import Store, folder_path, open_store
-from .sort import Entries, map_in_row_order
+from .sort import Entries, map_in_row_order, scratch_bytes
 from .sources import Source, matrix_source
-from .split import Stretch, split
-from .writer import write_matrix
+from .split import SplitRange, split
+from .writer import pointer_bytes, require_room, write_matrix
 
 _BYTES_PER_THREAD = 500_000  # the least that a thread sorts in
 _OUT_OF_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 
 def to_disk(P: Any, folder: FilePath, *, memory_limit: MemoryLimit = None, overwrite: bool = False) -> Store:
-    """Write a polynomial as a store, which `load` opens and `nearest` streams.
+    """Write a polynomial as a store, with any labels. `load` opens it, and `nearest` streams it.
 
     Parameters
     ----------
@@ -54,8 +56,10 @@ def to_disk(P: Any, folder: FilePath, *, memory_limit: MemoryLimit = None, overw
            [-2.,  0.]])
     """
     limit = _half_limit(memory_limit)
-    sources = [matrix_source(matrix, power, limit) for power, matrix in enumerate(checked_matrices(P))]
-    return _write_store(sources, folder, limit, overwrite, progress=False)
+    P = list(P) if isinstance(P, Iterator) else P
+    matrices, labels = checked_matrices(P), labels_of(P)
+    sources = [matrix_source(matrix, power, limit, labels) for power, matrix in enumerate(matrices)]
+    return _write_store(sources, len(sources), folder, limit, overwrite, progress=False)
 
 
 def convert(
@@ -96,18 +100,31 @@ def convert(
     <9×9 StoredMatrix with 2 entries, float64>
     """
     limit = _half_limit(memory_limit)
-    return _write_store(file_sources(paths, variables, decimal, limit), folder, limit, overwrite, progress)
+    listed = checked_paths(paths)
+    sources = file_sources(listed, variables, decimal, limit)
+    return _write_store(sources, len(listed), folder, limit, overwrite, progress)
 
 
 def _write_store(
-    sources: Iterable[Source], folder: FilePath, limit: int, overwrite: bool, progress: bool | None
+    sources: Iterable[Source],
+    least_count: int,
+    folder: FilePath,
+    limit: int,
+    overwrite: bool,
+    progress: bool | None,
 ) -> Store:
+    """There are `least_count` sources or more. Each may be read only as it is asked for."""
     threads = min(thread_count(), limit // _BYTES_PER_THREAD)
     path = folder_path(folder)
-    with _naming_a_full_disk(folder), new_store(path, overwrite) as (data, matrices), use_threads(threads):
+    with _naming_a_full_disk(folder), new_store(path, overwrite) as store, use_threads(threads):
         for power, source in enumerate(sources):
-            matrices.append(_write_coefficient(source, power, data, limit, progress))
-        written = DiskCoefficients(matrices)
+            # Both are lower bounds: how many entries K has is not known before they are merged.
+            require_room(store.data, max(1, least_count - power) * pointer_bytes(source.size))
+            require_room(store.data, scratch_bytes(source.least_entries, source.dtype))
+            if any(source.labels):
+                store.labels = source.labels
+            store.matrices.append(_write_coefficient(source, power, store.data, limit, progress))
+        written = DiskCoefficients(store.matrices)
         check_range(written.norm, written.symmetric_norm)
     return open_store(folder)
 
@@ -139,13 +156,15 @@ def _write_coefficient(
             bar.update(len(chunk.rows))
             yield chunk
 
-    def stretch(entries: Entries, transposed: Entries) -> Stretch:
+    def split_range(entries: Entries, transposed: Entries) -> SplitRange:
         bar.update(len(entries.rows))
-        return split(*source.complete(entries, transposed)) if source.complete else split(entries, transposed)
+        if source.complete:
+            entries, transposed = source.complete(entries, transposed)
+        return split(entries, transposed)
 
-    stretches = map_in_row_order(stretch, chunks(), source.size, source.dtype, limit, data)
-    with bar, closing(stretches):
-        return write_matrix(stretches, source.size, source.dtype, *stems(data, power))
+    ranges = map_in_row_order(split_range, chunks(), source.size, source.dtype, limit, data)
+    with bar, closing(ranges):
+        return write_matrix(ranges, source.size, source.dtype, *stems(data, power))
 
 
 def _half_limit(memory_limit: MemoryLimit) -> int:

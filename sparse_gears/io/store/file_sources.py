@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 
 from ...polynomials.checks import checked_matrices
+from ...polynomials.labels import labels_of
 from ...runtime.types import FilePath
 from ..loading import checked_paths, load, require_one_size, warn_of_order
 from ..readers.formats import has_variables
@@ -25,7 +26,7 @@ def file_sources(
     def loaded(chosen: list[str], names: str | Sequence[str] | None) -> list[Source]:
         polynomial = load(chosen, variables=names, decimal=decimal, memory_limit=limit)
         return [
-            matrix_source(matrix, k, limit // _CHUNKS_PER_LIMIT)
+            matrix_source(matrix, k, limit // _CHUNKS_PER_LIMIT, labels_of(polynomial))
             for k, matrix in enumerate(checked_matrices(polynomial))
         ]
 

@@ -1,6 +1,6 @@
 """The file that describes a store. Replacing it is the one step that makes a conversion visible.
 
-Version 1 of the format, which later releases must go on reading:
+Version 2 of the format, which later releases must go on reading:
 
     sparse-gears-store.json
     blocks-<16 hex digits>/
@@ -11,11 +11,12 @@ Version 1 of the format, which later releases must go on reading:
 Each triple is a CSR matrix with sorted rows and no duplicates or zeros, as little-endian arrays without
 headers: int64, int32, and float64 or complex128. The manifest's keys are:
 
-    version        1
+    version        2; version 1 is the same without `labels`
     finished       false during a folder's first conversion; then only `version` and `checksum` are there too
     size, folder   m, and the name of the folder of arrays
     coefficients   for each power: `dtype`, `skew_norm` (‖Kₖ‖), `symmetric_norm` (‖Pₖ − Kₖ‖), `K` and `P`
     K, P           [end row, end entry, CRC-32] for each block of rows, ends exclusive; P is null if Pₖ = Kₖ
+    labels         [of the rows, of the columns], each a list of m strings or null
     checksum       CRC-32 of the rest, as json.dumps(…, sort_keys=True, separators=(",", ":")) writes them
 
 A block's CRC-32 covers its row pointers (both ends), its indices and its values, in that order.
@@ -27,31 +28,40 @@ import re
 import secrets
 import shutil
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from itertools import pairwise
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...polynomials.checks import LARGEST_SIZE
+from ...polynomials.labels import Labels
 from ...polynomials.stored import Block, CsrFiles, StoredMatrix
 from ...runtime.errors import InputError
 
 MANIFEST = "sparse-gears-store.json"
-_VERSION = 1
+_VERSION = 2
 _DATA_FOLDER = re.compile(r"blocks-[0-9a-f]{16}")
 
 
-def read_manifest(folder: Path) -> list[StoredMatrix]:
-    """The coefficients of a finished store whose files all have the right lengths."""
+@dataclass
+class NewStore:
+    data: Path
+    """The folder to write the arrays in."""
+    matrices: list[StoredMatrix] = field(default_factory=list)
+    labels: Labels = None, None
+
+
+def read_manifest(folder: Path) -> tuple[list[StoredMatrix], Labels]:
+    """The coefficients and labels of a finished store whose files all have the right lengths."""
     if not folder.exists():
         raise InputError(f"{folder} does not exist")
     if not (folder / MANIFEST).is_file():
         raise InputError(f"{folder} is not a store: it holds no {MANIFEST}")
     try:
-        matrices = _parse(folder, json.loads((folder / MANIFEST).read_bytes()))
+        matrices, labels = _parse(folder, json.loads((folder / MANIFEST).read_bytes()))
     except InputError:
         raise
     except (ValueError, TypeError, LookupError):
@@ -61,12 +71,12 @@ def read_manifest(folder: Path) -> list[StoredMatrix]:
     for matrix in matrices:
         for files in {matrix.entries, matrix.skew}:
             files.check_lengths()
-    return matrices
+    return matrices, labels
 
 
 @contextmanager
-def new_store(folder: Path, overwrite: bool) -> Iterator[tuple[Path, list[StoredMatrix]]]:
-    """An empty folder to write coefficients in, and a list to put them in. Leaving commits them.
+def new_store(folder: Path, overwrite: bool) -> Iterator[NewStore]:
+    """A store for the caller to fill. Leaving the block commits it.
 
     Until then an earlier store stays whole. Only files that a conversion made are ever deleted.
     """
@@ -77,14 +87,14 @@ def new_store(folder: Path, overwrite: bool) -> Iterator[tuple[Path, list[Stored
     if existed and not was_store and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} exists and is not a store; name a new or empty folder")
     data = folder / f"blocks-{secrets.token_hex(8)}"
-    matrices: list[StoredMatrix] = []
+    store = NewStore(data)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         if not was_store:
             _write(folder / MANIFEST, {"finished": False})
         data.mkdir()
-        yield data, matrices
-        _write(data / MANIFEST, _describe(data, matrices))
+        yield store
+        _write(data / MANIFEST, _describe(store))
         _sync_folder(data)
     except BaseException:
         shutil.rmtree(data, ignore_errors=True)
@@ -101,7 +111,7 @@ def new_store(folder: Path, overwrite: bool) -> Iterator[tuple[Path, list[Stored
             shutil.rmtree(earlier, ignore_errors=True)
 
 
-def _describe(data: Path, matrices: Sequence[StoredMatrix]) -> dict[str, Any]:
+def _describe(store: NewStore) -> dict[str, Any]:
     def table(files: CsrFiles) -> list[list[int]]:
         return [[block.last_row, block.last_entry, block.checksum] for block in files.blocks]
 
@@ -113,9 +123,15 @@ def _describe(data: Path, matrices: Sequence[StoredMatrix]) -> dict[str, Any]:
             "K": table(matrix.skew),
             "P": None if matrix.entries is matrix.skew else table(matrix.entries),
         }
-        for matrix in matrices
+        for matrix in store.matrices
     ]
-    return {"finished": True, "size": matrices[0].shape[0], "folder": data.name, "coefficients": coefficients}
+    return {
+        "finished": True,
+        "size": store.matrices[0].shape[0],
+        "folder": store.data.name,
+        "coefficients": coefficients,
+        "labels": store.labels,
+    }
 
 
 def stems(data: Path, power: int) -> tuple[Path, Path]:
@@ -123,7 +139,7 @@ def stems(data: Path, power: int) -> tuple[Path, Path]:
     return data / f"P{power}", data / f"K{power}"
 
 
-def _parse(folder: Path, manifest: dict[str, Any]) -> list[StoredMatrix]:
+def _parse(folder: Path, manifest: dict[str, Any]) -> tuple[list[StoredMatrix], Labels]:
     if manifest["version"] > _VERSION:
         raise InputError(
             f"the store {folder} has format version {manifest['version']}, and this sparse_gears reads up to "
@@ -136,9 +152,9 @@ def _parse(folder: Path, manifest: dict[str, Any]) -> list[StoredMatrix]:
             "run again with overwrite=True (--overwrite)"
         )
     size = manifest["size"]
-    _require(
-        0 < size <= LARGEST_SIZE and _DATA_FOLDER.fullmatch(manifest["folder"]) and manifest["coefficients"]
-    )
+    _require(0 < size <= LARGEST_SIZE)
+    _require(_DATA_FOLDER.fullmatch(manifest["folder"]))
+    _require(manifest["coefficients"])
     matrices = []
     for power, item in enumerate(manifest["coefficients"]):
         _require(item["dtype"] in ("float64", "complex128"))
@@ -147,13 +163,21 @@ def _parse(folder: Path, manifest: dict[str, Any]) -> list[StoredMatrix]:
         skew = CsrFiles(skew_stem, size, dtype, _blocks(item["K"], size))
         given = skew if item["P"] is None else CsrFiles(given_stem, size, dtype, _blocks(item["P"], size))
         matrices.append(StoredMatrix(given, skew, float(item["skew_norm"]), float(item["symmetric_norm"])))
-    return matrices
+    row_labels, column_labels = manifest.get("labels", (None, None))
+    for labels in row_labels, column_labels:
+        if labels is not None:
+            _require(len(labels) == size and all(isinstance(label, str) for label in labels))
+    return matrices, (row_labels, column_labels)
 
 
 def _blocks(table: list[list[int]], size: int) -> list[Block]:
-    blocks = [Block(a[0], b[0], a[1], b[1], b[2]) for a, b in pairwise([[0, 0], *table])]
-    _require(blocks[-1].last_row == size and all(type(number) is int for row in table for number in row))
-    _require(all(b.first_row < b.last_row and b.first_entry <= b.last_entry for b in blocks))
+    _require(all(type(number) is int for line in table for number in line))
+    blocks, first_row, first_entry = [], 0, 0
+    for end_row, end_entry, checksum in table:
+        _require(first_row < end_row and first_entry <= end_entry)
+        blocks.append(Block(first_row, end_row, first_entry, end_entry, checksum))
+        first_row, first_entry = end_row, end_entry
+    _require(first_row == size)
     return blocks
 
 

@@ -3,29 +3,20 @@
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import overload
 
+from ...polynomials.labels import Labelled, Labels
 from ...polynomials.stored import StoredMatrix
 from ...runtime.errors import InputTypeError
 from ...runtime.types import FilePath
 from .manifest import read_manifest
 
 
-class Store(Sequence[StoredMatrix]):
+class Store(Labelled):
     """The coefficients P₀, …, P_d in a folder, each a `LinearOperator` with `tocsr()` and `toarray()`."""
 
-    def __init__(self, folder: Path, matrices: Sequence[StoredMatrix]) -> None:
-        self.folder, self._matrices = folder, list(matrices)
-
-    def __len__(self) -> int:
-        return len(self._matrices)
-
-    @overload
-    def __getitem__(self, index: int) -> StoredMatrix: ...
-    @overload
-    def __getitem__(self, index: slice) -> list[StoredMatrix]: ...
-    def __getitem__(self, index: int | slice) -> StoredMatrix | list[StoredMatrix]:
-        return self._matrices[index]
+    def __init__(self, folder: Path, matrices: Sequence[StoredMatrix], labels: Labels) -> None:
+        super().__init__(matrices, labels)
+        self.folder = folder
 
     def __repr__(self) -> str:
         size, grade, entries = self[0].shape[0], len(self) - 1, sum(matrix.nnz for matrix in self)
@@ -35,7 +26,7 @@ class Store(Sequence[StoredMatrix]):
 def open_store(folder: FilePath) -> Store:
     """Open a store without reading it in. Its blocks are checked against their checksums when first used."""
     path = folder_path(folder)
-    return Store(path, read_manifest(path))
+    return Store(path, *read_manifest(path))
 
 
 def folder_path(folder: FilePath) -> Path:

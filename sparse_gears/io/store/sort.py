@@ -1,14 +1,17 @@
 """Putting a matrix and its transpose in row order, in bounded memory.
 
-Entry (i, j) becomes two records, keyed (i, j, 0) and (j, i, 1), so that sorting also transposes. Records are
-dealt into scratch files by the leading bits of their keys, and a file that is still too large is dealt again
-by the next bits. So a hub, even one row that exceeds memory, costs further passes over its own entries only.
+Entry (i, j) becomes two records, keyed (i, j, 0) and (j, i, 1), so that sorting also transposes. This is an
+external bucket sort: records are distributed to scratch files by the leading bits of their keys, and a file
+that is still too large is distributed again by the next bits. So a row with very many entries, even one that
+exceeds memory, costs further passes over its own entries only.
+
 Equal keys keep their order, so that duplicates are summed alike on both sides of the diagonal.
 """
 
+import math
 import tempfile
 from collections.abc import Callable, Generator, Iterable, Iterator
-from itertools import chain, pairwise
+from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -19,13 +22,13 @@ from ...polynomials.streaming import in_waves, slices
 from ...runtime.threads import thread_count
 from ...runtime.types import Array
 
-Outcome = TypeVar("Outcome")
+Output = TypeVar("Output")
 
 _COPIES = 10  # of a record, while it is sorted, summed and written
 _LARGEST_BATCH = 1 << 20  # larger ones fall out of the cache, and sort slower
-_LEAST_BATCH = 64  # under any limit, so that the sort gets on
+_LEAST_BATCH = 64  # whatever the limit, so that each pass makes progress
 _RECORDS_PER_WRITE = 512  # two pages or more, to be worth opening a scratch file for
-_FEWEST_FILE_BITS = 4  # with under 16 files a deal, the passes grow too many
+_FEWEST_FILE_BITS = 4  # with under 16 buckets, there are too many passes
 _MOST_FILE_BITS = 9  # with over 512, opening them outweighs the passes saved
 _DIGIT_BITS = 11  # the 2,048 counters of a radix pass stay in the first-level cache
 
@@ -43,33 +46,43 @@ class Entries(NamedTuple):
         return Entries(self.rows[first:last], self.columns[first:last], self.values[first:last])
 
 
+def scratch_bytes(entry_count: int, dtype: np.dtype) -> int:
+    """The disk space that sorting takes, unless all entries fit in one batch."""
+    return 2 * entry_count * _record_type(dtype).itemsize
+
+
+def _record_type(dtype: np.dtype) -> np.dtype:
+    return np.dtype([("key", np.int64), ("value", dtype)])
+
+
 def map_in_row_order(
-    work: Callable[[Entries, Entries], Outcome],
+    work: Callable[[Entries, Entries], Output],
     chunks: Iterable[Entries],
     size: int,
     dtype: np.dtype,
     limit: int,
     scratch: Path,
-) -> Generator[Outcome, None, None]:
+) -> Generator[Output, None, None]:
     """`work` on the sorted entries of the matrix and of its transpose, one range of positions after another.
 
     A range may begin or end inside a row. Zeros and duplicates are kept. Uses about `limit` bytes.
     """
-    record = np.dtype([("key", np.int64), ("value", dtype)])
+    record = _record_type(dtype)
     capacity = min(_LARGEST_BATCH, max(_LEAST_BATCH, limit // (_COPIES * record.itemsize * thread_count())))
     column_bits = (size - 1).bit_length()
     batches = _keyed_batches(chunks, record, column_bits, capacity)
-    head = [batch for _, batch in zip(range(2), batches, strict=False)]
+    head = list(islice(batches, 2))
     if len(head) < 2:
         yield from (work(*_sorted_entries(batch, column_bits)) for batch in head)
         return
     with tempfile.TemporaryDirectory(prefix="scratch-", dir=scratch) as folder:
-        dealer = _Dealer(Path(folder), record, capacity)
-        ranges = dealer.ranges(chain(_drained(head), batches), 0, size << (column_bits + 1))
-        yield from in_waves(lambda paths: work(*_sorted_entries(dealer.take(paths), column_bits)), ranges)
+        buckets = _Buckets(Path(folder), record, capacity)
+        ranges = buckets.ranges(chain(_drained(head), batches), 0, size << (column_bits + 1))
+        yield from in_waves(lambda paths: work(*_sorted_entries(buckets.take(paths), column_bits)), ranges)
 
 
 def _drained(batches: list[Array]) -> Iterator[Array]:
+    """Empties the list as it goes, so that each batch is freed after its use."""
     while batches:
         yield batches.pop(0)
 
@@ -93,13 +106,15 @@ def _keyed_batches(
         yield batch[:filled]
 
 
-class _Dealer:
+class _Buckets:
+    """The scratch files. `capacity` is the number of records that fit in memory."""
+
     def __init__(self, folder: Path, record: np.dtype, capacity: int) -> None:
         self._folder, self._record, self._capacity = folder, record, capacity
         self._file_bits = min(
             _MOST_FILE_BITS, max(_FEWEST_FILE_BITS, (capacity // _RECORDS_PER_WRITE).bit_length())
         )
-        self._deals = 0
+        self._passes = 0
 
     def ranges(self, batches: Iterable[Array], low: int, high: int) -> Iterator[list[Path]]:
         """Groups of files that fit memory, in the order of their keys, which lie in [low, high)."""
@@ -107,7 +122,7 @@ class _Dealer:
         shift = max(1, (high - low - 1).bit_length() - self._file_bits)
         group: list[Path] = []
         grouped = 0
-        for index, (path, count) in enumerate(self._deal(batches, low, shift)):
+        for index, (path, count) in enumerate(self._distribute(batches, low, shift)):
             if count > self._capacity and shift == 1:
                 count = self._sum_duplicates(path)
             if group and grouped + count > self._capacity:
@@ -127,20 +142,22 @@ class _Dealer:
         words = [batch.view(np.int64) for path in paths for batch in self._read(path)]
         return (words[0] if len(words) == 1 else np.concatenate(words)).view(self._record)
 
-    def _deal(self, batches: Iterable[Array], low: int, shift: int) -> list[tuple[Path, int]]:
-        def dealt_out(batch: Array) -> tuple[Array, Array]:
-            dealt = np.empty_like(batch)
-            return dealt, _deal_records(batch, low, shift, self._file_bits, dealt)
+    def _distribute(self, batches: Iterable[Array], low: int, shift: int) -> list[tuple[Path, int]]:
+        """Append each record to the file numbered (key − low) >> shift. Returns each file and its count."""
 
-        self._deals += 1
-        paths = [self._folder / f"{self._deals}-{index}" for index in range(1 << self._file_bits)]
+        def in_bucket_order(batch: Array) -> tuple[Array, Array]:
+            ordered = np.empty_like(batch)
+            return ordered, _sort_by_digit(batch, low, shift, self._file_bits, ordered)
+
+        self._passes += 1
+        paths = [self._folder / f"{self._passes}-{index}" for index in range(1 << self._file_bits)]
         counts = np.zeros(len(paths), np.int64)
-        for dealt, edges in in_waves(dealt_out, batches):
+        for ordered, edges in in_waves(in_bucket_order, batches):
             counts += np.diff(edges)
             for path, (first, last) in zip(paths, pairwise(edges.tolist()), strict=True):
                 if last > first:
                     with open(path, "ab") as file:  # holding all open would exceed some systems' limit
-                        file.write(dealt[first:last].view(np.uint8).data)
+                        file.write(ordered[first:last].view(np.uint8).data)
         return list(zip(paths, counts.tolist(), strict=True))
 
     def _read(self, path: Path) -> Iterator[Array]:
@@ -160,7 +177,12 @@ class _Dealer:
             counts += np.bincount(batch["key"] & 1, minlength=2)
             with np.errstate(all="ignore"):
                 np.add.at(totals, batch["key"] & 1, batch["value"])
-        kept = [(position | side, value) for side in (0, 1) for value in (totals[side], 0)[: counts[side]]]
+        kept = []
+        for side in 0, 1:
+            if counts[side] > 0:
+                kept.append((position | side, totals[side]))
+            if counts[side] > 1:
+                kept.append((position | side, 0))
         path.write_bytes(np.array(kept, self._record).tobytes())
         return len(kept)
 
@@ -169,10 +191,10 @@ def _sorted_entries(records: Array, column_bits: int) -> tuple[Entries, Entries]
     """A radix sort, which uses up `records`. NumPy's sorts of such keys took twice as long."""
     low, spare = int(records["key"].min()) & ~1, np.empty_like(records)
     bits = ((int(records["key"].max()) - low) >> 1).bit_length()
-    passes = -(-bits // _DIGIT_BITS)
+    passes = math.ceil(bits / _DIGIT_BITS)
     for done in range(passes):
-        digit_bits = -(-bits // passes)
-        _deal_records(records, low, 1 + done * digit_bits, digit_bits, spare)
+        digit_bits = math.ceil(bits / passes)
+        _sort_by_digit(records, low, 1 + done * digit_bits, digit_bits, spare)
         records, spare = spare, records
     both = Entries.empty(len(records), records.dtype["value"])
     count = _separate(records, column_bits, both)
@@ -190,7 +212,7 @@ def _fill_records(entries: Entries, column_bits: int, records: Array) -> None:
 
 
 @jit
-def _deal_records(records: Array, low: int, shift: int, digit_bits: int, dealt: Array) -> Array:
+def _sort_by_digit(records: Array, low: int, shift: int, digit_bits: int, ordered: Array) -> Array:
     """A stable counting sort by one digit of key − low. Returns where each digit's records begin."""
     mask = (1 << digit_bits) - 1
     edges = np.zeros(mask + 2, np.int64)
@@ -201,7 +223,7 @@ def _deal_records(records: Array, low: int, shift: int, digit_bits: int, dealt: 
     cursors = edges.copy()
     for record in records:
         digit = (record["key"] - low) >> shift & mask
-        dealt[cursors[digit]] = record
+        ordered[cursors[digit]] = record
         cursors[digit] += 1
     return edges
 
@@ -210,14 +232,17 @@ def _deal_records(records: Array, low: int, shift: int, digit_bits: int, dealt: 
 def _separate(records: Array, column_bits: int, out: Entries) -> int:
     """The given entries, then the mirrored ones. Returns how many were given."""
     given = mirrored = 0
-    for record in records:
-        mirrored += 1 - (record["key"] & 1)
+    for record in records:  # the mirrored entries begin where the given ones will end
+        if record["key"] & 1 == 0:
+            mirrored += 1
     for record in records:
         key = record["key"]
-        is_mirrored = key & 1
+        is_mirrored = key & 1 == 1
         at = mirrored if is_mirrored else given
         out.rows[at], out.columns[at] = key >> (column_bits + 1), (key >> 1) & ((1 << column_bits) - 1)
         out.values[at] = record["value"]
-        mirrored += is_mirrored
-        given += 1 - is_mirrored
+        if is_mirrored:
+            mirrored += 1
+        else:
+            given += 1
     return given

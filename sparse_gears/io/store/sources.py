@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from ...polynomials.checks import check_entries, is_dask_array, working_dtype
+from ...polynomials.labels import Labels
 from ...polynomials.stored import StoredMatrix
 from ...polynomials.streaming import read_tile, slices
 from ...runtime.errors import InputTypeError
@@ -28,10 +29,13 @@ class Source(NamedTuple):
     chunks: Iterable[Entries]
     """Finite values at indices below `size`, in any order; duplicates add up."""
     complete: Callable[[Entries, Entries], tuple[Entries, Entries]] | None = None
-    """Where the chunks leave entries implied: what a stretch of them and of their transpose stands for."""
+    """Where the chunks leave entries implied: what a range of them and of their transpose stands for."""
+    labels: Labels = None, None
+    least_entries: int = 0
+    """How many entries the chunks are sure to give."""
 
 
-def matrix_source(matrix: Matrix, power: int, limit: int) -> Source:
+def matrix_source(matrix: Matrix, power: int, limit: int, labels: Labels = (None, None)) -> Source:
     dtype = working_dtype([matrix])
     step = min(_LARGEST_CHUNK, max(1, limit // _BYTES_PER_ENTRY))
     chunks: Iterator[Entries]
@@ -46,7 +50,10 @@ def matrix_source(matrix: Matrix, power: int, limit: int) -> Source:
         chunks = _dask_chunks(matrix, power, dtype, step)
     else:
         chunks = _dense_chunks(matrix, power, dtype, step)
-    return Source(matrix.shape[0], dtype, getattr(matrix, "nnz", matrix.shape[0] ** 2), chunks)
+    size = matrix.shape[0]
+    if hasattr(matrix, "nnz"):
+        return Source(size, dtype, matrix.nnz, chunks, labels=labels, least_entries=matrix.nnz)
+    return Source(size, dtype, size**2, chunks, labels=labels)
 
 
 def _sparse_chunks(matrix: Matrix, power: int, step: int, limit: int) -> Iterator[Entries]:
@@ -59,11 +66,12 @@ def _sparse_chunks(matrix: Matrix, power: int, step: int, limit: int) -> Iterato
         for part in slices(matrix.nnz, step):
             yield Entries(matrix.row[part], matrix.col[part], matrix.data[part])
     else:
-        for lines, indices, values in _compressed_chunks(matrix, step):
-            yield Entries(*((lines, indices) if matrix.format == "csr" else (indices, lines)), values)
+        for chunk in _compressed_chunks(matrix, step):
+            yield chunk if matrix.format == "csr" else Entries(chunk.columns, chunk.rows, chunk.values)
 
 
 def _compressed_chunks(matrix: Matrix, step: int, first_row: int = 0) -> Iterator[Entries]:
+    """The entries of a CSR matrix, or of a CSC matrix's transpose, at most `step` at a time."""
     for lines in slices(len(matrix.indptr) - 1, step):
         indptr, numbers = matrix.indptr[lines.start : lines.stop + 1], np.arange(lines.start, lines.stop)
         for first, last in pairwise([*range(indptr[0], indptr[-1], step), indptr[-1]]):
@@ -74,6 +82,7 @@ def _compressed_chunks(matrix: Matrix, step: int, first_row: int = 0) -> Iterato
 def _dense_chunks(
     matrix: Array, power: int, dtype: np.dtype, step: int, corner: tuple[int, int] = (0, 0)
 ) -> Iterator[Entries]:
+    """The nonzero entries, in the order of their storage. `corner` is the matrix's place in a larger one."""
     by_columns = abs(matrix.strides[0]) < abs(matrix.strides[1])
     stored = matrix.T if by_columns else matrix
     for down in slices(stored.shape[0], max(1, step // stored.shape[1])):
@@ -90,5 +99,6 @@ def _dense_chunks(
 def _dask_chunks(array: Matrix, power: int, dtype: np.dtype, step: int) -> Iterator[Entries]:
     tops, lefts = (np.cumsum([0, *lengths]).tolist() for lengths in array.chunks)
     for (down, across), delayed in np.ndenumerate(array.to_delayed()):
-        if (chunk := np.asarray(delayed.compute())).size:
+        chunk = np.asarray(delayed.compute())
+        if chunk.size:
             yield from _dense_chunks(chunk, power, dtype, step, (tops[down], lefts[across]))

@@ -1,18 +1,18 @@
-"""The skew part of a stretch of a matrix, from its entries and those of its transpose."""
+"""The skew part of a range of positions in a matrix, from its entries and those of its transpose."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...linalg.jit import jit
+from ...linalg.jit import jit, jit_helper
 from ...linalg.tall import frobenius_norm
 from ...runtime.types import Array
 from .sort import Entries
 
-_PAST_THE_END = 1 << 62
+_PAST_THE_END = 1 << 62  # above every position
 
 
-class Stretch(NamedTuple):
+class SplitRange(NamedTuple):
     """The nonzero entries of P and of K in one range of positions, in row order."""
 
     given: Entries
@@ -21,18 +21,19 @@ class Stretch(NamedTuple):
     symmetric_norm: float
 
 
-def split(entries: Entries, transposed: Entries) -> Stretch:
+def split(entries: Entries, transposed: Entries) -> SplitRange:
     """Both are in row order. Duplicates are summed."""
     count, dtype = len(entries.rows) + len(transposed.rows), entries.values.dtype
     given, skew = Entries.empty(len(entries.rows) + 1, dtype), Entries.empty(count, dtype)
     symmetric = np.empty(count, dtype)
     given_count, skew_count, symmetric_count = _merge(entries, transposed, given, skew, symmetric)
     norms = frobenius_norm(skew.values[:skew_count]), frobenius_norm(symmetric[:symmetric_count])
-    return Stretch(given.part(0, given_count), skew.part(0, skew_count), *norms)
+    return SplitRange(given.part(0, given_count), skew.part(0, skew_count), *norms)
 
 
-@jit
+@jit_helper
 def _position(rows: Array, columns: Array, at: int) -> int:
+    """The row and column of an entry as one number, in row order."""
     return int(rows[at]) << 31 | int(columns[at]) if at < len(rows) else _PAST_THE_END
 
 
@@ -60,11 +61,14 @@ def _merge(
         row, column = position >> 31, position & ((1 << 31) - 1)
         # Halve first, against overflow; but halving would round a subnormal entry of a skew P.
         half = value if value == -mirror else 0.5 * value - 0.5 * mirror
-        # Each entry is written, and kept by counting it: branches here could not be predicted.
+        # Each entry is written, and a zero is then overwritten, which the compiler does without a branch.
         given.rows[given_count], given.columns[given_count], given.values[given_count] = row, column, value
-        given_count += value != 0
+        if value != 0:
+            given_count += 1
         skew.rows[skew_count], skew.columns[skew_count], skew.values[skew_count] = row, column, half
-        skew_count += half != 0
+        if half != 0:
+            skew_count += 1
         symmetric[symmetric_count] = value - half
-        symmetric_count += value != half
+        if value != half:
+            symmetric_count += 1
     return given_count, skew_count, symmetric_count

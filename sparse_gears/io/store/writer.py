@@ -1,5 +1,6 @@
 """Writing one coefficient of a store."""
 
+import errno
 import math
 import os
 import shutil
@@ -11,31 +12,48 @@ from pathlib import Path
 import numpy as np
 
 from ...polynomials.stored import INDEX, POINTER, Block, CsrFiles, StoredMatrix, array_paths
+from ...runtime.memory import format_bytes_apart
 from ...runtime.threads import thread_map
 from .sort import Entries
-from .split import Stretch
+from .split import SplitRange
 
 _BLOCK_WORK = 1 << 20  # in entries: about 12 MB, long beside handing it to a thread
-_WORK_PER_ROW = 8  # this also keeps a block's row pointers to a megabyte
+_WORK_PER_ROW = 8  # what a row counts for, which keeps a block's row pointers to a megabyte
 _POINTERS_PER_WRITE = 1 << 13  # 64 kB, so that a long run of empty rows fits any memory limit
 
 
+def pointer_bytes(size: int) -> int:
+    """What the row pointers of one matrix take, however few its entries are."""
+    return (size + 1) * POINTER.itemsize
+
+
+def require_room(folder: Path, needed: int) -> None:
+    """Fail as a full disk would, but before filling it."""
+    disk = shutil.disk_usage(folder)
+    if disk.total and needed > disk.free:  # some network file systems report no size at all
+        needed_text, free_text = format_bytes_apart(needed, disk.free)
+        raise OSError(
+            errno.ENOSPC, f"the store needs at least {needed_text} of disk space, and {free_text} is free"
+        )
+
+
 def write_matrix(
-    stretches: Iterable[Stretch], size: int, dtype: np.dtype, given_stem: Path, skew_stem: Path
+    ranges: Iterable[SplitRange], size: int, dtype: np.dtype, given_stem: Path, skew_stem: Path
 ) -> StoredMatrix:
     """K goes to `skew_stem`, and P to `given_stem` unless it equals K."""
     skew_norm = symmetric_norm = 0.0
     with ExitStack() as stack:
         skew, given = _CsrWriter(skew_stem, size, dtype, stack), None
-        for stretch in stretches:
-            if given is None and stretch.symmetric_norm != 0:
+        for part in ranges:
+            if given is None and part.symmetric_norm != 0:
+                require_room(given_stem.parent, pointer_bytes(size) + skew.unwritten_pointer_bytes())
                 given = _CsrWriter(given_stem, size, dtype, stack)
                 given.start_from(skew)  # up to here P was K
-            skew.append(stretch.skew)
+            skew.append(part.skew)
             if given is not None:
-                given.append(stretch.given)
-            skew_norm = math.hypot(skew_norm, stretch.skew_norm)
-            symmetric_norm = math.hypot(symmetric_norm, stretch.symmetric_norm)
+                given.append(part.given)
+            skew_norm = math.hypot(skew_norm, part.skew_norm)
+            symmetric_norm = math.hypot(symmetric_norm, part.symmetric_norm)
         skew_files = skew.finish()
         return StoredMatrix(given.finish() if given else skew_files, skew_files, skew_norm, symmetric_norm)
 
@@ -49,6 +67,9 @@ class _CsrWriter:
         self._pointers = self._entries = 0
         self._cuts = [(0, 0)]
         """The first row and entry of each block."""
+
+    def unwritten_pointer_bytes(self) -> int:
+        return pointer_bytes(self._size) - self._pointers * POINTER.itemsize
 
     def start_from(self, other: "_CsrWriter") -> None:
         for source, target in zip(other._files, self._files, strict=True):
@@ -82,10 +103,14 @@ class _CsrWriter:
             indptr = self._entries + rows.searchsorted(starting.astype(np.int32))
             self._files[0].write(indptr.astype(POINTER, copy=False).data)
             self._pointers = stop
-            work = indptr + _WORK_PER_ROW * starting
-            while True:
-                row, entry = self._cuts[-1]
-                cut = work.searchsorted(entry + _WORK_PER_ROW * row + _BLOCK_WORK)
-                if cut == len(work):
-                    break
-                self._cuts.append((int(starting[cut]), int(indptr[cut])))
+            self._cut_blocks(starting, indptr)
+
+    def _cut_blocks(self, rows: np.ndarray, indptr: np.ndarray) -> None:
+        """Begin a new block at each of these rows where the last one has had its share of work."""
+        work = indptr + _WORK_PER_ROW * rows
+        while True:
+            row, entry = self._cuts[-1]
+            cut = work.searchsorted(entry + _WORK_PER_ROW * row + _BLOCK_WORK)
+            if cut == len(work):
+                return
+            self._cuts.append((int(rows[cut]), int(indptr[cut])))

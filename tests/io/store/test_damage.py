@@ -33,7 +33,7 @@ def use(folder):
 
 
 def rewrite_manifest(folder, change):
-    """With a checksum that holds, as docs/large-inputs.md defines it."""
+    """With a checksum that holds, as manifest.py defines it."""
     path = folder / "sparse-gears-store.json"
     manifest = json.loads(path.read_text())
     del manifest["checksum"]
@@ -46,6 +46,12 @@ def test_a_store_of_version_1_opens():
     """The sample must never be regenerated."""
     np.testing.assert_array_equal(use(SAMPLE), SAMPLE_HOLDS)
     assert_represents(as_coefficients(open_store(SAMPLE)), SAMPLE_HOLDS)
+
+
+def test_a_store_of_version_2_opens_with_its_labels():
+    store = open_store(SAMPLE.with_name("version_2"))
+    np.testing.assert_array_equal([matrix.toarray() for matrix in store], SAMPLE_HOLDS)
+    assert store.labels == (["mass", "Δp", 'a "b"'], ["x", "y", "V(s1)"])
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -102,8 +108,10 @@ def test_blocks_are_checked_once_and_again_after_a_change(folder, monkeypatch):
         lambda manifest: manifest["coefficients"][0].update(dtype="int64"),
         lambda manifest: manifest["coefficients"][0]["K"][0].__setitem__(0, 2),
         lambda manifest: manifest["coefficients"][0]["K"].insert(0, [3, 0, 0]),
+        lambda manifest: manifest.update(labels=[["a", "b"], None]),
+        lambda manifest: manifest.update(labels=[None, [1, 2, 3]]),
     ],
-    ids=range(5),
+    ids=range(7),
 )
 def test_a_senseless_manifest_is_refused_even_under_a_true_checksum(folder, change):
     rewrite_manifest(folder, change)
@@ -112,8 +120,8 @@ def test_a_senseless_manifest_is_refused_even_under_a_true_checksum(folder, chan
 
 
 def test_a_newer_version_asks_for_an_upgrade(folder):
-    rewrite_manifest(folder, lambda manifest: manifest.update(version=2))
-    with pytest.raises(InputError, match=r"format version 2.*upgrade"):
+    rewrite_manifest(folder, lambda manifest: manifest.update(version=99))
+    with pytest.raises(InputError, match=r"format version 99.*upgrade"):
         open_store(folder)
 
 

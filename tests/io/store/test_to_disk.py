@@ -2,14 +2,18 @@ import errno
 import os
 import pickle
 import re
+import shutil
+from types import SimpleNamespace
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
-from sparse_gears.io.store import sort
+import sparse_gears as sg
+from sparse_gears.io.store import sort, writer
 from sparse_gears.io.store.building import to_disk
 from sparse_gears.io.store.opening import open_store
 from sparse_gears.polynomials.intake import as_coefficients
@@ -127,6 +131,52 @@ def test_bad_input_leaves_nothing_behind(tmp_path, P, options, message):
     with pytest.raises(InputError, match=message):
         to_disk(P, tmp_path / "store", **options)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("source", ["frames", "files", "store"])
+def test_a_store_names_rows_and_columns_by_their_labels(tmp_path, source):
+    rows, columns = ["mass", "Δp", "idle"], ["x", "V(s1)", "unused"]
+    frames = [pd.DataFrame(np.diag(entries), rows, columns) for entries in ([1.0, 2, 0], [3.0, 1, 0])]
+    if source == "frames":
+        sg.to_disk(frames, tmp_path / "store")
+    elif source == "files":
+        paths = [tmp_path / "A0.csv", tmp_path / "A1.csv"]
+        for frame, path in zip(frames, paths, strict=True):
+            frame.to_csv(path)
+        sg.convert(paths, tmp_path / "store")
+    else:
+        sg.convert(sg.to_disk(frames, tmp_path / "first").folder, tmp_path / "store")
+    found = sg.diagnose(sg.load(tmp_path / "store"))
+    assert (found.equation_labels, found.variable_labels) == (["idle"], ["unused"])
+
+
+def test_a_result_from_a_store_names_its_rows(tmp_path):
+    frame = pd.DataFrame(np.diag([5.0, 0.1, 4]), ["a", "weak", "c"], ["x", "y", "z"])
+    result = sg.distance_to_singularity(sg.to_disk([frame], tmp_path))
+    assert (result.leading_rows[0]["label"], result.leading_columns[0]["label"]) == ("weak", "y")
+
+
+@pytest.mark.parametrize(
+    ("mirror_value", "files", "free", "needed"),
+    [(-1, 1, 10e9, "16 GB"), (-1, 2, 20e9, "32 GB"), (5, 1, 20e9, "32 GB")],
+    ids=["one skew matrix", "two", "one that is stored beside its skew part"],
+)
+def test_rows_that_the_disk_cannot_hold_are_refused_at_once(
+    tmp_path, monkeypatch, mirror_value, files, free, needed
+):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(total=1e12, free=free))
+    monkeypatch.setattr(writer._CsrWriter, "_write_pointers", lambda *_: pytest.fail("it began to write"))
+    header = "%%MatrixMarket matrix coordinate real general\n2000000000 2000000000 2\n"
+    (path := tmp_path / "A.mtx").write_text(f"{header}1 2 1\n2 1 {mirror_value}\n")
+    with pytest.raises(InputError, match=f"cannot write .*store: the store needs at least {needed} of disk"):
+        sg.convert([path] * files, tmp_path / "store")
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_entries_that_the_disk_cannot_sort_are_refused_at_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(total=1e12, free=300_000))
+    with pytest.raises(InputError, match="needs at least 320 kB of disk space, and 300 kB is free"):
+        to_disk(sp.csr_array(np.ones((100, 100))), tmp_path)
 
 
 class TestOverwriting:
