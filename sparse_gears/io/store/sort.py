@@ -9,6 +9,7 @@ Equal keys keep their order, so that duplicates are summed alike on both sides o
 """
 
 import math
+import os
 import tempfile
 from collections.abc import Callable, Generator, Iterable, Iterator
 from itertools import chain, islice, pairwise
@@ -76,7 +77,7 @@ def map_in_row_order(
         yield from (work(*_sorted_entries(batch, column_bits)) for batch in head)
         return
     with tempfile.TemporaryDirectory(prefix="scratch-", dir=scratch) as folder:
-        buckets = _Buckets(Path(folder), record, capacity)
+        buckets = _Buckets(folder, record, capacity)
         ranges = buckets.ranges(chain(_drained(head), batches), 0, size << (column_bits + 1))
         yield from in_waves(lambda paths: work(*_sorted_entries(buckets.take(paths), column_bits)), ranges)
 
@@ -107,20 +108,23 @@ def _keyed_batches(
 
 
 class _Buckets:
-    """The scratch files. `capacity` is the number of records that fit in memory."""
+    """The scratch files. `capacity` is the number of records that fit in memory.
 
-    def __init__(self, folder: Path, record: np.dtype, capacity: int) -> None:
+    Their paths are strings: `Path` interns each name, and enlarging that table takes megabytes.
+    """
+
+    def __init__(self, folder: str, record: np.dtype, capacity: int) -> None:
         self._folder, self._record, self._capacity = folder, record, capacity
         self._file_bits = min(
             _MOST_FILE_BITS, max(_FEWEST_FILE_BITS, (capacity // _RECORDS_PER_WRITE).bit_length())
         )
         self._passes = 0
 
-    def ranges(self, batches: Iterable[Array], low: int, high: int) -> Iterator[list[Path]]:
+    def ranges(self, batches: Iterable[Array], low: int, high: int) -> Iterator[list[str]]:
         """Groups of files that fit memory, in the order of their keys, which lie in [low, high)."""
         # A shift of at least 1 keeps an entry and its mirror image together.
         shift = max(1, (high - low - 1).bit_length() - self._file_bits)
-        group: list[Path] = []
+        group: list[str] = []
         grouped = 0
         for index, (path, count) in enumerate(self._distribute(batches, low, shift)):
             if count > self._capacity and shift == 1:
@@ -137,12 +141,12 @@ class _Buckets:
         if group:
             yield group
 
-    def take(self, paths: list[Path]) -> Array:
+    def take(self, paths: list[str]) -> Array:
         """The records in these files, which are deleted."""
         words = [batch.view(np.int64) for path in paths for batch in self._read(path)]
         return (words[0] if len(words) == 1 else np.concatenate(words)).view(self._record)
 
-    def _distribute(self, batches: Iterable[Array], low: int, shift: int) -> list[tuple[Path, int]]:
+    def _distribute(self, batches: Iterable[Array], low: int, shift: int) -> list[tuple[str, int]]:
         """Append each record to the file numbered (key − low) >> shift. Returns each file and its count."""
 
         def in_bucket_order(batch: Array) -> tuple[Array, Array]:
@@ -150,7 +154,7 @@ class _Buckets:
             return ordered, _sort_by_digit(batch, low, shift, self._file_bits, ordered)
 
         self._passes += 1
-        paths = [self._folder / f"{self._passes}-{index}" for index in range(1 << self._file_bits)]
+        paths = [os.path.join(self._folder, f"{self._passes}-{at}") for at in range(1 << self._file_bits)]
         counts = np.zeros(len(paths), np.int64)
         for ordered, edges in in_waves(in_bucket_order, batches):
             counts += np.diff(edges)
@@ -160,16 +164,16 @@ class _Buckets:
                         file.write(ordered[first:last].view(np.uint8).data)
         return list(zip(paths, counts.tolist(), strict=True))
 
-    def _read(self, path: Path) -> Iterator[Array]:
+    def _read(self, path: str) -> Iterator[Array]:
         with open(path, "rb") as file:
-            for batch in slices(path.stat().st_size // self._record.itemsize, self._capacity):
+            for batch in slices(os.path.getsize(path) // self._record.itemsize, self._capacity):
                 records = np.empty(batch.stop - batch.start, self._record)
                 if file.readinto(records.view(np.uint8).data) != records.nbytes:
                     raise OSError(f"the scratch file {path} was cut short")
                 yield records
-        path.unlink()
+        os.remove(path)
 
-    def _sum_duplicates(self, path: Path) -> int:
+    def _sum_duplicates(self, path: str) -> int:
         """Shrink a file that is all one position. A zero after a sum shows that there were duplicates."""
         totals, counts = np.zeros(2, self._record["value"]), np.zeros(2, np.int64)
         for batch in self._read(path):
@@ -183,7 +187,8 @@ class _Buckets:
                 kept.append((position | side, totals[side]))
             if counts[side] > 1:
                 kept.append((position | side, 0))
-        path.write_bytes(np.array(kept, self._record).tobytes())
+        with open(path, "wb") as file:
+            file.write(np.array(kept, self._record).tobytes())
         return len(kept)
 
 
