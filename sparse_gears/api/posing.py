@@ -51,7 +51,7 @@ def opened(P: Any, **options: Any) -> Iterator[Coefficients]:
             held_as = structure
         K = as_coefficients(P, structure=held_as, memory_limit=memory_limit, norm=norm, client=client)
     if K is not P:
-        K.labels = labels_of(P)
+        K.labels = K.plain.labels = labels_of(P)
     with nullcontext() if K is P else closing(K):
         yield K
 

@@ -47,7 +47,7 @@ def held(K: list[Matrix], mirror: Mirror | None, E: Coefficients, memory_limit: 
     """The back end for a part of E's input."""
     part = as_coefficients(K, structure="skew" if mirror is SKEW else "general", memory_limit=memory_limit)
     matrices_in(part, "this problem")
-    part.labels = E.labels
+    part.labels = part.plain.labels = E.labels
     return part
 
 

@@ -60,7 +60,7 @@ def check_range(norm: float, symmetric_norm: float) -> None:
         raise InputError("the norm of P is too large for double precision (over 1e300); scale P down")
     if 0 < norm < _LEAST_NORM:
         raise InputError(
-            "the norm of P's skew part is too small for double precision (under 1e-300); scale P up"
+            "the norm of P, or of its skew part, is too small for double precision (under 1e-300); scale P up"
         )
 
 

@@ -5,6 +5,7 @@ of the product. With few entries in a row, moving those two costs more than mult
 client's machine read and write them in memory that they share with it, and only the others are sent any.
 """
 
+import math
 import threading
 import time
 from concurrent.futures import CancelledError
@@ -22,21 +23,22 @@ from ..runtime.types import Array
 from .pieces import Piece, deal
 from .protocol import Coefficients, Relayed
 from .shared_memory import SharedMemory
+from .views import transposed
 
 _SMALL_BLOCK_BYTES = 1 << 17  # up to here, riding in each task is quicker than a message of its own
 # The pause doubles with each attempt, so the scheduler has some seconds in all to notice a loss.
 _ATTEMPTS, _FIRST_PAUSE_SECONDS = 8, 0.02
 _POLL_SECONDS = 1.0  # between questions to the scheduler while waiting: too rare to load it
 _WORKER_WAIT_SECONDS = 120.0  # long enough for a batch system or a nanny to start a worker anew
+_LATENCY_SECONDS = 0.02  # the scheduler's round trip for a task, and a message each way
 _LOSSES = CancelledError, KilledWorker, OSError
 
 
 class _Pass(NamedTuple):
     """The arguments of `Coefficients._multiply`, less the numbers in its two arrays."""
 
-    size: int
-    width: int
-    """Of the block."""
+    block_shape: tuple[int, ...]
+    out_shape: tuple[int, ...]
     dtype: np.dtype
     scale: float
     sources: list[slice]
@@ -44,12 +46,12 @@ class _Pass(NamedTuple):
 
     @property
     def byte_count(self) -> int:
-        return self.size * (self.width + self.targets[-1].stop) * self.dtype.itemsize
+        return (math.prod(self.block_shape) + math.prod(self.out_shape)) * self.dtype.itemsize
 
     def arrays_in(self, memory: SharedMemory) -> tuple[Array, Array]:
         """The block, and the product behind it."""
-        block = memory.array(0, (self.size, self.width), self.dtype)
-        return block, memory.array(block.nbytes, (self.size, self.targets[-1].stop), self.dtype)
+        block = memory.array(0, self.block_shape, self.dtype)
+        return block, memory.array(block.nbytes, self.out_shape, self.dtype)
 
 
 class _Share(NamedTuple):
@@ -83,26 +85,37 @@ class ClusterCoefficients(Relayed):
     `share_memory`, all workers are treated as if they were on other machines.
     """
 
-    latency = 0.02  # the scheduler's round trip for a task, and a message each way
-
     def __init__(self, local: Coefficients, client: Any, share_memory: bool = True) -> None:
         super().__init__(local)
-        self._client, self._share_memory = client, share_memory
+        self._client, self._share_memory, self.latency = client, share_memory, _LATENCY_SECONDS
         # Dask sends data by way of the scheduler unless told that the client can reach the workers.
         is_local = isinstance(client.cluster, LocalCluster)
         self._direct = is_local if client.direct_to_workers is None else client.direct_to_workers
         self._placement: _Placement | None = None
+        self._transposed: ClusterCoefficients | None = None
         self._lock = threading.Lock()
 
     def close(self) -> None:
         """Free the workers' memory. A later product would deal the rows out again."""
         with self._lock:
-            self._placement = None  # Dask frees data when its last future goes
+            self._placement = self._transposed = None  # Dask frees data when its last future goes
+
+    def _multiply_transposed(
+        self, block: Array, sources: list[slice], out: Array, targets: list[slice]
+    ) -> None:
+        """The workers get the rows of Kᵀ too, when they are first needed."""
+        with self._lock:
+            if self._transposed is None:
+                self._transposed = ClusterCoefficients(
+                    transposed(self._source), self._client, self._share_memory
+                )
+            transpose = self._transposed
+        transpose._multiply(block, sources, out, targets)
 
     def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
         if not out.size:
             return
-        request = _Pass(self.size, block.shape[1], block.dtype, self.scale, sources, targets)
+        request = _Pass(block.shape, out.shape, block.dtype, self.scale, sources, targets)
         for attempt in range(_ATTEMPTS):
             workers, placement = self._workers(), None
             try:

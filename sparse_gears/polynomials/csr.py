@@ -1,6 +1,7 @@
 """Coefficients held as CSR arrays."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..linalg.jit import read_only
 from ..linalg.tall import frobenius_norm
 from ..runtime.threads import thread_map
 from ..runtime.types import Array, Matrix
-from .protocol import Coefficients, Structure
+from .protocol import Coefficients, RowBlocks, Structure
 
 INDEX_BYTES = 4  # of a column index
 _TASK_ENTRIES = 1 << 18  # about a millisecond: long beside a thread's waking, short enough to share evenly
@@ -20,32 +21,64 @@ _ENTRIES_PER_ROW = 3  # what starting a row costs, counted in entries
 
 
 class CsrCoefficients(Coefficients):
-    """Shares its values with an input that is already skew, canonical and of the working dtype."""
+    """Shares its values with an input that is canonical, of the working dtype, and of the structure.
+
+    The product goes by rows, so the transposes of a general K are formed, when they are first needed.
+    """
+
+    is_plain = True
 
     def __init__(self, polynomial: Sequence[Matrix], dtype: np.dtype, structure: Structure = "skew") -> None:
+        def form(given: Matrix) -> tuple[Matrix, float]:
+            matrix = canonical_csr(given, dtype)
+            return _skew_part(matrix) if structure == "skew" else (matrix, 0.0)
+
         self.degree, self.dtype, self.structure = len(polynomial) - 1, dtype, structure
-        form = _embed if structure == "general" else _split
-        parts = thread_map(lambda coefficient: form(canonical_csr(coefficient, dtype)), polynomial)
-        self._skew = [skew for skew, _ in parts]
-        self.size = self._skew[0].shape[0]
-        self._arrays = [
-            (skew.indptr.astype(np.int64, copy=False), skew.indices.astype(np.int32, copy=False), skew.data)
-            for skew in self._skew
-        ]
-        self._set_norms([(frobenius_norm(skew.data), symmetric_norm) for skew, symmetric_norm in parts])
-        self.entry_count = sum(skew.nnz for skew in self._skew)
-        self._tasks = balanced_rows([indptr for indptr, _, _ in self._arrays])
+        self.shape = polynomial[0].shape
+        parts = thread_map(form, polynomial)
+        self._rows = _Rows([matrix for matrix, _ in parts])
+        self._set_norms([(frobenius_norm(matrix.data), symmetric_norm) for matrix, symmetric_norm in parts])
+        self.entry_count = sum(matrix.nnz for matrix, _ in parts)
+
+    def matrices(self) -> list[Matrix]:
+        return list(self._rows.matrices)
 
     def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
+        self._rows.multiply(self.scale, block, sources, out, targets)
+
+    def _multiply_transposed(
+        self, block: Array, sources: list[slice], out: Array, targets: list[slice]
+    ) -> None:
+        self._transposed_rows.multiply(self.scale, block, sources, out, targets)
+
+    def _transposed_row_blocks(self, power: int) -> RowBlocks:
+        yield 0, self._transposed_rows.matrices[power]
+
+    @cached_property
+    def _transposed_rows(self) -> "_Rows":
+        return _Rows(thread_map(_transpose, self._rows.matrices))
+
+
+class _Rows:
+    """CSR matrices of one shape, with their rows shared out among the threads."""
+
+    def __init__(self, matrices: list[Matrix]) -> None:
+        self.matrices = matrices
+        self._arrays = [
+            (A.indptr.astype(np.int64, copy=False), A.indices.astype(np.int32, copy=False), A.data)
+            for A in matrices
+        ]
+        self._tasks = balanced_rows([indptr for indptr, _, _ in self._arrays])
+
+    def multiply(
+        self, scale: float, block: Array, sources: list[slice], out: Array, targets: list[slice]
+    ) -> None:
         def fill(rows: slice) -> None:
             for (indptr, indices, data), source, target in zip(self._arrays, sources, targets, strict=True):
                 pointers = indptr[rows.start : rows.stop + 1]
-                multiply_rows(pointers, indices, data, self.scale, block, source, out[rows], target.start)
+                multiply_rows(pointers, indices, data, scale, block, source, out[rows], target.start)
 
         thread_map(fill, self._tasks)
-
-    def matrices(self) -> list[Matrix]:
-        return list(self._skew)
 
 
 def balanced_rows(row_pointers: Sequence[Array]) -> list[slice]:
@@ -71,10 +104,15 @@ def canonical_csr(matrix: Matrix, dtype: np.dtype) -> Matrix:
     return csr
 
 
-def _split(matrix: Matrix) -> tuple[Matrix, float]:
-    """The skew part, and the norm of the symmetric part."""
+def is_exactly_skew(matrix: Matrix) -> bool:
+    """For a canonical CSR matrix of a working dtype. It takes one pass, and no copy of the entries."""
     indptr = matrix.indptr.astype(np.int64, copy=False)
-    if is_skew(read_only(indptr), read_only(matrix.indices), read_only(matrix.data), indptr.copy()):
+    return is_skew(read_only(indptr), read_only(matrix.indices), read_only(matrix.data), indptr.copy())
+
+
+def _skew_part(matrix: Matrix) -> tuple[Matrix, float]:
+    """The skew part, and the norm of the symmetric part."""
+    if is_exactly_skew(matrix):
         return matrix, 0.0
     # Halve first: the difference of two finite entries may overflow.
     half = sp.csr_array((matrix.data * 0.5, matrix.indices, matrix.indptr), shape=matrix.shape)
@@ -83,14 +121,9 @@ def _split(matrix: Matrix) -> tuple[Matrix, float]:
     return half - transpose, symmetric_norm
 
 
-def _embed(matrix: Matrix) -> tuple[Matrix, float]:
-    """[[0, P], [−Pᵀ, 0]], which has no symmetric part. `block_array` would go by way of triplets."""
-    m, count, transpose = matrix.shape[0], matrix.nnz, matrix.T.tocsr()
-    index = sp.get_index_dtype(maxval=2 * max(m, count))
-    data = np.concatenate([matrix.data[:count], transpose.data])
-    indices = np.concatenate([matrix.indices[:count], transpose.indices], dtype=index)
-    indptr = np.concatenate([matrix.indptr, transpose.indptr[1:]], dtype=index)
-    data[count:] *= -1
-    indices[:count] += m
-    indptr[m + 1 :] += count
-    return sp.csr_array((data, indices, indptr), shape=(2 * m, 2 * m)), 0.0
+def _transpose(matrix: Matrix) -> Matrix:
+    """In CSR format. A symmetric matrix is not held twice."""
+    transpose = matrix.T.tocsr()
+    arrays = "indptr", "indices", "data"
+    is_same = all(np.array_equal(getattr(matrix, name), getattr(transpose, name)) for name in arrays)
+    return matrix if is_same and matrix.shape == transpose.shape else transpose

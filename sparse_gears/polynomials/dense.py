@@ -15,47 +15,49 @@ _BAND_ROWS = 512  # of a thread's task: a product with fewer is over before anot
 
 
 class DenseCoefficients(Coefficients):
+    is_plain = True
+
     def __init__(self, polynomial: Sequence[Matrix], dtype: np.dtype, structure: Structure = "skew") -> None:
         self.degree, self.dtype, self.structure = len(polynomial) - 1, dtype, structure
-        self.size = polynomial[0].shape[0] * (2 if structure == "general" else 1)
-        self._skew = np.zeros((self.degree + 1, self.size, self.size), dtype)
-        form = _embed if structure == "general" else _split
+        self.shape = polynomial[0].shape
+        self._stack = np.empty((len(polynomial), *self.shape), dtype)
+        self.entry_count = self._stack.size
         norms = []
-        for coefficient, skew in zip(polynomial, self._skew, strict=True):
-            entries = coefficient.astype(dtype).toarray() if sp.issparse(coefficient) else coefficient
-            symmetric_norm = form(np.array(entries, dtype), skew)
-            norms.append((frobenius_norm(skew), symmetric_norm))
+        for given, held in zip(polynomial, self._stack, strict=True):
+            held[:] = given.astype(dtype).toarray() if sp.issparse(given) else given
+            symmetric_norm = _remove_symmetric_part(held) if structure == "skew" else 0.0
+            norms.append((frobenius_norm(held), symmetric_norm))
         self._set_norms(norms)
-        self.entry_count = self._skew.size
-
-    def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
-        if block.dtype != self.dtype:  # real K: treat real and imaginary parts as columns of their own
-            block, out = block.view(np.float64), out.view(np.float64)
-            sources, targets = (
-                [slice(2 * s.start, 2 * s.stop) for s in spans] for spans in (sources, targets)
-            )
-
-        def fill(rows: slice) -> None:
-            for skew, source, target in zip(self._skew, sources, targets, strict=True):
-                np.multiply(skew[rows] @ block[:, source], self.scale, out=out[rows, target])
-
-        thread_map(fill, slices(self.size, _BAND_ROWS))
 
     def matrices(self) -> list[Matrix]:
-        return list(self._skew)
+        return list(self._stack)
+
+    def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
+        self._multiply_by(self._stack, block, sources, out, targets)
+
+    def _multiply_transposed(
+        self, block: Array, sources: list[slice], out: Array, targets: list[slice]
+    ) -> None:
+        self._multiply_by(self._stack.mT, block, sources, out, targets)
+
+    def _multiply_by(
+        self, stack: Array, block: Array, sources: list[slice], out: Array, targets: list[slice]
+    ) -> None:
+        if block.dtype != self.dtype:  # A real K takes real and imaginary parts as columns of their own.
+            block, out = block.view(np.float64), out.view(np.float64)
+            sources = [slice(2 * span.start, 2 * span.stop) for span in sources]
+            targets = [slice(2 * span.start, 2 * span.stop) for span in targets]
+
+        def fill(rows: slice) -> None:
+            for matrix, source, target in zip(stack, sources, targets, strict=True):
+                np.multiply(matrix[rows] @ block[:, source], self.scale, out=out[rows, target])
+
+        thread_map(fill, slices(len(out), _BAND_ROWS))
 
 
-def _split(matrix: Array, out: Array) -> float:
-    """Write the skew part to `out`, and return the norm of the symmetric part. Spoils `matrix`."""
-    matrix *= 0.5  # first: the difference of two finite entries may overflow
-    symmetric_norm = frobenius_norm(np.add(matrix, matrix.T, out=out))
-    np.subtract(matrix, matrix.T, out=out)
+def _remove_symmetric_part(matrix: Array) -> float:
+    """Leave the skew part in `matrix`, and return the norm of what was removed."""
+    half = 0.5 * matrix  # Halve first: the difference of two finite entries may overflow.
+    symmetric_norm = frobenius_norm(np.add(half, half.T, out=matrix))
+    np.subtract(half, half.T, out=matrix)
     return symmetric_norm
-
-
-def _embed(matrix: Array, out: Array) -> float:
-    """Write [[0, P], [−Pᵀ, 0]] to the zeros in `out`. It has no symmetric part."""
-    m = len(matrix)
-    out[:m, m:] = matrix
-    np.negative(matrix.T, out=out[m:, :m])
-    return 0.0

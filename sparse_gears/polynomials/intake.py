@@ -6,27 +6,24 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..linalg.csr_skew import is_skew
-from ..linalg.jit import read_only
 from ..runtime.errors import InputError, InputTypeError, MissingExtraError, warn
 from ..runtime.memory import MemoryLimit, require_memory, resolve_limit
 from ..runtime.types import Matrix
-from .checked_operator import CheckedOperator
-from .checks import LARGEST_SIZE, check_entries, check_range, checked_matrices, working_dtype
-from .composed import ComposedCoefficients, FormedPart, SkewPart
-from .csr import INDEX_BYTES, CsrCoefficients
+from .checks import check_entries, check_range, checked_matrices, working_dtype
+from .composed import ComposedCoefficients, FormedPart, Part
+from .csr import INDEX_BYTES, CsrCoefficients, is_exactly_skew
 from .dense import DenseCoefficients
-from .disk import DiskCoefficients, StreamedStore
-from .embedded import EmbeddedPart
+from .disk import DiskCoefficients
+from .embedded import Embedded
 from .foreign import is_dask_array
 from .local_array import LocalTiling, least_tiled_bytes
-from .matrix_free import EmbeddedOperatorPart, OperatorPart
+from .matrix_free import OperatorPart
 from .protocol import Coefficients, Structure
 from .stored import StoredMatrix
 from .streaming import memmap_behind
 from .supplied_norm import check_claim, confirmed_norms, parse_norm, total_norms
-from .symmetry import PROBES, are_opposite, rounding_of
-from .tiled import TiledPart, Tiling
+from .symmetry import are_opposite, rounding_of
+from .tiled import TiledSkewPart, Tiling
 
 _ALWAYS_DENSE = 64  # up to this size a product costs only its call, which is cheaper for a dense array
 _DENSE_FILL = 0.25  # from this share of nonzero entries BLAS makes up for the zeros that it multiplies
@@ -52,63 +49,59 @@ def as_coefficients(
 ) -> Coefficients:
     """The back end for `polynomial`, in any of the forms that `nearest` takes. Call `close` when done.
 
-    It holds the skew part K, or for `structure="general"` the embedding E = [[0, P], [−Pᵀ, 0]]. None means
-    "skew", or whichever structure `polynomial` has if it is a back end already.
+    It holds the skew part K = (P − Pᵀ)/2, or for `structure="general"` P itself. None means "skew", or
+    whichever structure `polynomial` has if it is a back end already.
 
-    `norm` saves an operator m products. It is ‖K‖, which also declares P skew, or the pair (‖K‖, ‖P − K‖);
-    for the general structure it is ‖P‖. With `client`, a `distributed.Client`, its workers do the products.
+    `norm` saves an operator m products; see `supplied_norm.py`. With `client`, a `distributed.Client`, its
+    workers do the products.
     """
     if client is not None:
         _check_client(client)
     if structure not in (None, "skew", "general"):
         raise InputError(f"structure must be 'skew' or 'general', not {structure!r}")
-    is_prepared = isinstance(polynomial, Coefficients)
-    chosen = cast(Structure, structure or (polynomial.structure if is_prepared else "skew"))
-    claim = None if norm is None else parse_norm(norm, chosen)
-    if is_prepared:
-        if chosen != polynomial.structure:
-            raise InputError(f"P was prepared for the structure {polynomial.structure!r}, not {chosen!r}")
+    if isinstance(polynomial, Coefficients):
+        if structure not in (None, polynomial.structure):
+            raise InputError(f"P was prepared for the structure {polynomial.structure!r}, not {structure!r}")
         return polynomial
     matrices = checked_matrices(polynomial)
-    size, limit = _size_of_k(matrices, chosen), resolve_limit(memory_limit)
-    if size > LARGEST_SIZE:
-        raise InputError(f"the general structure takes at most {LARGEST_SIZE // 2} rows, not {size // 2}")
-    for power, matrix in enumerate(matrices):
-        if _is_in_memory(matrix):
-            check_entries(matrix, power)
-    coefficients = _of_one_kind(matrices, chosen, limit)
-    if coefficients is None:
-        parts = _parts(matrices, chosen, limit, client)
-        norms = total_norms(parts) if claim is None else confirmed_norms(parts, claim)
-        coefficients = ComposedCoefficients(parts, size, norms, chosen)
-    elif claim is not None:
-        check_claim(claim, (coefficients.norm, coefficients.symmetric_norm))
-    check_range(coefficients.norm, coefficients.symmetric_norm)
-    return coefficients if client is None else _on_cluster(coefficients, matrices, client)
+    K = _local(matrices, cast(Structure, structure or "skew"), resolve_limit(memory_limit), norm, client)
+    K = K if client is None else _on_cluster(K, matrices, client)
+    return Embedded(K) if structure == "general" else K
 
 
 def is_skew_polynomial(polynomial: Any, memory_limit: MemoryLimit = None, client: Any = None) -> bool:
     """Whether each coefficient is skew-symmetric to the rounding of its type; see `symmetry.py`."""
     for power, matrix in enumerate(checked_matrices(polynomial)):
-        probes = np.random.default_rng(0).standard_normal((matrix.shape[0], PROBES))
+        probes = np.random.default_rng(0).standard_normal((matrix.shape[0], 4))
         probes = probes.astype(working_dtype([matrix]))
-        if isinstance(matrix, StoredMatrix):
-            images = StreamedStore(matrix).products(probes, probes)
-        elif isinstance(matrix, LinearOperator):
-            operator = CheckedOperator(matrix, power)
-            images = operator.times(probes), operator.transpose_times(probes)
-        elif sp.issparse(matrix):
+        if sp.issparse(matrix):
             check_entries(matrix, power)
             images = matrix @ probes, matrix.T @ probes
         else:
-            images = _tiling(matrix, power, resolve_limit(memory_limit), client).products(probes, probes)
-        if not are_opposite(*images, rounding_of(matrix.dtype)):  # type: ignore[arg-type]
+            part = _unformed(matrix, power, "general", resolve_limit(memory_limit), client)
+            images = part.product(probes, False), part.product(probes, True)
+        if not are_opposite(*images, rounding_of(matrix.dtype)):
             return False
     return True
 
 
-def _size_of_k(matrices: list[Matrix], structure: Structure) -> int:
-    return int(matrices[0].shape[0]) * (2 if structure == "general" else 1)
+def _local(matrices: list[Matrix], structure: Structure, limit: int, norm: Any, client: Any) -> Coefficients:
+    """The back end in this process."""
+    claim = None if norm is None else parse_norm(norm, structure)
+    rounding = max(rounding_of(matrix.dtype) for matrix in matrices)
+    for power, matrix in enumerate(matrices):
+        if _is_in_memory(matrix):
+            check_entries(matrix, power)
+    K = _of_one_kind(matrices, structure, limit)
+    if K is None:
+        parts = _parts(matrices, structure, limit, client)
+        norms = total_norms(parts) if claim is None else confirmed_norms(parts, claim, structure, rounding)
+        K = ComposedCoefficients(parts, matrices[0].shape, norms, structure)
+    elif claim is not None:
+        check_claim(claim, (K.norm, K.symmetric_norm), structure, rounding)
+    check_range(K.norm, K.symmetric_norm)
+    K.rounding = rounding
+    return K
 
 
 def _is_in_memory(matrix: Matrix) -> bool:
@@ -117,18 +110,25 @@ def _is_in_memory(matrix: Matrix) -> bool:
 
 def _of_one_kind(matrices: list[Matrix], structure: Structure, limit: int) -> Coefficients | None:
     """A back end that takes all the coefficients together, if there is one and it fits."""
-    if structure == "skew" and all(isinstance(matrix, StoredMatrix) for matrix in matrices):
-        return DiskCoefficients(matrices)
+    if all(isinstance(matrix, StoredMatrix) for matrix in matrices):
+        return DiskCoefficients(matrices, structure)
     if all(map(_is_in_memory, matrices)):
         plan = _plan(matrices, structure, limit)
         if plan.needed_bytes <= limit:
-            return plan.back_end(matrices, working_dtype(matrices), structure)
+            return _formed(plan, matrices, structure)
     return None
 
 
+def _formed(plan: _Plan, matrices: list[Matrix], structure: Structure) -> Coefficients:
+    if structure == "general" and plan.back_end is CsrCoefficients:
+        # A result may hold P itself, and must not change when the user goes on to edit P.
+        matrices = [A.copy() if sp.issparse(A) and A.format == "csr" else A for A in matrices]
+    return plan.back_end(matrices, working_dtype(matrices), structure).plain
+
+
 def _plan(matrices: list[Matrix], structure: Structure, limit: int) -> _Plan:
-    m, size, dtype = matrices[0].shape[0], _size_of_k(matrices, structure), working_dtype(matrices)
-    dense = _Plan(DenseCoefficients, (len(matrices) * size**2 + m**2) * dtype.itemsize)  # K, and one Pₖ
+    m, dtype = matrices[0].shape[0], working_dtype(matrices)
+    dense = _Plan(DenseCoefficients, (len(matrices) + 1) * m**2 * dtype.itemsize)  # K, and one Pₖ
     if m <= _ALWAYS_DENSE and dense.needed_bytes <= limit:
         return dense
     counts = [matrix.nnz if sp.issparse(matrix) else int(np.count_nonzero(matrix)) for matrix in matrices]
@@ -136,9 +136,9 @@ def _plan(matrices: list[Matrix], structure: Structure, limit: int) -> _Plan:
         return dense
 
     def csr_bytes(copied: list[int]) -> int:
-        """Kₖ has up to twice the entries of Pₖ, and a copy and a transpose of Pₖ go into its making."""
+        """A skew part has up to the entries of Pₖ and Pₖᵀ together. Two more copies go into its making."""
         entries = 2 * sum(copied) + 2 * max(copied, default=0)
-        return entries * (dtype.itemsize + INDEX_BYTES) + _POINTER_BYTES * size * len(matrices)
+        return entries * (dtype.itemsize + INDEX_BYTES) + _POINTER_BYTES * m * len(matrices)
 
     if csr_bytes(counts) <= limit or structure == "general":
         return _Plan(CsrCoefficients, csr_bytes(counts))
@@ -156,13 +156,10 @@ def _is_own_skew_part(matrix: Matrix, dtype: np.dtype) -> bool:
     """Whether the CSR back end would use the entries of `matrix` without a copy."""
     if not (sp.issparse(matrix) and matrix.format == "csr" and matrix.dtype == dtype):
         return False
-    if not (matrix.data.flags.c_contiguous and matrix.has_canonical_format):
-        return False
-    indptr = matrix.indptr.astype(np.int64, copy=False)
-    return is_skew(read_only(indptr), read_only(matrix.indices), read_only(matrix.data), indptr.copy())
+    return matrix.data.flags.c_contiguous and matrix.has_canonical_format and is_exactly_skew(matrix)
 
 
-def _parts(matrices: list[Matrix], structure: Structure, limit: int, client: Any) -> list[SkewPart]:
+def _parts(matrices: list[Matrix], structure: Structure, limit: int, client: Any) -> list[Part]:
     """Each coefficient by itself: formed while memory lasts, and otherwise left as it is."""
     resident = {power: matrix for power, matrix in enumerate(matrices) if _is_in_memory(matrix)}
     sliceable = [power for power, matrix in resident.items() if least_tiled_bytes(matrix) <= limit]
@@ -176,21 +173,20 @@ def _parts(matrices: list[Matrix], structure: Structure, limit: int, client: Any
             formed.append(power)
             needed += plans[power].needed_bytes
     return [
-        FormedPart(plans[power].back_end([matrix], working_dtype([matrix]), structure))
+        FormedPart(_formed(plans[power], [matrix], structure))
         if power in formed
         else _unformed(matrix, power, structure, limit - needed, client)
         for power, matrix in enumerate(matrices)
     ]
 
 
-def _unformed(matrix: Matrix, power: int, structure: Structure, limit: int, client: Any) -> SkewPart:
-    is_general = structure == "general"
+def _unformed(matrix: Matrix, power: int, structure: Structure, limit: int, client: Any) -> Part:
     if isinstance(matrix, StoredMatrix):
-        return EmbeddedPart(StreamedStore(matrix)) if is_general else FormedPart(DiskCoefficients([matrix]))
+        return FormedPart(DiskCoefficients([matrix], structure))
     if isinstance(matrix, LinearOperator):
-        return (EmbeddedOperatorPart if is_general else OperatorPart)(matrix, power, limit)
+        return OperatorPart(matrix, power, structure, limit)
     tiling = _tiling(matrix, power, limit, client)
-    return EmbeddedPart(tiling) if is_general else TiledPart(tiling)
+    return TiledSkewPart(tiling) if structure == "skew" else tiling
 
 
 def _tiling(matrix: Matrix, power: int, limit: int, client: Any) -> Tiling:

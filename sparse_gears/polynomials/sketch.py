@@ -13,9 +13,19 @@ _AGREEMENT = 1e-10  # far above the rounding of a product, for numbers of size a
 
 def sketch(K: Coefficients) -> Array:
     """xᵀKₖy/‖K‖ for fixed random x and y. Files hold it, so it must never change."""
+    K = K.plain
     stream = np.random.RandomState(0)  # Unlike a Generator, it is the same in every NumPy.
-    right, left = (stream.standard_normal((K.size, 2)) for _ in range(2))
-    return left.T @ K.multiply(right)
+    if K.structure == "skew":
+        y, x = stream.standard_normal((2, K.size, 2))
+        return x.T @ K.multiply(y)
+    # For a general P the files hold the sketch of [[0, P], [−Pᵀ, 0]], which is (x₁ᵀPy₂ − (y₁ᵀPx₂)ᵀ)/√2.
+    (y1, y2), (x1, x2) = (
+        np.vsplit(block, [K.size]) for block in stream.standard_normal((2, sum(K.shape), 2))
+    )
+    upper, lower = (
+        np.hsplit(left.T @ K.multiply(right), K.degree + 1) for left, right in [(x1, y2), (y1, x2)]
+    )
+    return np.hstack([first - second.T for first, second in zip(upper, lower, strict=True)]) / np.sqrt(2)
 
 
 def sketches_agree(first: Array, second: Array) -> bool:

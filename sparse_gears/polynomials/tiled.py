@@ -1,4 +1,4 @@
-"""The skew part K = (P − Pᵀ)/2 of a matrix that must not be copied whole.
+"""A coefficient P that must not be copied whole, and its skew part K = (P − Pᵀ)/2.
 
 With the rows and the columns cut at the same places, tile (i, j) of K is (Pᵢⱼ − Pⱼᵢᵀ)/2 and tile (j, i) is
 minus its transpose. So only the tiles on and above the diagonal are formed, a few at a time.
@@ -7,6 +7,7 @@ minus its transpose. So only the tiles on and above the diagonal are formed, a f
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any, TypeAlias
 
@@ -14,8 +15,8 @@ import numpy as np
 
 from ..runtime.types import Array, Matrix
 from .checks import check_entries
-from .composed import SkewPart
-from .embedded import Streamed
+from .composed import Part
+from .protocol import RowBlocks
 from .streaming import Outcome, Task
 
 Tile: TypeAlias = Any
@@ -27,9 +28,10 @@ TILE_COPIES = 8
 _CANCELLATION_LIMIT = 1e3
 
 
-class Tiling(Streamed):
-    """A coefficient that can be cut anywhere. A subclass says how a tile is got, and where it is used."""
+class Tiling(Part):
+    """P itself, cut into tiles. A subclass says how a tile is read, and where it is used."""
 
+    size: int
     power: int
     """Which coefficient this is, for messages."""
     bands: list[slice]
@@ -38,6 +40,10 @@ class Tiling(Streamed):
     """Ranges such that the tile between any two of them fits."""
     by_columns: bool = False
     """Whether Pᵀ is cheaper to read by rows than P."""
+
+    @abstractmethod
+    def products(self, x: Array | None, y: Array | None) -> tuple[Any, Any]:
+        """Px and Pᵀy in new arrays, from one reading of P; None for None."""
 
     @abstractmethod
     def tile(self, rows: slice, columns: slice) -> Tile:
@@ -73,6 +79,7 @@ class Tiling(Streamed):
     def upper_tiles(self) -> Iterator[tuple[slice, slice]]:
         return combinations_with_replacement(self.sides, 2)
 
+    @cached_property
     def split_norms(self) -> tuple[float, float]:
         """‖K‖ and ‖P − K‖, in one pass. Refuses NaN and infinity."""
 
@@ -90,39 +97,40 @@ class Tiling(Streamed):
             total = np.hypot(total, norms)
         return float(total[0]), float(total[1])
 
-    def norm(self) -> float:
-        return math.hypot(*self.split_norms())
+    def norms(self) -> tuple[float, float]:
+        return math.hypot(*self.split_norms), 0.0
 
-    def row_blocks(self, transposed: bool) -> Iterator[tuple[int, Matrix]]:
+    def product(self, block: Array, transposed: bool) -> Array:
+        return self.products(None, block)[1] if transposed else self.products(block, None)[0]
+
+    def row_blocks(self, transposed: bool) -> RowBlocks:
         everything = slice(0, self.size)
         for rows in self.bands:
             band = self.tile(everything, rows).T if transposed else self.tile(rows, everything)
             yield rows.start, self.fetch(band)
 
 
-class TiledPart(SkewPart):
+class TiledSkewPart(Part):
     def __init__(self, P: Tiling) -> None:
         self._P, self.dtype, self.entry_count = P, P.dtype, P.entry_count
-        self._skew_norm, self._symmetric_norm = P.split_norms()
 
     def norms(self) -> tuple[float, float]:
-        return self._skew_norm, self._symmetric_norm
+        return self._P.split_norms
 
-    def product(self, block: Array) -> Array:
-        if self._symmetric_norm > _CANCELLATION_LIMIT * self._skew_norm:
+    def product(self, block: Array, transposed: bool) -> Array:
+        skew_norm, symmetric_norm = self.norms()
+        if not symmetric_norm:
+            return self._P.product(block, transposed=False)
+        if symmetric_norm > _CANCELLATION_LIMIT * skew_norm:
             return self._product_by_tiles(block)
-        if self._symmetric_norm:
-            forward, backward = self._P.products(block, block)
-            return (np.asarray(forward) - backward) / 2
-        if self._P.by_columns:  # K = P = −Pᵀ
-            return -np.asarray(self._P.products(None, block)[1])
-        return np.asarray(self._P.products(block, None)[0])
+        forward, backward = self._P.products(block, block)
+        return (forward - backward) / 2
 
-    def row_blocks(self) -> Iterator[tuple[int, Matrix]]:
-        P = self._P
-        if self._symmetric_norm:
+    def row_blocks(self, transposed: bool) -> RowBlocks:
+        P, (_, symmetric_norm) = self._P, self.norms()
+        if symmetric_norm:
             return ((rows.start, P.fetch(next(P.halves(rows, slice(0, P.size))))) for rows in P.bands)
-        if P.by_columns:
+        if P.by_columns:  # K = P = −Pᵀ
             return ((first, -rows) for first, rows in P.row_blocks(transposed=True))
         return P.row_blocks(transposed=False)
 

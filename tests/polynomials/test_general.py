@@ -1,4 +1,4 @@
-"""The embedding E = [[0, P], [−Pᵀ, 0]] of a general P, and the views of a back end."""
+"""The back ends for a general P, and the views of a back end."""
 
 import dask.array as da
 import numpy as np
@@ -7,9 +7,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import sparse_gears as sg
+from sparse_gears.polynomials.csr import CsrCoefficients
+from sparse_gears.polynomials.dense import DenseCoefficients
 from sparse_gears.polynomials.intake import as_coefficients
-from sparse_gears.polynomials.views import general_part, weighted
-from tests.polynomials.truth import assert_represents, embedding, norm, random_polynomial, skew_part
+from sparse_gears.polynomials.sketch import sketch
+from sparse_gears.polynomials.views import structured_part, transposed, weighted
+from tests.polynomials.truth import assert_represents, norm, random_polynomial, skew_part
 
 pytestmark = pytest.mark.usefixtures("two_threads", "small_store_blocks")
 
@@ -50,22 +53,22 @@ KINDS = {
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_back_end_embeds_a_general_polynomial(kind, dtype, tmp_path):
+def test_every_back_end_holds_a_general_polynomial(kind, dtype, tmp_path):
     P, given, options = KINDS[kind](random_polynomial(70, 2, dtype, fill=0.1), tmp_path)
     E = as_coefficients(given, structure="general", **options)
     assert E.structure == "general"
-    assert_represents(E, embedding(P))
-    for part, expected in zip(map(aslinearoperator, general_part(E)), P, strict=True):
+    assert_represents(E, P)
+    for part, expected in zip(map(aslinearoperator, structured_part(E)), P, strict=True):
         np.testing.assert_allclose(part @ np.eye(70), expected, atol=1e-13)
         np.testing.assert_allclose(part.H @ np.eye(70), expected.conj().T, atol=1e-13)
 
 
 @pytest.mark.parametrize("kind", ["sparse", "mapped", "dask", "store"])
-def test_a_cluster_embeds_it_too(kind, client, tmp_path):
+def test_a_cluster_holds_it_too(kind, client, tmp_path):
     P, given, options = KINDS[kind](random_polynomial(70, 2, fill=0.1), tmp_path)
     E = as_coefficients(given, structure="general", client=client, **options)
     assert E.structure == "general"
-    assert_represents(E, embedding(P))
+    assert_represents(E, P)
     E.close()
 
 
@@ -73,13 +76,13 @@ def test_a_cluster_embeds_it_too(kind, client, tmp_path):
 def test_the_supplied_norm_is_that_of_p(size):
     P = random_polynomial(size)
     given = [aslinearoperator(P[0]), P[1]]
-    assert_represents(as_coefficients(given, structure="general", norm=norm(P)), embedding(P))
+    assert_represents(as_coefficients(given, structure="general", norm=norm(P)), P)
     with pytest.raises(
         sg.InputError, match=rf"gives ‖P‖ as {int(2 * norm(P))}.* is (about )?{int(norm(P)) // 10}\d\b"
     ):
         as_coefficients(given, structure="general", norm=2 * norm(P))
-    with pytest.raises(sg.InputError, match="norm must be ‖P‖"):
-        as_coefficients(given, structure="general", norm=(1, 1))
+    pair = norm(skew_part(P)), norm(P - skew_part(P))
+    assert_represents(as_coefficients(given, structure="general", norm=pair), P)
 
 
 def test_an_operators_own_norm_is_computed_on_demand_and_once():
@@ -88,7 +91,7 @@ def test_an_operators_own_norm_is_computed_on_demand_and_once():
     E = as_coefficients(operator, structure="general", norm=norm(A.data))
     before = len(calls)
     for _ in range(2):
-        assert E.coefficient_norms()[0] == pytest.approx([2**0.5 * norm(A.data)])
+        assert E.plain.coefficient_norms()[0] == pytest.approx([norm(A.data)])
         assert len(calls) - before == 400
 
 
@@ -96,7 +99,7 @@ def test_symmetric_and_skew_operators_need_no_rmatvec():
     A = random_polynomial(20, 0, complex)[0]
     P = np.array([A + A.T, A - A.T])
     given = [LinearOperator(A.shape, matrix.dot, dtype=complex) for matrix in P]
-    assert_represents(as_coefficients(given, structure="general"), embedding(P))
+    assert_represents(as_coefficients(given, structure="general"), P)
 
 
 @pytest.mark.parametrize("structure", ["skew", "general"])
@@ -106,7 +109,8 @@ def test_weights_scale_each_coefficient(kind, structure, tmp_path):
     K = as_coefficients(given, structure=structure, **options)
     scaled, expected = weighted(K, [3, 0, 0.5]), P * np.reshape([3, 0, 0.5], (3, 1, 1))
     assert (scaled.structure, scaled.matrices() is None) == (structure, K.matrices() is None)
-    assert_represents(scaled, embedding(expected) if structure == "general" else expected)
+    assert_represents(scaled, expected)
+    assert_represents(transposed(scaled.plain), expected.mT)
 
 
 @pytest.mark.parametrize("weights", [[1], [1, -1], [1, np.inf], [np.nan, 1]])
@@ -122,10 +126,30 @@ def test_prepared_coefficients_keep_their_structure():
         as_coefficients(E, structure="skew")
     with pytest.raises(sg.InputError, match="'skew' or 'general'"):
         as_coefficients(np.eye(2), structure="symmetric")
-    with pytest.raises(sg.InputError, match="only the skew part"):
-        general_part(as_coefficients(np.eye(2)))
 
 
-def test_a_size_whose_double_overflows_the_indices_is_refused():
-    with pytest.raises(sg.InputError, match="at most 1073741823 rows"):
-        as_coefficients(sp.coo_array((2**30, 2**30)), structure="general", memory_limit="1MB")
+@pytest.mark.parametrize("shape", [(3, 9, 4), (2, 1, 6)])
+@pytest.mark.parametrize("back_end", [DenseCoefficients, CsrCoefficients])
+def test_coefficients_in_memory_may_be_rectangular(back_end, shape):
+    P = np.random.default_rng(0).standard_normal(shape)
+    K = back_end(list(P), P.dtype, "general").plain
+    assert_represents(K, P)
+    assert_represents(weighted(K, [2] * len(P)), 2 * P)
+
+
+def test_later_edits_of_a_general_input_do_not_reach_the_back_end():
+    P = random_polynomial(70, 0, fill=0.1)
+    given = sp.csr_array(P[0])
+    K = as_coefficients(given, structure="general")
+    given.data[:] = 0
+    assert_represents(K, P)
+
+
+@pytest.mark.parametrize("structure", ["skew", "general"])
+def test_the_sketch_is_the_one_that_saved_files_hold(structure):
+    P = random_polynomial(5, 2, complex)
+    K = skew_part(P) if structure == "skew" else np.block([[0 * P, P], [-P.mT, 0 * P]])
+    stream = np.random.RandomState(0)
+    y, x = stream.standard_normal((K.shape[1], 2)), stream.standard_normal((K.shape[1], 2))
+    found = sketch(as_coefficients(P, structure=structure))
+    np.testing.assert_allclose(found, np.hstack(x.T @ K @ y) / norm(K), atol=1e-14)

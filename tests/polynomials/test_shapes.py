@@ -13,7 +13,7 @@ import sparse_gears as sg
 from scaling_studies.baselines import kronecker_matrix
 from sparse_gears.polynomials.intake import as_coefficients
 from sparse_gears.polynomials.polynomial import DensePolynomial, LowRankPolynomial, WedgePolynomial
-from sparse_gears.polynomials.views import general_part, skew_part
+from sparse_gears.polynomials.views import structured_part
 
 HAS_BATCHES = np.lib.NumpyVersion(scipy.__version__) >= "1.18.0"
 KINDS = ["wedge", "low rank", "dense", "M(W)", "stored", "stored skew", "skew part", "general part"]
@@ -32,8 +32,8 @@ def pair(request, tmp_path):
         "M(W)": lambda: (sg.wedge_operator(U[:, :3], 1), kronecker_matrix(U[:, :3], 1)),
         "stored": lambda: (sg.to_disk(P.real, tmp_path)[1], P[1].real),
         "stored skew": lambda: (sg.to_disk(skew(P), tmp_path)[1], skew(P)[1]),
-        "skew part": lambda: (skew_part(as_coefficients(operators))[1], skew(P)[1]),
-        "general part": lambda: (general_part(as_coefficients(operators, structure="general"))[1], P[1]),
+        "skew part": lambda: (structured_part(as_coefficients(operators))[1], skew(P)[1]),
+        "general part": lambda: (structured_part(as_coefficients(operators, structure="general"))[1], P[1]),
     }[request.param]()
 
 

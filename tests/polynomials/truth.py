@@ -6,6 +6,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from sparse_gears.polynomials.views import transposed
+
 
 def random_polynomial(size, degree=1, dtype=float, fill=1.0, seed=0):
     rng = np.random.default_rng(seed)
@@ -18,20 +20,26 @@ def skew_part(P):
     return P / 2 - np.swapaxes(P, -1, -2) / 2
 
 
-def embedding(P):
-    zero = np.zeros_like(P)
-    return np.block([[zero, P], [-np.swapaxes(P, -1, -2), zero]])
-
-
 def norm(array):
     return scipy.linalg.norm(np.ravel(array))
 
 
 def assert_represents(coefficients, P, tolerance=1e-13):
-    """Norms, products and entries are those of the dense array P."""
+    """Norms, products and entries are those of the dense array P, or of its skew part; and so transposed."""
     P = np.asarray(P, np.result_type(np.asarray(P), float))
-    K, (count, size, _) = skew_part(P), P.shape
-    assert (coefficients.size, coefficients.degree, coefficients.dtype) == (size, count - 1, P.dtype)
+    coefficients = coefficients.plain
+    _assert_represents(coefficients, P, tolerance)
+    if coefficients.structure == "general":
+        _assert_represents(transposed(coefficients), P.mT, tolerance)
+    K = skew_part(P) if coefficients.structure == "skew" else P
+    block = np.random.default_rng(2).standard_normal((P.shape[1], 1))
+    expected = np.hstack(K.mT / (norm(K) or 1) @ block)
+    np.testing.assert_allclose(coefficients.multiply_transposed(block), expected, rtol=0, atol=10 * tolerance)
+
+
+def _assert_represents(coefficients, P, tolerance):
+    K, (count, _, size) = skew_part(P) if coefficients.structure == "skew" else P, P.shape
+    assert (coefficients.shape, coefficients.degree, coefficients.dtype) == (P.shape[1:], count - 1, P.dtype)
     assert abs(coefficients.norm - norm(K)) <= tolerance * norm(K)
     assert abs(coefficients.symmetric_norm - norm(P - K)) <= tolerance * norm(P)
     expected_norms = [[norm(matrix) for matrix in half] for half in (K, P - K)]
