@@ -5,7 +5,7 @@ A factorization cannot be interrupted, so each is first a `Plan`, which knows it
 - The largest matrix B among the Fₖ alone: (BᴴB)⁻¹, from LU factors of B. That is exact if there is no other,
   and good if B outweighs the others on every vector, as a stiffness matrix does a mass matrix.
 - A itself. Forming it squares the condition number, so singular values under about 10⁻⁷ of the largest
-  are not told apart.
+  are not told apart. If the least eigenvalues are a cluster, A − σI with σ just below them spreads it.
 - The stack F = [F₀; …; F_d] without forming A: by QR if it is dense, and else by LU factors of
 
       ⎡ αI    F  ⎤ ⎡ y ⎤   ⎡  0 ⎤
@@ -145,8 +145,11 @@ def _has_strong_diagonal(B: Matrix) -> bool:
 # A itself.
 
 
-def normal_plan(normal: SparseNormalMatrix, most_entries: float) -> Plan:
-    factors = SparseLU(normal.matrix(), most_entries, on_diagonal=True, is_mesh=normal.is_mesh)
+def normal_plan(normal: SparseNormalMatrix, most_entries: float, shift: float = 0.0) -> Plan:
+    """For A − `shift`·I."""
+    matrix = normal.matrix()
+    matrix.setdiag(matrix.diagonal() - shift)
+    factors = SparseLU(matrix, most_entries, on_diagonal=True, is_mesh=normal.is_mesh)
     return _lu_plan(factors, lambda: Inverse(normal.with_hubs(factors.solve)))
 
 

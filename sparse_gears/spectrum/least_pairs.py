@@ -105,9 +105,16 @@ def _strengthen_if_slow(M: Preconditioner, pairs: RitzPairs, history: list[float
     is_stuck = len(history) > 1 and history[-1] > max(history[-2] / 2, KERNEL_FLOOR)
     if is_stuck and not M.resolves(pairs.values[-1], pairs.vectors[:, -1]) and M.sharpen():
         return True
-    lacks_two_digits = len(history) > _STEPS_FOR_TWO_DIGITS and not has_settled(history, 1e-2)
-    is_slow = lacks_two_digits or len(history) > _STEPS_FOR_ALL
-    return is_slow and M.strengthen(steps * step_seconds(M, len(pairs.values)))
+    seconds = step_seconds(M, len(pairs.values))
+    if len(history) <= _STEPS_FOR_ALL:
+        lacks_two_digits = len(history) > _STEPS_FOR_TWO_DIGITS and not has_settled(history, 1e-2)
+        return lacks_two_digits and M.strengthen(steps * seconds)
+    if M.strengthen(steps * seconds):
+        return True
+    # Factors of A that are still slow mean a cluster, as for a Laplacian plus λI. There the error falls like
+    # 1/steps², so it is a third of what the last half of the steps gained. The shift allows six times that.
+    level = pairs.values[0] - 2 * (history[len(history) // 2] - history[-1])
+    return M.F.degree > 0 and M.shift(max(level, 0), len(history) * seconds)
 
 
 class _VectorSearch(NamedTuple):

@@ -47,18 +47,20 @@ class _Factorization(NamedTuple):
 class Preconditioner:
     """A⁻¹ up to a factor, for an iteration on a block of that many `columns`.
 
-    A factorization that takes at most `at_once` modelled seconds is used from the start. By default that is
-    done only where multigrid is known to be slow. The budget must admit every factorization.
+    A factorization that takes at most `at_once` modelled seconds is used from the start, and so is a longer
+    one where multigrid is known to be slow. The budget must admit every factorization.
     """
 
     name: str
     """What is in use, and why; for the user to read."""
     column_seconds: float
     """Modelled, to apply it to one real column."""
+    factor_seconds: float
+    """Modelled, for the factorization in use; zero if there is none."""
     is_exact: bool
-    is_factorized: bool
+    """Whether it is A⁻¹ to rounding."""
 
-    def __init__(self, F: OneSide, columns: int, budget: Budget, at_once: float | None = None) -> None:
+    def __init__(self, F: OneSide, columns: int, budget: Budget, at_once: float = 0.0) -> None:
         self.F, self._budget = F, budget
         # Half of the memory, since SuperLU copies its arrays as they grow. An index takes four bytes.
         self._most_entries = budget.memory_limit / 2 / (F.dtype.itemsize + 4)
@@ -72,7 +74,7 @@ class Preconditioner:
         nonzero = [matrix for matrix in matrices if (matrix.data if sp.issparse(matrix) else matrix).any()]
         if nonzero:
             self._untried = self._factorizations(nonzero, columns)
-        if at_once is None and self._normal and normal_factors.is_ruled_by_stiffness(nonzero):
+        if self._normal and normal_factors.is_ruled_by_stiffness(nonzero):
             at_once = LONGEST_FOR_SPEED
         if not (at_once and self.strengthen(at_once)):
             self._use_first_choice()
@@ -82,6 +84,10 @@ class Preconditioner:
             return self._solve(block)
         parts = self._solve(np.ascontiguousarray(block).view(np.float64))  # F is real, and the block complex
         return np.ascontiguousarray(parts).view(block.dtype)
+
+    @property
+    def is_factorized(self) -> bool:
+        return self.factor_seconds > 0
 
     @property
     def inverts_all(self) -> bool:
@@ -106,9 +112,25 @@ class Preconditioner:
             self._drop_next()
         return self._factorize_next(_LONGEST_FOR_ACCURACY)
 
+    def shift(self, level: float, seconds: float) -> bool:
+        """Change from the factors of A to those of A − `level`·I, if that takes at most so many seconds.
+
+        `level` should lie just under the least eigenvalue. If it does not, LOBPCG still lowers its values.
+        """
+        if self._normal is None or self._source is not _Source.NORMAL_MATRIX or not self.inverts_all:
+            return False
+        if self.factor_seconds > seconds or not self._budget.admits(self.factor_seconds):
+            return False
+        self._solve = np.copy  # The new factors need the memory of the old.
+        try:
+            self._solve = normal_factors.normal_plan(self._normal, self._most_entries, level).factorize()
+        except np.linalg.LinAlgError:
+            self._use_first_choice()
+        return True
+
     def _use(self, name: str, source: _Source, solve: BlockMap, column_seconds: float = 0.0) -> None:
         self.name, self._source, self._solve, self.column_seconds = name, source, solve, column_seconds
-        self.is_factorized = self.is_exact = False
+        self.factor_seconds, self.is_exact = 0.0, False
 
     # Without factors.
 
@@ -197,7 +219,7 @@ class Preconditioner:
             raise
         chosen = self._untried[0]
         self._use(chosen.name, chosen.source, inverse, SOLVE_SECONDS * plan.entry_count)
-        self.is_factorized, self.is_exact = True, inverse.is_exact
+        self.factor_seconds, self.is_exact = plan.seconds, inverse.is_exact
         self._drop_next()
 
     def _drop_next(self) -> None:

@@ -29,11 +29,12 @@ def product_seconds(K: Coefficients, width: float, dtype: np.dtype) -> float:
 
 
 class OneSide:
-    """F, which counts its `passes` over K. Whoever iterates on it adds to `iterations`."""
+    """F, with `size` columns. It counts its `passes` over K; whoever iterates on it adds to `iterations`."""
 
     def __init__(self, K: Coefficients, side: Side | None = None) -> None:
         self.K, self.side = K, side
-        self.size, self.degree, self.dtype = K.size, K.degree, K.dtype
+        self._height, self.size = K.shape[::-1] if side == "left" else K.shape
+        self.degree, self.dtype = K.degree, K.dtype
         self.passes = self.iterations = 0
 
     # Products. The coefficients of a polynomial stand side by side, in ascending powers.
@@ -47,7 +48,7 @@ class OneSide:
         product, width = self.multiply(vectors), vectors.shape[1]
         if width == columns:
             return product
-        image = np.zeros((self.size, width + self.degree * columns), product.dtype)
+        image = np.zeros((self._height, width + self.degree * columns), product.dtype)
         for power in range(self.degree + 1):
             image[:, power * columns :][:, :width] += product[:, power * width :][:, :width]
         return image
@@ -66,7 +67,7 @@ class OneSide:
 
     def adjoint(self, block: Array) -> Array:
         """The adjoint of `forward`."""
-        return self.correlate(block.reshape(self.size, -1), block.shape[1]).reshape(-1, block.shape[1])
+        return self.correlate(block.reshape(self._height, -1), block.shape[1]).reshape(-1, block.shape[1])
 
     def _pass(self, block: Array, spans: Sequence[slice] | None, is_transposed: bool) -> Array:
         self.passes += 1
@@ -83,11 +84,11 @@ class OneSide:
 
     def to_dense(self) -> Array:
         """F as an array `(d + 1, m, m)`."""
-        return self.multiply(np.eye(self.size)).reshape(self.size, -1, self.size).transpose(1, 0, 2)
+        return self.multiply(np.eye(self.size)).reshape(self._height, -1, self.size).transpose(1, 0, 2)
 
     def squared_column_norms(self) -> Array:
         """The diagonal of Σ FₖᴴFₖ. K must have entries, but they need not be in memory."""
-        of_rows, of_columns = np.zeros(self.size), np.zeros(self.size)
+        of_rows, of_columns = np.zeros(self.K.shape[0]), np.zeros(self.K.shape[1])
         for power in range(self.degree + 1):
             for first, block in self.K.row_blocks(power):
                 for rows in row_chunks(*block.shape) if isinstance(block, np.ndarray) else [slice(None)]:

@@ -138,8 +138,8 @@ def test_the_largest_coefficient_stands_for_all_only_if_it_outweighs_them():
     ],
 )
 def test_factors_must_fit_the_budget(budget, fits):
-    F = OneSide(as_coefficients(diffusion(50), structure="general").plain)
-    M = Preconditioner(F, 1, budget, at_once=0)
+    F = OneSide(as_coefficients(abs(diffusion(50)), structure="general").plain)
+    M = Preconditioner(F, 1, budget)
 
     assert not M.strengthen(1e-3)
     assert M.strengthen(100) == M.is_exact == fits

@@ -114,6 +114,16 @@ def test_each_side_of_an_unsymmetric_mesh_has_its_own_least_values(side, drift):
     np.testing.assert_allclose(found.values, expected, rtol=1e-6)
 
 
+def test_a_cluster_of_least_values_takes_few_steps():
+    line = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(100, 100))
+
+    found, M = solve([sp.csr_array(sp.kronsum(line, line)), sp.eye_array(10_000, format="csr")])
+
+    least = np.hypot(4 - 4 * np.cos(np.pi / 101), 1)
+    assert M.F.K.norm * found.values[0] ** 0.5 == pytest.approx(least, rel=1e-9)
+    assert found.steps < 200
+
+
 def test_a_local_null_vector_is_found_although_multigrid_favours_smooth_ones():
     vector = np.zeros((10_000, 1))
     vector[500:530, 0] = np.random.default_rng(0).standard_normal(30)
