@@ -31,8 +31,8 @@ def given_mask(pattern: Any, grades: int, size: int) -> Entries | None:
     return entries_of(masks * (grades // len(masks)))
 
 
-def freedom_of(P: Entries, mask: Entries | None, kind: str, weights: Array, size: int) -> Entries:
-    """W, on the entries that may change. `weights` is infinite for a fixed coefficient."""
+def inverse_weights_of(P: Entries, mask: Entries | None, kind: str, weights: Array, size: int) -> Entries:
+    """The inverse weights of the entries that may change. `weights` is infinite for a fixed coefficient."""
     if kind == "entrywise":
         free = P if mask is None else P.at(np.isin(P.places(size), mask.places(size)))
         free = free._replace(values=abs(free.values))

@@ -6,21 +6,20 @@ from contextlib import closing, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..core.changes import Changes, entries_of, pattern_changes
 from ..core.mirror import MIRRORS, SKEW, Mirror
 from ..core.problem import Outside, Problem
-from ..core.structuring import held, matrices_in, split_by_freedom, split_evenly
+from ..core.structuring import held, matrices_in, shared_weights, split_by_coefficients, split_by_entries
 from ..polynomials.intake import as_coefficients, is_skew_polynomial
 from ..polynomials.labels import labels_of
 from ..polynomials.protocol import Coefficients
-from ..polynomials.views import structured_part
 from ..runtime.errors import InputError, InputTypeError, warn
 from ..runtime.memory import MemoryLimit
-from ..runtime.rounding import PRODUCT_ROUNDING
 from ..runtime.threads import blas_threads
-from ..runtime.types import Array
-from .allowed import basis_changes, freedom_of, given_mask, kind_of_changes
+from ..runtime.types import Array, Matrix
+from .allowed import basis_changes, given_mask, inverse_weights_of, kind_of_changes
 from .checks import one_of, whole_number
 from .summary import percent
 
@@ -71,32 +70,46 @@ def pose(
     """Check the keywords, for the K that `opened` gave. The rank is cut down to what S can have."""
     kind = kind_of_changes(weights, pattern, basis)
     if structure is None and kind in ("pattern", "entrywise"):  # K holds all of P, also if that is skew.
-        structure = "skew" if is_skew_polynomial(structured_part(K), memory_limit) else "general"
+        structure = "skew" if _is_skew_input(K, kind, memory_limit) else "general"
     mirror = MIRRORS.get(structure or K.structure)
-    grades, size = K.degree + 1, K.input_size
-    combined = _checked_weights(K, None if kind == "entrywise" else weights, mirror)
+    grades, size, roundings = K.degree + 1, K.plain.size, K.plain.roundings
+    given = _checked_weights(K, None if kind == "entrywise" else weights)
     for power in _checked_powers(K, fixed):
-        combined[power] = combined[:: mirror.step if mirror else 1][power] = np.inf  # and its mirror image
+        given[power] = np.inf
+        if mirror:  # A coefficient is fixed together with its mirror image.
+            given[:: mirror.step][power] = np.inf
+
     changes, outside, outside_norms = None, None, np.zeros(grades)
     if kind == "basis":
         _require_alone(structure=mirror, weights=weights, fixed=fixed, pattern=pattern)
         changes = basis_changes(basis, grades, size)
-        K = K if K.matrices() is not None else held(matrices_in(K, "a basis"), None, K, memory_limit)
+        if K.plain.matrices() is None:
+            K = held(matrices_in(K, "a basis"), None, K, memory_limit)
     elif kind:
-        K, changes, outside = _with_pattern(K, kind, pattern, combined, mirror, memory_limit)
+        K, changes, outside = _with_pattern(K, kind, pattern, given, mirror, memory_limit)
     elif mirror and K.structure == "general":
-        parts, outside_norms = split_evenly(matrices_in(K, f"structure={mirror.name!r}"), mirror)
-        K = held(parts, mirror, K, memory_limit)
-        outside = Outside(
-            math.hypot(*outside_norms), math.hypot(*np.nan_to_num(combined, posinf=0) * outside_norms)
-        )
+        K, outside_norms = split_by_coefficients(K, mirror, given, memory_limit)
+        weighted_norms = np.nan_to_num(given, posinf=0) * outside_norms
+        outside = Outside(math.hypot(*outside_norms), math.hypot(*weighted_norms))
     elif mirror and fixed is not None:
         outside_norms = K.coefficient_norms()[1]
-    for power in map(int, np.flatnonzero(np.isinf(combined) & (outside_norms > 0))):
-        _require_structure(K, power, outside_norms[power], mirror)
+    for power in np.flatnonzero(np.isinf(given) & (outside_norms > 0)).tolist():
+        if mirror and outside_norms[power] > roundings[power] * K.plain.coefficient_norms()[0][power]:
+            raise _fixed_without_structure(power, mirror)
+
     rank = min(rank, size) // 2 * 2 if mirror is SKEW else min(rank, size)
     dtype = _checked_field(field, K, changes)
-    problem = Problem(K, rank, dtype, None if np.all(combined == 1) else combined, mirror, changes, outside)
+    shared = shared_weights(given, mirror) if mirror else given
+    problem = Problem(
+        K,
+        rank,
+        dtype,
+        weights=None if np.all(given == 1) else shared,
+        mirror=mirror,
+        changes=changes,
+        outside=outside,
+        given_weights=None if np.array_equal(given, shared) else given,
+    )
     with np.errstate(over="ignore"):
         if problem.free_weights.any() and K.norm and not 1e-300 <= problem.norm <= 1e300:
             raise InputError("with these weights the norm of P is not between 1e-300 and 1e300; scale them")
@@ -106,13 +119,28 @@ def pose(
 def warn_of_discarded_part(problem: Problem, meaning: str) -> None:
     """For a structure that P is far from. `meaning` is the message's words before the structure's name."""
     structure, discarded = problem.structure, problem.outside_norm
-    share = discarded / (math.hypot(problem.K.input_norm, discarded) or 1)
+    share = discarded / (math.hypot(problem.K.plain.norm, discarded) or 1)
     if share > _NOTABLE_SHARE and structure != "skew":  # The paper's own problem is for any P.
         warn(
             f"the part of P that is not {structure}, {percent(share)} of its norm, counts towards the "
             f"distance: {meaning} {structure} polynomial. "
             'Pass structure="general" (--structure general) for one of any kind'
         )
+
+
+def _is_skew_input(P: Coefficients, kind: str, memory_limit: MemoryLimit) -> bool:
+    matrices, roundings = _entries_in(P, kind), P.plain.roundings
+    if kind == "pattern":
+        return is_skew_polynomial(matrices, memory_limit, roundings=roundings)
+    # Entrywise weights hold each entry against itself, so a residue on the diagonal is not small there.
+    for matrix, rounding in zip(map(sp.csr_array, matrices), roundings, strict=True):
+        if (abs(matrix + matrix.T) > rounding * abs(matrix)).nnz:
+            return False
+    return True
+
+
+def _entries_in(P: Coefficients, kind: str) -> list[Matrix]:
+    return matrices_in(P, "a pattern" if kind == "pattern" else "weights='entrywise'")
 
 
 def _require_alone(**others: Any) -> None:
@@ -122,16 +150,16 @@ def _require_alone(**others: Any) -> None:
 
 
 def _with_pattern(
-    E: Coefficients, kind: str, pattern: Any, weights: Array, mirror: Mirror | None, memory_limit: MemoryLimit
+    P: Coefficients, kind: str, pattern: Any, weights: Array, mirror: Mirror | None, memory_limit: MemoryLimit
 ) -> tuple[Coefficients, Changes, Outside | None]:
-    grades, size, outside = E.degree + 1, E.input_size, None
-    matrices = matrices_in(E, "a pattern" if kind == "pattern" else "weights='entrywise'")
-    P = entries_of(matrices)
-    freedom = freedom_of(P, given_mask(pattern, grades, size), kind, weights, size)
+    grades, size, outside = P.degree + 1, P.plain.size, None
+    matrices = _entries_in(P, kind)
+    entries = entries_of(matrices)
+    inverse_weights = inverse_weights_of(entries, given_mask(pattern, grades, size), kind, weights, size)
     if mirror:
-        matrices, freedom, outside = split_by_freedom(P, freedom, mirror, grades, size)
-    K = held(matrices, mirror, E, memory_limit) if mirror or E.matrices() is None else E
-    changes = pattern_changes(kind, freedom, mirror, grades, size)
+        matrices, inverse_weights, outside = split_by_entries(entries, inverse_weights, mirror, grades, size)
+    K = held(matrices, mirror, P, memory_limit) if mirror or P.plain.matrices() is None else P
+    changes = pattern_changes(kind, inverse_weights, mirror, grades, size)
     if K.norm and not changes.count:
         raise InputError("no entry may change, so no other polynomial can be reached")
     return K, changes, outside
@@ -147,15 +175,13 @@ def _checked_field(field: str | None, K: Coefficients, changes: Changes | None) 
     return np.dtype(np.complex128) if field == "complex" else dtype
 
 
-def _checked_weights(K: Coefficients, weights: Any, mirror: Mirror | None) -> Array:
-    grades, step = K.degree + 1, mirror.step if mirror else 1
+def _checked_weights(K: Coefficients, weights: Any) -> Array:
+    grades = K.degree + 1
     if weights is None:
         return np.ones(grades)
     if isinstance(weights, str):
         one_of("weights", weights, ("relative", "entrywise"), f" or {grades} positive numbers")
-        norms = np.hypot(*K.coefficient_norms()) / K.copies**0.5
-        if step < 0:  # a coefficient and its mirror image share a weight
-            norms = np.hypot(norms, norms[::-1]) / 2**0.5
+        norms = np.hypot(*K.plain.coefficient_norms())
         with np.errstate(divide="ignore", over="ignore"):
             numbers = 1 / norms  # a zero coefficient is fixed
     else:
@@ -173,8 +199,6 @@ def _checked_weights(K: Coefficients, weights: Any, mirror: Mirror | None) -> Ar
             raise InputError(
                 f"weights must be positive and finite, not {weights!r}; fixed= holds a coefficient as it is"
             )
-        if not np.array_equal(numbers, numbers[::step]):
-            raise InputError(f"a palindromic S needs weights that read the same backwards, not {weights!r}")
     finite = numbers[np.isfinite(numbers)]
     if finite.size and finite.max() / _WIDEST_WEIGHTS > finite.min():
         raise InputError(f"the weights must lie within a factor of {_WIDEST_WEIGHTS:g} of each other")
@@ -191,11 +215,10 @@ def _checked_powers(K: Coefficients, fixed: Any) -> list[int]:
     return powers
 
 
-def _require_structure(K: Coefficients, power: int, outside_norm: float, mirror: Mirror | None) -> None:
-    if mirror and outside_norm > PRODUCT_ROUNDING * K.coefficient_norms()[0][power]:
-        name = "skew-symmetric" if mirror is SKEW else mirror.name
-        fault = f"not {name}" if mirror.name in ("skew", "symmetric") else "lacks the structure"
-        raise InputError(
-            f"coefficient {power} is fixed and {fault}, so no {name} polynomial can be reached; "
-            "structure='general' asks for any singular polynomial"
-        )
+def _fixed_without_structure(power: int, mirror: Mirror) -> InputError:
+    name = "skew-symmetric" if mirror is SKEW else mirror.name
+    fault = f"not {name}" if mirror.name in ("skew", "symmetric") else "lacks the structure"
+    return InputError(
+        f"coefficient {power} is fixed and {fault}, so no {name} polynomial can be reached; "
+        "structure='general' asks for any singular polynomial"
+    )

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from ..core.mirror import MIRRORS, SKEW, Mirror
-from ..core.structuring import held, matrices_in, split_evenly
+from ..core.structuring import matrices_in, split_by_coefficients
 from ..diagnosis.verdict import verdict
 from ..linalg.tall import frobenius_norm
 from ..polynomials.polynomial import CorrectedPolynomial, GeneralPolynomial, Polynomial
@@ -108,8 +108,9 @@ def verify(
         if result.changes:
             return _for_sparse_change(K, result, generator, resolve_limit(memory_limit))
         if mirror and mirror is not SKEW:
-            parts, outside = split_evenly(matrices_in(K, f"structure={mirror.name!r}"), mirror)
-            found = recomputed(held(parts, mirror, K, memory_limit), S, result.perturbation, True, generator)
+            weights = np.array([weight or np.inf for weight in result.weights or [1.0] * (S.degree + 1)])
+            part, outside = split_by_coefficients(K, mirror, weights, memory_limit)
+            found = recomputed(part, S, result.perturbation, True, generator)
             found = found._replace(symmetric_norms=outside)
         else:
             found = recomputed(K, S, result.perturbation, result.weights is not None, generator)

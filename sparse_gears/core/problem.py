@@ -15,6 +15,8 @@ from .mirror import Mirror
 
 
 class Outside(NamedTuple):
+    """The norm of P − K, which is the part of P that lacks the structure, without weights and with them."""
+
     norm: float
     weighted: float
 
@@ -27,17 +29,19 @@ class Problem:
     """
 
     K: Coefficients
-    """The part of P that has the structure. Unless that is skew, it is held as [[0, P], [−Pᵀ, 0]]."""
+    """The part of P that has the structure."""
     rank: int
     dtype: np.dtype
     weights: Array | None = None
-    """wₖ, which is infinite where Pₖ may not change. None if all are 1."""
+    """wₖ, which is infinite where Pₖ may not change. None if all are 1. Mirror images share a weight."""
     mirror: Mirror | None = None
     """None for the general structure."""
     changes: Changes | None = None
     """What Δ is made of, if it may not be dense. It holds the weights too."""
     outside: Outside | None = None
     """The part of P that lacks the structure, unless K itself tells of it."""
+    given_weights: Array | None = None
+    """wₖ as they were asked for, if a coefficient and its mirror image got different ones."""
     is_regular: bool = False
     """Whether K is known to be regular, so that no distance is zero, however small it is against ‖K‖."""
 
@@ -48,7 +52,7 @@ class Problem:
     @property
     def size(self) -> int:
         """m."""
-        return self.K.input_size
+        return self.K.plain.size
 
     @property
     def degree(self) -> int:
@@ -86,15 +90,21 @@ class Problem:
         """wₖ, with zero for a fixed coefficient, which adds nothing to the distance."""
         return np.ones(self.degree + 1) if self.weights is None else np.nan_to_num(self.weights, posinf=0)
 
+    @property
+    def reported_weights(self) -> list[float] | None:
+        """Those of a `Result`: as they were asked for, with zero for a fixed coefficient."""
+        weights = self.weights if self.given_weights is None else self.given_weights
+        return None if weights is None else np.nan_to_num(weights, posinf=0).tolist()
+
     @cached_property
     def coefficient_norms(self) -> Array:
-        """‖Kₖ‖, or for the general structure ‖Pₖ‖."""
-        return self.K.coefficient_norms()[0] / math.sqrt(self.K.copies)
+        """‖Kₖ‖."""
+        return self.K.plain.coefficient_norms()[0]
 
     @cached_property
     def norm(self) -> float:
         """The weighted norm of those coefficients that may change, or a stand-in if they are all zero."""
-        whole = self.K.input_norm
+        whole = self.K.plain.norm
         if self.changes and self.changes.kind == "entrywise":
             return math.sqrt(self.changes.count)
         if self.changes and self.changes.kind == "basis":
@@ -123,7 +133,7 @@ class Problem:
         if self.changes and self.changes.kind != "pattern":
             return SOLVE_ROUNDING**2
         lightest = self.free_weights[self.free_weights > 0].min()
-        return (SOLVE_ROUNDING * min(1.0, lightest * self.K.input_norm / self.norm)) ** 2
+        return (SOLVE_ROUNDING * min(1.0, lightest * self.K.plain.norm / self.norm)) ** 2
 
     def is_negligible(self, misfit: float) -> bool:
         """Whether that may be all rounding error, so that no method could tell a nearer S."""

@@ -1,11 +1,12 @@
-"""The part K of P that has a mirrored structure, and how freely each of its entries may change.
+"""The part K of P that has a mirrored structure, and the weights of changes to it.
 
-Let an entry p have the freedom W, and its mirror image p′ the freedom W′. A structured S has one value s for
-both, at the cost |s − p|²/W² + |s − p′|²/W′². That is
+Let an entry p have the inverse weight W, and its mirror image p′ the inverse weight W′. A structured S has
+one value s for both, at the cost |s − p|²/W² + |s − p′|²/W′². That is
 
     |s − k|²(1/W² + 1/W′²) + |p − p′|²/(W² + W′²),    with k = (W′²p + W²p′)/(W² + W′²).
 
 So K holds the k, and the last term is a part of the distance that no S changes. For W = W′, k is the mean.
+The same holds for whole coefficients. W = 0 stands for what may not change.
 """
 
 import math
@@ -30,55 +31,72 @@ from .problem import Outside
 
 class Split(NamedTuple):
     K: list[Matrix]
-    freedom: Entries
+    inverse_weights: Entries
     outside: Outside
 
 
-def matrices_in(E: Coefficients, purpose: str) -> list[Matrix]:
+def matrices_in(P: Coefficients, purpose: str) -> list[Matrix]:
     """The Pₖ. Those of a small input are read if they are not in memory."""
-    if E.matrices() is not None:
-        return structured_part(E)
-    if E.input_size > LARGEST_DENSE:
+    if P.plain.matrices() is not None:
+        return structured_part(P)
+    if P.plain.size > LARGEST_DENSE:
         raise InputError(f"{purpose} needs the entries of P in memory, as SciPy sparse matrices or arrays")
-    return list(map(as_array, structured_part(E)))
+    return list(map(as_array, structured_part(P)))
 
 
-def held(K: list[Matrix], mirror: Mirror | None, E: Coefficients, memory_limit: MemoryLimit) -> Coefficients:
-    """The back end for a part of E's input."""
+def held(K: list[Matrix], mirror: Mirror | None, P: Coefficients, memory_limit: MemoryLimit) -> Coefficients:
+    """The back end for a part K of P. It must fit in memory."""
     part = as_coefficients(K, structure="skew" if mirror is SKEW else "general", memory_limit=memory_limit)
     matrices_in(part, "this problem")
-    part.labels = part.plain.labels = E.labels
+    part.labels = part.plain.labels = P.labels
     return part
 
 
-def split_evenly(P: list[Matrix], mirror: Mirror) -> tuple[list[Matrix], Array]:
-    """K, and each ‖Pₖ − Kₖ‖."""
-    halves = [0.5 * matrix for matrix in P]  # first: the sum of two finite entries may overflow
-    images = [sign * half.T for sign, half in zip(mirror.signs(len(P)), halves[:: mirror.step], strict=True)]
-    rests = [half - image for half, image in zip(halves, images, strict=True)]
-    norms = [frobenius_norm(rest if isinstance(rest, np.ndarray) else rest.data) for rest in rests]
-    return [half + image for half, image in zip(halves, images, strict=True)], np.array(norms)
+def split_by_coefficients(
+    P: Coefficients, mirror: Mirror, weights: Array, memory_limit: MemoryLimit
+) -> tuple[Coefficients, Array]:
+    """K and each ‖Pₖ − Kₖ‖, for a general P. A weight is infinite for a fixed coefficient."""
+    matrices, W = matrices_in(P, f"structure={mirror.name!r}"), 1 / weights
+    parts, norms = [], []
+    for matrix, sign, partner, own, other in zip(
+        matrices, mirror.signs(len(W)), matrices[:: mirror.step], W, W[:: mirror.step], strict=True
+    ):
+        own_share, other_share = (
+            (0.5, 0.5) if own == other else (np.array([other, own]) / np.hypot(own, other)) ** 2
+        )
+        part = own_share * matrix + (sign * other_share) * partner.T
+        rest = matrix - part
+        norms.append(frobenius_norm(rest if isinstance(rest, np.ndarray) else rest.data))
+        parts.append(part if norms[-1] else matrix)
+    if not any(norms) and mirror is not SKEW and P.plain.matrices() is not None:
+        return P, np.array(norms)  # P has the structure, and need not be held twice.
+    return held(parts, mirror, P, memory_limit), np.array(norms)
 
 
-def split_by_freedom(P: Entries, freedom: Entries, mirror: Mirror, grades: int, size: int) -> Split:
+def shared_weights(weights: Array, mirror: Mirror) -> Array:
+    """The weight of a change of K: the root mean square of a coefficient's own and its mirror image's."""
+    others = weights[:: mirror.step]
+    return np.where(weights == others, weights, np.hypot(weights, others) / math.sqrt(2))
+
+
+def split_by_entries(P: Entries, inverse_weights: Entries, mirror: Mirror, grades: int, size: int) -> Split:
     """Both lists are in the order of their places."""
-    lists = P, freedom, P.mirrored(mirror, grades)
+    lists = P, inverse_weights, P.mirrored(mirror, grades)
     places = np.unique(np.concatenate([entries.places(size) for entries in lists]))
     powers, rows, columns = (
         index.astype(np.int32) for index in np.unravel_index(places, (grades, size, size))
     )
     union = Entries(powers, rows, columns, places)
-    (p, W), (p_image, W_image) = (
-        [_values_at(entries, at, size) for entries in (P, freedom)]
-        for at in (places, union.mirrored(mirror, grades).places(size))
-    )
-    p_image = p_image * mirror.signs(grades)[union.powers]
+    images = union.mirrored(mirror, grades).places(size)
+    p, W = _values_at(P, places, size), _values_at(inverse_weights, places, size)
+    p_image = _values_at(P, images, size) * mirror.signs(grades)[union.powers]
+    W_image = _values_at(inverse_weights, images, size)
     both = np.hypot(W, W_image)
     for first in np.flatnonzero((both == 0) & (abs(p - p_image) > PRODUCT_ROUNDING * abs(p)))[:1]:
         power, row, column, _ = union.at(first)
         raise InputError(
             f"no {mirror.name} polynomial can be reached: entry [{row}, {column}] of power {power} does not "
-            "match its mirror image, and neither may change"
+            "match its mirror image, and neither may change; structure='general' asks for any polynomial"
         )
     own, other = (np.divide(part, both, out=np.zeros(len(both)), where=both > 0) for part in (W, W_image))
     k = np.where((p == p_image) | (both == 0), p, other**2 * p + own**2 * p_image)
@@ -89,6 +107,7 @@ def split_by_freedom(P: Entries, freedom: Entries, mirror: Mirror, grades: int, 
 
 
 def _values_at(entries: Entries, places: Array, size: int) -> Array:
+    """Zero at the places that `entries` does not list."""
     own = np.r_[entries.places(size), np.iinfo(np.int64).max]
     at = np.searchsorted(own, places)
-    return np.r_[entries.values, 0][at] * (own[at] == places)
+    return np.where(own[at] == places, np.r_[entries.values, 0][at], 0)

@@ -14,7 +14,7 @@ from .checks import working_dtype
 
 Product = Callable[[Array], Array]
 
-_PROBES = 4  # their sketch XᵀPX has 16 entries, which will not all be small by chance
+_PROBES = 4  # The form XᵀPX then has 16 entries, which will not all be small by chance.
 # An operator may solve or transform inside, so half of the digits of its dtype may be noise.
 _NOISE_IN_SINGLE, _NOISE_IN_DOUBLE = 1e-4, 1e-8
 
@@ -38,18 +38,18 @@ class CheckedOperator:
             raise InputError(f"coefficient {power} is an operator without a matvec")
         self._forward, self._adjoint = forward, None
         image = self.times(probes)
-        sketch, scale = probes.T @ image, frobenius_norm(image) * _PROBES**0.5  # both about _PROBES·‖P‖
-        symmetric_part, skew_part = (frobenius_norm(sketch + sign * sketch.T) / 2 for sign in (1, -1))
-        self.is_skew = symmetric_part <= FACTOR_ROUNDING * scale
+        symmetric_part, skew_part, whole = self._balanced_parts(probes, image)
+        self.is_skew = symmetric_part <= FACTOR_ROUNDING * whole
         if self.is_skew:
             return
         self._adjoint = self._working_form(operator.rmatvec, operator.rmatmat, probes)
         if self._adjoint is not None:
-            if frobenius_norm(self.transpose_times(probes).T @ probes - sketch) > self.tolerance * scale:
+            mismatch = frobenius_norm(self.transpose_times(probes).T @ probes - probes.T @ image)
+            if mismatch > self.tolerance * frobenius_norm(image) * _PROBES**0.5:
                 raise InputError(f"coefficient {power}: rmatvec is not the conjugate transpose of matvec")
-        elif symmetric_part <= self.tolerance * scale:
+        elif symmetric_part <= self.tolerance * whole:
             self.is_skew = True
-        elif skew_part > FACTOR_ROUNDING * scale:
+        elif skew_part > FACTOR_ROUNDING * whole:
             raise InputError(
                 f"coefficient {power} is an operator that is not skew-symmetric or symmetric, so its "
                 "transpose is needed: give it an rmatvec (the conjugate transpose)"
@@ -64,6 +64,21 @@ class CheckedOperator:
         if self._adjoint is not None:
             return self._call(self._adjoint, block.conj()).conj()
         return -self.times(block) if self.is_skew else self.times(block)
+
+    def _balanced_parts(self, probes: Array, image: Array) -> tuple[float, float, float]:
+        """Estimates of the norms of the symmetric part, the skew part and the whole of DPD, in one unit.
+
+        D scales by the inverse square roots of the rows' lengths, so that a small block weighs as much as a
+        large one. The form XᵀDPDX has the symmetry of P, and needs no product with Pᵀ.
+        """
+        lengths = abs(image).max(axis=1, keepdims=True)
+        if not lengths.any():
+            return 0.0, 0.0, 0.0
+        D = np.maximum(lengths, lengths[lengths > 0].min()) ** -0.5
+        balanced_image = D * self.times(D * probes)
+        form = probes.T @ balanced_image
+        whole = frobenius_norm(balanced_image) * _PROBES**0.5
+        return frobenius_norm(form + form.T) / 2, frobenius_norm(form - form.T) / 2, whole
 
     def _call(self, product: Product, block: Array) -> Array:
         """A product that the caller owns."""

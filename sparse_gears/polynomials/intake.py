@@ -1,5 +1,6 @@
 """Choosing the back end for what a user passes as P."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..runtime.errors import InputError, InputTypeError, MissingExtraError, warn
 from ..runtime.memory import MemoryLimit, require_memory, resolve_limit
-from ..runtime.types import Matrix
+from ..runtime.types import Array, Matrix
 from .checks import check_entries, check_range, checked_matrices, working_dtype
 from .composed import ComposedCoefficients, FormedPart, Part
 from .csr import INDEX_BYTES, CsrCoefficients, is_exactly_skew
@@ -22,7 +23,7 @@ from .protocol import Coefficients, Structure
 from .stored import StoredMatrix
 from .streaming import memmap_behind
 from .supplied_norm import check_claim, confirmed_norms, parse_norm, total_norms
-from .symmetry import are_opposite, rounding_of
+from .symmetry import has_skew_products, rounding_of
 from .tiled import TiledSkewPart, Tiling
 
 _ALWAYS_DENSE = 64  # up to this size a product costs only its call, which is cheaper for a dense array
@@ -69,26 +70,43 @@ def as_coefficients(
     return Embedded(K) if structure == "general" else K
 
 
-def is_skew_polynomial(polynomial: Any, memory_limit: MemoryLimit = None, client: Any = None) -> bool:
-    """Whether each coefficient is skew-symmetric to the rounding of its type; see `symmetry.py`."""
+def is_skew_polynomial(
+    polynomial: Any, memory_limit: MemoryLimit = None, client: Any = None, roundings: Sequence[float] = ()
+) -> bool:
+    """Whether each coefficient is skew-symmetric to its rounding, which is by default that of its type."""
+    if client is not None:
+        _check_client(client)
+    limit = resolve_limit(memory_limit)
     for power, matrix in enumerate(checked_matrices(polynomial)):
-        probes = np.random.default_rng(0).standard_normal((matrix.shape[0], 4))
-        probes = probes.astype(working_dtype([matrix]))
-        if sp.issparse(matrix):
-            check_entries(matrix, power)
-            images = matrix @ probes, matrix.T @ probes
-        else:
-            part = _unformed(matrix, power, "general", resolve_limit(memory_limit), client)
-            images = part.product(probes, False), part.product(probes, True)
-        if not are_opposite(*images, rounding_of(matrix.dtype)):
+        if isinstance(matrix, StoredMatrix) and not matrix.symmetric_norm:
+            continue
+        rounding = roundings[power] if roundings else rounding_of(matrix.dtype)
+        products = _products_with(matrix, power, limit, client)
+        if not has_skew_products(products, matrix.shape[0], working_dtype([matrix]), rounding, limit):
             return False
     return True
+
+
+def _products_with(
+    matrix: Matrix, power: int, limit: int, client: Any
+) -> Callable[[Array], tuple[Array, Array]]:
+    """The function X ↦ (PX, PᵀX), on P as it was given."""
+    if isinstance(matrix, LinearOperator):
+        part = _unformed(matrix, power, "general", limit, client)
+        return lambda X: (part.product(X, transposed=False), part.product(X, transposed=True))
+    if sp.issparse(matrix):
+        check_entries(matrix, power)
+        entries = matrix if matrix.format in ("csr", "csc") else matrix.tocoo()
+        return lambda X: (entries @ X, entries.T @ X)
+    tiling = _tiling(matrix, power, limit, client)
+    return lambda X: tiling.products(X, X)
 
 
 def _local(matrices: list[Matrix], structure: Structure, limit: int, norm: Any, client: Any) -> Coefficients:
     """The back end in this process."""
     claim = None if norm is None else parse_norm(norm, structure)
-    rounding = max(rounding_of(matrix.dtype) for matrix in matrices)
+    roundings = [rounding_of(matrix.dtype) for matrix in matrices]
+    rounding = max(roundings)
     for power, matrix in enumerate(matrices):
         if _is_in_memory(matrix):
             check_entries(matrix, power)
@@ -100,7 +118,7 @@ def _local(matrices: list[Matrix], structure: Structure, limit: int, norm: Any, 
     elif claim is not None:
         check_claim(claim, (K.norm, K.symmetric_norm), structure, rounding)
     check_range(K.norm, K.symmetric_norm)
-    K.rounding = rounding
+    K.roundings = roundings
     return K
 
 

@@ -15,7 +15,6 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..linalg.csr_product import as_operand
-from ..runtime.rounding import FACTOR_ROUNDING
 from ..runtime.types import Array, Matrix
 
 Structure: TypeAlias = Literal["skew", "general"]
@@ -58,8 +57,8 @@ class Coefficients(metaclass=_Embedding):
     """Whether `row_blocks` works."""
     labels: tuple[list[str] | None, list[str] | None] = None, None
     """Of the input's rows and columns."""
-    rounding: float = FACTOR_ROUNDING
-    """The share of a row's norm that may be rounding error, in the type that the input came in."""
+    roundings: Sequence[float] = ()
+    """For each coefficient of a user's input, `symmetry.rounding_of` the type that it came in."""
 
     # BEGIN temporary: see embedded.py.
     is_plain = False
@@ -179,7 +178,7 @@ class Relayed(Coefficients):
         self.shape, self.degree, self.dtype = source.shape, source.degree, source.dtype
         self.norm, self.symmetric_norm, self.structure = source.norm, source.symmetric_norm, source.structure
         self.entry_count, self.has_entries = source.entry_count, source.has_entries
-        self.latency, self.labels, self.rounding = source.latency, source.labels, source.rounding
+        self.latency, self.labels, self.roundings = source.latency, source.labels, source.roundings
         self.is_plain = source.is_plain
 
     def coefficient_norms(self) -> tuple[Array, Array]:
