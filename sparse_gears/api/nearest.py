@@ -238,7 +238,7 @@ def _answer(P: Any, rank: int | None, keywords: dict[str, Any], posed: dict[str,
         posed["structure"] = "skew"
 
     with use_threads(threads), opened(P, **keywords, **posed) as K:
-        rank = K.input_size - 1 if rank is None else rank
+        rank = K.plain.size - 1 if rank is None else rank
         problem = pose(K, rank, field=keywords["field"], memory_limit=memory_limit, **posed)
         warn_of_discarded_part(problem, "the answer is the nearest singular")
         if memory_limit is None:  # The default is what is free now that K has taken its share.

@@ -8,6 +8,8 @@ from ..core.budget import Stop
 from ..core.changes import Changes, pattern_changes
 from ..core.problem import Problem
 from ..driver.conclusion import Conclusion
+from ..polynomials.polynomial import WedgePolynomial
+from ..polynomials.sketch import sketch
 from ..verification.perturbation import coefficient_norms, perturbation
 from .allowed import given_mask
 from .locating import leading_places
@@ -22,11 +24,13 @@ def result_from(
     skew_distance = norm * math.sqrt(misfit)
     change = perturbation(problem, solution.polynomial)
     weights = problem.weights
+    # Such an S is saved without the input that it is a correction of.
+    needs_input = problem.K.matrices() is None and not isinstance(solution.polynomial, WedgePolynomial)
     return Result(
         distance=math.hypot(skew_distance, problem.symmetric_norm),
         skew_distance=skew_distance,
         distance_error=norm * (math.sqrt(misfit + solution.misfit.error) - math.sqrt(misfit)),
-        skew_norm=problem.K.input_norm,
+        skew_norm=problem.K.plain.norm,
         upper_bound=not conclusion.is_global,
         rank=problem.rank,
         size=problem.size,
@@ -48,6 +52,7 @@ def result_from(
         perturbation=change,
         perturbation_norms=None if change is None else coefficient_norms(change),
         margin=conclusion.margin,
+        sketch=sketch(problem.K) if needs_input else None,
         changes=changes.kind if changes else None,
         allowed=changes if changes and changes.kind == "basis" else _mask_as_changes(problem, pattern),
         **({} if change is None else leading_places(problem, solution.polynomial, change)),

@@ -1,5 +1,6 @@
 """Checkpoints: the state of each method that a solve has run, and what ties them to the problem."""
 
+import math
 import os
 import zlib
 from collections.abc import Callable, Iterator
@@ -17,7 +18,7 @@ from ..linalg.tall import frobenius_norm
 from ..polynomials.sketch import sketch, sketches_agree
 from ..runtime.errors import InputError, warn
 from ..runtime.types import FilePath
-from .atomic import WriteError, check_writable, output_path, remove_drafts
+from .atomic import WriteError, check_writable, output_path
 from .records import Record, read_record, write_record
 
 _VERSION_1 = {"structure": "skew", "weighting": None}  # what that format leaves unsaid
@@ -37,10 +38,11 @@ class Checkpoint:
             return
         check_writable(path)
         self._identity, self._sketch = _identity(problem), sketch(problem.K)
-        self._norms = [problem.K.norm, problem.K.symmetric_norm]
+        # Unless only the skew part is held, every version of the format has the norm of [[0, P], [−Pᵀ, 0]].
+        K = problem.K.plain
+        self._norms = [K.norm if K.structure == "skew" else math.sqrt(2) * K.norm, K.symmetric_norm]
         if output_path(path).exists():
             self._read(path)
-        remove_drafts(path)
 
     @property
     def methods(self) -> set[str]:
