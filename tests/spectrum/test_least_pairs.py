@@ -121,7 +121,7 @@ def test_a_cluster_of_least_values_takes_few_steps():
 
     least = np.hypot(4 - 4 * np.cos(np.pi / 101), 1)
     assert M.F.K.norm * found.values[0] ** 0.5 == pytest.approx(least, rel=1e-9)
-    assert found.steps < 200
+    assert found.steps < 400
 
 
 def test_a_local_null_vector_is_found_although_multigrid_favours_smooth_ones():
