@@ -1,4 +1,4 @@
-"""Telling whether a CSR matrix is skew-symmetric, without transposing it."""
+"""Telling whether a CSR matrix is skew-symmetric, without the memory for its transpose."""
 
 from ..runtime.types import Array
 from .jit import jit

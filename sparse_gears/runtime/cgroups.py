@@ -12,10 +12,10 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 
 
 def memory_headroom(root: Path = _ROOT, membership: Path = _MEMBERSHIP) -> list[int]:
-    """The bytes left under each limit. File cache counts as free, warm or not: it is dropped on demand."""
+    """The bytes left under each limit. File cache counts as free, since it is dropped on demand."""
     headroom = []
     for version, folder in _groups("memory", root, membership):
-        if version == 2:  # past memory.high a process is not killed, but slowed to a crawl
+        if version == 2:  # past memory.high a process is not killed, but throttled
             limits = _numbers(folder / "memory.max") + _numbers(folder / "memory.high")
             used, prefix = _numbers(folder / "memory.current"), ""
         else:
@@ -34,9 +34,10 @@ def core_quotas(root: Path = _ROOT, membership: Path = _MEMBERSHIP) -> list[floa
     quotas = []
     for version, folder in _groups("cpu", root, membership):
         names = ["cpu.max"] if version == 2 else ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
-        match [number for name in names for number in _numbers(folder / name)]:
-            case [quota, period] if quota and period:
-                quotas.append(quota / period)
+        numbers = [number for name in names for number in _numbers(folder / name)]
+        if len(numbers) == 2 and all(numbers):
+            quota, period = numbers
+            quotas.append(quota / period)
     return quotas
 
 

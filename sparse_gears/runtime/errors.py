@@ -57,6 +57,9 @@ class ConvergenceWarning(UserWarning):
 def warn(message: str, category: type[Warning] = InputWarning) -> None:
     """Warn at the line of the user's code that called into the package."""
     level, frame = 2, sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (_PACKAGE, "contextlib"):
+    while frame.f_back:
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in (_PACKAGE, "contextlib"):
+            break
         level, frame = level + 1, frame.f_back
     warnings.warn(printable(message), category, stacklevel=level)

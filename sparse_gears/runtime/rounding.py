@@ -16,10 +16,10 @@ FACTOR_ROUNDING = 1e-13
 SOLVE_ROUNDING = 1e-12
 """After a whole solve, on any route."""
 
-# Misfits, which are squares:
+# Levels of the misfit, which is a squared distance over ‖K‖²:
 SOLVED = SOLVE_ROUNDING**2
-"""No other start could usefully improve it."""
+"""No other start could usefully improve on this."""
 KERNEL_FLOOR = 1e-27
-"""(150ε)²: no work on a kernel lowers it."""
+"""(150ε)², the rounding error of a computed kernel's residual. No further work on the kernel lowers it."""
 FACTORS_FLOOR = 1e-29
-"""(15ε)²: nor does any sweep."""
+"""(15ε)², the rounding error of a product of computed factors. No further sweep lowers it."""
