@@ -57,9 +57,8 @@ def check_writable(path: FilePath) -> None:
         draft.touch(exist_ok=False)
 
 
-def remove_drafts(path: FilePath) -> None:
-    """Remove what killed writers of `path` have left, where that is allowed."""
-    target = output_path(path)
+def _remove_drafts(target: Path) -> None:
+    """Remove what killed writers of `target` have left, where that is allowed."""
     pattern = re.compile(rf"\.{re.escape(_draft_stem(target))}\.([0-9]{{1,9}})-[0-9a-f]{{8}}\.partial")
     with suppress(OSError):
         for name in os.listdir(target.parent):
@@ -94,7 +93,7 @@ def _draft(path: FilePath) -> Iterator[tuple[Path, Path]]:
             raise OSError("it is a folder" if target.is_dir() else "it is not a regular file")
         if target.exists() and not os.access(target, os.W_OK):
             raise OSError("it is read-only")
-        remove_drafts(target)
+        _remove_drafts(target)
         yield draft, target
     except OSError as error:
         raise write_error(path, error) from None

@@ -188,6 +188,7 @@ def test_another_input_of_the_same_norm_is_refused(structure, name, tmp_path):
     shutil.rmtree(store.folder)  # saving does not need the input
     result.save(tmp_path / name)
     sg.load_result(tmp_path / name).save(tmp_path / name)  # and neither does saving it again
+    assert sg.load_result(tmp_path / name).sketch is not None
     assert_takes_only(SAMPLE_INPUT, tmp_path / name)
 
 
