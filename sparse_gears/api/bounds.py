@@ -1,7 +1,6 @@
 """How near a polynomial of bounded rank can be at best."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..bounds import MisfitBound, best_bound
-from ..bounds.bound import NO_BOUND
+from ..bounds.best import best_bound
+from ..bounds.bound import MisfitBound
+from ..core.budget import Budget, Stop, stopwatch
 from ..core.problem import Problem
 from ..runtime.memory import MemoryLimit, resolve_limit
 from .checks import flag, non_negative, random_generator, whole_number
@@ -138,33 +138,22 @@ def bound_details(
     >>> bound.distance, bound.rigorous
     (inf, True)
     """
-    began, rank, generator = time.perf_counter(), whole_number("rank", rank, 0), random_generator(rng)
+    clock, rank, generator = stopwatch(), whole_number("rank", rank, 0), random_generator(rng)
     limit = math.inf if time_limit is None else non_negative("time_limit", time_limit)
     flag("progress", progress)
-    latest = NO_BOUND
     posed = {"structure": structure, "weights": weights, "fixed": fixed, "pattern": pattern, "basis": basis}
     with opened(P, **posed, memory_limit=memory_limit, norm=norm) as K:
         problem = pose(K, rank, **posed, memory_limit=memory_limit)
         warn_of_discarded_part(problem, "the bound is on the distance to a")
-        with _progress_line(problem, progress) as display:
-
-            def show(bound: MisfitBound) -> None:
-                nonlocal latest
-                display(latest := bound)
-
-            try:
-                latest = best_bound(
-                    problem,
-                    generator,
-                    resolve_limit(memory_limit),
-                    seconds=limit,  # so that no decomposition is begun that would run far past it
-                    watch=lambda: time.perf_counter() - began >= limit,
-                    show=show,
-                )
-                cut_off = f"; cut off by the time limit of {limit:g} s" if latest.cut_off else ""
-            except KeyboardInterrupt:
-                cut_off = "; cut off by Ctrl-C"
-    return as_distance(problem, latest._replace(method=latest.method + cut_off))
+        budget = Budget(resolve_limit(memory_limit), limit, clock)
+        with _progress_line(problem, progress) as show:
+            bound = best_bound(problem, generator, budget, show=show)
+    if budget.stop is Stop.FAILURE and budget.error:
+        raise budget.error
+    if budget.stop:
+        cause = "Ctrl-C" if budget.stop is Stop.INTERRUPT else f"the time limit of {limit:g} s"
+        bound = bound._replace(method=f"{bound.method}; cut off by {cause}")
+    return as_distance(problem, bound)
 
 
 def as_distance(problem: Problem, bound: MisfitBound) -> Bound:

@@ -1,29 +1,44 @@
-"""What a lower bound says, and the two inequalities that all of them rest on.
+"""What a lower bound says, and the inequalities that all of them rest on.
+
+Let Δ = K − S, and let the *tail* of a matrix be the sum of its squared singular values past the rank. By
+Eckart and Young's theorem, that is its least squared distance to a matrix of that rank.
 
 Points. Let φ = (1, ω, …, ωᵈ) for a point ω of the Riemann sphere, and ψₖ = φₖ/wₖ, which is 0 for a fixed
-coefficient; scale both so that ‖ψ‖ = 1. With Δ = K − S and Dₖ = wₖΔₖ, Δ(φ) = Σ φₖΔₖ = Σ ψₖDₖ. So for any
-points and any cⱼ ≥ 0 with Σ cⱼψⱼψⱼᴴ ⪯ I,
+coefficient; scale both so that ‖ψ‖ = 1. With Dₖ = wₖΔₖ, Δ(φ) = Σ φₖΔₖ = Σ ψₖDₖ. So for any points and any
+cⱼ ≥ 0 with Σ cⱼψⱼψⱼᴴ ⪯ I,
 
-    Σ wₖ²‖Δₖ‖²  ≥  Σ cⱼ‖Δ(φⱼ)‖²  ≥  Σ cⱼtⱼ,    where tⱼ = Σ σᵢ(K(φⱼ))² over i > rank
+    Σ wₖ²‖Δₖ‖²  ≥  Σ cⱼ‖Δ(φⱼ)‖²  ≥  Σ cⱼtⱼ,    where tⱼ is the tail of K(φⱼ).
 
-is the *tail* at φⱼ; the second step is Eckart and Young's theorem for S(φⱼ). For d + 1 equally spaced points
-on the unit circle and cⱼ = 1, the first step is Parseval's identity.
+For d + 1 equally spaced points on the unit circle and cⱼ = 1, the first step is Parseval's identity.
 
-Unfolding. A skew S of rank 2r is a limit of wedges U ∧ V where U has r columns and degree ⌊d/2⌋. So S
-vanishes as a form on the complement of n = r(⌊d/2⌋ + 1) vectors, and
+The other two use that S is a limit of sums of r = rank products u(λ)v(λ)ᵀ, in each of which the degrees of
+the two vectors add up to d.
 
-    Σ wₖ²‖Δₖ‖²  ≥  Σ wₖ²‖Kₖ‖² − 2 Σ σᵢ([w₀K₀ … w_dK_d])² over i ≤ n.
+Coefficients. Sₖ has a rank of at most r·(min(k, d − k) + 1), so ‖Δₖ‖² is at least the tail of Kₖ past that.
 
-For the general structure, read P for K in the first, and the embedding E at twice the rank in the second.
+Unfolding. One vector of each product has a degree of at most ⌊d/2⌋. So there are n = r(⌊d/2⌋ + 1) constant
+vectors, some on the left and the others on the right, outside of whose span all Sₖ vanish. Hence
+
+    Σ wₖ²‖Δₖ‖²  ≥  Σ wₖ²‖Kₖ‖² − Σ σᵢ²,
+
+where the σᵢ are the n largest among the singular values of [w₀K₀ … w_dK_d] and of [w₀K₀ᵀ … w_dK_dᵀ]. For a
+skew S the two sides share their vectors, so each supplies n/2.
 """
 
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 POINTS = "singular values at weighted points of the sphere"
 PARSEVAL = "singular values of K on the unit circle"
+COEFFICIENTS = "singular values of each coefficient"
 UNFOLDING = "singular values of the coefficients side by side"
+
+GOAL_TOLERANCE = 1e-7
+"""A bound within this share of a goal has reached it. The solvers know their misfits no better."""
 
 
 class MisfitBound(NamedTuple):
@@ -32,19 +47,50 @@ class MisfitBound(NamedTuple):
     rigorous: bool
     """False if it assumes that an iteration from a random start missed no singular value."""
     method: str
-    cut_off: bool = False
-    """Whether the caller's limit ended the search, so that a higher bound may be within reach."""
 
 
 NO_BOUND = MisfitBound(0.0, True, "no bound above zero was found")
 
 
-def highest(*bounds: MisfitBound) -> MisfitBound:
-    return max((NO_BOUND, *bounds), key=lambda bound: bound.misfit)
+class Goal(NamedTuple):
+    """The bound that would be enough for the caller. Without one, the bound is raised as far as possible."""
+
+    misfit: float = math.inf
+
+    def is_reached_by(self, bound: float) -> bool:
+        return bound >= (1 - GOAL_TOLERANCE) * self.misfit
+
+    def is_beyond(self, highest_possible: float) -> bool:
+        """Whether a search may give up, if it can get no higher than that."""
+        return highest_possible < self.misfit < math.inf
+
+
+NO_GOAL = Goal()
+
+
+@dataclass
+class BestBound:
+    """The highest bound so far, so that the work may be cut off at any point."""
+
+    goal: Goal = NO_GOAL
+    show: Callable[[MisfitBound], None] | None = None
+    """Called with the highest bound after each offer."""
+    bound: MisfitBound = NO_BOUND
+
+    def offer(self, bound: MisfitBound) -> None:
+        if bound.misfit > self.bound.misfit:
+            self.bound = bound
+        if self.show:
+            self.show(self.bound)
+
+    @property
+    def is_enough(self) -> bool:
+        return self.goal.is_reached_by(self.bound.misfit)
 
 
 def unfolding_count(degree: int, rank: int) -> int:
-    return rank // 2 * (degree // 2 + 1)
+    """n."""
+    return rank * (degree // 2 + 1)
 
 
 def circle_points(degree: int, turn: float, is_real: bool) -> list[tuple[complex, float]]:

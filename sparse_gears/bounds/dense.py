@@ -6,132 +6,153 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from ..core.budget import Budget
 from ..core.problem import Problem
-from ..linalg.cost import CALL_SECONDS, flop_seconds
+from ..linalg.cost import flop_seconds
+from ..polynomials.protocol import Coefficients
 from ..runtime.rounding import EPSILON
 from ..runtime.types import Array
-from ..spectrum.metered import MeteredCoefficients
-from .bound import POINTS, UNFOLDING, MisfitBound, unfolding_count
-from .budget import Budget
-from .direct_search import direct_search
+from ..spectrum.side import OneSide
+from .bound import GOAL_TOLERANCE, NO_BOUND, POINTS, UNFOLDING, BestBound, MisfitBound, unfolding_count
+from .point_search import search_points
 from .points import Points
 from .sphere import Sphere
 
-_SVD_FLOPS = 3.75  # per n³, at the speed of products: half of the reduction waits on memory
-_SVD_ENTRY_SECONDS = 1e-7  # per n²: the iteration on the bidiagonal form, and small matrices' overhead
+_SECONDS = 3.5  # modelled, for all points after the first circle; up to a hundred rows the search needs less
 _BATCH_ENTRIES = 1 << 16  # decomposed in one call; small matrices would otherwise wait for Python
-_TURNS = 0, 0.5, 0.25, 0.75, 0.125, 0.375, 0.625, 0.875
-_TURNING_SECONDS = 1.5  # for further turns of the circle
-_SEARCH_SECONDS = 2.0  # for points off the circle
-# Of a solver's goal. A skew input whose bracket closes has more than this from two circles; general models
-# are too often scaled so unevenly that they have not.
+# Of a goal. A skew input whose bracket closes gets more than this from its circles; general models are too
+# often scaled so unevenly that they do not.
 _HOPELESS = 0.01
-_COMPLEX = np.dtype(complex)
+
+
+def svd_seconds(size: int) -> float:
+    """Modelled, for the singular values of a complex square matrix.
+
+    Half of the reduction waits on memory. The second term is the iteration on the bidiagonal form.
+    """
+    return flop_seconds(3.75 * size**3, np.dtype(complex)) + 1e-7 * (size + 5) ** 2
+
+
+def singular_values_at(stack: Array, phi: Array, budget: Budget) -> Array:
+    """Those of Σ φₖ·stack[k], descending, for each row φ."""
+    batch, seconds = max(1, _BATCH_ENTRIES // stack[0].size), svd_seconds(min(stack[0].shape))
+    flat, found = stack.reshape(len(stack), -1), []
+    for first in range(0, len(phi), batch):
+        factors = phi[first : first + batch]
+        budget.check(len(factors) * seconds)
+        if stack.dtype.kind == "c":
+            sums = factors @ flat
+        elif factors.imag.any():  # A mixed product would copy all coefficients.
+            sums = np.empty((len(factors), flat.shape[1]), complex)
+            sums.real, sums.imag = factors.real @ flat, factors.imag @ flat
+        else:
+            sums = factors.real @ flat
+        found.append(np.linalg.svdvals(sums.reshape(-1, *stack.shape[1:])))
+    return np.concatenate(found)
 
 
 class DenseBounds:
-    """K, or P for the general structure, without the rows and columns that hold only zeros."""
+    """They work on K without the rows and columns that hold only zeros."""
 
-    def __init__(self, problem: Problem, sphere: Sphere, memory_limit: int, budget: Budget) -> None:
-        self._problem, self._sphere, self._budget = problem, sphere, budget
-        self._memory_limit = memory_limit
-        self._F = MeteredCoefficients(problem.K, "right" if problem.K.structure == "general" else None)
-        is_occupied = np.ones(problem.K.size, bool)
-        if (matrices := problem.K.matrices()) is not None and sp.issparse(matrices[0]):
-            is_occupied = np.any([np.diff(matrix.indptr) for matrix in matrices], axis=0)
-        self._rows = np.flatnonzero(is_occupied[self._F.outputs])
-        self._columns = np.flatnonzero(is_occupied[self._F.inputs])
+    def __init__(self, problem: Problem, budget: Budget) -> None:
+        self._problem, self._K, self._budget = problem, problem.K.plain, budget
+        self._sphere = Sphere(problem)
+        self._rows, self._columns = _occupied(self._K)
         self.highest_rank, self._size = sorted([len(self._rows), len(self._columns)])
-        self.point_seconds = flop_seconds(_SVD_FLOPS * self._size**3, _COMPLEX)
-        self.point_seconds += _SVD_ENTRY_SECONDS * (self._size + 5) ** 2
-
-    @property
-    def circle_seconds(self) -> float:
-        """For the first bound. For a real K, half of the points stand for the rest."""
-        return (self._sphere.degree + 1) * self.point_seconds / (2 if self._sphere.is_real else 1)
-
-    @property
-    def memory(self) -> int:
-        """The coefficients and a weighted copy, and three complex matrices for a decomposition."""
-        K = self._problem.K
-        return self._size**2 * (2 * (K.degree + 1) * K.dtype.itemsize + 3 * _COMPLEX.itemsize)
-
-    def search(self, scouted: Array | None = None) -> None:
-        """Offer ever higher bounds. `scouted` are points that an estimate has found to be the best."""
-        sphere, budget = self._sphere, self._budget
-        points = Points(
-            sphere,
-            self._root_tails,
-            lambda value: MisfitBound(value, True, POINTS),
-            self._memory_limit - self.memory,
-            budget,
+        self.point_seconds = svd_seconds(self._size)
+        # For a real K, half of the points stand for the rest.
+        self.circle_seconds = (
+            (self._sphere.degree + 1) * self.point_seconds / (2 if self._sphere.is_real else 1)
         )
-        if len(poles := sphere.fixed_poles()):
-            points.add(poles)
-        points.add(*sphere.circle(0))
-        if self._problem.degree and 2 * self._unfolding_count < self._problem.K.size:
-            self._offer_unfolding()
-        if not sphere.degree:
+        # The coefficients and a weighted copy, and three complex matrices for a decomposition.
+        self._memory = self._size**2 * (2 * (problem.degree + 1) * self._K.dtype.itemsize + 3 * 16)
+
+    def fits(self, seconds: float) -> bool:
+        """Whether the first bound fits the memory, the allowance and so many modelled seconds."""
+        budget = self._budget
+        return self._memory <= budget.memory_limit and self.circle_seconds <= min(seconds, budget.allowance)
+
+    def offer_to(self, best: BestBound, proposed: Array | None = None) -> None:
+        """Offer ever higher bounds. Points that are `proposed` take the place of a search."""
+        sphere, budget = self._sphere, self._budget
+        budget.check(self.circle_seconds)
+        points = Points(sphere, self._root_tails, lambda value: best.offer(MisfitBound(value, True, POINTS)))
+        seconds = min(_SECONDS, budget.allowance - self.circle_seconds)
+
+        points.add(sphere.fixed_poles())
+        if best.is_enough:
             return
-        if scouted is not None:
-            points.add(scouted)
-            if points.value:
-                points.weigh()
-        turns = [turn for turn in _TURNS[1:] if turn <= 0.5 or not sphere.is_real]
-        for turn in turns[: int(_TURNING_SECONDS / self.circle_seconds)]:
+        first_turn, *further_turns = self._turns(int(seconds / 2 / self.circle_seconds))
+        points.add(*sphere.circle(first_turn))
+        if best.is_enough or not sphere.degree:
+            return
+        best.offer(self._unfolding_bound())
+        if proposed is not None and len(proposed):
+            points.add(proposed)
+            points.weigh()
+            return
+        for turn in further_turns:
             points.add(*sphere.circle(turn))
-            if self._problem.structure == "skew" and budget.best.misfit < _HOPELESS * (budget.goal or 0):
+            is_skew = self._problem.structure == "skew"
+            if best.is_enough or (is_skew and best.goal.is_beyond(best.bound.misfit / _HOPELESS)):
                 return
-        if scouted is None:
-            direct_search(points, self.point_seconds, _SEARCH_SECONDS, budget)
+        seconds -= len(further_turns) * self.circle_seconds
+        if points.can_weigh(seconds, budget.memory_limit - self._memory):
+            search_points(points, self.point_seconds, seconds, GOAL_TOLERANCE, best.goal)
+        elif 2 * self.point_seconds <= seconds:
+            points.add(sphere.free_poles())
+
+    def _turns(self, further: int) -> list[float]:
+        """Of the circle, each between the earlier ones. For a real K, those over ½ would repeat the others.
+
+        The first keeps off the real axis, where a real K often has eigenvalues whatever its distance.
+        """
+        eighths = [4, 0, 2, 1, 3] if self._sphere.is_real else [4, 0, 2, 6, 1, 3, 5, 7]
+        return [eighth / 8 for eighth in eighths[: 1 + further]]
 
     def _root_tails(self, phi: Array) -> Array:
         """√τ for each row φ, less a margin for the rounding in forming K(φ) and in decomposing it."""
-        roots, batch = [], max(1, _BATCH_ENTRIES // self._size**2)
-        for first in range(0, len(phi), batch):
-            factors = phi[first : first + batch]
-            is_real = self._sphere.is_real and not factors.imag.any()
-            self._budget.spend(CALL_SECONDS + len(factors) * self.point_seconds / (2 if is_real else 1))
-            values = np.linalg.svdvals(self._values(factors.real if is_real else factors))
-            roots.append(np.hypot.reduce(values[:, self._problem.rank :], axis=1))
+        values = singular_values_at(self._stack, phi, self._budget)
+        roots = np.hypot.reduce(values[:, self._problem.rank :], axis=1)
         # Each singular value errs by a small multiple of ε times the norm, and each power of ω by about dε.
         rounding = (4 * math.sqrt(self._size) + 2 * self._problem.degree) * EPSILON
-        return np.maximum(np.concatenate(roots) - rounding * self._sphere.magnitudes(phi), 0)
+        return np.maximum(roots - rounding * self._sphere.magnitudes(phi), 0)
 
-    def _values(self, phi: Array) -> Array:
-        flat = self._stack.reshape(len(self._stack), -1)
-        if flat.dtype.kind == phi.dtype.kind:
-            values = phi @ flat
-        else:  # a mixed product would copy all coefficients
-            values = np.empty((len(phi), flat.shape[1]), complex)
-            values.real, values.imag = phi.real @ flat, phi.imag @ flat
-        return values.reshape(-1, *self._stack.shape[1:])
-
-    @property
-    def _unfolding_count(self) -> int:
+    def _unfolding_bound(self) -> MisfitBound:
         problem = self._problem
-        return unfolding_count(problem.degree, problem.rank * problem.K.copies)
-
-    def _offer_unfolding(self) -> None:
-        problem = self._problem
-        flops = 2 * (problem.degree + 2) * self._size**3 * problem.K.copies
-        self._budget.spend(CALL_SECONDS + flop_seconds(flops, problem.K.dtype))
-        stack = self._stack * (problem.free_weights * (problem.K.norm / problem.norm))[:, None, None]
-        # The singular values of the embedding's unfolding are those of P's and of Pᵀ's.
-        sides = [stack, stack.mT] if problem.K.structure == "general" else [stack]
-        squares = [np.linalg.eigvalsh(sum(matrix.conj().T @ matrix for matrix in side)) for side in sides]
-        ordered = np.sort(np.concatenate(squares))
-        value = (ordered.sum() - 2 * ordered[-self._unfolding_count :].sum()) / len(sides)
-        self._budget.offer(MisfitBound(float(value) - 4 * self._size * EPSILON, True, UNFOLDING))
+        count = unfolding_count(problem.degree, problem.rank)
+        if count >= self._size:
+            return NO_BOUND
+        self._budget.check(self.circle_seconds)  # This takes no longer than a circle.
+        stack = self._stack * (problem.free_weights * (self._K.norm / problem.norm))[:, None, None]
+        right = _squared_singular_values(stack)
+        left = right if problem.structure == "skew" else _squared_singular_values(stack.mT)
+        captured = np.sort(np.concatenate([left, right]))[::-1][:count].sum()
+        return MisfitBound(float(right.sum() - captured) - 4 * self._size * EPSILON, True, UNFOLDING)
 
     @cached_property
     def _stack(self) -> Array:
         """The coefficients, divided by ‖K‖."""
-        F = self._F
-        if (matrices := F.matrices()) is None:
-            return np.stack(np.hsplit(F.multiply(np.eye(F.size)), F.degree + 1))
+        matrices = self._K.matrices()
+        if matrices is None:
+            return np.ascontiguousarray(OneSide(self._K).to_dense())
         if sp.issparse(matrices[0]):
             matrices = [matrix[self._rows][:, self._columns].toarray() for matrix in matrices]
         stack = np.array(matrices)
-        stack *= F.coefficients.scale
+        stack *= self._K.scale
         return stack
+
+
+def _squared_singular_values(stack: Array) -> Array:
+    """Of the matrices on top of each other."""
+    return np.linalg.eigvalsh(sum(matrix.conj().T @ matrix for matrix in stack))
+
+
+def _occupied(K: Coefficients) -> tuple[Array, Array]:
+    """The rows and the columns in which a sparse K has entries; for any other K, all."""
+    matrices = K.matrices()
+    if matrices is None or not sp.issparse(matrices[0]):
+        return np.arange(K.shape[0]), np.arange(K.shape[1])
+    in_rows = sum(np.diff(matrix.indptr) for matrix in matrices)
+    in_columns = sum(np.bincount(matrix.indices, minlength=K.shape[1]) for matrix in matrices)
+    return np.flatnonzero(in_rows), np.flatnonzero(in_columns)

@@ -1,13 +1,12 @@
 """Whether further work is worthwhile: a lower bound can show that it has too little to gain."""
 
-from contextlib import suppress
-
 import numpy as np
 
 from ..core.budget import Budget
 from ..core.problem import Problem
 from ..core.solution import LeastMisfit
 from .best import best_bound
+from .bound import Goal
 
 GLOBAL_GAP = 2e-6
 """A misfit within this share of a rigorous lower bound is the global minimum, to six digits."""
@@ -26,14 +25,9 @@ def misfit_worth_seeking(misfit: float, seconds: float) -> float:
 
 def least_misfit(problem: Problem, goal: float, budget: Budget) -> LeastMisfit:
     """The bounds that the allowance affords. The search ends once they reach `goal`, or clearly cannot."""
-    with suppress(MemoryError, np.linalg.LinAlgError):  # A bound only saves work, so it may fail.
-        bound = best_bound(
-            problem,
-            np.random.default_rng(0),
-            budget.memory_limit,
-            seconds=min(budget.allowance, _TIME_LIMIT_SHARE * budget.time_limit),
-            goal=goal / (1 - GLOBAL_GAP),
-            watch=lambda: not budget.has_time_for(0),
-        )
-        return LeastMisfit(bound.misfit if bound.rigorous else 0.0, bound.misfit)
-    return LeastMisfit()
+    if budget.stop:
+        return LeastMisfit()
+    share = budget.share(_TIME_LIMIT_SHARE * budget.time_limit)
+    bound = best_bound(problem, np.random.default_rng(0), share, Goal(goal / (1 - GLOBAL_GAP)))
+    budget.clear_failure()  # A bound only saves work, so it may fail.
+    return LeastMisfit(bound.misfit if bound.rigorous else 0.0, bound.misfit)

@@ -1,6 +1,6 @@
 """Lower estimates of the least squared singular values of one matrix F, with ‖F‖ ≤ 1, by LOBPCG.
 
-Ritz values θ lie above the values that they approach. So they count only if the iteration has converged,
+Ritz values lie above the values that they approach. So they count only if their error is known to be small,
 and are then lowered by a margin. Otherwise they count as zero, which weakens a bound and keeps it valid.
 """
 
@@ -9,83 +9,67 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.budget import Budget
 from ..linalg.lobpcg import RitzPairs, has_settled
 from ..linalg.tall import frobenius_norm
 from ..runtime.rounding import KERNEL_FLOOR, STEP_ROUNDING
 from ..runtime.types import Array
-from ..spectrum.least_vectors import least_constants
-from ..spectrum.metered import MeteredCoefficients
-from ..spectrum.preconditioner import Preconditioner
-from .budget import Budget
+from ..spectrum.least_pairs import least_pairs, step_seconds
+from ..spectrum.preconditioning import Preconditioner
 
 MARGIN = 1e-3
-"""The share by which the caller lowers every estimate: 10⁵ times what the values still moved."""
+"""The least share by which an estimate is lowered: 10⁵ times what the values may still move."""
 
-_SETTLED = 1e-8
-_MARGIN_PER_SECOND = 5e-4  # a cluster is left with a wider margin where steps are dear
-_LEAST_STEPS = 80  # allowed whatever they cost: multigrid that suits needs fewer
-_EXACT_STEPS = 250  # the same with an exact inverse: `_unseen` is then under `MARGIN` at any size
-_MOST_STEPS = 5000  # however cheap; what a mesh of some thousand rows needs without a preconditioner
-_RESOLVED = 0.25  # the residual over the values, under which an eigenvalue is sure to lie near them
+_SECONDS = 20  # modelled, for the steps; at a million rows, that is what a factorization takes
+# Multigrid that suits needs fewer steps than the first number. The second is what a mesh of some thousand
+# rows needs without a preconditioner.
+_LEAST_STEPS, _MOST_STEPS = 80, 5000
 
 
 class LeastValues(NamedTuple):
     squares: Array
-    """Ascending. Less `MARGIN`, they are at most the true ones."""
+    """Ascending, and at most the true ones."""
     vectors: Array
-    converged: bool
+    is_accurate: bool
+    """Whether they were lowered by no more than `MARGIN`."""
+    seconds: float
+    """Modelled."""
 
 
-def least_values(
-    F: MeteredCoefficients,
-    start: Array,
-    preconditioner: Preconditioner,
-    rng: np.random.Generator,
-    patience: float,
-    budget: Budget,
-) -> LeastValues:
-    """As many as `start` has columns, within about `patience` modelled seconds."""
-    margin, booked = MARGIN, 0.0
+def least_values(M: Preconditioner, count: int, rng: np.random.Generator, budget: Budget) -> LeastValues:
+    """That many, for `M.F`. The start is random, since an earlier vector could lead past a lower one."""
+    error = 1.0  # the most by which the last step's values are too high, relatively
 
-    def has_converged(history: list[float], pairs: RitzPairs) -> bool:
-        nonlocal margin
-        if not _is_resolved(pairs, preconditioner.is_exact):
-            return has_settled(history, 0)  # stalled
-        if has_settled(history, _SETTLED):
-            return True
-        unseen = _unseen(F.size, len(history)) if preconditioner.is_exact else math.inf
-        if unseen > max(MARGIN, _MARGIN_PER_SECOND * F.work):
-            return False
-        margin = max(MARGIN, unseen)
-        return True
+    def has_converged(pairs: RitzPairs, history: list[float]) -> bool:
+        nonlocal error
+        error = _inverse_iteration_error(M.F.size, len(history)) if M.is_exact else 1.0
+        is_close = error <= MARGIN or has_settled(history, 1e-5 * MARGIN)
+        return history[-1] < KERNEL_FLOOR or (is_close and _is_resolved(pairs.values, pairs.residuals, M))
 
-    zeros = np.zeros(start.shape[1])
-    for step, pairs in enumerate(least_constants(F, start, preconditioner, rng, has_converged)):
-        budget.spend(F.work - booked)
-        booked = F.work
-        if pairs.values.sum() < KERNEL_FLOOR:
-            return LeastValues(zeros, pairs.vectors, True)
-        least_steps = _EXACT_STEPS if preconditioner.is_exact else _LEAST_STEPS
-        if step >= (_MOST_STEPS if F.work < patience else least_steps):
-            return LeastValues(zeros, pairs.vectors, False)
-    if not _is_resolved(pairs, preconditioner.is_exact):
-        return LeastValues(zeros, pairs.vectors, False)
-    return LeastValues(np.sort(pairs.values) * (1 - margin) / (1 - MARGIN), pairs.vectors, True)
+    seconds = step_seconds(M, count)
+    max_steps = min(np.clip(_SECONDS / seconds, _LEAST_STEPS, _MOST_STEPS), budget.allowance / seconds)
+    found = least_pairs(M, count, budget, rng, tol=0, max_steps=int(max_steps), on_step=has_converged)
+    seconds = M.factor_seconds + found.steps * step_seconds(M, count)
+
+    is_null = found.values.sum() < KERNEL_FLOOR
+    if is_null or not _is_resolved(found.values, found.residuals, M):
+        return LeastValues(np.zeros(count), found.vectors, is_null, seconds)
+    margin = MARGIN if found.converged else max(error, MARGIN)
+    return LeastValues((1 - margin) * np.sort(found.values), found.vectors, found.converged, seconds)
 
 
-def _unseen(size: int, steps: int) -> float:
-    """With an exact inverse, the share by which a Ritz value may still be too high, however clustered.
-
-    A random start has about 1/√m of each eigenvector. A Chebyshev polynomial of the degree reached would
-    have lifted one that lies lower than this into view, with a factor of 100 to spare.
-    """
-    return math.tanh(math.log(200 * math.sqrt(size)) / (2 * steps)) ** 2
-
-
-def _is_resolved(pairs: RitzPairs, is_exact: bool) -> bool:
+def _is_resolved(values: Array, residuals: Array, M: Preconditioner) -> bool:
     """Whether the residuals are well below the values. If not, the iteration may only have stalled.
 
     Values under the rounding of a residual are trusted only if they come from an exact inverse.
     """
-    allowed = _RESOLVED * pairs.values.sum() + (STEP_ROUNDING if is_exact else 0)
-    return bool(frobenius_norm(pairs.residuals) <= allowed)
+    return bool(frobenius_norm(residuals) <= values.sum() / 4 + (STEP_ROUNDING if M.is_exact else 0))
+
+
+def _inverse_iteration_error(size: int, steps: int) -> float:
+    """With an exact inverse, the share by which a Ritz value may still be too high, even in a cluster.
+
+    A random start has about 1/√m of each eigenvector. A Chebyshev polynomial of the degree reached would
+    have lifted one that lies lower than this into view, with a factor of 100 to spare.
+    """
+    return math.tanh(math.log(2 * 100 * math.sqrt(size)) / (2 * steps)) ** 2

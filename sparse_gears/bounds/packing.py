@@ -19,19 +19,23 @@ from ..linalg.cost import CALL_SECONDS, flop_seconds
 from ..runtime.types import Array
 
 _GAP = 1e-9  # between the two values, relatively; the Newton system is singular to rounding soon after
-_USUAL_STEPS, _MOST_STEPS = 16, 40
-_CALLS_PER_STEP = 2
+_MOST_STEPS = 40  # it usually takes 16
 _TO_BOUNDARY = 0.95  # of the longest step that stays feasible
 _LEAST_CENTRING = 0.03  # μ over the mean of cⱼsⱼ after a full step; lower values lead to short steps
 _RIDGE = 1e-14  # on the Newton matrix's diagonal, since more points may touch the cover than Y has entries
 
 
 def packing_seconds(count: int, dimension: int, is_real: bool) -> float:
+    """Modelled, for the usual 16 steps on that many points."""
     flops = 2 * count * dimension**2 * (2 * dimension + count)
-    algebra = flop_seconds(flops, np.dtype(float if is_real else complex)) + flop_seconds(
-        4 * count**3, np.dtype(float)
-    )
-    return _USUAL_STEPS * (_CALLS_PER_STEP * CALL_SECONDS + algebra)
+    forming = flop_seconds(flops, np.dtype(float if is_real else complex))
+    solving = flop_seconds(4 * count**3, np.dtype(float))
+    return 16 * (2 * CALL_SECONDS + forming + solving)
+
+
+def packing_memory(count: int, dimension: int) -> int:
+    """Bytes for five complex copies of the Aⱼ: three in a step, and the room that a lattice's ψ take."""
+    return 5 * count * dimension**2 * 16
 
 
 def feasible_value(psi: Array, tails: Array, c: Array, is_real: bool) -> float:

@@ -1,37 +1,31 @@
 """Bounds on ‖δ‖, for a sparse Δ = Σ δₚEₚ.
 
-One is the Perron bound of `diagnosis/margin.py`, for the freedom that the Eₚ give each entry. The other is
+One is the Perron bound of `diagnosis/margin.py`, for the change that the Eₚ allow each entry. The other is
 that for dense changes, over the most that a unit of δ can add to ‖Δ‖.
 """
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..core.budget import Budget
 from ..core.problem import Problem
 from ..diagnosis.effort import Effort, UndecidedError
 from ..diagnosis.margin import margin_of
 from ..diagnosis.terms import form_of, sized_terms
 from ..polynomials.views import structured_part
 from .bound import NO_BOUND, MisfitBound
-from .budget import Budget, SearchEnded
 
 PERRON = "the Perron root of the squared inverse"
 
 
-def perron_bound(
-    problem: Problem, rng: np.random.Generator, memory_limit: int, budget: Budget
-) -> MisfitBound:
+def perron_bound(problem: Problem, rng: np.random.Generator, budget: Budget) -> MisfitBound:
     def may_spend(seconds: float) -> bool:
-        try:
-            budget.spend(seconds)
-        except SearchEnded:
-            return False
-        return True
+        return effort.spent + seconds <= budget.allowance and budget.has_time_for(seconds)
 
     assert problem.changes is not None
     P = [sp.csr_array(matrix) for matrix in structured_part(problem.K)]
     freedom = [W * problem.norm for W in problem.changes.freedom(len(P), problem.size)]  # for the misfit
-    effort = Effort(memory_limit, may_spend)
+    effort: Effort = Effort(budget.memory_limit, may_spend)
     # A zero entry that may change has the size of its freedom.
     sizes = [abs(P_k) + (W - W.multiply(P_k != 0)) for P_k, W in zip(P, freedom, strict=True)]
     try:

@@ -28,11 +28,12 @@ _QUANTILE_STEP = 0.1  # in log|ω|, of the table that inverts the distribution o
 
 class Sphere:
     def __init__(self, problem: Problem) -> None:
-        self.is_real = problem.K.dtype.kind != "c"
+        K = problem.K.plain
+        self.is_real = K.dtype.kind != "c"
         """If so, conjugate points have the same tail, and each point stands for its conjugate too."""
         weights = np.ones(problem.degree + 1) if problem.weights is None else problem.weights
         # An operator takes m products to tell its coefficients' norms, so all count as the whole.
-        is_known = problem.K.has_entries or problem.weights is not None
+        is_known = K.has_entries or problem.weights is not None
         norms = problem.coefficient_norms if is_known else np.full(len(weights), problem.norm)
         self._sizes = norms / norms.max()
         first, last = problem.end_powers
@@ -40,15 +41,16 @@ class Sphere:
         self._free = np.flatnonzero(np.isfinite(weights))
         self.dimension = len(self._free)
         """The length of ψ."""
+        self._poles, self._is_end_fixed = np.array([-POLE, POLE], complex), np.isinf(weights[[first, last]])
         least = weights.min()
         self._inverse_weights = least / weights[self._free]
-        self._unit = least * problem.K.norm / problem.norm
+        self._unit = least * K.norm / problem.norm
 
     def vectors(self, z: Array) -> tuple[Array, Array, Array]:
         """For each point: φ with largest entry 1; the unit vector ψ; and a gain g.
 
-        If K(φ)/‖K‖ has the tail τ, the point's share of the misfit is t = g²τ. For the general structure,
-        τ is that of P(φ)/‖E‖. At a pole whose coefficient is fixed, ψ = 0 and g is infinite.
+        If K(φ)/‖K‖ has the tail τ, the point's share of the misfit is t = g²τ. At a pole whose
+        coefficient is fixed, ψ = 0 and g is infinite.
         """
         is_outside = z.real > 0  # there, count down from the highest power, so that nothing overflows
         base = np.exp(np.where(is_outside, -z, z))
@@ -70,12 +72,17 @@ class Sphere:
         points, weights = np.array(circle_points(self.degree, turn, self.is_real)).T
         return self._radius + 1j * np.angle(points), weights.real
 
-    def poles(self) -> Array:
-        return np.array([-POLE, POLE], complex)
-
     def fixed_poles(self) -> Array:
         """Those poles at which K cannot be changed."""
-        return self.poles()[[self._free[0] > self._powers.start, self._free[-1] < self._powers.stop - 1]]
+        return self._poles[self._is_end_fixed]
+
+    def free_poles(self) -> Array:
+        return self._poles[~self._is_end_fixed]
+
+    def heavier_pole(self) -> Array:
+        """That of the end coefficient with the larger weighted norm, as an array of one point."""
+        sizes = self._sizes[self._free] / self._inverse_weights
+        return self._poles[:1] if sizes[0] >= sizes[-1] else self._poles[1:]
 
     def lattice(self, count: int) -> tuple[Array, Array]:
         """That many points on a Fibonacci spiral, and the distance in z from each to its neighbours.
@@ -83,7 +90,7 @@ class Sphere:
         Points spread evenly over the sphere have the density sech²(log|ω|). Here that bump is repeated at
         each radius where the largest term of ψ or of K(φ) changes, since there ψ or the tail varies most.
         """
-        scales = [self._radius, *_crossovers(self._sizes), *_crossovers(self._by_power)]
+        scales = [self._radius, *_crossovers(self._sizes), *_crossovers(self._inverse_weights_by_power)]
         radii = np.arange(min(scales) - _BEYOND, max(scales) + _BEYOND, _QUANTILE_STEP)
         offsets = np.abs(radii[:, None] - scales)
         near = np.sum(np.cosh(np.minimum(offsets, _BEYOND)) ** -2.0, axis=1)
@@ -95,7 +102,7 @@ class Sphere:
         return radii[chosen] + 1j * angles, np.sqrt(arc * _QUANTILE_STEP / (count * density[chosen]))
 
     @property
-    def _by_power(self) -> Array:
+    def _inverse_weights_by_power(self) -> Array:
         """1/wₖ for all powers."""
         inverse = np.zeros(len(self._sizes))
         inverse[self._free] = self._inverse_weights

@@ -47,13 +47,16 @@ def accurate_misfit(K: Coefficients, S: WedgePolynomial) -> Misfit:
         first, second = S.terms(power)
         dtype = np.result_type(S.dtype, K.dtype)
         left, right = np.hstack([first, -second], dtype=dtype), np.hstack([second, first], dtype=dtype)
-        is_sparse = K.size**2 > _DOUBLE_DOUBLE_COST * (
-            K.entry_count / (K.degree + 1) + K.size * left.shape[1]
-        )
-        value += (_on_entries if is_sparse and K.size > _ROW_BLOCK_SIZE else _in_row_blocks)(
-            K, power, left, right
-        )
+        value += product_misfit(K, power, left, right)
     return rounded(value)
+
+
+def product_misfit(K: Coefficients, power: int, left: Array, right: Array) -> float:
+    """‖Kₖ/‖K‖ − left·rightᵀ‖² for k = `power`. K must have entries, and the factors one dtype."""
+    products_on_entries = K.entry_count / (K.degree + 1) + K.size * left.shape[1]
+    if K.size > _ROW_BLOCK_SIZE and K.size**2 > _DOUBLE_DOUBLE_COST * products_on_entries:
+        return _on_entries(K, power, left, right)
+    return _in_row_blocks(K, power, left, right)
 
 
 def rounded(value: float, size: float = 1.0) -> Misfit:

@@ -66,6 +66,11 @@ def lobpcg(
         fresh = _orthonormal_outside(precondition(residuals), basis[:, :kept])
 
 
+def lobpcg_blocks(image_ratio: int) -> int:
+    """Blocks of the start's size that `lobpcg` holds at most, if F is that many times as high as wide."""
+    return 9 + 6 * image_ratio  # the basis and its images, which are three blocks each, and temporaries
+
+
 def has_settled(history: Sequence[float], tol: float) -> bool:
     """Whether a falling sequence is within about `tol` of its limit, relatively."""
     return history[-1] <= _NEGLIGIBLE or _WINDOW.gain(history) <= tol * history[-1]

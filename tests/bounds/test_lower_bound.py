@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -5,8 +7,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 from sparse_gears import nearest
 from sparse_gears.api.bounds import bound_details, lower_bound
-from sparse_gears.bounds import best, leading, least_values, trailing
 from sparse_gears.gallery import convection, hub_graph, random_skew
+from sparse_gears.polynomials.intake import as_coefficients
+from tests.bounds.iterating import estimate
 
 J = np.array([[0.0, 1.0], [-1.0, 0.0]])
 CONSTANT = {"method": "kernel", "max_kernel_degree": 0}
@@ -19,13 +22,6 @@ SPECTRA = {
     "cluster at the bottom": np.where(np.arange(PAIRS) < 20, 0.01 + 1e-5 * SPREAD, 1 + SPREAD),
     "one just above a cluster": np.r_[1.02, np.ones(30), SPREAD[31:] / 10 + 0.01],
 }
-
-
-@pytest.fixture
-def iterative(monkeypatch):
-    """Treat every problem as too large for a dense decomposition."""
-    monkeypatch.setattr(best, "_QUICK_DENSE", 0)
-    monkeypatch.setattr(best, "_SLOW_DENSE", 0)
 
 
 def with_pairs(values):
@@ -67,12 +63,10 @@ def test_dense_bound_is_attained_for_a_multiple_of_one_matrix(scalars, rank):
 
 @pytest.mark.parametrize("spectrum", SPECTRA)
 @pytest.mark.parametrize(("rank", "scalars"), [(2, [1, 2j]), (10, [1, -1, 0]), (594, [3]), (598, [1j, 1])])
-def test_iterative_bound_is_within_a_thousandth_for_a_multiple_of_one_matrix(
-    iterative, spectrum, rank, scalars
-):
+def test_iterative_bound_is_within_a_thousandth_for_a_multiple_of_one_matrix(spectrum, rank, scalars):
     P, distance = multiple_and_distance(scalars, SPECTRA[spectrum], rank)
 
-    assert 0.999 * distance <= lower_bound(P, rank) <= distance
+    assert 0.999 * distance <= estimate(P, rank, "skew").distance <= distance
 
 
 @pytest.mark.parametrize("field", ["real", "complex"])
@@ -108,31 +102,68 @@ def test_never_exceeds_the_distance_to_a_polynomial_of_that_rank(seed):
         (convection(18), 322, 0.5),
     ],
 )
-def test_estimates_are_as_high_as_exact_singular_values_on_the_circle(iterative, P, rank, turn):
-    exact, bound = parseval(P, rank, turn), bound_details(P, rank)
+def test_estimates_are_as_high_as_exact_singular_values_on_the_circle(P, rank, turn):
+    exact, bound = parseval(P, rank, turn), estimate(P, rank, "skew")
 
     assert 0.999 * exact <= bound.distance <= (exact if turn == 0 else nearest(P, rank, **CONSTANT).distance)
     assert not bound.rigorous
 
 
-def test_the_iterative_unfolding_bound_is_nearly_attained_at_rank_two(iterative):
+def test_the_iterative_unfolding_bound_is_nearly_attained_at_rank_two():
     P = random_skew(30, 1)
     values = np.linalg.svdvals(np.hstack(P))
     distance = (np.sum(values**2) - 2 * values[0] ** 2) ** 0.5
 
-    assert parseval(list(map(sp.csr_array, P)), 2, 0) < 0.999 * distance <= lower_bound(P, 2) <= distance
+    assert parseval(list(map(sp.csr_array, P)), 2, 0) < 0.999 * distance
+    assert 0.999 * distance <= estimate(P, 2, "skew").distance <= distance
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("is_transposed", [False, True])
+def test_the_general_unfolding_bound_is_attained_for_a_pencil_at_rank_one(is_transposed):
+    P = np.random.default_rng(0).standard_normal((2, 30, 30))
+    largest = max(np.linalg.norm(stack(P), 2) for stack in (np.hstack, np.vstack))
+    P, distance = P.mT if is_transposed else P, (np.sum(P**2) - largest**2) ** 0.5
+
+    assert 0.9995 * distance <= estimate(P, 1).distance <= distance
+    assert (1 - 1e-8) * distance <= lower_bound(P, 1, structure="general") <= distance
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_low_rank_estimate_stays_under_the_distance_to_a_planted_polynomial(seed):
+    """The two products divide the degree differently, which gives each coefficient its highest rank."""
+    rng, degree = np.random.default_rng(seed), 1 + seed % 4
+    S, weights = np.zeros((degree + 1, 60, 60)), 10 ** rng.uniform(-1, 1, degree + 1)
+    for left_degree in degree // 2, rng.integers(degree + 1):
+        U, V = rng.standard_normal((left_degree + 1, 60)), rng.standard_normal((degree - left_degree + 1, 60))
+        for i, j in np.ndindex(len(U), len(V)):
+            S[i + j] += np.outer(U[i], V[j])
+    noise = 10.0 ** rng.integers(-8, 0) * rng.standard_normal(S.shape)
+    distance = np.linalg.norm(weights[:, None, None] * noise)
+
+    assert 0.8 * distance <= estimate(S + noise, 2, weights=weights).distance <= distance
+
+
+@pytest.mark.parametrize("allowance", [0.003, 0.01, 0.02, 0.04])
 @pytest.mark.parametrize("rank", [2, 10, 598])
-def test_a_starved_iteration_errs_downwards(iterative, monkeypatch, rank, seed):
-    monkeypatch.setattr(leading, "_WORK", 0)
-    monkeypatch.setattr(trailing, "_CIRCLE_SECONDS", 0)
-    for module in leading, least_values:
-        monkeypatch.setattr(module, "_LEAST_STEPS", 2 + 2 * seed)
+@pytest.mark.parametrize("storage", [sp.csr_array, aslinearoperator])
+def test_a_starved_iteration_errs_downwards(allowance, rank, storage):
     P, distance = multiple_and_distance([1, 1], SPECTRA["one just above a cluster"], rank)
 
-    assert 0 <= lower_bound(P, rank, rng=seed) <= distance
+    assert 0 <= estimate(list(map(storage, P)), rank, "skew", allowance=allowance).distance <= distance
+
+
+@pytest.mark.parametrize(("rank", "megabytes"), [(6, 6), (6, 15), (4898, 5)])
+def test_an_iteration_stays_within_the_memory_limit(rank, megabytes):
+    K = as_coefficients(hub_graph(5000, 2) if rank == 6 else convection(70))
+    free = lower_bound(K, rank)
+
+    tracemalloc.start()
+    try:
+        limited = lower_bound(K, rank, memory_limit=megabytes * 10**6)
+        assert tracemalloc.get_traced_memory()[1] <= megabytes * 10**6
+    finally:
+        tracemalloc.stop()
+    assert limited == pytest.approx(free, rel=0.02)
 
 
 @pytest.mark.parametrize("memory_limit", ["200kB", "500kB", "2MB"])
@@ -151,17 +182,17 @@ def test_a_local_null_vector_among_smooth_ones_is_not_missed():
 
 
 @pytest.mark.parametrize("scalars", [[1, 2], [1j]])
-def test_a_tiny_tail_does_not_cancel(iterative, scalars):
+@pytest.mark.parametrize("structure", ["skew", "general"])
+def test_a_tiny_tail_does_not_cancel(scalars, structure):
     P, distance = multiple_and_distance(scalars, np.r_[1, 0.1, np.full(100, 1e-9)], 4)
 
-    assert 0.999 * distance <= lower_bound(P, 4) <= distance
+    assert 0.999 * distance <= estimate(P, 4, structure).distance <= distance
 
 
-def test_a_tiny_tail_without_a_gap_gets_a_dense_decomposition(monkeypatch):
-    monkeypatch.setattr(best, "_QUICK_DENSE", 0)
+def test_a_tiny_tail_without_a_gap_needs_a_dense_decomposition():
     P, distance = multiple_and_distance([1, 2], np.r_[1, 1, np.full(100, 1e-9)], 6)
 
-    assert 0.999 * distance <= lower_bound(P, 6) <= distance
+    assert estimate(P, 6, "skew").distance < 0.999 * distance <= lower_bound(P, 6) <= distance
 
 
 def test_a_low_rank_of_a_large_mesh_needs_only_row_sums():
@@ -183,13 +214,13 @@ def test_empty_rows_do_not_count_towards_the_size():
 
 
 @pytest.mark.parametrize("rank", [6, 142])
-@pytest.mark.parametrize("dense_work", [0, 2])
-def test_operators_give_the_bound_of_their_matrices(monkeypatch, rank, dense_work):
-    monkeypatch.setattr(best, "_QUICK_DENSE", dense_work)
-    monkeypatch.setattr(best, "_SLOW_DENSE", dense_work)
+@pytest.mark.parametrize("bound", [bound_details, estimate])
+def test_operators_give_the_bound_of_their_matrices(rank, bound):
     P = convection(12)
 
-    assert lower_bound(map(aslinearoperator, P), rank) == pytest.approx(lower_bound(P, rank), rel=1e-3)
+    found = bound(list(map(aslinearoperator, P)), rank, structure="skew")
+
+    assert found.distance == pytest.approx(bound(P, rank, structure="skew").distance, rel=1e-3)
 
 
 @pytest.mark.parametrize(("rank", "skew_share"), [(0, 1), (1, 1), (4, 0), (5, 0), (99, 0)])
@@ -197,7 +228,7 @@ def test_includes_the_symmetric_part(rank, skew_share):
     P = np.random.default_rng(0).standard_normal((2, 5, 5))
     K = (P - P.transpose(0, 2, 1)) / 2
 
-    bound = bound_details(P, rank)
+    bound = bound_details(P, rank, structure="skew")
 
     assert bound.distance == pytest.approx(np.linalg.norm(P - K + skew_share * K), rel=1e-8)
     assert bound.skew_distance == pytest.approx(skew_share * np.linalg.norm(K), rel=1e-8)

@@ -1,6 +1,7 @@
 """The bound from weighted points: both structures, weights, fixed coefficients, and its limits."""
 
 import tracemalloc
+from itertools import count
 
 import numpy as np
 import pytest
@@ -11,11 +12,14 @@ from scipy.sparse.linalg import aslinearoperator
 
 from sparse_gears import bound_details, lower_bound
 from sparse_gears.api.posing import pose
-from sparse_gears.bounds import best, best_bound, budget, dense, least_values
+from sparse_gears.bounds.best import best_bound
+from sparse_gears.bounds.bound import Goal
 from sparse_gears.bounds.packing import best_weights, cover, feasible_value
-from sparse_gears.bounds.points import Points
+from sparse_gears.core.budget import Budget, Stop
 from sparse_gears.gallery import convection
 from sparse_gears.polynomials.intake import as_coefficients
+from sparse_gears.spectrum.preconditioning import Preconditioner
+from tests.bounds.iterating import estimate
 
 
 def general(P, **options):
@@ -33,27 +37,16 @@ def singularity(P, **options):
     return pose(as_coefficients(P, structure="general"), len(P[0]) - 1, **options)
 
 
-def search(problem, **options):
-    return best_bound(problem, np.random.default_rng(0), 10**9, **options)
+def search(problem, budget=None, **options):
+    return best_bound(problem, np.random.default_rng(0), budget or Budget(10**9), **options)
 
 
 @pytest.fixture
-def iterative(monkeypatch):
-    monkeypatch.setattr(best, "_QUICK_DENSE", 0)
-    monkeypatch.setattr(best, "_SLOW_DENSE", 0)
-
-
-@pytest.fixture
-def spent(monkeypatch):
-    """The modelled seconds of each piece of work that was done."""
-    pieces, spend = [], budget.Budget.spend
-
-    def record(self, seconds):
-        spend(self, seconds)
-        pieces.append(seconds)
-
-    monkeypatch.setattr(budget.Budget, "spend", record)
-    return pieces
+def decomposed(monkeypatch):
+    """The number of matrices in each call for dense singular values."""
+    counts, svdvals = [], np.linalg.svdvals
+    monkeypatch.setattr(np.linalg, "svdvals", lambda stack: counts.append(len(stack)) or svdvals(stack))
+    return counts
 
 
 @pytest.mark.parametrize("field", FIELDS)
@@ -175,108 +168,104 @@ def unsymmetric_mesh(side):
 
 @pytest.mark.parametrize(
     ("rank", "options"),
-    [(99, {}), (97, {}), (99, {"weights": [1, 1e-3]}), (99, {"fixed": [1]}), (3, {"weights": [3, 1]})],
+    [(63, {}), (61, {}), (63, {"weights": [1, 1e-3]}), (63, {"fixed": [1]}), (3, {"weights": [3, 1]})],
 )
-def test_estimates_come_close_to_the_dense_bound(monkeypatch, rank, options):
-    P = unsymmetric_mesh(10)
-    monkeypatch.setattr(dense, "_SEARCH_SECONDS", 0.3)
-    exact = bound_details(P, rank, structure="general", **options)
-    monkeypatch.setattr(best, "_QUICK_DENSE", 0)
-    monkeypatch.setattr(best, "_SLOW_DENSE", 0)
+def test_estimates_come_close_to_the_dense_bound(rank, options):
+    P = unsymmetric_mesh(8)
 
-    estimate = bound_details(P, rank, structure="general", **options)
+    exact, estimated = bound_details(P, rank, structure="general", **options), estimate(P, rank, **options)
 
-    assert estimate.distance == pytest.approx(exact.distance, rel=0.03)
+    assert estimated.distance == pytest.approx(exact.distance, rel=0.03)
     assert exact.rigorous
-    assert not estimate.rigorous
+    assert not estimated.rigorous
 
 
-def test_estimates_find_the_points_of_an_ill_scaled_pencil(iterative):
+def test_estimates_find_the_points_of_an_ill_scaled_pencil():
     rng = np.random.default_rng(0)
     diagonals = rng.uniform(1, 2, (2, 200)) * rng.choice([-1, 1], (2, 200)) * [[1], [1e-9]]
     diagonals[0, 7] = 1e-6
     distance = np.linalg.norm(diagonals[:, 7])
 
-    assert 0.998 * distance <= general(list(map(sp.diags_array, diagonals))) <= distance
+    assert 0.998 * distance <= estimate(list(map(sp.diags_array, diagonals))).distance <= distance
 
 
-def test_one_real_point_serves_where_a_coefficient_dwarfs_the_other(iterative, monkeypatch):
+def test_estimates_find_points_far_from_the_circle_and_the_poles():
+    """The first entry is nearest to zero. The others vanish wherever a search would begin."""
+    point = 0.3 * np.exp(0.8j)
+    diagonals = 5 * np.tile([[1, 0, 1, 1j], [0, 1, 1j, 1]], 50)
+    diagonals[:, 0] = 1, point.conj()
+    distance = np.linalg.norm(diagonals[:, 0])
+
+    assert 0.99 * distance <= estimate(list(map(sp.diags_array, diagonals))).distance <= distance
+
+
+def test_real_points_serve_where_a_coefficient_dwarfs_the_other(monkeypatch):
     stiffness, mass = unsymmetric_mesh(15)
-    P, visited = [stiffness, 1e-3 * mass], []
+    P, kinds, build = [stiffness, 1e-3 * mass], [], Preconditioner.__init__
     distance = min(np.linalg.svdvals(stack(P).toarray())[-1] for stack in (sp.vstack, sp.hstack))
-    add = Points.add
-    monkeypatch.setattr(Points, "add", lambda self, z, *rest: visited.extend(z) or add(self, z, *rest))
+    monkeypatch.setattr(
+        Preconditioner, "__init__", lambda M, F, *rest: kinds.append(F.dtype.kind) or build(M, F, *rest)
+    )
 
-    assert 0.998 * distance <= general(P) <= distance
-    assert [point.imag % np.pi for point in visited] == [0]
+    assert 0.998 * distance <= estimate(P).distance <= distance
+    assert kinds == ["f"]
 
 
-@pytest.mark.parametrize("margin_per_second", [0, 100])
-def test_a_cluster_is_left_early_only_with_a_margin_that_covers_it(iterative, monkeypatch, margin_per_second):
-    monkeypatch.setattr(least_values, "_MARGIN_PER_SECOND", margin_per_second)
+@pytest.mark.parametrize(("allowance", "least"), [(0.03, 0.5), (np.inf, 0.999)])
+def test_a_cluster_is_left_early_only_with_a_margin_that_covers_it(allowance, least):
     values = np.r_[1, 1.01 + np.random.default_rng(0).random(4999)]
 
-    bound = general([sp.diags_array(values)])
-
-    assert (0.1 if margin_per_second else 0.999) < bound <= 1
+    assert least < estimate([sp.diags_array(values)], allowance=allowance).distance <= 1
 
 
-def test_estimates_reach_values_that_the_normal_matrix_rounds_away(iterative):
+def test_estimates_reach_values_that_the_normal_matrix_rounds_away():
     rng = np.random.default_rng(0)
     values = np.r_[np.geomspace(1e-11, 1e-9, 30), rng.uniform(1e-3, 1, 170)]
     left, right = np.linalg.qr(rng.standard_normal((2, 200, 200)))[0]
 
-    assert 0.95e-11 <= general([sp.csr_array(left * values @ right)]) <= 1e-11
+    assert 0.95e-11 <= estimate([sp.csr_array(left * values @ right)]).distance <= 1e-11
 
 
 @pytest.mark.parametrize("storage", [sp.csr_array, np.asarray])
 @pytest.mark.parametrize("least", [[0, 1e-2, 2e-2], [0, 0, 1e-3], [1e-12, 3e-10, 1e-9], [1e-13, 1e-11, 1e-5]])
 @pytest.mark.parametrize("seed", range(2))
-def test_a_null_vector_does_not_swamp_the_rest_of_a_block(iterative, storage, least, seed):
+def test_a_null_vector_does_not_swamp_the_rest_of_a_block(storage, least, seed):
     rng = np.random.default_rng(seed)
     left, right = np.linalg.qr(rng.standard_normal((2, 40, 40)))[0]
     matrix = left * np.r_[least, np.geomspace(2 * least[-1], 1, 37)] @ right
     distance = np.linalg.norm(least)
 
-    assert 0.99 * distance - 1e-13 <= lower_bound([storage(matrix)], 37, structure="general") <= distance
+    assert 0.99 * distance - 1e-13 <= estimate([storage(matrix)], 37).distance <= distance
 
 
-def test_weights_that_are_not_geometric_only_weaken_a_low_rank_estimate(iterative):
-    values, scalars, weights = (
-        np.r_[9, 8, np.linspace(1, 0.1, 58)],
-        np.array([1, 2, 3]),
-        np.array([5, 0.2, 1]),
-    )
+def test_weights_that_are_not_geometric_only_weaken_a_low_rank_estimate():
+    values, scalars, weights = np.r_[9, 8, np.linspace(1, 0.1, 58)], np.arange(1, 4), [5, 0.2, 1]
     distance = np.linalg.norm(values[2:]) * np.linalg.norm(scalars * weights)
 
-    bound = lower_bound(
-        [sp.diags_array(s * values) for s in scalars], 2, structure="general", weights=weights
-    )
+    bound = estimate([sp.diags_array(scalar * values) for scalar in scalars], 2, weights=weights)
 
-    assert 0.8 * distance < bound <= distance
+    assert 0.99 * distance < bound.distance <= distance
 
 
 @pytest.mark.parametrize("fault", ["stalled", "starved"])
-def test_an_iteration_that_has_not_converged_counts_as_zero(iterative, monkeypatch, fault):
-    values = np.r_[1, np.linspace(1.05, 1.2 if fault == "starved" else 9, 199)]
-    if fault == "starved":
-        monkeypatch.setattr(least_values, "_MOST_STEPS", 1)
-    else:
-        monkeypatch.setattr(least_values.Preconditioner, "__call__", lambda _, block: np.ones_like(block))
+def test_an_iteration_that_has_not_converged_counts_as_zero(monkeypatch, fault):
+    values = np.r_[1, np.linspace(1.05, 3 if fault == "starved" else 9, 199)]
+    if fault == "stalled":
+        monkeypatch.setattr(Preconditioner, "__call__", lambda _, block: np.ones_like(block))
+    allowance = 0.008 if fault == "starved" else np.inf
 
-    assert general([aslinearoperator(sp.diags_array(values))]) == 0
+    assert estimate([aslinearoperator(sp.diags_array(values))], allowance=allowance).distance == 0
 
 
-def test_scouted_points_give_a_rigorous_bound_with_few_decompositions(monkeypatch):
-    P = [matrix.toarray() for matrix in unsymmetric_mesh(5)]
-    searched = general(P)
-    monkeypatch.setattr(best, "_DEAR_POINT", 0)
-    monkeypatch.setattr(dense, "_TURNING_SECONDS", 0)
+def test_proposed_points_give_a_rigorous_bound_at_several_hundred_rows():
+    diagonals = 5 * np.tile([[1, 0, 1, 1j], [0, 1, 1j, 1]], 80)
+    diagonals[:, 0] = 1, 0.3 * np.exp(-0.8j)
+    distance = np.linalg.norm(diagonals[:, 0])
 
-    scouted = bound_details(P, 24, structure="general")
+    bound = bound_details(list(map(sp.diags_array, diagonals)), 319, structure="general")
 
-    assert scouted.rigorous
-    assert scouted.distance == pytest.approx(searched, rel=1e-3)
+    assert bound.rigorous
+    assert 0.99 * distance <= bound.distance <= distance
 
 
 def test_a_general_operator_gives_the_bound_of_its_matrices():
@@ -297,39 +286,41 @@ def test_a_high_degree_stays_within_the_memory_limit(degree, memory_limit):
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize("seconds", [0, 1e-3, 1e-2])
-def test_keeps_within_its_seconds(spent, seconds):
+def test_the_allowance_sets_the_number_of_points(decomposed):
     problem = singularity(np.random.default_rng(0).standard_normal((3, 5, 5)))
+    misfits, counts = [], []
 
-    cheap = search(problem, seconds=seconds)
+    for allowance in 0, 1e-3, 1e-2, np.inf:
+        misfits.append(search(problem, Budget(10**9, allowance=allowance)).misfit)
+        counts.append(sum(decomposed))
+        decomposed.clear()
 
-    assert sum(spent) <= seconds
-    assert cheap.cut_off
-    assert (cheap.misfit > 0) == (seconds > 0)
-    assert cheap.misfit < search(problem).misfit
+    assert 0 == misfits[0] < misfits[1] < misfits[2] < misfits[3]
+    assert 0 == counts[0] < counts[1] < counts[2] < counts[3]
 
 
 @pytest.mark.parametrize("factor", [0.9, 3])
-def test_stops_early_at_a_goal_that_is_reached_or_hopeless(spent, factor):
+def test_stops_early_at_a_goal_that_is_reached_or_hopeless(decomposed, factor):
     problem = singularity(np.random.default_rng(0).standard_normal((3, 5, 5)))
-    full, whole = search(problem), sum(spent)
-    spent.clear()
+    full, whole = search(problem), sum(decomposed)
+    decomposed.clear()
 
-    early = search(problem, goal=factor * full.misfit)
+    early = search(problem, goal=Goal(factor * full.misfit))
 
-    assert sum(spent) < whole / 3
+    assert sum(decomposed) < whole / 2
     assert early.misfit >= 0.9 * (1 - 1e-7) * full.misfit
-    assert not early.cut_off
 
 
-@pytest.mark.parametrize("rank", [4, 398])
-def test_a_watch_ends_an_iteration(iterative, rank):
-    looks = iter(range(10**6))
+@pytest.mark.parametrize("rank", [4, 4898])
+def test_the_clock_ends_an_iteration_with_the_best_bound_so_far(rank):
+    problem, ticks = pose(as_coefficients(convection(70)), rank), count(step=1000)
+    budget = Budget(10**9, time_limit=10_000, clock=lambda: next(ticks))
 
-    bound = search(pose(as_coefficients(convection(20)), rank), watch=lambda: next(looks) == 3)
+    bound = search(problem, budget)
 
-    assert bound.cut_off
-    assert next(looks) == 4
+    assert budget.stop is Stop.TIME_LIMIT
+    assert next(ticks) < 15_000
+    assert (bound.misfit > 0.9) == (rank == 4)
 
 
 def test_a_time_limit_or_ctrl_c_gives_the_bound_so_far_and_says_so(monkeypatch, capsys):
@@ -340,7 +331,7 @@ def test_a_time_limit_or_ctrl_c_gives_the_bound_so_far_and_says_so(monkeypatch, 
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(dense, "direct_search", interrupt)
+    monkeypatch.setattr(np.linalg, "eigh", interrupt)  # which is first called to weigh the points
     interrupted = bound_details(P, 4, structure="general")
 
     assert "lower bound" in capsys.readouterr().err
