@@ -5,24 +5,32 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from ..core.mirror import MIRRORS, SKEW, Mirror
 from ..core.structuring import matrices_in, split_by_coefficients
+from ..diagnosis.patched import is_singular
 from ..diagnosis.verdict import verdict
 from ..linalg.tall import frobenius_norm
-from ..polynomials.polynomial import CorrectedPolynomial, GeneralPolynomial, Polynomial
+from ..polynomials.polynomial import (
+    CorrectedPolynomial,
+    GeneralPolynomial,
+    PatchedPolynomial,
+    Polynomial,
+    WedgePolynomial,
+)
 from ..polynomials.protocol import Coefficients
 from ..runtime.errors import InputError, InputTypeError
 from ..runtime.memory import MemoryLimit, resolve_limit
 from ..runtime.rounding import SOLVE_ROUNDING
 from ..runtime.types import Array
-from ..verification.acceptance import STORAGE, TOLERANCE, Claim, rank_defect, rank_tolerance
+from ..verification.acceptance import STORAGE, TOLERANCE, Claim, has_rank, rank_defects
 from ..verification.recomputing import Recomputed, recomputed
 from .checks import random_generator
 from .posing import opened
 from .result import Result
-from .sparse_verification import sparse_findings
+from .sparse_verification import basis_findings, pattern_findings
 
 _FIGURE_TOLERANCE = 1e-8  # relative, for the reported distances and norms
 _PROBES = 4
@@ -38,7 +46,8 @@ class Verification:
         About how far S is from its mirror image, such as ‖S + Sᵀ‖. 0 for the general structure.
     rank_defect : float
         About the first singular value past the rank, at random points of the unit circle; for a dense S also
-        at 0 and infinity. If the change is sparse, 0 or 1: whether S is regular in some units.
+        at 0 and infinity. 0 for factors that have no more columns than the rank allows. If the change is
+        sparse, 0 or 1: whether S is regular in some units.
     distance, skew_distance : float
         Recomputed.
     faults : tuple of str
@@ -69,11 +78,10 @@ class Verification:
             ("rank defect", f"{self.rank_defect:.1e}"),
             ("distance", f"{self.distance:.10g}"),
             ("skew distance", f"{self.skew_distance:.10g}"),
-            *(
-                [("FAILED", fault) for fault in self.faults]
-                or [("verified", "of its structure and rank, and at its distance")]
-            ),
         ]
+        rows += [("FAILED", fault) for fault in self.faults]
+        if self.ok:
+            rows.append(("verified", "of its structure and rank, and at its distance"))
         return "\n".join(f"{name:<15}{text}" for name, text in rows)
 
 
@@ -98,76 +106,103 @@ def verify(
     if not isinstance(result, Result):
         raise InputTypeError(f"result must be a Result, not {type(result).__name__}")
     S, generator = result.polynomial, random_generator(rng)
-    mirror, held_as = MIRRORS.get(result.structure), "general" if result.changes else result.structure
+    held_as = "general" if result.changes else result.structure
     with opened(P, structure=held_as, memory_limit=memory_limit, norm=norm) as K:
-        size = K.input_size
-        if (size, K.degree) != (S.size, S.degree):
+        K = K.plain
+        if (K.size, K.degree) != (S.size, S.degree):
             raise InputError(
-                f"P has size {size} and degree {K.degree}, and the result has {S.size} and {S.degree}"
+                f"P has size {K.size} and degree {K.degree}, and the result has {S.size} and {S.degree}"
             )
-        if result.changes:
-            return _for_sparse_change(K, result, generator, resolve_limit(memory_limit))
-        if mirror and mirror is not SKEW:
-            weights = np.array([weight or np.inf for weight in result.weights or [1.0] * (S.degree + 1)])
-            part, outside = split_by_coefficients(K, mirror, weights, memory_limit)
-            found = recomputed(part, S, result.perturbation, True, generator)
-            found = found._replace(symmetric_norms=outside)
-        else:
-            found = recomputed(K, S, result.perturbation, result.weights is not None, generator)
-    scale = found.norm or 1.0
-    skew_defect = _structure_defect(S, mirror, generator) / scale
-    relative_change = math.hypot(*found.changes) / scale
+        check = _verify_sparse_change if result.changes else _verify_dense_change
+        return check(K, result, generator, resolve_limit(memory_limit))
+
+
+def _verify_dense_change(
+    K: Coefficients, result: Result, rng: np.random.Generator, limit: int
+) -> Verification:
+    """K is the skew part for a skew S, and otherwise all of P."""
+    S, mirror = result.polynomial, MIRRORS.get(result.structure)
+    weights = np.array(result.weights or [1.0] * (S.degree + 1))  # zero for a fixed coefficient
+    if mirror and mirror is not SKEW:
+        K, outside_norms = split_by_coefficients(K, mirror, np.where(weights > 0, weights, np.inf), limit)
+        K = K.plain
+        found = recomputed(K, S, result.perturbation, True, rng, limit)._replace(
+            symmetric_norms=outside_norms
+        )
+    else:
+        found = recomputed(K, S, result.perturbation, result.weights is not None, rng, limit)
+    faults, norm = [], K.norm or 1.0
+
+    structure_defect = _structure_defect(S, mirror, rng)
+    if not structure_defect <= max(TOLERANCE * norm, STORAGE * math.hypot(*found.changes)):
+        faults.append(_lacks_structure(result))
+
     claim = Claim(S, result.structure, result.rank, result.kernel, result.kernel_degree, result.kernel_side)
-    defect = (
-        _input_defect(claim, memory_limit) if _is_bare_input(claim) else rank_defect(claim, generator) / scale
-    )
-    faults = []
-    if not skew_defect <= max(TOLERANCE, STORAGE * relative_change):
-        faults.append(_lacks(result))
-    if not defect <= rank_tolerance(S, relative_change):
+    if _is_unchanged_input(claim):
+        holds = _is_input_singular(claim, limit)
+        rank_defect = 0.0 if holds else 1.0
+    else:
+        defects = rank_defects(claim, rng)
+        holds = has_rank(claim, defects, K, found.changes, weights, limit)
+        rank_defect = max(defects.values()) / norm
+    if not holds:
         faults.append(f"the rank of S exceeds {result.rank}")
-    weights = np.array(result.weights or [1.0] * (S.degree + 1))
+
     skew_distance = math.hypot(*weights * found.changes)
     distance = math.hypot(skew_distance, *weights * found.symmetric_norms)
     faults += _wrong_figures(result, found, weights, skew_distance, distance)
-    return Verification(skew_defect, defect, distance, skew_distance, tuple(faults))
+    return Verification(structure_defect / norm, rank_defect, distance, skew_distance, tuple(faults))
 
 
-def _for_sparse_change(
-    E: Coefficients, result: Result, rng: np.random.Generator, memory_limit: int
+def _verify_sparse_change(
+    P: Coefficients, result: Result, rng: np.random.Generator, limit: int
 ) -> Verification:
-    distance, error, is_singular, faults = sparse_findings(
-        matrices_in(E, "this result"), result, memory_limit
-    )
-    defect = _structure_defect(result.polynomial, MIRRORS.get(result.structure), rng) / (E.input_norm or 1.0)
-    faults += [_lacks(result)] * (not defect <= TOLERANCE)
-    faults += [f"the rank of S exceeds {result.rank}"] * (not is_singular)
+    S, matrices = result.polynomial, list(map(sp.csr_array, matrices_in(P, "this result")))
+    assert isinstance(S, PatchedPolynomial)
+    changes = [S_k - P_k for S_k, P_k in zip(S.matrices, matrices, strict=True)]
+    findings = basis_findings if result.changes == "basis" else pattern_findings
+    distance, error, faults = findings(matrices, changes, result)
+
+    structure_defect = _structure_defect(S, MIRRORS.get(result.structure), rng) / (P.norm or 1.0)
+    if not structure_defect <= TOLERANCE:
+        faults.append(_lacks_structure(result))
+
+    holds = is_singular(PatchedPolynomial(matrices, changes), result.kernel, result.kernel_side, limit)
+    if holds is None:
+        raise InputError("the rank of S cannot be verified within the memory limit")
+    if not holds:
+        faults.append(f"the rank of S exceeds {result.rank}")
+
     if not abs(result.distance - distance) <= _FIGURE_TOLERANCE * distance + error:
         faults.append(f"the distance is reported as {result.distance:.10g}, and is {distance:.10g}")
-    outside = math.sqrt(max(result.distance**2 - result.skew_distance**2, 0))
-    inside = math.sqrt(max(distance**2 - outside**2, 0))
-    return Verification(defect, float(not is_singular), distance, inside, tuple(faults))
+    skew_distance = _other_side(distance, _other_side(result.distance, result.skew_distance))
+    return Verification(structure_defect, 0.0 if holds else 1.0, distance, skew_distance, tuple(faults))
 
 
-def _lacks(result: Result) -> str:
-    return f"S is not {result.structure}" + "-symmetric" * (result.structure == "skew")
+def _other_side(hypotenuse: float, side: float) -> float:
+    """√(hypotenuse² − side²), without squares that could overflow."""
+    return math.sqrt(max(hypotenuse - side, 0)) * math.sqrt(hypotenuse + side)
 
 
-def _is_bare_input(claim: Claim) -> bool:
+def _lacks_structure(result: Result) -> str:
+    return "S is not skew-symmetric" if result.structure == "skew" else f"S is not {result.structure}"
+
+
+def _is_unchanged_input(claim: Claim) -> bool:
     """Whether S is a singular input, returned as it is. It has no kernel to show, and may be of any size."""
     S = claim.S
     if claim.kernel is not None or not isinstance(S, CorrectedPolynomial | GeneralPolynomial):
         return False
-    is_unchanged = not S.correction.terms(0)[0].size and not isinstance(S.base[0], LinearOperator)
-    return is_unchanged and claim.rank == S.size - 1 - (claim.structure == "skew")
+    has_correction = S.correction.terms(0)[0].size > 0
+    return claim.is_of_singularity and not has_correction and not isinstance(S.base[0], LinearOperator)
 
 
-def _input_defect(claim: Claim, memory_limit: MemoryLimit) -> float:
+def _is_input_singular(claim: Claim, limit: int) -> bool:
     assert isinstance(claim.S, CorrectedPolynomial | GeneralPolynomial)
-    found = verdict(claim.S.base, np.random.default_rng(0), resolve_limit(memory_limit), lambda _: True)
+    found = verdict(claim.S.base, np.random.default_rng(0), limit, lambda _: True)
     if found.singular is None:
         raise InputError(f"the rank of S cannot be verified: {found.reason}")
-    return 0.0 if found.singular else 1.0
+    return found.singular
 
 
 def _wrong_figures(
@@ -175,22 +210,14 @@ def _wrong_figures(
 ) -> list[str]:
     errors = 2 * found.errors + SOLVE_ROUNDING * found.norms
     error, whole = math.hypot(*weights * errors), math.hypot(found.norm, *found.symmetric_norms)
-    figures = [
+    norm_name = "norm of the skew part" if result.structure == "skew" else "norm of P"
+    # An older file gives the symmetric part only to half the digits.
+    symmetric_error = SOLVE_ROUNDING**0.5 * whole
+    figures = [  # name, as reported, as recomputed, and the error in that
         ("skew distance", result.skew_distance, skew_distance, error),
         ("distance", result.distance, distance, error),
-        (
-            "norm of the skew part" if result.structure == "skew" else "norm of P",
-            result.skew_norm,
-            found.norm,
-            0,
-        ),
-        # An older file gives this one only to half the digits.
-        (
-            "symmetric part",
-            result.symmetric_norm,
-            math.hypot(*found.symmetric_norms),
-            SOLVE_ROUNDING**0.5 * whole,
-        ),
+        (norm_name, result.skew_norm, found.norm, 0),
+        ("symmetric part", result.symmetric_norm, math.hypot(*found.symmetric_norms), symmetric_error),
     ]
     slack = _FIGURE_TOLERANCE * math.hypot(*found.changes)  # a small share has the rounding of the whole
     for power, reported in enumerate(result.perturbation_norms or []):
@@ -204,15 +231,14 @@ def _wrong_figures(
         f"coefficient {power} is fixed, and has moved"
         for power in np.flatnonzero((weights == 0) & (found.changes > errors))
     ]
-    if not found.perturbation_defect <= SOLVE_ROUNDING * found.norm + _FIGURE_TOLERANCE * math.hypot(
-        *found.changes
-    ):
+    if not found.perturbation_defect <= SOLVE_ROUNDING * found.norm + slack:
         faults.append("the perturbation is not S less the input")
     return faults
 
 
 def _structure_defect(S: Polynomial, mirror: Mirror | None, rng: np.random.Generator) -> float:
-    if mirror is None:
+    """The forms XᵀSₖX for random X have the structure of S."""
+    if mirror is None or (mirror is SKEW and isinstance(S, WedgePolynomial)):
         return 0.0
     probes = rng.standard_normal((S.size, _PROBES))
     forms = np.array([probes.T @ S.apply(unit, probes) for unit in np.eye(S.degree + 1)])

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..core.budget import Budget
 from ..core.misfit import Misfit
 from ..core.problem import Problem
 from ..core.solution import Solution
@@ -14,12 +15,15 @@ from ..polynomials.polynomial import (
     Polynomial,
     WedgePolynomial,
 )
-from ..polynomials.views import structured_part
+from ..polynomials.views import structured_part, weighted
 from ..runtime.errors import InputError
+from ..runtime.memory import resolve_limit
 from ..verification.acceptance import is_acceptable
+from .regularity import quick_verdict
 
 
-def without_iterating(problem: Problem) -> Solution | None:
+def without_iterating(problem: Problem, budget: Budget | None = None) -> Solution | None:
+    """The answer, if it is plain to see. Refuses a problem that has none."""
     K, size, degree = problem.K, problem.size, problem.degree
     nothing = np.zeros((1, size, 0), problem.dtype)
     zero: Polynomial = WedgePolynomial(nothing, nothing, degree)
@@ -33,11 +37,23 @@ def without_iterating(problem: Problem) -> Solution | None:
         return Solution("exact", unchanged(problem), Misfit(0, 0), True, reason)
     if not problem.free_weights.any():
         raise InputError("every coefficient is fixed, so no other polynomial can be reached")
+    _require_singular_ends(problem, budget or Budget(resolve_limit(None)))
     if problem.rank or problem.changes:
         return None
     if problem.fixed_powers:
         raise InputError("no singular polynomial can be reached: only 0 is one at this size, and P is fixed")
     return Solution("exact", zero, Misfit(1, 0), True, "only S = 0 has rank 0")
+
+
+def _require_singular_ends(problem: Problem, budget: Budget) -> None:
+    """The first and the last coefficient of a singular polynomial are singular, in any units."""
+    for power in problem.fixed_ends:
+        alone = weighted(problem.K, np.eye(problem.degree + 1)[power])
+        if quick_verdict(replace(problem, K=alone), budget).singular is False:
+            raise InputError(
+                f"no singular polynomial can be reached: coefficient {power} is fixed and has rank "
+                f"{problem.size}, where the first and last coefficient of a singular one are singular"
+            )
 
 
 def input_as_answer(problem: Problem, found: Solution | None, evidence: str, memory_limit: int) -> Solution:

@@ -22,11 +22,13 @@ from .foreign import (
 from .indices import has_sound_indices, is_sound_compressed
 from .labels import check_labels
 from .models import model_coefficients
+from .polynomial import DensePolynomial, Polynomial, SparsePolynomial
 from .streaming import slices
 
 LARGEST_SIZE = 2**31 - 1  # the jitted loops index columns in 32 bits
 # Between these a norm and its reciprocal are normal doubles, with eight digits of room for sums and factors.
 _LEAST_NORM, _LARGEST_NORM = 1e-300, 1e300
+_LARGEST_FORMED = 1000  # rows of an answer that is given its entries: 8 MB for each real coefficient
 _SEARCH_ENTRIES = 1 << 17  # looked at together for a NaN, so that the search takes next to no memory
 
 
@@ -112,6 +114,8 @@ def _refuse_entry(power: int, position: tuple[int, int], value: complex) -> None
 def _listed(polynomial: Any) -> list[Any]:
     if isinstance(polynomial, str | bytes | PathLike):
         raise InputTypeError(f"P is a path, not coefficients; read it with load({str(polynomial)!r})")
+    if isinstance(polynomial, Polynomial):
+        return _coefficients_of(polynomial)
     if (coefficients := model_coefficients(polynomial)) is not None:
         return coefficients
     if len(getattr(polynomial, "shape", ())) == 2 and getattr(polynomial, "dtype", None) != np.dtype(object):
@@ -133,6 +137,17 @@ def _listed(polynomial: Any) -> list[Any]:
     items = list(polynomial)
     is_one_nested_list = items and _is_row(items[0])
     return [items] if is_one_nested_list else items
+
+
+def _coefficients_of(S: Polynomial) -> list[Matrix]:
+    """Those of an earlier answer. A large one that is held in factors stays so, as operators."""
+    if isinstance(S, SparsePolynomial):
+        return S.matrices
+    if isinstance(S, DensePolynomial):
+        return list(S.array)
+    if S.size <= _LARGEST_FORMED:
+        return list(S.toarray())
+    return [S.coefficient(power) for power in range(S.degree + 1)]
 
 
 def _is_scalar(item: Any) -> bool:

@@ -8,13 +8,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, InputTypeError
 from ..runtime.types import Array
 
 Product = Callable[[Array], Array]
@@ -119,6 +119,11 @@ class _FromProducts(BlockOperator):
 
     def adjoint_times(self, block: Array) -> Array:
         return self._adjoint_times(block)
+
+    def __getitem__(self, _: Any) -> NoReturn:
+        raise InputTypeError(
+            "an operator cannot be indexed; the polynomial's block(rows, columns) gives entries"
+        )
 
 
 def operator_from_products(size: int, dtype: Any, times: Product, transpose_times: Product) -> LinearOperator:

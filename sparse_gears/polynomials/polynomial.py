@@ -1,19 +1,23 @@
 """Matrix polynomials that are applied to blocks, and need not be stored."""
 
+import cmath
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, InputTypeError
 from ..runtime.memory import MemoryLimit, require_memory, resolve_limit
 from ..runtime.types import Array, Matrix
 from .linear import operator_from_products
+from .streaming import slices
+
+_UNIT_VECTOR_ENTRIES = 1 << 20  # 8 MB of them go to an operator at a time
 
 
 class Polynomial(ABC):
@@ -30,22 +34,31 @@ class Polynomial(ABC):
         return self._operator(np.eye(self.degree + 1)[int(power)])
 
     def __call__(self, point: complex) -> LinearOperator:
-        """S(λ) at λ = `point`."""
+        """S(λ) at λ = `point`. At infinity it is the last coefficient, the limit of S(λ)/λᵈ."""
+        if cmath.isinf(point):
+            return self.coefficient(self.degree)
+        if cmath.isnan(point):
+            raise InputError("S cannot be evaluated at NaN")
         return self._operator((point * 1.0) ** np.arange(self.degree + 1))
+
+    def block(self, rows: Any, columns: Any, memory_limit: MemoryLimit = None) -> Array:
+        """Those entries of all coefficients, as an array `(d+1, len(rows), len(columns))`.
+
+        `rows` and `columns` are each an index, a slice, a list of indices or a mask. The cost is in
+        proportion to the block, unless S holds an input that is not in memory, which is then read.
+        """
+        return self._block(self._indices(rows, "rows"), self._indices(columns, "columns"), memory_limit)
 
     def toarray(self, memory_limit: MemoryLimit = None) -> Array:
         """All coefficients as one dense array `(d+1, m, m)`, unless it would exceed `memory_limit`."""
-        shape = self.degree + 1, self.size, self.size
-        require_memory(
-            (shape[0] + 2) * self.size**2 * self.dtype.itemsize,
-            resolve_limit(memory_limit),
-            f"a dense array of shape {shape}",
-            "coefficient(k) applies S without storing it",
+        everything = np.arange(self.size)
+        return self._block(everything, everything, memory_limit)
+
+    def __getitem__(self, _: Any) -> NoReturn:
+        raise InputTypeError(
+            "a polynomial cannot be indexed: block(rows, columns) gives entries of all its coefficients, and "
+            "coefficient(k) gives one of them as an operator"
         )
-        dense = np.empty(shape, self.dtype)
-        for power in range(shape[0]):
-            dense[power] = self._dense(power)
-        return dense
 
     def tosparse(self) -> list[Matrix]:
         """The coefficients as new CSR arrays, if the change is sparse."""
@@ -65,7 +78,35 @@ class Polynomial(ABC):
         """Σ weights[k] Sₖᵀ @ block, with the plain transpose."""
 
     @abstractmethod
-    def _dense(self, power: int) -> Array: ...
+    def _entries(self, power: int, rows: Array, columns: Array) -> Array:
+        """A block of one coefficient."""
+
+    def _block(self, rows: Array, columns: Array, memory_limit: MemoryLimit) -> Array:
+        shape = self.degree + 1, len(rows), len(columns)
+        require_memory(
+            (shape[0] + 2) * len(rows) * len(columns) * self.dtype.itemsize,
+            resolve_limit(memory_limit),
+            f"a dense array of shape {shape}",
+            "coefficient(k) applies S without storing it",
+        )
+        block = np.empty(shape, self.dtype)
+        for power in range(shape[0]):
+            block[power] = self._entries(power, rows, columns)
+        return block
+
+    def _indices(self, selection: Any, name: str) -> Array:
+        if isinstance(selection, slice):
+            return np.arange(*selection.indices(self.size))
+        indices = np.atleast_1d(selection)
+        if indices.dtype == bool and indices.shape == (self.size,):
+            return np.flatnonzero(indices)
+        if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
+            raise InputTypeError(
+                f"{name} must be an index, a slice, a list of indices or a mask of {self.size}"
+            )
+        if indices.size and not -self.size <= int(indices.min()) <= int(indices.max()) < self.size:
+            raise InputError(f"{name} must lie between 0 and {self.size - 1}, or count from the end")
+        return indices.astype(np.intp) % self.size
 
     def _check(self, block: Array) -> None:
         """Broadcasting would turn other shapes into wrong numbers."""
@@ -102,18 +143,19 @@ class WedgePolynomial(SkewPolynomial):
                 out += tall @ piece
         return out
 
-    def terms(self, power: int) -> tuple[Array, Array]:
-        """Tall blocks A and B with Sₖ = ABᵀ − BAᵀ, for k = `power`."""
+    def terms(self, power: int, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """Tall blocks A and B with Sₖ = ABᵀ − BAᵀ, for k = `power`; or some rows of them."""
         lows = range(max(0, power - len(self.V) + 1), min(power + 1, len(self.U)))
-        empty = np.zeros((self.size, 0), self.dtype)
-        return np.hstack([empty, *(self.U[i] for i in lows)]), np.hstack(
-            [empty, *(self.V[power - i] for i in lows)]
-        )
+        empty = np.zeros((self.size, 0), self.dtype)[rows]
+        A = np.hstack([empty, *(self.U[low, rows] for low in lows)])
+        B = np.hstack([empty, *(self.V[power - low, rows] for low in lows)])
+        return A, B
 
-    def _dense(self, power: int) -> Array:
-        first, second = self.terms(power)
-        half = first @ second.T
-        return half - half.T
+    def _entries(self, power: int, rows: Array, columns: Array) -> Array:
+        (A_rows, B_rows), (A_columns, B_columns) = self.terms(power, rows), self.terms(power, columns)
+        half = A_rows @ B_columns.T
+        # One product serves for a diagonal block, which is then skew to the last bit.
+        return half - (half.T if np.array_equal(rows, columns) else B_rows @ A_columns.T)
 
 
 class CorrectedPolynomial(SkewPolynomial):
@@ -127,8 +169,8 @@ class CorrectedPolynomial(SkewPolynomial):
     def apply(self, weights: Array, block: Array) -> Array:
         return _plus_products(self.correction.apply(-weights, block), weights, self.base, block)
 
-    def _dense(self, power: int) -> Array:
-        return as_array(self.base[power]) - self.correction._dense(power)
+    def _entries(self, power: int, rows: Array, columns: Array) -> Array:
+        return _cut(self.base[power], rows, columns) - self.correction._entries(power, rows, columns)
 
 
 class LowRankPolynomial(Polynomial):
@@ -156,9 +198,9 @@ class LowRankPolynomial(Polynomial):
         """Tall blocks A and B with Δₖ = ABᵀ, for k = `power`."""
         return self.left[power % len(self.left)], self.right[power % len(self.right)]
 
-    def _dense(self, power: int) -> Array:
+    def _entries(self, power: int, rows: Array, columns: Array) -> Array:
         left, right = self.terms(power)
-        return left @ right.T
+        return left[rows] @ right[columns].T
 
 
 class GeneralPolynomial(Polynomial):
@@ -178,8 +220,8 @@ class GeneralPolynomial(Polynomial):
         transposes = [matrix.T for matrix in self.base]
         return _plus_products(self.correction.apply_transposed(-weights, block), weights, transposes, block)
 
-    def _dense(self, power: int) -> Array:
-        return as_array(self.base[power]) - self.correction._dense(power)
+    def _entries(self, power: int, rows: Array, columns: Array) -> Array:
+        return _cut(self.base[power], rows, columns) - self.correction._entries(power, rows, columns)
 
 
 class DensePolynomial(Polynomial):
@@ -199,8 +241,8 @@ class DensePolynomial(Polynomial):
         self._check(block)
         return _plus_products(np.zeros(block.shape), weights, list(self.array.mT), block)
 
-    def _dense(self, power: int) -> Array:
-        return self.array[power]
+    def _entries(self, power: int, rows: Array, columns: Array) -> Array:
+        return _cut(self.array[power], rows, columns)
 
 
 class SparsePolynomial(Polynomial):
@@ -222,8 +264,8 @@ class SparsePolynomial(Polynomial):
         self._check(block)
         return _plus_products(np.zeros(block.shape), weights, [matrix.T for matrix in self.matrices], block)
 
-    def _dense(self, power: int) -> Array:
-        return self.matrices[power].toarray()
+    def _entries(self, power: int, rows: Array, columns: Array) -> Array:
+        return _cut(self.matrices[power], rows, columns)
 
 
 class PatchedPolynomial(SparsePolynomial):
@@ -256,6 +298,19 @@ def _low_rank_product(left: Array, right: Array, weights: Array, block: Array) -
     for tall, piece in zip(left[1:], small[1:], strict=True):
         total += tall @ piece
     return total
+
+
+def _cut(matrix: Matrix, rows: Array, columns: Array) -> Array:
+    """A dense block of an array, a sparse matrix or an operator."""
+    if sp.issparse(matrix):
+        return sp.csr_array(matrix)[rows][:, columns].toarray()
+    if not isinstance(matrix, LinearOperator):
+        return matrix[np.ix_(rows, columns)]
+    block, size = np.empty((len(rows), len(columns)), matrix.dtype), matrix.shape[1]
+    for span in slices(len(columns), max(1, _UNIT_VECTOR_ENTRIES // size)):
+        unit_vectors = np.equal.outer(np.arange(size), columns[span]).astype(float)
+        block[:, span] = (matrix @ unit_vectors)[rows]
+    return block
 
 
 def as_array(matrix: Matrix) -> Array:

@@ -9,6 +9,7 @@ That sum cancels if S is very near K. Only then is the solvers' own careful rout
 """
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -17,14 +18,17 @@ from ..core.misfit import accurate_misfit
 from ..linalg.tall import frobenius_norm
 from ..polynomials.polynomial import Polynomial, WedgePolynomial
 from ..polynomials.protocol import Coefficients
+from ..polynomials.streaming import slices
 from ..polynomials.views import structured_part
-from ..runtime.rounding import SOLVE_ROUNDING
+from ..runtime.rounding import EPSILON, SOLVE_ROUNDING
 from ..runtime.types import Array, Matrix
 from .perturbation import held_perturbation
 
 _ALL_ENTRIES = 1500  # rows, up to which that takes a second or two at any rank
-_BLOCK_NUMBERS = 1 << 20  # 8 MB of columns at a time
+_BLOCK_NUMBERS = 1 << 18  # worked on at a time, if memory allows: far above Python's cost for a block
+_BYTES_PER_NUMBER = 128  # of such a block: eight complex arrays of its size are alive at once
 _PROBES = 32  # estimate a norm to some tens of percent
+_ROUNDING_UNITS = 64  # in a term of that sum, which is itself a sum over m rows
 _CANCELLED = 1e-5  # of ‖K‖²; below it the sum keeps fewer than ten digits
 
 
@@ -48,38 +52,39 @@ def recomputed(
     perturbation: Polynomial | None,
     is_weighted: bool,
     rng: np.random.Generator,
+    memory_limit: int,
 ) -> Recomputed:
     parts, grades = structured_part(K), S.degree + 1
-    copies = math.sqrt(K.copies)
     norms, symmetric_norms = np.full(grades, K.norm), np.eye(grades)[0] * K.symmetric_norm
     if is_weighted:
         norms, symmetric_norms = K.coefficient_norms()
-    probes = rng.standard_normal((S.size, 2))
-    defect = math.hypot(*_differences(parts, S, probes, perturbation)) if perturbation else 0.0
-    changes, errors = _changes(K, parts, S, rng)
-    return Recomputed(changes, errors, K.input_norm, norms / copies, symmetric_norms, defect / math.sqrt(2))
+    defect = math.hypot(*_probed(parts, S, 2, rng, perturbation)) if perturbation else 0.0
+    changes, errors = _changes(K, parts, S, rng, min(_BLOCK_NUMBERS, memory_limit // _BYTES_PER_NUMBER))
+    return Recomputed(changes, errors, K.norm, norms, symmetric_norms, defect)
 
 
 def _changes(
-    K: Coefficients, parts: list[Matrix], S: Polynomial, rng: np.random.Generator
+    K: Coefficients, parts: list[Matrix], S: Polynomial, rng: np.random.Generator, block_numbers: int
 ) -> tuple[Array, Array]:
-    size, exact = S.size, np.zeros(len(parts))
+    size, no_errors = S.size, np.zeros(len(parts))
+    if size > _ALL_ENTRIES and isinstance(S, WedgePolynomial) and 4 * S.U.shape[2] <= size:
+        return _from_factors(K, S, block_numbers)
     correction = held_perturbation(S)
-    is_square = not isinstance(S, WedgePolynomial) or 4 * S.U.shape[2] > size
-    if size <= _ALL_ENTRIES or (correction is None and is_square):
-        width = max(1, _BLOCK_NUMBERS // size)
-        blocks = (np.eye(size, min(width, size - first), -first) for first in range(0, size, width))
-        return np.hypot.reduce([_differences(parts, S, block) for block in blocks]), exact
-    if isinstance(S, WedgePolynomial):
-        return _from_factors(K, parts, S)
-    assert correction is not None
-    if (
-        math.hypot(*_differences(parts, S, rng.standard_normal((size, 2)), correction))
-        <= SOLVE_ROUNDING * K.norm
-    ):
-        return np.array([_low_rank_norm(correction, power) for power in range(len(parts))]), exact
-    estimate = _differences(parts, S, rng.standard_normal((size, _PROBES))) / math.sqrt(_PROBES)
-    return estimate, exact  # S was made for another input, and no figure should pass
+    if size <= _ALL_ENTRIES or correction is None:
+        spans = slices(size, max(1, block_numbers // size))
+        identity = (np.eye(size, span.stop - span.start, -span.start) for span in spans)
+        return np.hypot.reduce([_differences(parts, S, columns) for columns in identity]), no_errors
+    if math.hypot(*_probed(parts, S, 2, rng, correction)) <= SOLVE_ROUNDING * K.norm:
+        return np.array([_low_rank_norm(correction, power) for power in range(len(parts))]), no_errors
+    return _probed(parts, S, _PROBES, rng), no_errors  # S was made for another input, so no figure will pass.
+
+
+def _probed(
+    parts: list[Matrix], S: Polynomial, count: int, rng: np.random.Generator, plus: Polynomial | None = None
+) -> Array:
+    """Estimates of ‖Kₖ + plusₖ − Sₖ‖, from that many Gaussian vectors."""
+    samples = [_differences(parts, S, rng.standard_normal((S.size, 1)), plus) for _ in range(count)]
+    return np.hypot.reduce(samples) / math.sqrt(count)
 
 
 def _differences(parts: list[Matrix], S: Polynomial, block: Array, plus: Polynomial | None = None) -> Array:
@@ -99,19 +104,27 @@ def _low_rank_norm(polynomial: Polynomial, power: int) -> float:
     return frobenius_norm(polynomial.coefficient(power) @ np.linalg.qr(tall.conj())[0])
 
 
-def _from_factors(K: Coefficients, parts: list[Matrix], S: WedgePolynomial) -> tuple[Array, Array]:
+def _from_factors(K: Coefficients, S: WedgePolynomial, block_numbers: int) -> tuple[Array, Array]:
+    """By the sum at the head of this file, for K/‖K‖ and S/‖K‖. The factors are not copied whole."""
+    first = np.eye(S.degree + 1)[0]
     if not S.U.size:
-        return np.eye(len(parts))[0] * K.input_norm, np.zeros(len(parts))
-    root = math.sqrt(K.scale)
-    scaled, misfit, error = WedgePolynomial(S.U * root, S.V * root, S.degree), float(K.norm > 0), 0.0
-    for power in range(len(parts)):
-        A, B = scaled.terms(power)  # Sₖ = ABᵀ − BAᵀ
-        if A.size:
-            AA, BB, AB = A.conj().T @ A, B.conj().T @ B, A.conj().T @ B
-            misfit += 2 * np.sum(AA * BB - AB * AB.conj().T).real
-            misfit -= 4 * np.vdot(A, K.multiply_one(power, B.conj())).real
-            error += 64 * np.finfo(float).eps * (1 + AA.trace().real * BB.trace().real)
+        return first * K.norm, 0 * first
+    root, misfit, error = math.sqrt(K.scale), 1.0 if K.norm else 0.0, 0.0
+
+    def scaled(rows: slice) -> WedgePolynomial:
+        return WedgePolynomial(S.U[:, rows] * root, S.V[:, rows] * root, S.degree)
+
+    bands = slices(S.size, max(1, block_numbers // (S.U.shape[2] * (S.degree + 1))))
+    for power in range(S.degree + 1):  # ‖Sₖ‖² for Sₖ = ABᵀ − BAᵀ
+        pieces = (np.hstack(scaled(rows).terms(power)) for rows in bands)
+        gram = reduce(np.add, (piece.conj().T @ piece for piece in pieces))
+        (AA, AB), (BA, BB) = (np.hsplit(half, 2) for half in np.vsplit(gram, 2))
+        misfit += 2 * np.sum(AA * BB - AB * BA).real
+        error += _ROUNDING_UNITS * EPSILON * (1 + AA.trace().real * BB.trace().real)
+    for i, j in np.ndindex(len(S.U), len(S.V)):  # ⟨K, UᵢVⱼᵀ − VⱼUᵢᵀ⟩ = 2 tr(UᵢᴴK conj(Vⱼ))
+        if i + j <= S.degree:
+            misfit -= 4 * np.vdot(S.U[i] * root, K.multiply_one(i + j, S.V[j].conj() * root)).real
     if misfit < _CANCELLED:
-        misfit, error = accurate_misfit(K, scaled)
-    first = np.eye(len(parts))[0] / K.scale
-    return first * math.sqrt(misfit), first * (math.sqrt(misfit + error) - math.sqrt(misfit))
+        misfit, error = accurate_misfit(K, scaled(slice(None)))
+    distance = math.sqrt(misfit) / K.scale
+    return first * distance, first * (math.sqrt(misfit + error) / K.scale - distance)

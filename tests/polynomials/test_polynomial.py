@@ -9,6 +9,7 @@ from sparse_gears.polynomials.polynomial import (
     CorrectedPolynomial,
     DensePolynomial,
     GeneralPolynomial,
+    SparsePolynomial,
     WedgePolynomial,
 )
 
@@ -38,6 +39,7 @@ def test_general_answers_agree_with_the_dense_polynomial(field, grades):
     assert_is_polynomial(S, P - change)
     assert_is_polynomial(S.correction, change)
     assert_is_polynomial(DensePolynomial(P), P)
+    assert_is_polynomial(SparsePolynomial(list(P)), P)
 
 
 def test_factors_that_do_not_fit_are_refused():
@@ -51,6 +53,13 @@ def test_factors_that_do_not_fit_are_refused():
 def assert_is_polynomial(S, expected):
     np.testing.assert_allclose(S.toarray(), expected, atol=1e-13)
     np.testing.assert_allclose(S.coefficient(2) @ np.arange(7), expected[2] @ np.arange(7), atol=1e-12)
+    np.testing.assert_allclose(S(np.inf) @ np.eye(7), expected[-1], atol=1e-13)
+    for rows, columns in (
+        ([3, 0, 3], slice(5, None)),
+        (np.arange(7) > 4, [-1, 2]),
+        ([], slice(None, None, -2)),
+    ):
+        np.testing.assert_allclose(S.block(rows, columns), expected[:, rows][:, :, columns], atol=1e-13)
     for point in 2, 0, 0.3 - 1j:
         value = sum(point**k * c for k, c in enumerate(expected))
         np.testing.assert_allclose(S(point) @ np.eye(7), value, atol=1e-12)
@@ -63,3 +72,39 @@ def test_a_huge_polynomial_refuses_to_become_dense():
         WedgePolynomial(factor, factor, 0).toarray()
     with pytest.raises(ValueError, match="from 0 to 0"):
         WedgePolynomial(factor, factor, 0).coefficient(1)
+
+
+def test_a_block_of_it_costs_nothing():
+    factor = np.broadcast_to(1.0, (1, 10**9, 1))
+    assert WedgePolynomial(factor, factor, 0).block(5, [7, -1]).tolist() == [[[0, 0]]]
+
+
+def test_indexing_and_bad_indices_are_refused_in_plain_words():
+    S = DensePolynomial(np.ones((2, 3, 3)))
+    for indexed in S, S(0.5), S.coefficient(0):
+        with pytest.raises(TypeError, match=r"block\(rows, columns\)"):
+            indexed[0, 1]
+    for rows in 3, [-4], [0.5], [[0]], [True]:
+        with pytest.raises(sg.InputError, match="rows must"):
+            S.block(rows, 0)
+    with pytest.raises(sg.InputError, match="NaN"):
+        S(np.nan)
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "gears"}, {"method": "newton"}, {"method": "kernel"}, {"pattern": True}], ids=str
+)
+def test_an_answer_may_be_the_next_input(options):
+    S = sg.distance_to_singularity(sg.gallery.random_skew(6, 1), rng=0, **options).polynomial
+    assert sg.distance_to_singularity(S).distance < 1e-10
+    assert sg.diagnose(S).singular
+    result = sg.nearest(S, 2, rng=0)
+    assert sg.lower_bound(S, 2) <= result.distance == sg.nearest(S.toarray(), 2, rng=0).distance
+    assert sg.verify(S, result)
+
+
+def test_a_large_answer_in_factors_may_be_one_too():
+    U, V = np.random.default_rng(0).standard_normal((2, 1, 1200, 2))
+    S = WedgePolynomial(U, V, 0)
+    values = np.linalg.svdvals(np.linalg.qr(np.hstack([*U, *V]))[1] @ np.linalg.qr(np.hstack([*V, *-U]))[1].T)
+    assert sg.nearest(S, 2, rng=0).distance == pytest.approx(np.linalg.norm(values[2:]))
