@@ -22,6 +22,7 @@ from ..api.summary import percent
 from ..api.verification import verify
 from ..driver.incumbent import closes
 from ..io.loading import Loaded, read_polynomial
+from ..io.readers.options import ReadOptions, checked_read_options
 from ..polynomials.protocol import Coefficients
 from ..runtime.errors import InputError, MissingExtraError, printable, warn
 from ..runtime.memory import require_memory, resolve_limit
@@ -154,7 +155,7 @@ def _verify(arguments: Namespace) -> Report:
 def _convert(arguments: Namespace) -> Report:
     from ..io.store.building import convert
 
-    names = "variables", "decimal", "memory_limit", "overwrite"
+    names = "variables", "decimal", "mirror", "memory_limit", "overwrite"
     store = convert(arguments.files, arguments.output, **{name: getattr(arguments, name) for name in names})
     size, degree = store[0].shape[0], len(store) - 1
     text = f"wrote {printable(arguments.output)}: {size}x{size}, degree {degree}"
@@ -181,12 +182,12 @@ def _problem(arguments: Namespace) -> Iterator[tuple[Coefficients, dict[str, Any
 
 
 def _read(arguments: Namespace) -> Loaded:
-    return read_polynomial(
-        arguments.files,
-        variables=arguments.variables,
-        decimal=arguments.decimal,
-        memory_limit=arguments.memory_limit,
-    )
+    return read_polynomial(arguments.files, _read_options(arguments), arguments.memory_limit)
+
+
+def _read_options(arguments: Namespace) -> ReadOptions:
+    rectangular = getattr(arguments, "rectangular", False)
+    return checked_read_options(arguments.variables, arguments.decimal, arguments.mirror, rectangular)
 
 
 def _demo_problem(arguments: Namespace) -> Loaded:

@@ -1,6 +1,8 @@
 """The command's arguments. Nothing heavy is imported here, so that --help is instant."""
 
 import argparse
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NoReturn
 
 from .. import __version__
@@ -27,9 +29,21 @@ _EXAMPLES = {
 }
 
 
+_MIRRORS: dict[str, bool | str] = {"true": True, "symmetric": True, "skew": "skew", "false": False}
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         super().error(printable(message))  # it may quote a file's name
+
+
+def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
+    # argparse would take a file after a bare --mirror for its value.
+    explicit = [
+        "--mirror=true" if word == "--mirror" and following.lower() not in _MIRRORS else word
+        for word, following in pairwise([*words, ""])
+    ]
+    return build_parser().parse_args(explicit)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -61,6 +75,14 @@ def build_parser() -> argparse.ArgumentParser:
             )
             sub.add_argument(
                 "--decimal", choices=[".", ","], metavar="MARK", help="decimal mark of a text file"
+            )
+            sub.add_argument(
+                "--mirror",
+                nargs="?",
+                const=True,
+                type=_mirror,
+                metavar="skew|false",
+                help="each matrix is one triangle of a symmetric one, or of a skew one, or is whole",
             )
         return sub
 
@@ -169,6 +191,12 @@ def _whole(text: str) -> int:
     except (ValueError, OverflowError):
         pass
     raise argparse.ArgumentTypeError(f"must be a whole number and not negative; it is {text!r}")
+
+
+def _mirror(text: str) -> bool | str:
+    if text.lower() not in _MIRRORS:
+        raise argparse.ArgumentTypeError(f"must be true, skew or false; it is {text!r}")
+    return _MIRRORS[text.lower()]
 
 
 def _powers(text: str) -> list[int]:

@@ -20,7 +20,7 @@ from .foreign import (
     with_native_numbers,
 )
 from .indices import has_sound_indices, is_sound_compressed
-from .labels import check_labels
+from .labels import aligned_frames
 from .models import model_coefficients
 from .polynomial import DensePolynomial, Polynomial, SparsePolynomial
 from .streaming import slices
@@ -34,7 +34,7 @@ _SEARCH_ENTRIES = 1 << 17  # looked at together for a NaN, so that the search ta
 
 def checked_matrices(polynomial: Any, square: bool = True) -> list[Matrix]:
     """The coefficients as a list of numeric matrices of one shape. Their entries are not read."""
-    items = _listed(polynomial)
+    items = aligned_frames(_listed(polynomial))
     matrices = [_as_matrix(item, power) for power, item in enumerate(items)]
     if not matrices:
         raise InputError("P is empty: it needs at least one coefficient")
@@ -48,7 +48,6 @@ def checked_matrices(polynomial: Any, square: bool = True) -> list[Matrix]:
             raise InputError(f"shapes differ: {described}, coefficient 0 is {first_rows}×{first_columns}")
         if not (0 < rows <= LARGEST_SIZE and 0 < columns <= LARGEST_SIZE):
             raise InputError(f"{described}; the size must be from 1 to {LARGEST_SIZE}")
-    check_labels(items)
     return matrices
 
 

@@ -1,48 +1,42 @@
-"""The row and column labels of pandas DataFrames. Entries are taken by position, so the labels must agree."""
+"""The row and column labels of tables and pandas DataFrames, and aligning coefficients by them.
 
+Entries are added only if they belong to the same row and the same column. So coefficients whose labels differ
+in order or in their sets are placed in the union of those sets, with zeros elsewhere. Within a coefficient,
+entries (i, j) and (j, i) must belong to the same two nodes, or its skew part means nothing.
+"""
+
+import re
 import sys
-from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
-from ..runtime.errors import InputError, warn
+import numpy as np
+
+from ..runtime.errors import InputError
 
 Labels: TypeAlias = tuple[list[str] | None, list[str] | None]
 """Of the rows and of the columns."""
 
-
-class _Axis(NamedTuple):
-    power: int
-    kind: str
-    labels: list[str]
-    """As text: `read_csv` makes numbers of the row labels, and leaves the same column labels text."""
-
-    def __str__(self) -> str:
-        return f"the {self.kind} labels of coefficient {self.power}"
-
-    @property
-    def is_default(self) -> bool:
-        return self.labels == [str(position) for position in range(len(self.labels))]
+_NUMBERED = re.compile(r"(\D*)(\d{1,18})", re.ASCII)
+_BY_POSITION = "or remove the labels (frame.to_numpy() for a DataFrame) to go by position"
 
 
 class Labelled(list[Any]):
-    """Coefficients that were read from a table with labels."""
+    """Coefficients with what their files say: their labels, or that they are a state-space model's."""
 
-    def __init__(self, coefficients: Sequence[Any], labels: Labels) -> None:
+    def __init__(
+        self, coefficients: Sequence[Any], labels: Labels = (None, None), is_state_space: bool = False
+    ) -> None:
         super().__init__(coefficients)
-        self.labels = labels
+        self.labels, self.is_state_space = labels, is_state_space
 
 
 def labels_of(polynomial: Any) -> Labels:
-    """Those of the first coefficient that has any."""
+    """Those of the aligned coefficients."""
     if isinstance(polynomial, Labelled):
         return polynomial.labels
-    found: dict[str, list[str]] = {}
-    for frame in filter(is_data_frame, polynomial if isinstance(polynomial, Sequence) else [polynomial]):
-        for kind, labels in ("row", frame.index), ("column", frame.columns):
-            if not (axis := _Axis(0, kind, [_as_text(label) for label in labels])).is_default:
-                found.setdefault(kind, axis.labels)
-    return found.get("row"), found.get("column")
+    items = polynomial if isinstance(polynomial, list | tuple) else [polynomial]
+    return _frame_alignment(items).labels if any(map(is_data_frame, items)) else (None, None)
 
 
 def is_data_frame(item: Any) -> bool:
@@ -50,34 +44,160 @@ def is_data_frame(item: Any) -> bool:
     return isinstance(item, getattr(sys.modules.get("pandas"), "DataFrame", ()))
 
 
-def check_labels(coefficients: Sequence[Any]) -> None:
-    """For square coefficients of one size. Refuses labels in two orders, and warns of other differences."""
-    distinct: list[_Axis] = []
-    for power, frame in enumerate(coefficients):
+def aligned_frames(items: list[Any]) -> list[Any]:
+    """The coefficients, with each DataFrame as an array that is aligned with the others."""
+    if not any(map(is_data_frame, items)):
+        return items
+    for power, frame in enumerate(items):
         if is_data_frame(frame):
-            for kind, labels in ("row", frame.index), ("column", frame.columns):
-                axis = _Axis(power, kind, [_as_text(label) for label in labels])
-                if not any((seen.kind, seen.labels) == (kind, axis.labels) for seen in distinct):
-                    distinct.append(axis)
-    pairs = [(a, b) for at, b in enumerate(distinct) for a in distinct[:at] if a.labels != b.labels]
-    for a, b in pairs:
-        if Counter(a.labels) == Counter(b.labels):
-            raise InputError(
-                f"{a} and {b} are the same in another order ({_first_difference(a, b)}); put all in one "
-                "order with frame.loc[order, order], or pass frame.to_numpy() to go by position"
-            )
-    for a, b in pairs:
-        # Rows may be named in one way and columns in another, as equations and unknowns are.
-        are_comparable = a.kind == b.kind or not set(a.labels).isdisjoint(b.labels)
-        if are_comparable and not (a.is_default or b.is_default):
-            warn(f"{a} differ from {b} ({_first_difference(a, b)}); entries are matched by position")
-            return
+            for row, column in np.argwhere(frame.isna().to_numpy())[:1]:
+                raise InputError(
+                    f"coefficient {power} has NaN in row {_as_text(frame.index[row])!r}, column "
+                    f"{_as_text(frame.columns[column])!r}; all entries must be finite"
+                )
+    return _frame_alignment(items).apply([item.to_numpy() if is_data_frame(item) else item for item in items])
+
+
+class Alignment:
+    """Where the rows and columns of each coefficient go. `names` are for messages."""
+
+    def __init__(self, labelled: Sequence[Labels], names: Sequence[str]) -> None:
+        axes = [axis for labels in labelled for axis in labels if axis]
+        # Letter case counts only where it tells two labels of one axis apart.
+        keeps_case = any(len({label.casefold() for label in axis}) < len(set(axis)) for axis in axes)
+        key = str if keeps_case else str.casefold
+
+        def keys(axis: list[str] | None) -> list[str] | None:
+            return None if axis is None else [key(label) for label in axis]
+
+        self._own: list[Labels] = [(keys(rows), keys(columns)) for rows, columns in labelled]
+        self._paired = [_paired(labels, name) for labels, name in zip(self._own, names, strict=True)]
+        self._common = _common_labels(self._paired, names)
+
+        def spelt(side: int) -> list[str] | None:
+            written = {key(label): label for own in reversed(labelled) for label in own[side] or ()}
+            common = self._common[side]
+            return None if common is None else [written[label] for label in common]
+
+        self.labels: Labels = spelt(0), spelt(1)
+
+    def apply(self, matrices: Sequence[Any]) -> list[Any]:
+        """Those with labels must be dense."""
+        steps = zip(matrices, self._own, self._paired, strict=True)
+        return [_moved(_moved(matrix, own, paired), paired, self._common) for matrix, own, paired in steps]
+
+
+def _frame_alignment(items: Sequence[Any]) -> Alignment:
+    labelled: list[Labels] = [
+        (list(map(_as_text, item.index)), list(map(_as_text, item.columns)))
+        if is_data_frame(item)
+        else (None, None)
+        for item in items
+    ]
+    return Alignment(labelled, [f"coefficient {power}" for power in range(len(items))])
 
 
 def _as_text(label: Any) -> str:
+    """`read_csv` makes numbers of the row labels, and leaves the same column labels text."""
     return str(int(label) if isinstance(label, float) and label.is_integer() else label).strip()
 
 
-def _first_difference(a: _Axis, b: _Axis) -> str:
-    at = next(at for at, label in enumerate(a.labels) if label != b.labels[at])
-    return f"{a.labels[at]!r} against {b.labels[at]!r} at position {at}"
+def _paired(labels: Labels, name: str) -> Labels:
+    """The labels of one coefficient, once columns that have the rows' labels are in the rows' order."""
+    rows, columns = labels
+    if rows is None or columns is None or rows == columns or len(rows) != len(columns):
+        return labels
+    if set(rows) == set(columns) and _are_unique(rows):
+        return rows, rows
+    if _contradict(rows, columns):
+        raise InputError(
+            f"{name}: the labels of the rows and the columns overlap but cannot be paired; give both the "
+            f"same labels in one order, or labels that have nothing in common, {_BY_POSITION}"
+        )
+    return labels
+
+
+def _contradict(rows: list[str], columns: list[str]) -> bool:
+    """Rows and columns may be named apart, as equations and unknowns are, but a node has one position."""
+    if _is_count(rows) and _is_count(columns):  # also if one counts from 0 and the other from 1
+        return False
+    row_numbers, column_numbers = _numbers_in(rows), _numbers_in(columns)
+    if row_numbers != column_numbers and sorted(row_numbers) == sorted(column_numbers):
+        return True  # r2, r1 against c1, c2
+    shared = set(rows) & set(columns)
+    if shared and all(map(str.isdigit, rows + columns)):  # Each side has node numbers that the other lacks.
+        return not (_is_count(rows) or _is_count(columns))
+    return any(row in shared and row != column for row, column in zip(rows, columns, strict=True))
+
+
+def _common_labels(labelled: Sequence[Labels], names: Sequence[str]) -> Labels:
+    sides = [_without_plain_counts([labels[side] for labels in labelled]) for side in (0, 1)]
+    rows, columns = (next(filter(None, axes), None) for axes in sides)
+    is_one_order = rows is None or columns is None or rows == columns or sorted(rows) != sorted(columns)
+    agree = all(
+        axis in (None, first) for axes, first in zip(sides, (rows, columns), strict=True) for axis in axes
+    )
+    if agree and is_one_order:
+        return rows, columns
+
+    unions = []
+    for axes, kind in zip(sides, ("rows", "columns"), strict=True):
+        for position, (axis, name) in enumerate(zip(axes, names, strict=True)):
+            others = {label for other in axes[:position] + axes[position + 1 :] for label in other or ()}
+            if axis is None:
+                fault = "have no labels"
+            elif not _are_unique(axis):
+                fault = "repeat a label"
+            elif others and others.isdisjoint(axis):
+                fault = "share no label with the others"
+            else:
+                continue
+            raise InputError(
+                f"the coefficients' labels differ, and cannot be aligned since the {kind} of {name} {fault}; "
+                f"label the rows and columns of all in the same way, {_BY_POSITION}"
+            )
+        unions.append(list(dict.fromkeys(label for axis in axes for label in axis or ())))
+    rows, columns = unions
+    return rows, rows if set(rows) == set(columns) else columns
+
+
+def _without_plain_counts(axes: list[list[str] | None]) -> list[list[str] | None]:
+    """A count is what pandas and R write where there are no labels, unless other labels are such numbers."""
+    given = [axis for axis in axes if axis]
+    if all(axis == [str(position) for position in range(len(axis))] for axis in given):
+        return [None] * len(axes)
+    names = {label for axis in given if not _is_default(axis) for label in axis}
+    return [
+        None if axis and names and _is_default(axis) and names.isdisjoint(axis) else axis for axis in axes
+    ]
+
+
+def _moved(matrix: Any, own: Labels, target: Labels) -> Any:
+    for axis, (labels, wanted) in enumerate(zip(own, target, strict=True)):
+        if labels and wanted and labels != wanted and set(labels) <= set(wanted):
+            position = {label: index for index, label in enumerate(wanted)}
+            lines = np.swapaxes(matrix, 0, axis)
+            placed = np.zeros((len(wanted), lines.shape[1]), matrix.dtype)
+            placed[[position[label] for label in labels]] = lines
+            matrix = np.swapaxes(placed, 0, axis)
+    return matrix
+
+
+def _are_unique(labels: list[str]) -> bool:
+    return len(set(labels)) == len(labels)
+
+
+def _numbers_in(labels: list[str]) -> list[int]:
+    """The labels' numbers, if they differ in nothing else."""
+    matches = [match for label in labels if (match := _NUMBERED.fullmatch(label))]
+    is_one_family = len(matches) == len(labels) and len({match[1] for match in matches}) == 1
+    return [int(match[2]) for match in matches] if is_one_family else []
+
+
+def _is_count(labels: list[str]) -> bool:
+    return _numbers_in(labels) in (list(range(len(labels))), list(range(1, len(labels) + 1)))
+
+
+def _is_default(labels: list[str]) -> bool:
+    """0, 1, … from pandas, or 1, 2, … and V1, V2, … from R."""
+    return _is_count(labels) and labels[0].casefold() in ("0", "1", "v1")

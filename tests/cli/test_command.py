@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -81,8 +82,9 @@ def test_no_name_reaches_the_terminal_raw(run, capsys):
         assert "\x1b" not in shown
     with pytest.raises(sg.InputError, match=r"a\\nverified"):
         sg.load(name + ".mtx")
+    Path(name + ".txt").write_text("i j x\n1 1 1\n1 1 2\n")
     with pytest.warns(sg.InputWarning, match=r"a\\nverified"):
-        sg.load(shutil.copy("A1.mtx", name + "1.mtx"), shutil.copy("A0.mtx", name + "0.mtx"))
+        sg.load(name + ".txt")
 
 
 def test_json_is_alone_on_standard_output(run):
@@ -101,7 +103,8 @@ def test_save_verify_and_start_again(run, output):
     assert sg.load_result(output).rank == 10
     assert os.path.getsize("steps.svg") > 1000
     assert run(f"verify A0.mtx A1.mtx {output}")[0] == 0
-    status, out, _ = run(f"verify A1.mtx A0.mtx --result {output} --json")
+    shutil.copy("A0.mtx", "other.mtx")
+    status, out, _ = run(f"verify A1.mtx other.mtx --result {output} --json")
     assert (status, json.loads(out)["ok"]) == (1, False)
     assert run(f"singular pencil.mat --structure skew --start {output}")[0] == 0
 
@@ -195,10 +198,7 @@ def test_a_result_does_not_replace_a_checkpoint(run):
 
 def test_the_bracket_is_called_closed_or_given_in_plain_percent(run):
     assert "closed: the minimum is global" in run("nearest pencil.mat --rank 2 --bound")[1]
-    assert (
-        "(gap 100%)"
-        in run("singular A0.mtx A0.mtx A1.mtx A1.mtx --structure general --bound --time-limit 0")[1]
-    )
+    assert "(gap 100%)" in run("singular pencil.mat --variables A,A,B,B --bound --time-limit 0")[1]
 
 
 def test_a_large_symmetric_part_does_not_close_the_bracket(run):

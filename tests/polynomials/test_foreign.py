@@ -82,25 +82,21 @@ def test_frames_whose_labels_agree(frames):
     assert_represents(as_coefficients(frames), [A] * len(frames))
 
 
+@pytest.mark.parametrize("whole", [frame("abc", "abc"), frame([1.0, 2.0, 3.0], "123"), frame()])
+def test_frames_are_aligned_by_their_labels(whole):
+    P = [whole.iloc[:, [0, 2, 1]], whole.iloc[[2, 0, 1], [1, 0, 2]], whole.iloc[1:, 1:]]
+    assert_represents(as_coefficients(P), [A, A, np.pad(A[1:, 1:], (1, 0))])
+
+
 @pytest.mark.parametrize(
     ("P", "message"),
     [
-        (
-            frame("abc", "acb"),
-            "row labels of coefficient 0 and the column labels.*'b' against 'c' at position 1",
-        ),
-        (frame([1.0, 2.0, 3.0], "213"), "another order"),
-        (frame([2, 0, 1]), "another order"),
-        ([frame("abc", "abc"), A, frame("cba", "cba")], "coefficient 0 and the row labels of coefficient 2"),
-        ([frame("abc", "xyz"), frame("abc", "yxz")], "column labels of coefficient 1"),
+        ([frame("abc", "abc"), A, frame("cba", "cba")], "rows of coefficient 1 have no labels"),
+        ([frame("abc", "bcd")], "cannot be paired"),
+        ([frame("abc", "abc"), frame("xyz", "xyz")], "share no label"),
+        (frame("abc", "xyz").replace(A[1, 2], np.nan), "NaN in row 'b', column 'z'"),
     ],
 )
-def test_labels_in_two_orders_are_refused(P, message):
+def test_frames_that_cannot_be_used(P, message):
     with pytest.raises(sg.InputError, match=message):
         sg.nearest(P, 2)
-
-
-@pytest.mark.parametrize("frames", [[frame("abc", "bcd")], [frame("abc", "abc"), frame("xyz", "xyz")]])
-def test_other_labels_are_warned_of(frames):
-    with pytest.warns(sg.InputWarning, match="matched by position"):
-        assert_represents(as_coefficients(frames), [A] * len(frames))

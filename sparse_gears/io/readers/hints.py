@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from .variables import Variable, square_arrays
+from .variables import Variable, arrays_in
 
 # The letters that must name matrices of one size, and their usual meanings. Of the rows that begin with
 # the same letter, the first that fits is taken.
@@ -28,8 +28,9 @@ _CONVENTIONS = {
 def hints(variables: Sequence[Variable]) -> list[str]:
     """For the largest matrices first."""
     by_size = defaultdict(list)
-    for array in square_arrays(variables):
-        by_size[array.shape[1]].append(array)
+    for array in arrays_in(variables):
+        if array.is_square:
+            by_size[array.shape[1]].append(array)
     found: list[str] = []
     for size in sorted(by_size.keys() - {1}, reverse=True):
         matrices = [array for array in by_size[size] if len(array.shape) == 2]

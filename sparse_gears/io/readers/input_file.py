@@ -16,7 +16,6 @@ from typing import IO, Any
 
 import numpy as np
 
-from ...polynomials.labels import Labels
 from ...runtime.errors import InputError, MemoryLimitError, warn
 from ...runtime.types import Array, FilePath
 
@@ -42,7 +41,6 @@ class InputFile:
         self.path = Path(os.path.expanduser(path))
         self.name = os.fspath(path)
         self.is_packed = False
-        self.labels: Labels = None, None
         if "\0" in self.name:
             raise self.error("no such file")
         with self.explaining_failures():

@@ -1,132 +1,128 @@
-"""The banner and the size line of a Matrix Market file."""
+"""The layout of a Matrix Market file, from its banner and its size line."""
 
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterator
+from itertools import islice
 
-from ...polynomials.checks import LARGEST_SIZE
-from .input_file import InputFile
-from .spelling import parse_number
-from .text import Block, quoted, refuse_endless_filler
+from .dialect import SAMPLE_LINES, Dialect
+from .entry_file import LONGEST_LINE, Layout, require_shape
+from .input_file import HEAD_BYTES, InputFile
+from .options import ReadOptions
+from .spelling import whole_number
+from .text import head_text, quoted, read_blocks, refuse_endless_filler
 
-BANNER = re.compile(r"^[ \t\xa0\"']*%+[ \t]*matrix[ _]?market(?=[\s,;]+(?:matrix|vector)\b)", re.I | re.M)
-_MOST_DIGITS = 30  # `int` is slow on very long texts, and then refuses them
-
-_COMMENT = re.compile(r'(?:^"?|\s)[%#!]')  # not the # of 1.#INF
-_FORTRAN_COMPLEX = re.compile(r"\(([^(),;]+[,;][^()]+)\)")
-_SEPARATORS = {".": str.maketrans(',;"|', "    "), ",": str.maketrans(';"|', "   ")}
-_LAYOUTS = {"coordinate": "coordinate", "array": "array"}
+_BANNER = re.compile(r"^[ \t\xa0\"']*%+[ \t]*matrix[ _]?market(?=[\s,;]+(?:matrix|vector)\b)", re.I | re.M)
+_COMMENT = re.compile(r'(?:^"?|\s)[%#!]')
+_FORMATS = {"coordinate": "coordinate", "array": "array"}
 _FIELDS = {"real": "real", "double": "real", "complex": "complex", "integer": "integer", "pattern": "pattern"}
 _FIELDS["unsignedinteger"] = "integer"
 _SYMMETRIES = {name: name for name in ("general", "symmetric", "hermitian")}
 _SYMMETRIES |= dict.fromkeys(("skewsymmetric", "skew", "antisymmetric"), "skew-symmetric")
+_VALUE_CELLS = {"pattern": 0, "real": 1, "integer": 1, "complex": 2}
 
 
-@dataclass(frozen=True)
-class Header:
-    layout: str
-    field: str
-    symmetry: str
-    size: int
-    entries: int
-    size_line: int
-
-    @property
-    def index_count(self) -> int:
-        return 2 if self.layout == "coordinate" else 0
-
-    @property
-    def value_count(self) -> int:
-        return {"pattern": 0, "complex": 2}.get(self.field, 1)
+def has_banner(file: InputFile) -> bool:
+    """Also a misspelt one, which `market_layout` will name."""
+    text = head_text(file)
+    return bool(_BANNER.search(text) or re.match(r"(?i)\s*%%\s*matrixm", text))
 
 
-def split_fields(line: str, mark: str) -> list[str]:
-    """What a line holds before any comment. Commas separate unless they are the decimal mark."""
-    line = _COMMENT.split(line, 1)[0]
-    if "(" in line:
-        line = _FORTRAN_COMPLEX.sub(r" \1 ", line)
-    return line.translate(_SEPARATORS[mark]).split()
+def market_layout(file: InputFile, options: ReadOptions) -> Layout:
+    lines = _lines_without_comments(file)
+    form, field, symmetry = _read_banner(file, lines)
+    # Column titles may stand above the size line.
+    size_line, text = next(((line, text) for line, text in lines if re.search(r"\d", text)), (0, ""))
+    if not size_line:
+        raise file.error("the file ends before its size line; it is cut short")
+    rows, columns, *declared = _read_sizes(file, size_line, text, form)
+    require_shape(file, (rows, columns), options.rectangular, size_line)
+    if rows != columns and symmetry != "general":
+        raise file.error(f"a {rows}×{columns} matrix cannot be {symmetry}", size_line)
+    if declared:
+        (count,) = declared
+    elif symmetry == "general":
+        count = rows * columns
+    else:
+        count = rows * (rows - 1 if symmetry == "skew-symmetric" else rows + 1) // 2
+
+    index_count = 2 if form == "coordinate" else 0
+    width = index_count + _VALUE_CELLS[field]
+    # Each cell takes a character and a separator at least.
+    if count >= 2**63 or (2 * width * count > file.stored_bytes and not file.is_packed):
+        raise file.error(
+            f"a file of {file.stored_bytes} bytes cannot hold the {count:.15g} entries that its size line "
+            "declares, so that line is wrong or the file is cut short",
+            size_line,
+        )
+    dialect = Dialect(file, list(islice(lines, SAMPLE_LINES)), options.decimal, width)
+    dialect.settle_mark()
+    return Layout(
+        dialect,
+        first_line=size_line + 1,
+        width=width,
+        index_cells=tuple(range(index_count)),
+        value_cells=tuple(range(index_count, width)),
+        is_complex=field == "complex",
+        shape=(rows, columns),
+        first_index=1,
+        count=count,
+        symmetry=symmetry,
+        is_market=True,
+    )
 
 
-def is_caption(fields: list[str]) -> bool:
-    """Words without a digit, such as column titles. Skipping them is safe, as the entries are counted."""
-    return fields[0][0].isalpha() and not any(character.isdigit() for field in fields for character in field)
-
-
-def whole_number(text: str, mark: str = ".") -> int | None:
-    """Also 2.0 and 2.000e+00, as programs write indices that they hold as floats."""
-    if len(text) < _MOST_DIGITS and text.isascii() and text.isdigit():
-        return int(text)
-    value = parse_number(text, mark)
-    return int(value) if isinstance(value, float) and value.is_integer() else None
-
-
-def read_header(file: InputFile, blocks: Iterable[Block]) -> Header:
-    banner, bytes_read = None, 0
-    for block in blocks:
-        for number, line in block.lines():
-            fields = split_fields(line, ".")
-            if banner is None and (match := BANNER.match(line)):
-                banner = _read_banner(file, number, line[match.end() :])
-            elif fields and banner and not is_caption(fields):
-                return _read_size_line(file, number, fields, *banner)
-            elif fields and all(whole_number(field) is not None for field in fields[:2]):
-                raise _no_banner(file, number)
+def _lines_without_comments(file: InputFile) -> Iterator[tuple[int, str]]:
+    bytes_read = 0
+    for block in read_blocks(file, HEAD_BYTES, LONGEST_LINE):
+        yield from ((line, text) for line, text in block.lines() if _BANNER.match(text) or _words(text))
         bytes_read += len(block.content)
         refuse_endless_filler(file, bytes_read, 0, block.first_line)
-    raise file.error("the file ends before its size line; it is cut short") if banner else _no_banner(file, 1)
 
 
-def _no_banner(file: InputFile, line: int) -> Exception:
-    return file.error(
+def _words(text: str) -> list[str]:
+    return re.findall(r'[^\s,;"|]+', _COMMENT.split(text, 1)[0])
+
+
+def _read_banner(file: InputFile, lines: Iterator[tuple[int, str]]) -> list[str]:
+    """The format, the field and the symmetry. A title may stand above them, but no entry."""
+    line = 1
+    for line, text in lines:
+        if banner := _BANNER.match(text):
+            return _meanings(file, line, text[banner.end() :])
+        if all(whole_number(word) is not None for word in _words(text)[:2]):
+            break
+    raise file.error(
         "the Matrix Market banner is missing or misspelt; the file must begin with a line such as "
         "'%%MatrixMarket matrix coordinate real general'",
         line,
     )
 
 
-def _read_banner(file: InputFile, line: int, text: str) -> tuple[str, str, str]:
-    words = split_fields(re.sub(r"(?<=skew)\s+(?=sym)|[-_\u2013\u2212']", "", text.lower()), ".")
+def _meanings(file: InputFile, line: int, text: str) -> list[str]:
+    words = _words(re.sub(r"(?<=skew)\s+(?=sym)|[-_\u2013\u2212']", "", text.lower()))
     if len(words) != 4 or words[0] != "matrix":
         raise file.error(
             f"the banner says {quoted(text)}, where words such as 'matrix coordinate real general' belong",
             line,
         )
     meanings = []
-    for word, (role, known) in zip(
-        words[1:], {"format": _LAYOUTS, "field": _FIELDS, "symmetry": _SYMMETRIES}.items(), strict=True
-    ):
+    roles = {"format": _FORMATS, "field": _FIELDS, "symmetry": _SYMMETRIES}
+    for word, (role, known) in zip(words[1:], roles.items(), strict=True):
         if word not in known:
             choices = ", ".join(dict.fromkeys(known.values()))
             raise file.error(f"the banner's {role} is {quoted(word)}, not one of {choices}", line)
         meanings.append(known[word])
-    layout, field, symmetry = meanings
-    if (layout, field) == ("array", "pattern"):
+    if meanings[:2] == ["array", "pattern"]:
         raise file.error("the banner says 'array pattern', but an array file must list values", line)
-    return layout, field, symmetry
+    return meanings
 
 
-def _read_size_line(
-    file: InputFile, line: int, fields: list[str], layout: str, field: str, symmetry: str
-) -> Header:
-    expected = ["rows", "columns", "entries"] if layout == "coordinate" else ["rows", "columns"]
-    numbers = [number for number in map(whole_number, fields) if number is not None and number >= 0]
-    if not len(numbers) == len(fields) == len(expected):
+def _read_sizes(file: InputFile, line: int, text: str, form: str) -> list[int]:
+    expected = ["rows", "columns", "entries"] if form == "coordinate" else ["rows", "columns"]
+    words = _words(text)
+    sizes = [size for size in map(whole_number, words) if size is not None and size >= 0]
+    if not len(sizes) == len(words) == len(expected):
         raise file.error(
-            f"the size line of the {layout} format is '{' '.join(expected)}', not {quoted(' '.join(fields))}",
-            line,
+            f"the size line of the {form} format is '{' '.join(expected)}', not {quoted(text)}", line
         )
-    size, columns = numbers[:2]
-    if size != columns:
-        raise file.error(f"the matrix is {size}×{columns}, not square", line)
-    if not 0 < size <= LARGEST_SIZE:
-        raise file.error(f"the matrix is declared {size}×{size}; the size limit is 1 to {LARGEST_SIZE}", line)
-    if layout == "coordinate":
-        entries = numbers[2]
-    elif symmetry == "general":
-        entries = size**2
-    else:
-        entries = size * (size - 1 if symmetry == "skew-symmetric" else size + 1) // 2
-    if entries >= 2**63:
-        raise file.error(f"the size line declares {entries:.3g} entries, more than any memory holds", line)
-    return Header(layout, field, symmetry, size, entries, line)
+    return sizes

@@ -1,7 +1,7 @@
 """MAT-files of level 5, which MATLAB's -v6 and -v7 write.
 
-SciPy's `loadmat` is not used. In SciPy 1.17 it crashes the process on damaged files, unpacks
-without a bound, and fails on a whole file over one of Octave's sparse logical arrays.
+SciPy's `loadmat` is not used. In SciPy 1.17 it crashes the process on about one file in thirty that has a
+byte changed, and it unpacks without a bound.
 """
 
 import math
@@ -18,7 +18,7 @@ import numpy as np
 from ...runtime.types import Array, Matrix
 from .allowance import Allowance
 from .input_file import InputFile
-from .variables import BYTES_PER_MEMBER, Variable, joined_parts, sparse_from_compressed, working_bytes
+from .variables import BYTES_PER_MEMBER, Variable, sparse_from_compressed, working_bytes
 
 _FILE_HEADER_BYTES = 128
 _VARIABLE_HEADER_BYTES = 1 << 12  # room for the flags, the size and any name
@@ -276,7 +276,11 @@ class _Reader:
         self._allowance.require(
             working_bytes(real.shape, bool(imaginary)), f"{self._file.name}: reading {name}"
         )
-        return joined_parts(real, *imaginary)
+        with np.errstate(invalid="ignore"):  # A signalling NaN is refused later, as not finite.
+            values = real.astype(np.complex128 if imaginary else np.float64)
+            if imaginary:
+                values.imag = imaginary[0]
+        return values
 
     def _damaged(self, cause: str) -> Exception:
         return self._file.error(f"the MAT-file is damaged: {cause}")

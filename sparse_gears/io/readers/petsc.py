@@ -16,7 +16,16 @@ import numpy as np
 from ...runtime.types import Array, Matrix
 from .allowance import Allowance
 from .input_file import InputFile, reaches, read_array
-from .petsc_values import CERTAIN, DOUBLE, DOUBTFUL, PRECISIONS, decoded, evidence_for
+from .petsc_values import (
+    CERTAIN,
+    DOUBLE,
+    DOUBTFUL,
+    PRECISIONS,
+    SINGLE,
+    are_halves_of_doubles,
+    decoded,
+    evidence_for,
+)
 from .variables import BYTES_PER_MEMBER, Variable, sparse_from_compressed
 
 _KINDS = _VECTOR, _MATRIX, _INDEX_SET = 1211214, 1211216, 1211218
@@ -82,8 +91,8 @@ class _Reader:
             if kind == _MATRIX:
                 matrices.append(_StoredMatrix(sizes[0], sizes[1], sizes[2], start, width if count else 0))
                 if count and not following and width < max(widths):
-                    self._file.warn(
-                        "its last matrix is read as real; if it is complex, the file is cut short"
+                    raise self._file.error(
+                        "its last matrix is cut short, or is real after complex objects; save it on its own"
                     )
         fitting = [precision for precision in PRECISIONS if widths <= {precision, 2 * precision}]
         if not fitting:
@@ -147,16 +156,18 @@ class _Reader:
             (other,) = set(fitting) - {DOUBLE}
             evidence = evidence_for(other, self._sample(matrices))
             if evidence >= CERTAIN:
-                precision = other
-            elif evidence >= DOUBTFUL:
-                self._file.warn(
-                    f"its values are read in double precision, but may be in {PRECISIONS[other]} precision; "
-                    "if PETSc was built for that, write the matrix with -mat_view :FILE:ascii_matlab"
+                return other
+            if evidence >= DOUBTFUL:
+                raise self._file.error(
+                    f"its values can be in double or in {PRECISIONS[other]} precision; "
+                    "write the matrix with -mat_view :FILE:ascii_matlab"
                 )
-        if precision != DOUBLE:
-            self._file.warn(
-                f"its values are read in {PRECISIONS[precision]} precision, and converted to doubles; "
-                "if PETSc wrote doubles, the file is damaged or cut short"
+        elif all(matrix.value_bytes <= SINGLE for matrix in matrices) and are_halves_of_doubles(
+            self._sample(matrices)
+        ):
+            raise self._file.error(
+                "it is cut short halfway through its values; if they are in single precision instead, "
+                "write the matrix with -mat_view :FILE:ascii_matlab"
             )
         return precision
 

@@ -45,6 +45,14 @@ def evidence_for(precision: int, content: Array) -> float:
         return _for_singles(content) if precision == SINGLE else _for_quadruples(content)
 
 
+def are_halves_of_doubles(content: Array) -> bool:
+    """Whether every second one of these singles is the tail of a double: zero, or of any magnitude."""
+    heads, tails = abs(content[: len(content) // 8 * 8].view(">f4")).reshape(-1, 2).T
+    with np.errstate(all="ignore"):
+        is_tail = (tails == 0) | ~(abs(np.log2(tails) - np.log2(heads)) < 32)
+    return bool(2 * np.count_nonzero(is_tail & (heads != 0)) > np.count_nonzero(heads))
+
+
 def _for_singles(content: Array) -> float:
     words = np.unique(content.view(">u8")).astype(">u8")
     doubles, (real, imaginary) = words.view(">f8"), words.view(">f4").astype(float).reshape(-1, 2).T

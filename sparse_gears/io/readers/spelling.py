@@ -1,13 +1,12 @@
 """The ways that programs and people spell numbers. Python's `float` does the rounding."""
 
-import cmath
 import re
 from collections.abc import Iterable
 
 from .input_file import InputFile
 from .text import quoted
 
-MARK_NAMES = {".": "point", ",": "comma"}
+_MOST_DIGITS = 30  # `int` is slow on very long texts, and then refuses them.
 _MINUS_SIGNS = str.maketrans("\u2212\u2013\u2010\u2011", "----")
 _NOT_FINITE = r"nan(?:q|s|\(\w*\))?|inf(?:inity)?|1\.#(?:inf|ind|qnan|snan)\d*"
 
@@ -68,24 +67,33 @@ def is_number(text: str) -> bool:
     return any(grammar.read(text) is not None for grammar in _GRAMMARS.values()) or _is_not_finite(text)
 
 
-def finite_number(file: InputFile, line: int, text: str, mark: str) -> float | complex:
-    value = parse_number(text, mark)
-    if value is not None and cmath.isfinite(value):
-        return value
-    if value is not None:
-        cause = "is too large for double precision"
-    elif _is_not_finite(_plain(text)):
-        cause = "is NaN or infinite; all entries must be finite"
-    elif is_number(text):
-        cause = (
-            f"does not fit the decimal {MARK_NAMES[mark]} that the file is read with; "
+def is_spelt_whole(text: str) -> bool:
+    """Digits alone, after any sign."""
+    return text.lstrip("+-\u2212").isdigit()
+
+
+def whole_number(text: str) -> int | None:
+    """Also 2.0 and 2.000e+00, as programs write indices that they hold as floats."""
+    if len(text) < _MOST_DIGITS and text.isascii() and text.isdigit():
+        return int(text)
+    value = parse_number(text, ".")
+    return int(value) if isinstance(value, float) and value.is_integer() else None
+
+
+def number_fault(text: str, mark: str | None) -> str:
+    """Why `text` is no finite number."""
+    if parse_number(text, mark or ".") is not None:
+        return "is too large for double precision"
+    if _is_not_finite(_plain(text)):
+        return "is NaN or infinite; all entries must be finite"
+    if is_number(text):
+        return (
+            f"does not fit the decimal {'comma' if mark == ',' else 'point'} that the file is read with; "
             "use one decimal mark throughout, and name it with the `decimal` option"
         )
-    elif set(text) == {"*"}:
-        cause = "is not a number: Fortran prints stars for a value too wide for its format"
-    else:
-        cause = "is not a number"
-    raise file.error(f"{quoted(text)} {cause}", line)
+    if set(text) == {"*"}:
+        return "is not a number: Fortran prints stars for a value too wide for its format"
+    return "is not a number"
 
 
 def decimal_mark(file: InputFile, cells: Iterable[tuple[int, str]], presumed: str | None) -> str | None:

@@ -1,217 +1,170 @@
-"""The labels of a table's rows and columns: telling numeric ones from data, and comparing their order.
+"""The labels of a table's rows and columns: finding the header, and telling numeric labels from entries.
 
-Numbers are taken for labels in silence only under the empty corner that pandas and R write. Where just the
-table's shape suggests it, or where the shape contradicts it, there is a warning.
+Whole numbers are labels if the table shows it: by the empty corner that pandas and R write, by heading both
+the rows and the columns, or by being one line too many and unlike the entries. Otherwise they are entries,
+unless they stand out among them; then the table is refused.
 """
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
-from ...polynomials.labels import Labels
 from ...runtime.types import Array
 from .input_file import InputFile
-from .table_lines import Caption, Row
+from .list_header import LINE_NUMBER_NAMES
+from .spelling import is_number, is_spelt_whole, whole_number
+from .table_lines import Line
 
-_FEWEST_LABELS = 2  # one number says nothing
-_FEWEST_SUSPECT_LABELS = 3  # in a table that is square as it is; two entries ascend by chance too often
-_NUMBERED_LABEL = re.compile(r"(\D*)(\d{1,18})", re.ASCII)
-
-
-def are_node_numbers(values: Array) -> bool:
-    """Whether these could number rows or columns: whole, not negative, and all different."""
-    return len(values) >= _FEWEST_LABELS and _are_whole(values) and values.real.min() >= 0 and _differ(values)
+_FEWEST_SUSPECT_LABELS = 3  # Two entries ascend by chance too often.
+_UNIT = re.compile(
+    r"[-1]|[\[(].*[\])]|.*[/^°%²³·].*|[kMGcmµunp]?(?:[mgsAKNJWVFHSΩ]|mol|Pa|Hz|Nm|rad|bar|deg)"
+)
 
 
-def first_column(body: list[Row]) -> Array:
-    return np.array([row.values[0] for row in body])
+def find_header(above: Sequence[Line], body: Sequence[Line]) -> Line | None:
+    """The line that labels the columns, among titles and units. R's is one cell short."""
+    width, row_labels = body[0].width, [row.first for row in body]
+
+    def may_be_header(line: Line) -> bool:
+        numbers = [cell for cell in line.cells if is_number(cell)]
+        if line.width not in (width - 1, width) or line.indent > body[0].indent + 1:
+            return False
+        if not (line.is_complete and all(line.cells)):
+            return False
+        if not numbers or repeats_labels(line, row_labels):
+            return all(is_spelt_whole(number) for number in numbers) or not has_only_numbers(row_labels)
+        if line.is_row and has_text_labels(body):
+            return is_number(line.first)
+        return _are_node_numbers(numbers) and (line.is_row or has_corner(line, body))
+
+    def merit(line: Line) -> tuple[bool, ...]:
+        is_text = not any(map(is_number, line.cells))
+        return repeats_labels(line, row_labels), not are_units(line.cells), is_text, _differ(line.cells)
+
+    return max(filter(may_be_header, reversed(above)), key=merit, default=None)
 
 
-def heads_the_columns(row: Row, body: list[Row]) -> bool:
-    """Whether a row of numbers that stands above the body, in other columns, is its header."""
-    if not are_node_numbers(row.values) or len(row.values) < len(body):
+def has_corner(header: Line, body: Sequence[Line]) -> bool:
+    """Whether the cell above the first column is empty."""
+    return header.span == (body[0].indent + 1, body[0].width)
+
+
+def repeats_labels(header: Line, labels: list[str]) -> bool:
+    return sorted(map(str.casefold, header.cells[-len(labels) :])) == sorted(map(str.casefold, labels))
+
+
+def are_units(cells: list[str]) -> bool:
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
+
+
+def has_text_labels(body: Sequence[Line]) -> bool:
+    return not any(is_number(row.first) for row in body)
+
+
+def has_only_numbers(cells: Sequence[str]) -> bool:
+    return all(map(is_number, cells))
+
+
+def first_row_is_header(body: Sequence[Line], values: Array) -> bool:
+    """Whether a square table stands under a row of node numbers. `values` are those after the first cells."""
+    labels = body[0].cells[1:] if has_text_labels(body) else body[0].cells
+    if len(body) != len(labels) + 1 or not _are_node_numbers(labels):
         return False
-    has_text_labels = bool(body[-1].label) and len(row.values) == len(body[0].values)
-    return _count_up(row.values) or has_text_labels or _are_alike(row.values, first_column(body))
+    # pandas counts from 0. Above whole numbers, 1 2 3 is as likely to be one row too many.
+    starts = (0, 1) if has_text_labels(body) else (0,)
+    return _count_up(labels, starts) or _stand_out(labels, body[1:], values[1:])
 
 
-def as_header(row: Row) -> Caption:
-    corner = [""] * (row.indent - 1) + [row.label] if row.indent else []
-    return Caption(row.line, corner + [_spelt(value) for value in row.values])
-
-
-def without_numeric_labels(
-    file: InputFile, body: list[Row], headers: list[Caption]
-) -> tuple[list[Row], list[Caption]]:
-    """Make a first column of node numbers the rows' labels, or a first row of them a header."""
-    if _begins_with_a_label_column(file, body, headers):
-        labelled = [Row(row.line, row.indent + 1, _spelt(row.values[0]), row.values[1:]) for row in body]
-        return labelled, headers
-    if _begins_with_a_label_row(file, body):
-        return body[1:], [*headers, as_header(body[0])]
-    return body, headers
-
-
-def _begins_with_a_label_column(file: InputFile, body: list[Row], headers: list[Caption]) -> bool:
-    span, column = body[0].span, first_column(body)
-    if len(span) <= _FEWEST_LABELS or not are_node_numbers(column):
-        return False
-    labels = sorted(map(_spelt, column))
-    for header in headers:
-        if header.indent == span.start + 1 and len(header.cells) == span.stop:
-            names = header.cells[header.indent :]
-            may_be_a_row = all(map(str.isdigit, names)) and sorted(names) != labels and not _count_up(column)
-            if may_be_a_row:
-                file.warn(
-                    "the first cell is empty, so the first row and column are taken as labels; "
-                    "if they are entries, write 0 in it",
-                    header.line,
-                )
-            return True
-    if len(span) != len(body) + 1:
-        return False
-    for header in headers:
-        is_repeated_in_header = sorted(header.cells[-len(body) :]) == labels
-        if len(header.cells) >= len(body) and (_ascend(column) or is_repeated_in_header):
-            file.warn("the first column numbers the rows, so it is taken as their labels", body[0].line)
-            return True
-    return False
-
-
-def _begins_with_a_label_row(file: InputFile, body: list[Row]) -> bool:
-    first = body[0]
-    if len(body) != len(first.values) + 1 or not are_node_numbers(first.values):
-        return False
-    has_text_labels = bool(body[1].label)
-    if has_text_labels and not first.label:  # an empty corner
+def first_column_is_labels(
+    header: Line | None, body: Sequence[Line], values: Array, rectangular: bool
+) -> bool:
+    column = [row.first for row in body]
+    if not has_only_numbers(column):
         return True
-    stands_out = _ascend(first.values) and not _are_whole(first_column(body))
-    if has_text_labels or _count_up(first.values) or stands_out:
-        file.warn("the first row numbers the columns, so it is taken as their labels", first.line)
+    if header is None:
+        return False
+    if has_corner(header, body) and not has_only_numbers(header.cells):
         return True
-    return False
+    if not _are_node_numbers(column) or values.shape[1] == 0:
+        return False
+    is_unlike_entries = _count_up(column) or _stand_out(column, body, values)
+    if has_corner(header, body):
+        return repeats_labels(header, column) or is_unlike_entries or _count_up(header.cells, (0,))
+    if header.first.casefold() in LINE_NUMBER_NAMES and _count_up(column):
+        return True
+    is_one_too_many = values.shape[1] == len(body)
+    return is_one_too_many and (repeats_labels(header, column) or (is_unlike_entries and not rectangular))
 
 
-def warn_of_labels_in_the_data(
-    file: InputFile, matrix: Array, body: list[Row], headers: list[Caption]
+def refuse_labels_among_entries(
+    file: InputFile,
+    matrix: Array,
+    body: Sequence[Line],
+    has_header: bool,
+    has_row_labels: bool,
+    rectangular: bool,
 ) -> None:
-    """A square table is read whole, also where an outer row or column looks like labels."""
-    size = len(matrix)
-    if size < _FEWEST_SUSPECT_LABELS:
-        return
-    outer: dict[str, Array] = {}
-    if not any(len(header.cells) >= size for header in headers):
-        outer |= {"first row": matrix[0]}
-    if not body[-1].label:
-        outer |= {"first column": matrix[:, 0], "last column": matrix[:, -1]}
-    # Among fractions any rising whole numbers stand out; among whole numbers only counting does.
-    has_fractions = not all(map(_are_whole, matrix))
-    suspects = [
-        name
-        for name, values in outer.items()
-        if _count_up(values) or (has_fractions and are_node_numbers(values) and _ascend(values))
-    ]
-    top, left = matrix[0, 1:], matrix[1:, 0]
-    if are_node_numbers(top) and _are_alike(top, left) and not (headers and body[-1].label):
-        is_long = len(top) >= _FEWEST_SUSPECT_LABELS
-        if _count_up(top) or (is_long and (has_fractions or _ascend(top))):
+    """Refuse a table whose outer row or column is more like labels than like the other entries."""
+
+    def is_suspect(cells: list[str], rows: Sequence[Line], entries: Array, starts: tuple[int, ...]) -> bool:
+        numbers = _node_numbers(cells)
+        if len(numbers) < _FEWEST_SUSPECT_LABELS or numbers != sorted(numbers):
+            return False
+        # Without the test of squareness, a count alone is cause for doubt.
+        is_odd_count = _count_up(cells, starts) and (rectangular or _stand_out(cells, rows, entries))
+        return is_odd_count or _are_mostly_fractions(entries)
+
+    suspects = []
+    top, left = body[0].cells[1:], [row.first for row in body[1:]]
+    if not (has_header or has_row_labels) and len(top) > 1 and _are_node_numbers(top) and {*top} == {*left}:
+        is_long_count = len(top) >= _FEWEST_SUSPECT_LABELS and _count_up(top)
+        if is_long_count or _stand_out(top, body[1:], matrix[1:, 1:]):
             suspects = ["first row", "first column"]
+    if not has_header and is_suspect(top if has_row_labels else body[0].cells, body[1:], matrix[1:], (0,)):
+        suspects.append("first row")
+    if not has_row_labels:
+        if is_suspect([body[0].first, *left], body, matrix[:, 1:], (0, 1)):
+            suspects.append("first column")
+        last = [row.cells[-1] for row in body]
+        if _count_up(last) and is_suspect(last, body, matrix[:, :-1], ()):
+            suspects.append("last column")
     if suspects:
-        file.warn(
-            f"the {' and the '.join(suspects)} may be labels or an index, but the table is square as it is "
-            f"and is read as {size}×{size}; remove labels, or give them a header whose first cell is empty",
-            body[0].line,
+        raise file.error(
+            f"the {' and the '.join(dict.fromkeys(suspects))} can be labels or entries; remove labels, or "
+            "leave the first cell of their header empty; for entries, put a name before each row and above "
+            "each column",
+            body[0].number,
         )
 
 
-def labels_of_table(body: list[Row], headers: list[Caption]) -> Labels:
-    """As they stand after `in_the_order_of_the_rows`."""
-    size, rows = len(body), [row.label for row in body] if body[-1].label else None
-    headings = [header.cells[-size:] for header in headers if size <= len(header.cells) <= body[0].span.stop]
-    if rows and any(
-        sorted(map(str.casefold, cells)) == sorted(map(str.casefold, rows)) for cells in headings
-    ):
-        return rows, rows
-    return rows, headings[-1] if headings else None
+def _stand_out(labels: list[str], rows: Sequence[Line], entries: Array) -> bool:
+    """Whether whole numbers are unlike the entries of these rows, in value or in how they are written."""
+    are_written_apart = all(map(is_spelt_whole, labels)) and not any(
+        is_spelt_whole(row.cells[-1]) for row in rows
+    )
+    return entries.size > 0 and (are_written_apart or _are_mostly_fractions(entries))
 
 
-def in_the_order_of_the_rows(
-    file: InputFile, matrix: Array, body: list[Row], headers: list[Caption]
-) -> Array:
-    """Entries (i, j) and (j, i) must belong to the same two labels, or the skew part means nothing."""
-    size, row_labels = len(body), [row.label.casefold() for row in body]
-    headings = {
-        header.line: [cell.casefold() for cell in header.cells[-size:]]
-        for header in headers
-        if len(header.cells) >= size
-    }
-    if row_labels in headings.values():
-        return matrix
-    for line, column_labels in headings.items():
-        if sorted(column_labels) == sorted(row_labels) and len(set(row_labels)) == size:
-            doubt = "the columns have the rows' labels in another order, and are put in the order of the rows"
-            file.warn(doubt, line)
-            column_of = {label: column for column, label in enumerate(column_labels)}
-            order = np.array([column_of[label] for label in row_labels])
-            for values in matrix:  # a row at a time, which takes no second matrix
-                values[:] = values[order]
-            return matrix
-    for line, column_labels in headings.items() or [(body[0].line, [""] * size)]:
-        if _differ_in_order(row_labels, column_labels):
-            file.warn(
-                "the labels of the rows and the columns differ in order, but cannot be paired; "
-                "the table is read as it stands",
-                line,
-            )
-            break
-    return matrix
+def _are_mostly_fractions(entries: Array) -> bool:
+    fractions = sum(np.count_nonzero(row != np.round(row.real)) for row in entries)
+    return bool(2 * fractions > np.count_nonzero(entries))
 
 
-def _differ_in_order(row_labels: list[str], column_labels: list[str]) -> bool:
-    """Whether a label heads another column than its row's. Labels such as r2 and V2 count as the same."""
-    row_numbers, column_numbers = _numbers_in(row_labels), _numbers_in(column_labels)
-    if row_numbers == column_numbers != []:
-        return False
-    if _are_shuffled(row_numbers) or _are_shuffled(column_numbers):
-        return True
-    if row_numbers and column_numbers:
-        if row_numbers == sorted(row_numbers) and column_numbers == sorted(column_numbers):
-            return False  # also if one counts from 0 and the other from 1
-        row_labels, column_labels = list(map(str, row_numbers)), list(map(str, column_numbers))
-    shared = set(row_labels) & set(column_labels) - {""}
-    return any(row in shared and row != column for row, column in zip(row_labels, column_labels, strict=True))
+def _node_numbers(cells: Sequence[str]) -> list[int]:
+    """The cells as numbers, if they could number rows or columns: whole, not negative, and all different."""
+    numbers = [number for number in map(whole_number, cells) if number is not None and number >= 0]
+    return numbers if len(set(numbers)) == len(cells) else []
 
 
-def _are_shuffled(numbers: list[int]) -> bool:
-    return numbers != sorted(numbers) and _count_up(np.sort(numbers))
+def _are_node_numbers(cells: Sequence[str]) -> bool:
+    return bool(_node_numbers(cells))
 
 
-def _numbers_in(labels: list[str]) -> list[int]:
-    """The labels' numbers, if they differ in nothing else."""
-    matches = [match for label in labels if (match := _NUMBERED_LABEL.fullmatch(label))]
-    is_one_family = len(matches) == len(labels) and len({match[1] for match in matches}) == 1
-    return [int(match[2]) for match in matches] if is_one_family else []
+def _count_up(cells: Sequence[str], starts: tuple[int, ...] = (0, 1)) -> bool:
+    numbers = _node_numbers(cells)
+    return len(numbers) > 1 and any(numbers == list(range(start, start + len(cells))) for start in starts)
 
 
-def _spelt(node_number: complex) -> str:
-    return str(int(node_number.real))
-
-
-def _are_whole(values: Array) -> bool:
-    return bool(np.all(values == np.round(values.real)))
-
-
-def _differ(values: Array) -> bool:
-    return len(np.unique(values)) == len(values)
-
-
-def _are_alike(first: Array, second: Array) -> bool:
-    return np.array_equal(np.sort(first), np.sort(second))
-
-
-def _ascend(values: Array) -> bool:
-    return bool(np.all(values.real[1:] > values.real[:-1]))
-
-
-def _count_up(values: Array) -> bool:
-    return any(np.array_equal(values, np.arange(start, start + len(values))) for start in (0, 1))
+def _differ(cells: list[str]) -> bool:
+    return len(set(cells)) == len(cells)

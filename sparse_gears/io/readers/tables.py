@@ -1,11 +1,9 @@
-"""CSV and plain text tables that hold one square matrix. They are read in four steps.
+"""CSV and plain text tables that hold one matrix.
 
-1. Each line is a row of numbers or a caption (`table_lines`).
-2. The body is the rows whose numbers stand in the commonest span of columns. Any other row must be a
-   header, a labelled footer or a size line.
-3. A first row or column that is labels is taken off, and the labels are compared (`table_labels`).
-4. What remains must be square. That makes the guesses safe: a row of the matrix that was mistaken for
-   anything else leaves a table that is refused.
+The body is the rows whose cells fill the commonest span of columns. A header above it and a first column
+may be labels (`table_labels`), and the other lines are titles and footers. What remains must be square. That
+makes those guesses safe: a row that was mistaken for anything else leaves a table that is refused. A
+rectangular table has no such test, so it may have no other line that could be a row.
 """
 
 import re
@@ -13,126 +11,183 @@ from collections import Counter
 
 import numpy as np
 
+from ...polynomials.labels import Labels
 from ...runtime.types import Array
 from .allowance import Allowance
+from .dialect import Dialect, is_mostly_numbers
 from .input_file import InputFile
+from .list_header import ADD_A_HEADER
+from .options import IF_RECTANGULAR, ReadOptions
+from .spelling import is_number, number_fault
 from .table_labels import (
-    are_node_numbers,
-    as_header,
-    first_column,
-    heads_the_columns,
-    in_the_order_of_the_rows,
-    labels_of_table,
-    warn_of_labels_in_the_data,
-    without_numeric_labels,
+    are_units,
+    find_header,
+    first_column_is_labels,
+    first_row_is_header,
+    has_corner,
+    has_text_labels,
+    refuse_labels_among_entries,
+    repeats_labels,
 )
-from .table_lines import Caption, Row, cell_flaw, sorted_lines
+from .table_lines import Line, read_lines
 from .text import quoted
 
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average)\b", re.IGNORECASE)
 
 
-def read_table(file: InputFile, allowance: Allowance, decimal: str | None) -> Array:
-    rows, captions = sorted_lines(file, allowance, decimal)
-    _require_a_table(file, rows, captions)
-
-    body, others = _split_off_body(rows)
-    _refuse_damage_inside(file, body, captions)
-    headers = [caption for caption in captions if caption.line < body[0].line]
-    for row in others:
-        if row.line < body[0].line and heads_the_columns(row, body):
-            headers.append(as_header(row))
-        elif not _can_be_set_aside(row, body):
-            raise _misfit(file, row, body, captions)
-
-    body, headers = without_numeric_labels(file, body, headers)
-
-    if len(body) != len(body[0].values):
-        raise _not_square(file, body, headers, captions)
-    for row in body:
-        if _TOTAL.match(row.label):
-            raise file.error(f"the row labelled {quoted(row.label)} looks like totals; remove them", row.line)
-    matrix = np.array([row.values for row in body])
-    warn_of_labels_in_the_data(file, matrix, body, headers)
-    file.labels = labels_of_table(body, headers)
-    return in_the_order_of_the_rows(file, matrix, body, headers)
+def read_table(file: InputFile, allowance: Allowance, options: ReadOptions) -> tuple[Array, Labels]:
+    dialect, lines = read_lines(file, allowance, options.decimal, options.rectangular)
+    table = _Table(file, dialect, lines, options.rectangular)
+    table.refuse_stray_rows()
+    table.refuse_totals()
+    table.refuse_entries_not_finite()
+    refuse_labels_among_entries(
+        file, table.matrix, table.body, bool(table.header), bool(table.row_labels), options.rectangular
+    )
+    return np.ascontiguousarray(table.matrix), (table.row_labels, table.column_labels)
 
 
-def _require_a_table(file: InputFile, rows: list[Row], captions: list[Caption]) -> None:
-    # A lone number among other text is more likely a remnant than a 1×1 matrix.
-    is_remnant = bool(captions) and len(rows) == 1 and len(rows[0].values) == 1
-    if not rows or is_remnant:
-        raise _first_flaw(file, captions, 0) or file.error(
+class _Table:
+    """The lines, sorted into a body and a header, and the body's entries with NaN for those at fault."""
+
+    def __init__(self, file: InputFile, dialect: Dialect, lines: list[Line], rectangular: bool) -> None:
+        self._file, self._dialect, self._lines, self._rectangular = file, dialect, lines, rectangular
+        body = self._find_body()
+        header = find_header(self._above(body), body)
+        values = np.array([self._values_after_first(row) for row in body])
+        is_headed = header is not None and header.width == body[0].width
+        if not (is_headed or rectangular) and first_row_is_header(body, values):
+            header, body, values = body[0], body[1:], values[1:]
+
+        self.row_labels = None
+        if first_column_is_labels(header, body, values, rectangular):
+            self.matrix, self.row_labels = values, [row.first for row in body]
+        else:
+            first_column = [dialect.numbers(row.number, [row.first]) for row in body]
+            self.matrix = np.hstack([first_column, values])
+        width = self.matrix.shape[1]
+        self.body, self.header = body, header if header and len(header.cells) >= width else None
+        self.column_labels = self.header.cells[-width:] if self.header else None
+        if self.column_labels and are_units(self.column_labels) and len(set(self.column_labels)) < width:
+            self.column_labels = None
+
+    def _find_body(self) -> list[Line]:
+        rows = [line for line in self._lines if line.is_row]
+        numbers_in: Counter[tuple[int, int]] = Counter()
+        for row in rows:
+            numbers_in[row.span] += row.width - row.indent - (0 if is_number(row.first) else 1)
+        span = max(reversed(numbers_in), key=numbers_in.__getitem__, default=None)
+        body = [row for row in rows if row.span == span]
+        if body:
+            header = find_header(self._above(body), body)
+            is_labelled = header and (
+                has_corner(header, body) or repeats_labels(header, [r.first for r in body])
+            )
+            if not (is_labelled or has_text_labels(body)):  # A row after a word is then a title, or damaged.
+                body = [row for row in body if is_number(row.first)]
+            # A lone number among other text is more likely a remnant than a 1×1 matrix.
+            is_alone = len(self._lines) == 1 and is_number(body[0].first)
+            if is_labelled or is_alone or numbers_in[body[0].span] > 1:
+                return body
+        for line in self._lines:
+            wrong = [column for column, cell in enumerate(line.cells) if not is_number(cell)]
+            if wrong and is_mostly_numbers(line.cells):
+                raise self._entry_error(line, line.indent + wrong[0], "")
+        raise self._file.error(
             "no table of numbers found, and it is no Matrix Market, MATLAB, NumPy or PETSc file"
         )
 
+    def _above(self, body: list[Line]) -> list[Line]:
+        return [line for line in self._lines if line.number < body[0].number]
 
-def _split_off_body(rows: list[Row]) -> tuple[list[Row], list[Row]]:
-    """The rows in the span of columns that holds the most numbers, and the others."""
-    numbers_in: Counter[range] = Counter()
-    for row in rows:
-        numbers_in[row.span] += len(row.values)
-    ((span, _),) = numbers_in.most_common(1)
-    return [row for row in rows if row.span == span], [row for row in rows if row.span != span]
+    def _values_after_first(self, row: Line) -> Array:
+        return (
+            np.array(self._dialect.numbers(row.number, row.cells[1:])) if row.values is None else row.values
+        )
 
+    def refuse_stray_rows(self) -> None:
+        """Refuse a line outside the body that holds entries, and then a table of the wrong shape."""
+        height, width = self.matrix.shape
+        first, last = self.body[0], self.body[-1]
+        used = {row.number for row in self.body}
+        header_cells = self.header.cells if self.header else None
+        strays = [line for line in self._lines if line.number not in used and line.cells != header_cells]
+        strays = [line for line in strays if any(map(is_number, line.cells)) and not self._is_size_line(line)]
+        for line in strays:
+            is_inside = first.number < line.number < last.number
+            is_full, is_numeric = line.width == first.width, is_mostly_numbers(line.cells)
+            is_damaged = (
+                (is_full or is_numeric)
+                if is_inside
+                else (is_full and is_numeric and line.number > last.number)
+            )
+            if is_damaged or (line.is_row and is_number(line.first)):
+                raise self._row_error(line)
+        if height != width or self._rectangular:
+            for line in strays:
+                is_title = line.number < (self.header or first).number and line.width < first.width - 1
+                if not is_title and (self._rectangular or height < width):
+                    raise self._row_error(line)
+        if height != width and not self._rectangular:
+            raise self._file.error(
+                f"the table from here to line {last.number} is {height}×{width}, not square; "
+                f"{self._shape_advice()}; {IF_RECTANGULAR}",
+                first.number,
+            )
 
-def _refuse_damage_inside(file: InputFile, body: list[Row], captions: list[Caption]) -> None:
-    for caption in captions:
-        is_inside = body[0].line < caption.line < body[-1].line
-        if caption.flaw and is_inside and len(caption.cells) == body[0].span.stop:
-            raise file.error(caption.flaw, caption.line)
-    has_label = [bool(row.label) for row in body[1:]]  # the first may be a header
-    if any(has_label) and not all(has_label):
-        stray = next(row for row in body if row.label)
-        raise file.error(cell_flaw(stray.label, stray.indent - 1), stray.line)
+    def _is_size_line(self, line: Line) -> bool:
+        height, width = map(str, self.matrix.shape)
+        return line.number < self.body[0].number and line.cells in ([height], [height, width])
 
+    def _shape_advice(self) -> str:
+        height, width = self.matrix.shape
+        if height + 1 == width and not self.row_labels:
+            return "if its first column is labels, add a header with an empty first cell"
+        if height == width + 1 and not self.header:
+            return "if its first row is labels, remove it or begin it with #"
+        if height > width and width in (3, 4):
+            return f"give each coefficient a file of its own, or for a list of entries {ADD_A_HEADER}"
+        if height > width + 1 and width == 2:
+            return "a list of entries needs a value after each row and column"
+        return "a row or column may be missing, or several coefficients be in one file"
 
-def _can_be_set_aside(row: Row, body: list[Row]) -> bool:
-    """Whether this is a note such as "Page 1", or the size of the matrix above it."""
-    span = body[0].span
-    if row.label:
-        may_be_a_missing_row = row.span.stop == span.stop and len(body) < len(span)
-        return not may_be_a_missing_row
-    return row.line < body[0].line and row.values.tolist() in ([len(body)], [len(body)] * 2)
+    def refuse_totals(self) -> None:
+        labelled = [(label, row) for label, row in zip(self.row_labels or [], self.body, strict=False)]
+        if self._rectangular and self.header:
+            labelled.append((self.header.cells[-1], self.header))
+        for label, line in labelled:
+            if _TOTAL.match(label):
+                raise self._file.error(
+                    f"what is labelled {quoted(label)} looks like totals; remove them", line.number
+                )
 
+    def refuse_entries_not_finite(self) -> None:
+        for row, values in zip(self.body, self.matrix, strict=True):
+            for entry in np.flatnonzero(~np.isfinite(values))[:1]:
+                raise self._entry_error(row, row.width - len(values) + entry, self._place(row, entry))
 
-def _misfit(file: InputFile, row: Row, body: list[Row], captions: list[Caption]) -> Exception:
-    span = body[0].span
-    if row.label or (row.span.stop == span.stop and row.indent > span.start):
-        return file.error(cell_flaw(row.label, row.indent - 1 if row.label else span.start), row.line)
-    return _first_flaw(file, captions, max(span.stop, row.span.stop)) or file.error(
-        f"the row has {len(row.values)} numbers from column {row.indent + 1} on, but line {body[0].line} "
-        f"has {len(span)} from column {span.start + 1} on; an empty cell is not taken as 0",
-        row.line,
-    )
+    def _row_error(self, line: Line) -> Exception:
+        """Why a line is no row of the body."""
+        first = self.body[0]
+        start = first.width - self.matrix.shape[1]
+        if line.width <= first.width:
+            for column in range(start, first.width):
+                if not is_number(line.cell(column)):
+                    return self._entry_error(line, column, self._place(line, column - start))
+        return self._file.error(
+            f"the row fills columns {line.indent + 1} to {line.width}, but line {first.number} fills "
+            f"{first.indent + 1} to {first.width}; a note must begin with #",
+            line.number,
+        )
 
+    def _place(self, line: Line, entry: int) -> str:
+        labels = [f"row {quoted(line.first)}"] if self.row_labels else []
+        labels += [f"column {quoted(self.column_labels[entry])}"] if self.column_labels else []
+        return f" ({', '.join(labels)})" if labels else ""
 
-def _not_square(
-    file: InputFile, body: list[Row], headers: list[Caption], captions: list[Caption]
-) -> Exception:
-    height, width = len(body), len(body[0].values)
-    if height < width and (flaw := _first_flaw(file, captions, width)):
-        return flaw
-    if height + 1 == width and any(header.indent > body[0].indent for header in headers):
-        hint = "above it the first cell is empty: write 0 for a zero, or label the rows with whole numbers"
-    elif height + 1 == width and are_node_numbers(first_column(body)):
-        hint = "if its first column is labels, add a header with an empty first cell"
-    elif height == width + 1 and are_node_numbers(body[0].values):
-        hint = "if its first row is labels, remove it or begin it with #"
-    elif width == 2 and height > width + 1:
-        hint = "a list of entries needs a value after each row and column"
-    elif height > width and height % width == 0:
-        hint = "give each coefficient a file of its own"
-    else:
-        hint = "is a row or column missing, or one too many?"
-    return file.error(
-        f"the table from here to line {body[-1].line} is {height}×{width}, not square; {hint}", body[0].line
-    )
-
-
-def _first_flaw(file: InputFile, captions: list[Caption], least_cells: int) -> Exception | None:
-    """The damage in a line that is long enough to have been meant as a row."""
-    for caption in captions:
-        if caption.flaw and len(caption.cells) >= least_cells:
-            return file.error(caption.flaw, caption.line)
-    return None
+    def _entry_error(self, line: Line, column: int, place: str) -> Exception:
+        cell = line.cell(column)
+        if not cell:
+            return self._file.error(f"column {column + 1} is empty{place}; write 0 for a zero", line.number)
+        fault = number_fault(cell, self._dialect.mark)
+        return self._file.error(f"{quoted(cell)} in column {column + 1}{place} {fault}", line.number)

@@ -1,4 +1,4 @@
-"""Parsing lines of indices and decimal numbers, correctly rounded.
+"""Parsing lines of decimal numbers, correctly rounded.
 
 The conversion is Eisel and Lemire's: D. Lemire, Number parsing at a gigabyte per second,
 Software: Practice and Experience 51 (2021). Whatever it cannot settle is left to the caller.
@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ...linalg.jit import jit
+from ...linalg.jit import jit, jit_helper
 from ...runtime.types import Array
 
 # Numba makes a float of a signed and an unsigned integer, and checks signed indices for wrapping.
@@ -19,6 +19,7 @@ _u = np.uint64
 _ZERO, _ONE, _TEN = _u(0), _u(1), _u(10)
 _UNDECIDED = _u(2**64 - 1)
 _NINETEEN_DIGITS = _u(10**18)
+_EXACT_INTEGERS = _u(2**53)
 _LOWEST_POWER, _HIGHEST_POWER = -342, 308
 _TAB, _LINE_FEED, _SPACE, _PERCENT, _PLUS, _MINUS, _LOWER_D, _LOWER_E = b"\t\n %+-de"
 _DIGIT_ZERO = _u(ord("0"))
@@ -57,7 +58,7 @@ def _leading_zeros(typing_context: Any, value: Any) -> Any:
     return types.int64(types.uint64), generate
 
 
-@jit
+@jit_helper
 def _nearest_double(digits: Any, power: int, five_high: Any, five_low: Any) -> Any:
     """The bits of the double nearest to digits·10^power, if that is a normal number."""
     zeros = _leading_zeros(digits)
@@ -79,20 +80,20 @@ def _nearest_double(digits: Any, power: int, five_high: Any, five_low: Any) -> A
     return (_u(exponent - 1) << _u(52)) + ((mantissa + _ONE) >> _ONE)
 
 
-@jit
+@jit_helper
 def _digit(byte: Any) -> Any:
     """A digit's value; ten or more for any other byte."""
     return _u(byte) - _DIGIT_ZERO
 
 
 @jit
-def parse_lines(text: Array, mark: int, size: int, fives: Array, indices: Array, bits: Array) -> int:
-    """Fill `indices[:, n]` (made zero-based) and `bits[n]` (of doubles) from the n-th data line.
+def parse_lines(text: Array, mark: int, fives: Array, cells: Array) -> int:
+    """Fill `cells[:, n]` from the n-th line of numbers.
 
-    `text` ends in a line feed, and the outputs have room for every line. Returns the number of data
-    lines, or -1 on anything but blank lines, % comments and the expected fields in range.
+    `text` ends in a line feed, and `cells` has room for every line. Returns the number of such lines, or −1
+    on anything but blank lines, % comments and lines with a number for each row of `cells`.
     """
-    index_count, field_count = len(indices), len(indices) + bits.shape[1]
+    bits = cells.view(np.uint64)
     at, count, field = _ZERO, 0, 0
     while at < _u(len(text)):
         byte = text[at]
@@ -102,64 +103,63 @@ def parse_lines(text: Array, mark: int, size: int, fives: Array, indices: Array,
         if byte == _LINE_FEED or byte == _PERCENT:  # noqa: SIM109
             while text[at] != _LINE_FEED:
                 at += _ONE
-            if 0 < field < field_count:
+            if field == len(cells):
+                count += 1
+            elif field > 0:
                 return -1
-            at, count, field = at + _ONE, count + (field > 0), 0
+            at, field = at + _ONE, 0
             continue
+        if field == len(cells):
+            return -1
 
-        start, digits = at, _ZERO
-        if field < index_count:
-            while _digit(text[at]) < _TEN:
-                digits, at = _TEN * digits + _digit(text[at]), at + _ONE
-            if at - start > _u(18) or not _ZERO < digits <= _u(size):
-                return -1
-            indices[_u(field), _u(count)] = digits - _ONE
-        elif field < field_count:
-            sign = _u(byte == _MINUS)
-            at += sign | _u(byte == _PLUS)
-            start = at
-            power, dropped = 0, _ZERO
+        # The number is ±digits·10^power, but for digits past the nineteenth, which are dropped.
+        sign = _u(byte == _MINUS)  # no branch, since the signs of entries are unpredictable
+        at += sign | _u(byte == _PLUS)
+        start, digits, power, dropped = at, _ZERO, 0, _ZERO
+        while _digit(text[at]) < _TEN:
+            if digits < _NINETEEN_DIGITS:
+                digits = _TEN * digits + _digit(text[at])
+            else:
+                power, dropped = power + 1, dropped | _digit(text[at])
+            at += _ONE
+        if text[at] <= _SPACE and byte >= _DIGIT_ZERO and digits < _EXACT_INTEGERS:  # an index, mostly
+            cells[_u(field), _u(count)] = np.int64(digits)
+            field += 1
+            continue
+        if text[at] == mark:
+            start, at = start + _ONE, at + _ONE
             while _digit(text[at]) < _TEN:
                 if digits < _NINETEEN_DIGITS:
-                    digits = _TEN * digits + _digit(text[at])
+                    digits, power = _TEN * digits + _digit(text[at]), power - 1
                 else:
-                    power, dropped = power + 1, dropped | _digit(text[at])
+                    dropped |= _digit(text[at])
                 at += _ONE
-            if text[at] == mark:
-                start, at = start + _ONE, at + _ONE
-                while _digit(text[at]) < _TEN:
-                    if digits < _NINETEEN_DIGITS:
-                        digits, power = _TEN * digits + _digit(text[at]), power - 1
-                    else:
-                        dropped |= _digit(text[at])
-                    at += _ONE
-            if at == start:
-                return -1
-            if _LOWER_D <= text[at] | _LOWER_CASE <= _LOWER_E:
-                byte = text[at + _ONE]
-                at += _ONE + _u((byte == _MINUS) | (byte == _PLUS))
-                start = at
-                exponent: Any = 0
-                while _digit(text[at]) < _TEN:
-                    exponent, at = 10 * exponent + np.int64(_digit(text[at])), at + _ONE
-                if not _ZERO < at - start < _TEN:
-                    return -1
-                power += -exponent if byte == _MINUS else exponent
-            value = _ZERO
-            if digits != _ZERO:
-                if not _LOWEST_POWER <= power <= _HIGHEST_POWER:
-                    return -1
-                high, low = fives[_u(power - _LOWEST_POWER), 0], fives[_u(power - _LOWEST_POWER), 1]
-                value = _nearest_double(digits, power, high, low)
-                # Digits past the nineteenth do not matter if rounding them up gives the same double.
-                if value == _UNDECIDED or (
-                    dropped != _ZERO and value != _nearest_double(digits + _ONE, power, high, low)
-                ):
-                    return -1
-            bits[_u(count), _u(field - index_count)] = value | sign << _u(63)
-        else:
+        if at == start:
             return -1
+        if _LOWER_D <= text[at] | _LOWER_CASE <= _LOWER_E:
+            byte = text[at + _ONE]
+            at += _ONE + _u((byte == _MINUS) | (byte == _PLUS))
+            start = at
+            exponent: Any = 0
+            while _digit(text[at]) < _TEN:
+                exponent, at = 10 * exponent + np.int64(_digit(text[at])), at + _ONE
+            if not _ZERO < at - start < _TEN:
+                return -1
+            power += -exponent if byte == _MINUS else exponent
         if text[at] > _SPACE:
             return -1
+
+        value = _ZERO
+        if digits != _ZERO:
+            if not _LOWEST_POWER <= power <= _HIGHEST_POWER:
+                return -1
+            high, low = fives[_u(power - _LOWEST_POWER), 0], fives[_u(power - _LOWEST_POWER), 1]
+            value = _nearest_double(digits, power, high, low)
+            if value == _UNDECIDED:
+                return -1
+            # The dropped digits do not matter if rounding them up gives the same double.
+            if dropped != _ZERO and value != _nearest_double(digits + _ONE, power, high, low):
+                return -1
+        bits[_u(field), _u(count)] = value | sign << _u(63)
         field += 1
     return count

@@ -1,7 +1,10 @@
 """Formats that are not read. A refusal names them, and says what to export instead."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
+from ...runtime.errors import InputError
 from .input_file import InputFile
 from .text import head_text
 
@@ -55,10 +58,16 @@ def refuse_by_signature(file: InputFile) -> None:
             raise file.error(cause)
 
 
-def refuse_by_layout(file: InputFile) -> None:
-    text = head_text(file)
-    for pattern, cause in _BY_LAYOUT.items():
-        if re.search(pattern, text, re.MULTILINE):
-            raise file.error(cause) from None
-    if file.suffixes & _NASTRAN_SUFFIXES:
-        raise file.error(f"Nastran's files are not read; {_NASTRAN_ADVICE}") from None
+@contextmanager
+def naming_unread_layouts(file: InputFile) -> Iterator[None]:
+    """A refusal in this block names the format instead, if the file resembles one that is not read."""
+    try:
+        yield
+    except InputError:
+        text = head_text(file)
+        for pattern, cause in _BY_LAYOUT.items():
+            if re.search(pattern, text, re.MULTILINE):
+                raise file.error(cause) from None
+        if file.suffixes & _NASTRAN_SUFFIXES:
+            raise file.error(f"Nastran's files are not read; {_NASTRAN_ADVICE}") from None
+        raise

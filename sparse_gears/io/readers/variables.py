@@ -23,6 +23,7 @@ class Variable:
     """`name` is the full name, such as Problem.A or coeffs{2}; `what` describes an "other" kind.
 
     `read` gives the values of a numeric or logical variable, `members` the parts of a cell array or struct.
+    `is_identity` marks the I that stands in for a matrix that the file lacks.
     """
 
     name: str
@@ -31,6 +32,7 @@ class Variable:
     what: str = ""
     read: Callable[[], Matrix] = tuple
     members: Callable[[], Sequence["Variable"]] = tuple
+    is_identity: bool = False
 
     @property
     def is_array(self) -> bool:
@@ -52,13 +54,13 @@ class Variable:
         return f"{'×'.join(map(str, self.shape))} {noun}".strip()
 
 
-def square_arrays(variables: Sequence[Variable], depth: int = 0) -> Iterator[Variable]:
-    """Also logical ones, and those inside structs and cell arrays."""
+def arrays_in(variables: Sequence[Variable], depth: int = 0) -> Iterator[Variable]:
+    """The numeric and logical arrays, also inside structs and cell arrays."""
     for variable in variables:
-        if variable.is_square:
+        if variable.is_array:
             yield variable
         elif depth < _DEEPEST_STRUCT:
-            yield from square_arrays(variable.members(), depth + 1)
+            yield from arrays_in(variable.members(), depth + 1)
 
 
 def working_bytes(shape: Sequence[int], is_complex: bool) -> int:
@@ -68,15 +70,6 @@ def working_bytes(shape: Sequence[int], is_complex: bool) -> int:
 def in_double_precision(values: Matrix) -> Matrix:
     with np.errstate(all="ignore"):  # what overflows is refused later, as not finite
         return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64, copy=False)
-
-
-def joined_parts(real: Array, imaginary: Array | None = None) -> Array:
-    """A new array in double precision, from parts of any type."""
-    with np.errstate(invalid="ignore"):  # a signalling NaN is refused later, as not finite
-        values = real.astype(np.float64 if imaginary is None else np.complex128)
-        if imaginary is not None:
-            values.imag = imaginary
-    return values
 
 
 def check_compressed_indices(file: InputFile, name: str, pointers: Array, indices: Array, bound: int) -> None:

@@ -4,7 +4,7 @@ import errno
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from tqdm import tqdm
 
@@ -17,6 +17,7 @@ from ...runtime.threads import thread_count, use_threads
 from ...runtime.types import FilePath
 from ..atomic import write_error
 from ..loading import checked_paths
+from ..readers.options import checked_read_options
 from .file_sources import file_sources
 from .manifest import new_store, stems
 from .opening import Store, folder_path, open_store
@@ -68,17 +69,18 @@ def convert(
     *,
     variables: str | Sequence[str] | None = None,
     decimal: str | None = None,
+    mirror: bool | Literal["skew"] | None = None,
     memory_limit: MemoryLimit = None,
     overwrite: bool = False,
     progress: bool | None = None,
 ) -> Store:
     """`to_disk(load(paths), folder)`, for Matrix Market files and lists of entries of any size.
 
-    Other files must each fit in half of `memory_limit`.
+    Other files must each fit in half of `memory_limit`, and all together if one is a table.
 
     Parameters
     ----------
-    paths, variables, decimal, memory_limit
+    paths, variables, decimal, mirror, memory_limit
         As for `load`.
     folder, overwrite
         As for `to_disk`.
@@ -101,7 +103,7 @@ def convert(
     """
     limit = _half_limit(memory_limit)
     listed = checked_paths(paths)
-    sources = file_sources(listed, variables, decimal, limit)
+    sources = file_sources(listed, checked_read_options(variables, decimal, mirror), limit)
     return _write_store(sources, len(listed), folder, limit, overwrite, progress)
 
 

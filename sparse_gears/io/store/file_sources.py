@@ -1,55 +1,54 @@
 """Files as the sources of a store: those that list entries are streamed, and others loaded one at a time."""
 
-import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 
 from ...polynomials.checks import checked_matrices
 from ...polynomials.labels import labels_of
-from ...runtime.types import FilePath
-from ..loading import checked_paths, load, require_one_size, warn_of_order
-from ..readers.formats import has_variables
-from ..readers.input_file import InputFile
+from ..loading import (
+    in_ascending_powers,
+    is_folder,
+    opened_files,
+    read_polynomial,
+    require_one_coefficient,
+    require_one_shape,
+)
+from ..readers.formats import has_variables, is_text
+from ..readers.options import ReadOptions
 from .market import streamed_source
 from .sources import Source, matrix_source
 
-_CHUNKS_PER_LIMIT = 8  # a loaded matrix may fill most of the limit, so it is passed on in small chunks
+_CHUNKS_PER_LIMIT = 8  # A loaded matrix may fill most of the limit, so it is passed on in small chunks.
 
 
-def file_sources(
-    paths: FilePath | Iterable[FilePath],
-    variables: str | Sequence[str] | None,
-    decimal: str | None,
-    limit: int,
-) -> Iterator[Source]:
+def file_sources(paths: list[str], options: ReadOptions, limit: int) -> Iterator[Source]:
     """The coefficients that `load` would give, each read within `limit` bytes as it is asked for."""
-
-    def loaded(chosen: list[str], names: str | Sequence[str] | None) -> list[Source]:
-        polynomial = load(chosen, variables=names, decimal=decimal, memory_limit=limit)
-        return [
-            matrix_source(matrix, k, limit // _CHUNKS_PER_LIMIT, labels_of(polynomial))
-            for k, matrix in enumerate(checked_matrices(polynomial))
-        ]
-
-    listed = checked_paths(paths)
-    has_folder = any(os.path.isdir(os.path.expanduser(path)) for path in listed)
-    files = [] if has_folder else [InputFile(path) for path in listed]
-    if has_folder or decimal not in (None, ".", ",") or (variables and not any(map(has_variables, files))):
-        yield from loaded(listed, variables)  # a store, or a request that `load` refuses before reading
+    if any(map(is_folder, paths)):
+        yield from _loaded_sources(paths, options, limit)
         return
-    warn_of_order(listed)
-    streamed = {
-        power: source for power, file in enumerate(files) if (source := streamed_source(file, limit, decimal))
-    }
+    files = opened_files(in_ascending_powers(paths), options)
+    streamed = {file: streamed_source(file, options, limit) for file in files if is_text(file)}
+    if None in streamed.values():  # A table may have labels, by which all coefficients are aligned together.
+        yield from _loaded_sources(paths, options, limit)
+        return
     # Headers are compared now, and not after an hour's work on the first file.
-    sizes = {files[power].name: source.size for power, source in streamed.items()}
-    require_one_size(sizes)
-    for power, file in enumerate(files):
-        if power in streamed:
-            yield streamed[power]
+    shapes = {file.name: (source.size, source.size) for file, source in streamed.items() if source}
+    require_one_shape(shapes)
+    for file in files:
+        if source := streamed.get(file):
+            yield source
             continue
-        sources = loaded([file.name], variables if has_variables(file) else None)
-        if len(sources) > 1 and len(files) > 1:
-            raise file.error(f"it holds {len(sources)} coefficients, but each of several files must hold one")
-        sizes[file.name] = sources[0].size
-        require_one_size(sizes)
+        own_options = options if has_variables(file) else options._replace(variables=None)
+        sources = _loaded_sources([file.name], own_options, limit)
+        if len(files) > 1:
+            require_one_coefficient(file, len(sources))
+        shapes[file.name] = sources[0].size, sources[0].size
+        require_one_shape(shapes)
         yield from sources
+
+
+def _loaded_sources(paths: list[str], options: ReadOptions, limit: int) -> list[Source]:
+    polynomial = read_polynomial(paths, options, limit).coefficients
+    return [
+        matrix_source(matrix, power, limit // _CHUNKS_PER_LIMIT, labels_of(polynomial))
+        for power, matrix in enumerate(checked_matrices(polynomial))
+    ]

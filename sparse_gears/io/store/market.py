@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...runtime.types import Matrix
-from ..readers.formats import open_streamed
+from ..readers.entry_file import CHUNK_BYTES, EntryFile
+from ..readers.entry_rules import EntryRules
+from ..readers.formats import open_entries
 from ..readers.input_file import InputFile
-from ..readers.market_rules import EntryFile, EntryRules
-from ..readers.matrix_market import CHUNK_BYTES
+from ..readers.options import ReadOptions
 from .sort import Entries
 from .sources import Source
 
@@ -17,20 +18,27 @@ _BYTES_PER_CHARACTER = 16  # while a chunk of text is parsed
 _LEAST_WINDOW = 1 << 12  # rows; fewer would spend the time in SciPy's constructors
 
 
-def streamed_source(file: InputFile, limit: int, decimal: str | None) -> Source | None:
-    """None for a format that must be loaded. Entries are read as the source is used, by `load`'s rules."""
-    opened = open_streamed(file, min(CHUNK_BYTES, limit // _BYTES_PER_CHARACTER), decimal)
+def streamed_source(file: InputFile, options: ReadOptions, limit: int) -> Source | None:
+    """None for a table. Entries are read as the source is used, by `load`'s rules."""
+    opened = open_entries(file, options, min(CHUNK_BYTES, limit // _BYTES_PER_CHARACTER))
     if opened is None:
         return None
-    chunks = (Entries(*chunk) for chunk in opened.chunks())
-    return Source(opened.size, opened.dtype, opened.declared_entries, chunks, _Completion(opened))
+    return Source(
+        opened.layout.shape[0],
+        opened.dtype,
+        opened.count,
+        (Entries(*chunk) for chunk in opened.chunks()),
+        _Completion(opened),
+        least_entries=opened.count if opened.keeps_zeros else 0,
+    )
 
 
 class _Completion:
     """`EntryRules` for sorted entries: from what is stored to what is meant."""
 
     def __init__(self, file: EntryFile) -> None:
-        self._size, self._is_general, self._rules = file.size, file.symmetry == "general", EntryRules(file)
+        self._size, self._is_general = file.layout.shape[0], file.symmetry == "general"
+        self._rules = EntryRules.of(file)
 
     def __call__(self, stored: Entries, transposed: Entries) -> tuple[Entries, Entries]:
         if self._is_general and not (_has_duplicates(stored) or _has_duplicates(transposed)):

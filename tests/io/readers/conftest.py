@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 
 from sparse_gears.io.loading import load
-from sparse_gears.io.readers import matrix_market
+from sparse_gears.io.readers import entry_file
 
 
 @pytest.fixture
@@ -37,7 +37,7 @@ def load_dense():
 @pytest.fixture(params=["python", "compiled"])
 def either_parser(request, monkeypatch):
     if request.param == "compiled":
-        monkeypatch.setattr(matrix_market, "_COMPILED_FROM", 0)
+        monkeypatch.setattr(entry_file, "_COMPILED_FROM", 0)
 
 
 @pytest.fixture

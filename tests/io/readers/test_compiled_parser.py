@@ -10,10 +10,9 @@ from sparse_gears.io.readers.text_numbers import POWERS_OF_FIVE, parse_lines
 
 def parse(text):
     """The parsed number, or None where the kernel leaves it to its caller."""
-    bits = np.empty((1, 1), np.uint64)
-    line = np.frombuffer(f"{text}\n".encode(), np.uint8)
-    count = parse_lines(line, ord("."), 1, POWERS_OF_FIVE, np.empty((0, 1), np.int32), bits)
-    return bits.view(float).item() if count == 1 else None
+    cells = np.empty((1, 1))
+    count = parse_lines(np.frombuffer(f"{text}\n".encode(), np.uint8), ord("."), POWERS_OF_FIVE, cells)
+    return cells.item() if count == 1 else None
 
 
 def random_doubles(count):

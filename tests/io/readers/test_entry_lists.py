@@ -5,9 +5,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from sparse_gears.io.loading import load
-from sparse_gears.io.readers import entry_list
-from sparse_gears.io.readers.formats import open_streamed
+from sparse_gears.io.readers import entry_file
+from sparse_gears.io.readers.formats import open_entries
 from sparse_gears.io.readers.input_file import InputFile
+from sparse_gears.io.readers.options import checked_read_options
 from sparse_gears.runtime.errors import InputError, InputWarning
 from tests.io.writers import petsc_script, r_summary
 
@@ -22,8 +23,8 @@ ENTRIES = [line.split() for line in CLEAN.splitlines()]
 def _either_parser(request, monkeypatch):
     """The compiled parser gets blocks so small that a title or footer leaves it most of them."""
     if request.param == "compiled":
-        monkeypatch.setattr(entry_list, "_COMPILED_FROM_BYTES", 0)
-        monkeypatch.setattr(entry_list, "_LARGEST_BLOCK", 24)
+        monkeypatch.setattr(entry_file, "_COMPILED_FROM", 0)
+        monkeypatch.setattr(entry_file, "_BLOCK_BYTES", 24)
 
 
 def listed(header, line):
@@ -58,7 +59,7 @@ def test_what_petsc_and_r_write_has_the_declared_size(write, load_dense, random_
         (r_summary(A), A),
         (r_summary(A + A.T, symmetric=True), A + A.T),
     ]:
-        assert_array_equal(load_dense(write(text, "A.txt")), [expected])
+        assert_array_equal(load_dense(write(text, "A.txt"), mirror=False), [expected])
 
 
 FORMS = {
@@ -111,32 +112,43 @@ def test_a_list_may_be_named_as_a_market_file(write, load_dense):
         ),
     ],
 )
-def test_a_square_list_is_a_table_with_a_warning_unless_a_header_says(
-    write, load_dense, header, table, expected
-):
-    text = "".join(" ".join(map(str, row)) + "\n" for row in table)
-    with pytest.warns(InputWarning, match="may be a list of entries"):
-        assert_array_equal(load_dense(write(text, "A.txt")), [table])
-    assert_array_equal(load_dense(write(f"{header}\n{text}", "A.txt")), [expected])
+def test_a_square_list_is_refused_until_a_header_or_labels_decide(write, load_dense, header, table, expected):
+    lines = [" ".join(map(str, row)) + "\n" for row in table]
+    with pytest.raises(
+        InputError, match=r"a table or a list.*header 'row column value'.*name before each row"
+    ):
+        load(write("".join(lines), "A.txt"))
+    assert_array_equal(load_dense(write(header + "\n" + "".join(lines), "A.txt")), [expected])
+    labelled = "".join(f"{name} {line}" for name, line in zip("abcd", lines, strict=False))
+    assert_array_equal(load_dense(write(labelled, "A.txt")), [table])
 
 
 @pytest.mark.parametrize(
-    ("text", "expected", "doubt"),
+    ("text", "expected"),
     [
-        ("1 2 .5\n2 1 -.5\n", [[0, 0.5], [-0.5, 0]], "may be meant as a 2×3 table"),
-        ("1 1 1\n1 2 2\n2 1 3\n2 2 4\n3 3 5\n", [[1, 2, 0], [3, 4, 0], [0, 0, 5]], "a 5×3 table"),
-        ("i j x\n1 1 .5\n2 1 4\n2 2 1\n", [[0.5, 0], [4, 1]], "only one triangle"),
-        ("i j x\n1 2 .5\n3 1 4\n", [[0, 0.5, 0], [0, 0, 0], [4, 0, 0]], "rows end at 3 and its columns at 2"),
-        ("1 1 1 .5\n2 2 2 .5\n", [[1 + 0.5j, 0], [0, 2 + 0.5j]], "may be another index"),
-        ("i j x\n1 1 .5\n\n1 1 0\n1 1 4\n", [[4.5]], r"line 5: entry \(1, 1\) is listed more than once"),
-        ("3 3 2\n" + CLEAN[:-6], MATRIX, "looks like the size line"),
-        ("0 1 2\n" + CLEAN, np.pad(MATRIX, (1, 0)) + np.diag([2, 0, 0], 1), "may be the columns' labels"),
+        ("1 2 .5\n2 1 -.5\n", [[0, 0.5], [-0.5, 0]]),
+        ("1 1 1\n1 2 2\n2 1 3\n2 2 4\n3 3 5\n", [[1, 2, 0], [3, 4, 0], [0, 0, 5]]),
+        ("1 1 1\n1 2 2\n2 1 3\n2 2 4\n", [[1, 2], [3, 4]]),
+        ("i j re im\n1 1 1 .5\n2 2 2 .5\n", [[1 + 0.5j, 0], [0, 2 + 0.5j]]),
+        ("1 1 1.5 0\n2 2 -2 0\n", [[1.5, 0], [0, -2]]),
+        ("i j x\n3 3 2\n" + CLEAN[:-6], MATRIX),
     ],
-    ids=range(8),
+    ids=range(6),
 )
-def test_doubts_are_voiced(write, load_dense, text, expected, doubt):
-    with pytest.warns(InputWarning, match=doubt):
-        assert_array_equal(load_dense(write(text, "A.txt")), [expected])
+def test_short_lists(write, load_dense, text, expected):
+    assert_array_equal(load_dense(write(text, "A.txt")), [expected])
+
+
+def test_repeated_entries_add_up(write, load_dense):
+    with pytest.warns(InputWarning, match=r"line 5: entry \(1, 1\) is listed more than once"):
+        assert load_dense(write("i j x\n1 1 .5\n\n1 1 0\n1 1 4\n", "A.txt")).item() == 4.5
+
+
+def test_rows_and_columns_that_end_apart(write, load_dense):
+    path = write("i j x\n1 2 .5\n3 1 4\n", "A.txt")
+    with pytest.raises(InputError, match=r"rectangular=True.*zero entry at row 3, column 3"):
+        load(path)
+    assert_array_equal(load_dense(path, rectangular=True), [[[0, 0.5], [0, 0], [4, 0]]])
 
 
 REFUSALS = [
@@ -146,24 +158,40 @@ REFUSALS = [
     (CLEAN.replace("1 2 1200.5", "1.5 2 1200.5"), "line 1: 1.5 is not a row"),
     (CLEAN.replace("1 2 1200.5", "l 2 1200.5"), "line 1: 'l' is not a number"),
     (CLEAN.replace("3 3 2", "l 3 2"), "line 6: 'l' is not a number"),
-    (CLEAN.replace("3 3 2", "3"), "line 6: '3' is not 3 numbers"),
-    (CLEAN.replace("-8", "-8 1"), "line 5: .* is not 3 numbers, as line 1 is"),
-    (CLEAN.replace(" ", ",").replace("2,3,", "2,,3,"), "line 5: .* is not 3 numbers"),
+    (CLEAN.replace("3 3 2", "3"), "line 6: '3' does not have the 3 fields"),
+    (CLEAN.replace("-8", "-8 1"), "line 5: .* the 3 fields"),
+    (CLEAN.replace(" ", ",").replace("2,3,", "2,,3,"), "line 5: .* the 3 fields"),
     (CLEAN.replace("-8", "NaN"), "line 5: .*must be finite"),
     (CLEAN.replace(" ", ";").replace("-8", "-8,5"), "line 5: .*does not fit the decimal point"),
     ("i;j;x\n1;1;1.500\n", "line 2: '1.500' is ambiguous"),
     ("i;j;x\n" + 70 * "1;1;1\n" + "2;2;1.500\n", "line 72: '1.500' is ambiguous"),
-    ("i,j,x\n" + '1,1,"0,5"\n' + 9 * "1,1,1\n" + '2,"2,5"\n' + 9 * "1,1,1\n", "line 12: .* is not 3 numbers"),
+    ("i,j,x\n" + '1,1,"0,5"\n' + 9 * "1,1,1\n" + '2,"2,5"\n' + 9 * "1,1,1\n", "line 12: .* the 3 fields"),
     ("i j x\n1 1 1\n2.5 1 1\n2 2 1\n", "line 3: 2.5 is not a row"),
-    ("i j re im\n1 1 1 0\n2 2 1 2i\n", "line 3: a complex number"),
+    ("i j re im\n1 1 1 0\n2 2 1 2i\n", "line 3: .*not a real number"),
     ("3 3 6\n" + CLEAN, "line 1: .*size line.*banner"),
-    ("10 0 -2 -1\n20 2 0 0\n30 1 0 0\n", "not square, as a 3×4 table or as a list"),
+    ("3 3 9\n" + CLEAN, "line 1: .*an entry or a size line"),
+    ("4 4 0\n0 0 1.5\n" + CLEAN, "line 1: .*an entry or a size line"),
+    *[
+        (sizes + "\n" + CLEAN, "line 1: .*header of sizes")
+        for sizes in ("3", "3 6", "1 3 1 3", "3 3 6 0 0 0 0")
+    ],
+    ("0 1 2\n" + CLEAN, "line 1: .*pandas's labels"),
+    ("0,1,2\n0,0,1.5\n1,1,2.5\n2,2,0.5\n", "a table or a list"),
+    ("1 1 2.0\n2 2 0.0\n3 3 4.0\n", "a table or a list"),
+    ("2 2 2.5\n1 1 3.5\n4 4 4.5\n", "a table or a list"),
+    ("1 1 2\n2 2 3\n3 3 5\n", "a table or a list"),
+    (listed("", "{i} {j} {n} {x}\n"), "a value and a power"),
+    (listed("", "{i} {j} {x} {n}\n"), "a value and a power"),
+    ("1 1 .5\n2 1 4\n2 2 1\n3 3 1\n", "only the lower triangle.*mirror=True.*'skew'.*False"),
+    (petsc_script(np.triu(MATRIX)), "only the upper triangle"),
+    ("10 0 -2 -1\n20 2 0 0\n30 1 0 0\n", "3×4, not square"),
+    ("2 1 0\n1 2 1\n0 1 2\n1 0 0\n0 1 0\n0 0 1\n", "6×3, not square"),
     (listed("i j K M\n", "{i} {j} {x} 1\n"), "'i j K M' heads four columns"),
     (listed("a b c d\n", "{n} {i} {j} {x}\n"), "'a b c d' heads four columns"),
     (listed(",i,j\n", "{n},{i},{j}\n"), "6×2, not square"),
     (CLEAN + "second matrix\n" + CLEAN, "line 7: 'second matrix' interrupts"),
-    (2 * petsc_script(MATRIX), "interrupts the list"),
-    (petsc_script(MATRIX).partition("3 3  ")[0], "lists 5 entries but declares 6"),
+    (2 * petsc_script(MATRIX), "more entries than the 6"),
+    (petsc_script(MATRIX).partition("3 3  ")[0], "ends after 5 entries, but declares 6"),
     (petsc_script(MATRIX).replace("1 2  ", "0 2  "), "line 8: 0 is not a row or column index from 1 to 3"),
     (r_summary(MATRIX[:2]), "2×3, not square"),
     (r_summary(MATRIX).replace("3 x 3", "2 x 2"), "index from 1 to 2"),
@@ -180,7 +208,7 @@ def test_refusals_name_file_line_and_cause(write, text, message):
 
 @pytest.mark.parametrize("changed", [CLEAN + "1 3 1\n", CLEAN[:-6], CLEAN.replace("3 3", "9 3")])
 def test_a_file_that_changes_between_the_two_passes(write, changed):
-    source = open_streamed(InputFile(write(CLEAN, "A.txt")), 1000, None)
+    source = open_entries(InputFile(write(CLEAN, "A.txt")), checked_read_options(), 1000)
     write(changed, "A.txt")
-    with pytest.raises(InputError, match="changed while it was read"):
+    with pytest.raises(InputError, match=r"more entries|cut short|not a row or column"):
         list(source.chunks())

@@ -17,8 +17,9 @@ import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
 from sparse_gears.io.loading import load, read_polynomial
+from sparse_gears.io.readers.options import checked_read_options
 from sparse_gears.io.store.building import convert
-from sparse_gears.runtime.errors import InputError, InputTypeError, InputWarning, MemoryLimitError
+from sparse_gears.runtime.errors import InputError, InputTypeError, MemoryLimitError
 from tests.io.writers import petsc_matrix
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -73,16 +74,72 @@ def test_several_files_are_powers_in_the_order_given(write, load_dense):
     paths = [write("1 2\n3 4", "z.txt"), write(MARKET), write(CONTENTS["mat"], "b.mat")]
     assert_array_equal(load_dense(*paths), [[[1, 2], [3, 4]], A, A])
     assert_array_equal(load_dense(map(str, paths), variables="-A"), [[[1, 2], [3, 4]], A, -A])
-    assert read_polynomial(paths).sources == [str(paths[0]), str(paths[1]), f"{paths[2]}: A"]
+    assert read_polynomial(paths, checked_read_options()).sources == [
+        str(paths[0]),
+        str(paths[1]),
+        f"{paths[2]}: A",
+    ]
 
 
 def test_order_of_numbered_files(write):
     paths = [write(f"{power}", f"run7_A{power}.txt") for power in range(11)]
     assert [matrix.item() for matrix in load(paths)] == list(range(11))
-    with pytest.warns(InputWarning, match=r"A10\.txt comes before .*A2\.txt.*glob"):
-        assert load(sorted(paths))[2].item() == 10
-    with pytest.warns(InputWarning, match="is a file missing"):
-        load(paths[0], paths[1], paths[3])
+    assert [matrix.item() for matrix in load(sorted(paths))] == list(range(11))  # as a glob gives them
+    for powers, fault in ((0, 1, 3), "a gap"), ((0, 1, 1), "a repeat"), ((2, 1, 0), "do not ascend"):
+        with pytest.raises(InputError, match=fault):
+            load([paths[power] for power in powers])
+    with pytest.raises(InputError, match="a gap"):
+        load(paths[0], write("2", "run7_A2.csv.gz"))
+    assert len(load(paths[1:3])) == len(load(write("1", "K_100.txt"), write("2", "K_200.txt"))) == 2
+
+
+WRITERS = {
+    "coordinates": lambda file, matrix: scipy.io.mmwrite(file, sp.coo_array(matrix), symmetry="general"),
+    "array": lambda file, matrix: scipy.io.mmwrite(file, matrix, symmetry="general"),
+    "mat": lambda file, matrix: scipy.io.savemat(file, {"A": matrix}, do_compression=True),
+    "mat4": lambda file, matrix: scipy.io.savemat(file, {"A": matrix}, format="4"),
+    "sparse npz": lambda file, matrix: sp.save_npz(file, sp.csc_array(matrix)),
+    "npz": np.savez_compressed,
+    "npy": np.save,
+    "table": lambda file, matrix: np.savetxt(file, matrix, "%.17g"),
+    "petsc": lambda file, matrix: file.write(petsc_matrix(matrix)),
+    "list": lambda file, matrix: np.savetxt(file, np.c_[np.argwhere(matrix), matrix[matrix != 0]], "%.17g"),
+}
+
+
+@pytest.mark.parametrize("save", WRITERS.values(), ids=WRITERS)
+@pytest.mark.parametrize(("mirror", "sign"), [(True, 1), ("skew", -1)])
+def test_a_triangle_is_mirrored_on_request(write, load_dense, tmp_path, save, mirror, sign):
+    general = np.random.default_rng(0).normal(size=(6, 6))
+    whole = general + sign * general.T
+    for part in np.triu(whole), np.tril(whole), whole:
+        path = write(written(lambda file, part=part: save(file, part)), "A")
+        assert_array_equal(load_dense(path, mirror=mirror), [whole])
+        assert_array_equal(load_dense(path, mirror=False), [part])
+    path = write(written(lambda file: save(file, np.triu(whole))), "A")
+    assert_array_equal(convert(path, tmp_path / "store", mirror=mirror)[0].toarray(), whole)
+    with pytest.raises(InputError, match=r"triangles disagree|diagonal"):
+        load(write(written(lambda file: save(file, general)), "A"), mirror=mirror)
+
+
+def test_a_declared_symmetry_and_the_identity_are_left_as_they_are(write, load_dense):
+    skew = write(MARKET.replace(b"general", b"skew-symmetric").replace(b"2 2 2\n1 2 1.5", b"2 2 1"))
+    assert_array_equal(load_dense(skew, mirror=True), [[[0, 2], [-2, 0]]])
+    path = write(written(lambda file: np.savez(file, A=np.tril(A))), "A.npz")
+    assert_array_equal(load_dense(path, variables="A,I", mirror="skew"), [[[0, 2], [-2, 0]], np.eye(2)])
+
+
+@pytest.mark.parametrize("save", WRITERS.values(), ids=WRITERS)
+@pytest.mark.parametrize("shape", [(5, 7), (7, 3), (1, 6)])
+def test_a_rectangular_matrix_is_read_on_request(write, load_dense, save, shape):
+    matrix = np.random.default_rng(0).normal(size=shape)
+    path = write(written(lambda file: save(file, matrix)), "A")
+    assert_array_equal(load_dense(path, rectangular=True), [matrix])
+    with pytest.raises(InputError, match=r"rectangular=True|triangle"):
+        load(path)
+    if shape[0] > 1:  # In a list, one row is a triangle.
+        with pytest.raises(InputError, match="mirror"):
+            load(path, rectangular=True, mirror=True)
 
 
 def test_files_that_do_not_go_together(write, tmp_path):
@@ -109,6 +166,8 @@ def test_bad_arguments(write, tmp_path):
         ((path,), {"variables": "A"}, InputError, "is for .mat and .npz"),
         ((path,), {"variables": [0]}, InputTypeError, "must be names"),
         ((path,), {"variables": "0"}, InputError, "must name a matrix"),
+        ((path,), {"mirror": "upper"}, InputError, "mirror must be"),
+        ((path,), {"rectangular": "no"}, InputTypeError, "rectangular must be"),
         ((path,), {"decimal": ";"}, InputError, "decimal must be"),
     ]:
         with pytest.raises(error, match=message):
@@ -131,7 +190,7 @@ def test_bad_arguments(write, tmp_path):
         (zipped(MARKET, name="mimetype"), "spreadsheet"),
         (gzip.compress(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM"), "unpack it first"),
         (CONTENTS["npy"][:-1], "cut short: its declared shape"),
-        (CONTENTS["npy"].replace(b"NUMPY\1", b"NUMPY\7"), "does not begin as a NumPy array"),
+        (CONTENTS["npy"].replace(b"NUMPY\1", b"NUMPY\7"), "header of the array is damaged"),
         (CONTENTS["npy"].replace(b"(2, 2)", b"(2, 2("), "header of the array is damaged or cut"),
         (CONTENTS["npy"].replace(b"(2, 2)", b"(2,-2)"), r"its shape is \(2, -2\)"),
         (zipped(*2 * [CONTENTS["npy"]], name="{}.npy").replace(b"1.npy", b"0.npy"), "lists an array twice"),
@@ -217,7 +276,7 @@ def npy_header(shape):
         (b"", b"1,", "line 1: the line has not ended"),
         (b"", b"1,2\n", "not square"),
         (b"", b" " * 999 + b"\n", "unpacks without end"),
-        (b"", b"word" * 999 + b",a" * 30 + b"\n", "reading the table up to here needs"),
+        (b"", b"word" * 99 + b",a" * 90 + b"\n", "reading the table up to here needs"),
         (b"", b"1 2 0.5\n", "reading the list up to here needs"),
         (b"i j x\n1 1 1\n", b"%" * 999 + b"\n", "unpacks without end"),
         (b"i j x\n2000000000 2000000000 1\n", b"", "needs about 16 GB"),
@@ -236,22 +295,9 @@ def test_absurd_and_endless_files_are_refused_within_the_limit(write, start, rep
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize(
-    "save",
-    [
-        lambda file, matrix: scipy.io.mmwrite(file, sp.coo_array(matrix), symmetry="general"),
-        lambda file, matrix: scipy.io.savemat(file, {"A": matrix}, do_compression=True),
-        lambda file, matrix: sp.save_npz(file, sp.csc_array(matrix)),
-        np.savez_compressed,
-        lambda file, matrix: np.savetxt(file, matrix, "%g"),
-        lambda file, matrix: scipy.io.savemat(file, {"A": matrix}, format="4"),
-        lambda file, matrix: file.write(petsc_matrix(matrix)),
-        lambda file, matrix: np.savetxt(file, np.c_[np.argwhere(matrix), matrix.ravel()], "%g"),
-    ],
-    ids=["mtx", "mat", "sparse npz", "npz", "table", "mat4", "petsc", "list"],
-)
-def test_limit_holds_for_all_files_together(write, save):
-    path = write(written(lambda file: save(file, np.ones((60, 60)))), "A")
+@pytest.mark.parametrize("form", [form for form in WRITERS if form not in ("array", "npy")])
+def test_limit_holds_for_all_files_together(write, form):
+    path = write(written(lambda file: WRITERS[form](file, np.ones((60, 60)))), "A")
     assert len(load(path, memory_limit="250kB")) == 1
     with pytest.raises(MemoryLimitError, match="the limit is 250 kB"):
         load([path] * 10, memory_limit="250kB")

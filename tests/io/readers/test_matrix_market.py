@@ -5,10 +5,10 @@ import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
 from sparse_gears.io.loading import load
-from sparse_gears.io.readers.formats import open_streamed
+from sparse_gears.io.readers.entry_rules import EntryRules
+from sparse_gears.io.readers.formats import open_entries
 from sparse_gears.io.readers.input_file import InputFile
-from sparse_gears.io.readers.market_rules import EntryRules
-from sparse_gears.io.readers.matrix_market import MatrixMarketFile
+from sparse_gears.io.readers.options import checked_read_options
 from sparse_gears.runtime.errors import InputError, InputWarning
 
 pytestmark = [pytest.mark.usefixtures("either_parser"), pytest.mark.filterwarnings("error")]
@@ -27,12 +27,12 @@ MIRRORS = {
 
 def streamed(path, block_rows=2):
     """The matrix as a reader of bounded memory builds it."""
-    file = InputFile(path)
-    source = open_streamed(file, 16, None) or MatrixMarketFile(file)
+    source = open_entries(InputFile(path), checked_read_options(), 16)
+    size = source.layout.shape[0]
     rows, columns, values = map(np.concatenate, zip(*source.chunks(), strict=True))
-    rules, blocks = EntryRules(source), []
-    for first in range(0, source.size, block_rows):
-        shape = min(block_rows, source.size - first), source.size
+    rules, blocks = EntryRules.of(source), []
+    for first in range(0, size, block_rows):
+        shape = min(block_rows, size - first), size
         sides = []
         for transposed, (i, j) in enumerate([(rows, columns), (columns, rows)]):
             inside = (first <= i) & (i < first + block_rows)
@@ -137,16 +137,9 @@ def test_matrix_without_entries(write, load_dense):
 
 
 @pytest.mark.parametrize("read", [lambda path: load(path)[0].toarray(), streamed])
-@pytest.mark.parametrize(
-    ("lines", "doubt"),
-    [
-        ("2 1 1200\n2 1 0.5", r"line 4: entry \(2, 1\) is listed more than once"),
-        ("2 1 1200.5\n1 2 -1200.5", "some entries in both"),
-    ],
-)
-def test_doubtful_entries_warn_once(write, read, lines, doubt):
-    path = write(f"{SKEW}3 3 4\n{lines}\n3 1 -0.75\n3 2 4\n")
-    with pytest.warns(InputWarning, match=doubt) as caught:
+def test_repeated_entries_add_up_with_one_warning(write, read):
+    path = write(f"{SKEW}3 3 4\n2 1 1200\n2 1 0.5\n3 1 -0.75\n3 2 4\n")
+    with pytest.warns(InputWarning, match=r"line 4: entry \(2, 1\) is listed more than once") as caught:
         assert_array_equal(read(path), MATRIX)
     assert [warning.filename for warning in caught] == [__file__]
 
@@ -167,16 +160,16 @@ REFUSALS = [
     (CLEAN.replace("3 3 3", "3 3 -3"), "line 2: the size line"),
     (CLEAN.replace("3 3 3", "3 3 1e18"), "line 2: .*cannot hold"),
     (CLEAN.replace("3 3 3", "1e12 1e12 3"), "line 2: .*size limit"),
-    (CLEAN.replace("2 1", "1 0"), "line 3: an index is 0.*zero-based"),
-    (CLEAN.replace("3 2", "4 2"), "line 5: index '4' is out of range"),
-    (CLEAN.replace("3 2", f"{2**64 + 3} 2"), "line 5: index .* is out of range"),
-    (CLEAN.replace("3 2", "2.5 2"), "line 5: '2.5' is not a row or column index"),
+    (CLEAN.replace("2 1", "1 0"), "line 3: 0 is not a row or column index.*zero-based"),
+    (CLEAN.replace("3 2", "4 2"), "line 5: 4 is not a row or column index from 1 to 3"),
+    (CLEAN.replace("3 2", f"{2**64 + 3} 2"), "line 5: .* is not a row or column index"),
+    (CLEAN.replace("3 2", "2.5 2"), "line 5: 2.5 is not a row or column index"),
     (CLEAN.replace("3 2", "2 2"), r"line 5: diagonal entry \(2, 2\) is 4.0"),
-    (CLEAN.replace("3 2", "1 2"), r"line 5: entry \(1, 2\) is 4.0 and entry \(2, 1\) on line 3"),
+    (CLEAN.replace("3 2", "1 2"), r"line 5: entry \(1, 2\) is 4.0 and entry \(2, 1\) is 1200.5"),
     (CLEAN.replace("3 2 4", "1 2 0"), "line 5: .*triangles disagree"),
-    (CLEAN.replace(" 4", " 4 1"), "line 5: .*4 fields.*complex"),
-    (CLEAN.replace(" 4", " 4,5"), "line 5: .*comma"),
-    (CLEAN.replace(" 4", ""), "line 5: .*2 fields"),
+    (CLEAN.replace(" 4", " 4 1"), "line 5: .*the 3 fields.*complex"),
+    (CLEAN.replace(" 4", " 4,5"), "line 5: .*does not fit the decimal point"),
+    (CLEAN.replace(" 4", ""), "line 5: .*the 3 fields"),
     *[(CLEAN.replace(" 4", f" {text}"), "line 5: .*must be finite") for text in ("NaN", "-inf", "1.#IND00")],
     *[
         (CLEAN.replace(" 4", f" {text}"), "line 5: .*not a number")
@@ -188,13 +181,14 @@ REFUSALS = [
     (SKEW + "2 2 2\n2 1 1e308\n2 1 1e308\n", "line 4: the duplicates .* add up to more"),
     (CLEAN.replace("skew-symmetric", "skewed"), "line 1: the banner's symmetry is 'skewed'"),
     (CLEAN.replace(" skew-symmetric", ""), "line 1: the banner says"),
-    ("1 2 3\n2 3 4\n3 1 5\n", "line 1: .*banner is missing"),
-    (CLEAN.replace("3 3 3", "3 3 1e19"), "line 2: .*more than any memory holds"),
+    ("1 2 3\n2 3 4\n3 9 5\n", "line 1: .*banner is missing"),
+    (CLEAN.replace("3 3 3", "3 3 1e19"), "line 2: .*cannot hold"),
     (CLEAN.replace("3 3 3", "3 3 100"), "line 2: .*cannot hold the 100 entries"),
     (BANNER + "array pattern general\n1 1\n", "line 1: .*must list values"),
+    (CLEAN.replace("3 3 3", "3 3 4\n1 2 -1200.5"), "some entries in both triangles and others in one"),
     (SKEW, "ends before its size line"),
     (BANNER + "array real general\n2 2\n1.0\n2.0\n3.0\n", "line 5: .*cut short"),
-    (BANNER + "array real general\n2 2\n1 2\n3 4\n", "line 3: .*2 fields"),
+    (BANNER + "array real general\n2 2\n1 2\n3 4\n", "line 3: .*the 1 fields"),
     (BANNER + "array real skew-symmetric\n2 2\n1\n2\n", "line 4: .*no triangle"),
     (BANNER + "array real skew-symmetric\n2 2\n0\n2\n3\n", "line 5: diagonal entry"),
     (BANNER + "array real symmetric\n2 2\n1\n2\n3\n4\n", "line 5: .*triangles disagree"),

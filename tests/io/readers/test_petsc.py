@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from sparse_gears.io.loading import load
-from sparse_gears.runtime.errors import InputError, InputWarning
+from sparse_gears.runtime.errors import InputError
 from tests.io.writers import petsc_matrix, petsc_vector
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -35,15 +35,17 @@ def test_a_file_spelt_out_with_unsorted_columns(write, load_dense):
     assert_array_equal(load_dense(write(content, "A")), [A])
 
 
-def test_single_precision_warns_since_a_cut_file_looks_the_same(write, load_dense):
-    with pytest.warns(InputWarning, match="single precision"):
-        assert_array_equal(load_dense(write(petsc_matrix(A, scalar=">f4"), "A")), [A])
+def test_single_precision_is_told_from_doubles_that_are_cut_in_half(write, load_dense):
+    for matrix in A, np.pi * LAPLACIAN, RANDOM[0]:
+        assert_array_equal(load_dense(write(petsc_matrix(matrix, scalar=">f4"), "A")), [matrix.astype("f4")])
+        with pytest.raises(InputError, match="cut short halfway"):
+            load(write(petsc_matrix(matrix)[: -4 * np.count_nonzero(matrix)], "A"))
 
 
 def test_real_and_complex_objects_in_one_file(write, load_dense):
     path = write(petsc_matrix(A) + petsc_matrix(1j * A) + petsc_vector(A[0]) + petsc_vector(1j * A[0]), "AB")
     assert_array_equal(load_dense(path, variables="mat1,mat2"), [A, 1j * A])
-    with pytest.warns(InputWarning, match="last matrix is read as real"):
+    with pytest.raises(InputError, match="last matrix is cut short"):
         load(write((2 * petsc_matrix(1j * A))[: -4 * 8], "cut"), variables="mat1")
 
 
@@ -65,22 +67,19 @@ LAPLACIAN = 4 * np.eye(8) - np.eye(8, k=1) - np.eye(8, k=-1)
 )
 def test_other_precisions_are_told_by_their_values(write, load_dense, matrix, scalar, name, scale):
     matrix = scale * matrix
-    with pytest.warns(InputWarning, match=f"read in {name} precision"):
-        read = load_dense(write(petsc_matrix(matrix, scalar=scalar), "A"))
+    read = load_dense(write(petsc_matrix(matrix, scalar=scalar), "A"))
     assert_array_equal(read, [matrix.astype(scalar) if name == "single" else matrix])
 
 
 def test_real_vectors_settle_the_precision_of_a_complex_matrix(write, load_dense):
     content = petsc_matrix(LAPLACIAN, scalar=">c8") + petsc_vector(A[0], scalar=">f4")
-    with pytest.warns(InputWarning, match="read in single precision"):
-        assert_array_equal(load_dense(write(content, "A")), [LAPLACIAN])
+    assert_array_equal(load_dense(write(content, "A")), [LAPLACIAN])
 
 
 def test_quadruples_are_rounded_correctly(write, load_dense):
     tie = 1 + Fraction(1, 2**53)
     numbers = [Fraction(n, 7) * 10**n for n in range(1, 8)] + [tie, -tie - Fraction(1, 2**112)]
-    with pytest.warns(InputWarning, match="read in quadruple"):
-        read = load_dense(write(petsc_matrix(np.reshape(numbers, (3, 3)), scalar="quadruple"), "A"))
+    read = load_dense(write(petsc_matrix(np.reshape(numbers, (3, 3)), scalar="quadruple"), "A"))
     assert read.ravel().tolist() == list(map(float, numbers))
 
 
@@ -95,8 +94,8 @@ def test_quadruples_are_rounded_correctly(write, load_dense):
         (np.diag([Fraction(1, 10)] * 2), "quadruple"),
     ],
 )
-def test_values_that_leave_the_precision_in_doubt(write, matrix, scalar):
-    with pytest.warns(InputWarning, match="may be in .* precision"):
+def test_values_that_leave_the_precision_in_doubt_are_refused(write, matrix, scalar):
+    with pytest.raises(InputError, match=r"in double or in \w+ precision.*ascii_matlab"):
         load(write(petsc_matrix(matrix, scalar=scalar), "A"))
 
 

@@ -1,11 +1,15 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
 from sparse_gears.io.loading import load
-from sparse_gears.runtime.errors import InputError, InputWarning
+from sparse_gears.io.store.building import convert
+from sparse_gears.polynomials.checks import checked_matrices
+from sparse_gears.polynomials.labels import labels_of
+from sparse_gears.runtime.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -91,9 +95,8 @@ def test_complex_entries(write, load_dense, separator, cell, value):
 @pytest.mark.parametrize(
     "text", ["0,1,2\n" + CLEAN, labelled("id,a,b,c", 1, 2, 3), labelled("id,1,2,3", 1, 2, 3)]
 )
-def test_labels_told_only_by_shape_warn(write, load_dense, text):
-    with pytest.warns(InputWarning, match="taken as their labels"):
-        assert_array_equal(load_dense(write(text, "A.csv")), [MATRIX])
+def test_labels_told_only_by_shape(write, load_dense, text):
+    assert_array_equal(load_dense(write(text, "A.csv")), [MATRIX])
 
 
 def table(matrix, rows=None, columns=None, corner="", separator=","):
@@ -122,8 +125,7 @@ def test_tables_labelled_by_node_numbers(write, load_dense, seed, separator):
         (names, nodes, "name"),
         (None, ascending, ""),
     ]:
-        with pytest.warns(InputWarning, match="taken as their labels"):
-            assert_array_equal(load_dense(write(table(A, rows, columns, corner, separator), "A.csv")), [A])
+        assert_array_equal(load_dense(write(table(A, rows, columns, corner, separator), "A.csv")), [A])
 
 
 @pytest.mark.parametrize(
@@ -140,8 +142,7 @@ def test_columns_in_another_order_than_the_rows_are_put_in_theirs(write, load_de
     rng = np.random.default_rng(seed)
     A, order = rng.normal(size=(5, 5)), np.roll(np.arange(5), 1 + seed)
     text = table(A[:, order], labels, [str(labels[column]).upper() for column in order])
-    with pytest.warns(InputWarning, match="line 2: the columns have the rows' labels in another order"):
-        assert_array_equal(load_dense(write("A title\n" + text, "A.csv")), [A])
+    assert_array_equal(load_dense(write("A title\n" + text, "A.csv")), [A])
 
 
 @pytest.mark.parametrize(
@@ -149,24 +150,28 @@ def test_columns_in_another_order_than_the_rows_are_put_in_theirs(write, load_de
     [
         ("abc", "bad"),
         ("aab", "aba"),
-        ([2, 0, 1], "abc"),
-        (["r2", "r1", "r3"], None),
-        (None, ["x2", "x1", "x3"]),
+        ([1, 2, 4], [1, 3, 4]),
         ([10, 20, 30], ["X20", "X10", "X30"]),
         ([1, 2, 3], ["V2", "V1", "V3"]),
         (["r3", "r1", "r2"], ["c1", "c2", "c3"]),
     ],
 )
-def test_labels_that_only_partly_agree_warn(write, load_dense, rows, columns):
-    with pytest.warns(InputWarning, match="labels of the rows and the columns differ in order"):
-        assert_array_equal(load_dense(write(table(MATRIX, rows, columns), "A.csv")), [MATRIX])
+def test_labels_that_only_partly_agree_are_refused(write, rows, columns):
+    with pytest.raises(InputError, match="cannot be paired"):
+        load(write(table(MATRIX, rows, columns), "A.csv"))
 
 
 @pytest.mark.parametrize(
     ("rows", "columns"),
-    [([1, 2, 3], [0, 1, 2]), ("abc", "xyz"), ("cab", "cab"), ([2, 1, 3], ["V2", "V1", "V3"])],
+    [
+        ([1, 2, 3], [0, 1, 2]),
+        ("abc", "xyz"),
+        ("cab", "cab"),
+        ([2, 1, 3], ["V2", "V1", "V3"]),
+        ([2, 0, 1], "abc"),
+    ],
 )
-def test_labels_that_do_not_contradict_each_other_are_silent(write, load_dense, rows, columns):
+def test_labels_that_do_not_contradict_each_other_are_read_as_they_stand(write, load_dense, rows, columns):
     assert_array_equal(load_dense(write(table(MATRIX, rows, columns), "A.csv")), [MATRIX])
 
 
@@ -182,17 +187,139 @@ def bordered(corner, top, left):
         (bordered(1, [2, 3, 4], [0.5, 0, -1]), None, "first row"),
         (bordered(0, [0.5, 0, -1], [1, 2, 3]), "iabc", "first column"),
         (bordered(101, [0.5, 0, -1], [205, 206, 310]), "iabc", "first column"),
-        (np.array([[5, -1, 1], [7, 0, 2], [-4, 6, 3]]), None, "last column"),
+        (np.array([[5.5, -1.5, 1], [0.7, 0, 2], [-4.5, 6, 3]]), None, "last column"),
     ],
 )
-def test_a_square_table_is_data_but_lines_like_labels_warn(write, load_dense, matrix, columns, suspect):
-    with pytest.warns(InputWarning, match=f"the {suspect} may be labels"):
-        assert_array_equal(load_dense(write(table(matrix, None, columns), "A.csv")), [matrix])
+def test_lines_like_labels_are_refused_until_the_table_has_labels(
+    write, load_dense, matrix, columns, suspect
+):
+    with pytest.raises(InputError, match=f"the {suspect} can be labels or entries"):
+        load(write(table(matrix, None, columns), "A.csv"))
+    names = "wxyz"[: len(matrix)]
+    assert_array_equal(load_dense(write(table(matrix, names, names), "A.csv")), [matrix])
 
 
-@pytest.mark.parametrize("matrix", [np.eye(3), np.eye(4), 2 * np.eye(5) - np.eye(5, k=1), [[0, 1], [1, 0]]])
-def test_ordinary_matrices_of_whole_numbers_are_silent(write, load_dense, matrix):
-    assert_array_equal(load_dense(write(table(matrix), "A.csv")), [matrix])
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        np.eye(3),
+        np.eye(4),
+        2 * np.eye(5) - np.eye(5, k=1),
+        [[0, 1], [1, 0]],
+        np.arange(9).reshape(3, 3),
+        np.arange(1, 10).reshape(3, 3),
+        np.arange(1.0, 17).reshape(4, 4),
+        np.outer([1, 2, 3, 4], [1, 2, 3, 4]),
+        [[1, 2, 3], [4, 5, 6], [7, 8, 9.5]],
+        [[2, 1, 1], [1, 2, 1], [1, 1, 2]],
+        [[1, 2, 3], [2, 3, 1], [3, 1, 2]],
+        [[1, 1, 1], [1, 2, 3], [1, 3, 6]],
+        [[2, 1, 0], [1, 2, 1], [0, 1, 2.5]],
+        [[4, 1, 2], [1, 3.5, 0], [2, 0, 5]],
+        [[0, 1, 2, 3], [-1, 0, 4, 5], [-2, -4, 0, 6], [-3, -5, -6, 0]],
+    ],
+)
+def test_ordinary_matrices_of_small_numbers(write, load_dense, matrix):
+    frame = pd.DataFrame(matrix)
+    typed = "".join(" ".join(f"{entry:g}" for entry in row) + "\n" for row in matrix)
+    for text in (
+        typed,
+        table(matrix),
+        frame.to_csv(),
+        frame.to_csv(index=False),
+        frame.to_csv(index_label="id"),
+    ):
+        assert_array_equal(load_dense(write(text, "A.csv")), [matrix])
+
+
+@pytest.mark.parametrize("separator", ",;\t ")
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["V(s1)", "V(a,b)", "I(V1)"],
+        ["x[1]", "[y]", "z[2,3]"],
+        ['a "b"', "two\nlines", "c; d"],
+        ["007", "010", "12"],
+        ["1", "2", "out"],
+        ["v", "V", "größe"],
+    ],
+)
+def test_labels_are_kept_as_written(write, labels, separator):
+    frame = pd.DataFrame(MATRIX, labels, labels).iloc[:, [2, 0, 1]]
+    P = load(write(frame.to_csv(sep=separator, index_label=None if separator != " " else False), "A.csv"))
+    assert_array_equal(P, [MATRIX])
+    assert P.labels == (labels, labels)
+
+
+@pytest.mark.parametrize("units", [",-,-,-", "unit,[m],[kg],[s]", ",m/s,kg,Pa", ",1,-,K"])
+def test_a_row_of_units_is_not_taken_for_labels(write, units):
+    P = load(write(labelled(f"Three,kinds,of,flow\nequation,u,v,w\n{units}", *"abc"), "A.csv"))
+    assert_array_equal(P, [MATRIX])
+    assert P.labels == (list("abc"), list("uvw"))
+
+
+@pytest.mark.parametrize("spelling", ["", "nan", "NA", "#N/A", "inf"])
+@pytest.mark.parametrize("rectangular", [False, True])
+def test_a_missing_entry_is_named_by_its_labels(write, spelling, rectangular):
+    for row, column in np.ndindex(3, 3):
+        frame = pd.DataFrame(MATRIX.copy(), ["mass", "valve", "pump"], list("uvw"))
+        frame.iloc[row, column] = np.nan
+        with pytest.raises(InputError, match=f"row '{frame.index[row]}', column '{frame.columns[column]}'"):
+            load(write(frame.to_csv(na_rep=spelling), "A.csv"), rectangular=rectangular)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_coefficients_are_aligned_by_their_labels(write, tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    names = np.array(list("abcdef") if seed % 2 else [3, 14, 15, 92, 65, 35])
+    frames = []
+    for count in 5, 4, 1:
+        nodes = np.append(names[0], rng.permutation(names[1:])[: count - 1])
+        frames.append(pd.DataFrame(rng.normal(size=(count, count)), rng.permutation(nodes), nodes))
+    paths = [write(frame.to_csv(), name) for frame, name in zip(frames, "GCL", strict=True)]
+    loaded, store = load(paths), convert(paths, tmp_path / "store")
+    order = np.array(loaded.labels[0]).astype(names.dtype)
+    expected = [frame.reindex(index=order, columns=order, fill_value=0) for frame in frames]
+    assert set(order) == {*frames[0].index, *frames[1].index}
+    for matrices in loaded, [matrix.toarray() for matrix in store], checked_matrices(frames):
+        assert_array_equal(matrices, expected)
+    assert store.labels == labels_of(frames) == loaded.labels == (list(map(str, order)),) * 2
+
+
+@pytest.mark.parametrize(
+    ("labelled", "fault"),
+    [
+        ([(None, "abc"), (None, "cab")], "have no labels"),
+        ([("abc", "abc"), ("cab", "cab"), (None, None)], "have no labels"),
+        ([("abc", "abc"), ("xyz", "xyz")], "share no label"),
+        ([("aab", "aab"), ("aba", "aba")], "repeat a label"),
+        ([("abc", "xyz"), ("abc", "xyw")], "3×4, not square"),
+    ],
+)
+def test_labels_that_cannot_be_aligned(write, labelled, fault):
+    with pytest.raises(InputError, match=fault):
+        load([write(table(MATRIX, *labels), name) for labels, name in zip(labelled, "GCL", strict=False)])
+
+
+def test_a_coefficient_without_labels_has_those_of_the_others(write):
+    texts = table(MATRIX), table(MATRIX, "cab", "cab"), table(MATRIX, range(3), range(3))
+    P = load([write(text, name) for text, name in zip(texts, "GCL", strict=True)])
+    assert_array_equal(P, [MATRIX] * 3)
+    assert P.labels == (list("cab"),) * 2
+
+
+@pytest.mark.parametrize("shape", [(3, 4), (4, 3), (2, 5)])
+def test_a_rectangular_table_is_read_only_where_its_labels_leave_no_doubt(write, load_dense, shape):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=shape))
+    named = frame.rename(index="eq {}".format, columns="x{}".format)
+    for text in frame.to_csv(), named.to_csv(), named.to_csv(index=False), "A title\n" + named.to_csv():
+        assert_array_equal(load_dense(write(text, "A.csv"), rectangular=True), [frame])
+        with pytest.raises(InputError, match=r"not square.*rectangular=True"):
+            load(write(text, "A.csv"))
+    totals = named.assign(Total=named.sum(axis=1))
+    for text in frame.to_csv(index=False), totals.to_csv(), named.to_csv() + "eq 9,1.5\n":
+        with pytest.raises(InputError, match=r"labels or entries|totals|is empty"):
+            load(write(text, "A.csv"), rectangular=True)
 
 
 @pytest.mark.parametrize("separator", ",;\t")
@@ -210,10 +337,9 @@ def test_an_empty_first_cell_is_named(write, size, mirror, separator):
 
 
 def test_an_empty_first_cell_among_whole_numbers_is_named(write):
-    with pytest.raises(InputError, match="the first cell is empty"):
-        load(write(",1,2\n-1,0,5\n-2,-5,0\n", "A.csv"))
-    with pytest.warns(InputWarning, match="the first cell is empty"):
-        load(write(",1,2\n3,4,5\n6,7,8\n", "A.csv"))
+    for text in ",1,2\n-1,0,5\n-2,-5,0\n", ",1,2\n3,4,5\n6,7,8\n":
+        with pytest.raises(InputError, match="line 1: column 1 is empty"):
+            load(write(text, "A.csv"))
 
 
 @pytest.mark.parametrize(("cell", "point", "comma"), [("1,500", 1500, 1.5), ("1.500", 1.5, 1500)])
@@ -240,24 +366,24 @@ def test_first_decimal_mark_may_come_late(write, load_dense):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (CLEAN.replace(",-4", ""), "line 2: the row has 2 numbers.*line 1 has 3"),
+        (CLEAN.replace(",-4", ""), "line 2: column 3 is empty"),
         (CLEAN.replace(",0,", ",,"), "line 2: column 2 is empty"),
         (CLEAN.replace("-4", "n/a"), "line 2: 'n/a' in column 3 is not a number"),
         (CLEAN.replace("0,", "#DIV/0!,", 1), "line 1: '#DIV/0!' in column 1 is not a number"),
         (CLEAN.replace(",0.75", ",O.75"), "line 1: 'O.75' in column 3"),
-        (labelled("", "", "O.5", ""), "line 3: 'O.5' in column 1 is not a number"),
+        (CLEAN.replace("\n1200", "\nO"), "line 2: 'O.5' in column 1 is not a number"),
         (CLEAN.replace("-4", "NaN"), "line 2: .*must be finite"),
         (CLEAN.replace("-4", "1e999"), "line 2: .*too large"),
         (CLEAN + "5,6,7\n", "line 1: .*4×3, not square"),
         (CLEAN + "\n" + CLEAN, "6×3, not square"),
         (labelled("", 7, 8, 9), "3×4, not square; if its first column is labels"),
         ("7,5,9\n" + CLEAN, "4×3, not square; if its first row is labels"),
-        (EUROPEAN.replace("-4", "-4.5"), "line 2: '-4.5' does not fit the decimal comma"),
-        (EUROPEAN.replace("-4", "-4.500e3"), "line 2: '-4.500e3' does not fit the decimal comma"),
+        (EUROPEAN.replace("-4", "-4.5"), "line 2: '-4.5' in column 3 does not fit the decimal comma"),
+        (EUROPEAN.replace("-4", "-4.500e3"), "line 2: '-4.500e3' in column 3 does not fit the decimal comma"),
         ("1.0e+03 *\n\n0 1.5\n-1.5 0\n", "line 1: .*MATLAB's display"),
         (labelled(",a,b,Total", "a", "b", "Total"), "line 4: .*totals"),
         (",a,b\n0,5,6\n1,7,8\n2,9,9\n", "3×2, not square"),
-        ("1,2,\n,3,4\n", "line 2: .*from column 2 on"),
+        ("1,2,\n,3,4\n", "line 2: column 1 is empty|not square"),
         ("a,b,c\n0", "no table of numbers"),
         ("Dear reader\n", "no table of numbers"),
     ],

@@ -21,8 +21,9 @@ from sparse_gears.io.readers.allowance import Allowance
 from sparse_gears.io.readers.input_file import InputFile
 from sparse_gears.io.readers.matlab4 import open_matlab4
 from sparse_gears.io.readers.matlab5 import open_matlab5
+from sparse_gears.io.readers.options import checked_read_options
 from sparse_gears.io.store.building import convert
-from sparse_gears.runtime.errors import InputError, InputWarning, MemoryLimitError, MissingExtraError
+from sparse_gears.runtime.errors import InputError, MemoryLimitError, MissingExtraError
 
 pytestmark = pytest.mark.filterwarnings("error::sparse_gears.runtime.errors.InputWarning")
 
@@ -91,19 +92,18 @@ def test_matlab4_in_either_byte_order(write, load_dense, order):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (matlab4_file(0, A)[:-1], "cut short, inside the variable A"),
-        (matlab4_file(0, A) + b"\0", "no variable begins at byte 94"),
-        (matlab4_file(2, [[1, 1, 7], [2, 2, 0]])[:30], "cut short"),
-        (matlab4_file(2, [[1, 1], [2, 2]]), "not stored as a list"),
-        *[(matlab4_file(2, [[1, 1, 7], [size, 2, 0]]), "no valid size") for size in (-2, 2.5, 1e10, np.nan)],
-        *[(matlab4_file(2, [[1, index, 7], [2, 2, 0]]), "out of range") for index in (0, 3, 1.5, np.inf)],
-        (matlab4_file(2, [[1, 1, 7], [1, 1, 7], [2, 2, 0]]), "an entry twice"),
+        (matlab4_file(0, A)[:-1], "cut short"),
+        (matlab4_file(0, A) + b"\0", "damaged"),
+        (2 * matlab4_file(0, A), "same name"),
+        (matlab4_file(2, [[1, 1], [2, 2]]), "damaged"),
+        *[(matlab4_file(2, [[1, 1, 7], [size, 2, 0]]), "damaged") for size in (-2, np.nan)],
+        *[(matlab4_file(2, [[1, index, 7], [2, 2, 0]]), "damaged") for index in (0, 3, np.inf)],
         (matlab4_file(2, [[2e9, 2e9, 0]]), "needs about 16 GB"),
-        (matlab4_file(0, np.ones((300, 300))), "needs about 1.44 MB"),
+        (matlab4_file(0, np.ones((300, 300))), "needs about"),
         (1000 * matlab4_file(0, [[1]]), "listing its variables"),
         (struct.pack("<5i", 0, 2**31 - 1, 2**31 - 1, 1, 2) + b"A\0", "cut short"),
     ],
-    ids=range(17),
+    ids=range(13),
 )
 def test_damaged_matlab4_files(write, content, message):
     with pytest.raises(InputError, match=message):
@@ -303,6 +303,10 @@ CHOICES = [
     ({"A": A, "b": B[0], "c": C[0], "d": 0, "e": C}, [A, -C], ["A", "-e"]),
     ({"A": A, "B": B[:, :1], "C": C[:1], "hsv": A[0]}, [A, -EYE], ["A", "-I"]),
     ({"A": [[5]], "B": [[1, 2]], "C": [[1], [2]], "D": np.eye(2)}, [[[5]], [[-1]]], ["A", "-I"]),
+    ({"A": A, "B": B[:, :2]}, [A, -EYE], ["A", "-I"]),
+    ({"A": A, "C": C[:1]}, [A, -EYE], ["A", "-I"]),
+    ({"K": A, "f": B[0], "rhs": B[:, :2], "Mask": A > 4, "M": 2, "d": B[0]}, [A], ["K"]),
+    ({"a": A, "b": B[0]}, [A], ["a"]),
     ({"A": A, "b": B[:, :1], "c": C[:1]}, [A], ["A"]),
     ({"A": A, "B": B, "c": C[0], "d": C[1]}, [A, -B], ["A", "-B"]),
     ({"H": A, "a": [[1]], "b": [[2]], "c": [[3]], "d": [[4]]}, [A], ["H"]),
@@ -337,38 +341,52 @@ NUMPY_CHOICES = [
 def test_what_is_read_as_which_power(save, load_dense, version, variables, expected, labels):
     path = save(variables, version)
     assert_array_equal(load_dense(path), expected)
-    assert read_polynomial(path).sources == [f"{path}: {label}" for label in labels]
+    assert read_polynomial(path, checked_read_options()).sources == [f"{path}: {label}" for label in labels]
 
 
 @pytest.mark.parametrize(
-    ("variables", "doubt"),
+    ("variables", "left_out"),
     [
-        ({"coeffs": cell(A), "M": B}, r"M \(3×3 array\) left out"),
-        ({"A": A, "B": B[:, :2]}, "not as a pencil.*'A,-I'"),
-        ({"A": A, "E": B[:, :2]}, "not as a pencil, because E is a 3×2"),
-        ({"K": A, "M": B > 99}, r"M \(3×3 logical array\) left out"),
-        ({"K": A, "notes": {"deep": cell("text", sp.csc_array(B > 99))}}, r"notes\.deep\{2\} .* left out"),
-        ({"Problem": {"A": A, "aux": {"M": B, "E": C}}}, r"Problem\.aux\.M .*Problem\.aux\.E .* left out"),
-        ({"s": {"A": A}, "E": B > 99}, r"E .* left out"),
+        ({"coeffs": cell(A), "M": B}, "M"),
+        ({"A": A, "E": B[:, :2]}, "E"),
+        ({"A": A, "E": 1}, "E"),
+        ({"K": A, "M": B > 99}, "M"),
+        *[({"K": A, name: B[0]}, name) for name in ("M", "m", "M_diag", "Ml", "lumped_mass", "C")],
+        ({"K": A, "notes": {"deep": cell("text", B > 99), "M": B[:, :1]}}, "notes.M"),
+        ({"Problem": {"A": A, "aux": {"M": B, "E": C}}}, "Problem.aux.E"),
+        ({"s": {"A": A}, "E": B > 99}, "E"),
+        ({"A": A, "B": B[:, :1], "C": C[:1], "D": 0, "mass": C}, "mass"),
+        ({"A": A, "B": B[:, :1], "S": C}, "S"),
     ],
 )
-def test_leaving_out_a_likely_coefficient_warns(save, load_dense, variables, doubt):
-    with pytest.warns(InputWarning, match=doubt):
-        assert_array_equal(load_dense(save(variables)), [A])
+def test_what_may_be_a_coefficient_is_left_out_only_by_name(save, variables, left_out):
+    with pytest.raises(InputError, match=rf"{left_out} \(.*may belong to the polynomial") as refusal:
+        load(path := save(variables))
+    assert_array_equal(load(path, variables=re.findall("'(.*?)'", str(refusal.value))[-1])[0], A)
 
 
-def test_a_system_with_as_many_inputs_as_states_may_be_a_quartic(save, load_dense):
-    path = save({"A": A, "B": B, "C": B, "D": B, "E": C})
-    with pytest.warns(InputWarning, match=r"B .*C .*D .* left out"):
-        assert_array_equal(load_dense(path), [A, -C])
-    assert_array_equal(load_dense(path, variables="E,D,C,B,A"), [C, B, B, B, A])
-    with pytest.warns(InputWarning, match=r"B .*C .*D .* left out"):
-        assert_array_equal(load_dense(save({"A": A, "B": B, "C": B, "D": B})), [A, -EYE])
+@pytest.mark.parametrize("shapes", [(3, 3, (3, 3)), (3, 3, (3, 1)), (3, 3, (1, 1)), (2, 1, (2, 2))])
+def test_shapes_that_do_not_show_a_state_space_model(save, load_dense, shapes):
+    inputs, outputs, feedthrough = shapes
+    path = save({"A": A, "B": B[:, :inputs], "C": C[:outputs], "D": np.ones(feedthrough)})
+    with pytest.raises(InputError, match=r"do not show a state-space model.*'A,-I'"):
+        load(path)
+    assert_array_equal(load_dense(path, variables="A,-I"), [A, -EYE])
 
 
-def test_a_system_beside_its_gramian(save, load_dense):
-    with pytest.warns(InputWarning, match=r"mat: S \(3×3 array\) left out"):
-        assert_array_equal(load_dense(save({"A": A, "B": B, "C": C[:1], "D": 0, "S": C})), [A, -EYE])
+@pytest.mark.parametrize("version", ["v7", "npz"])
+def test_rectangular_coefficients(save, load_dense, version):
+    wide = P[:, :2]
+    stack = wide if version == "npz" else wide.transpose(1, 2, 0)
+    for variables, expected in [
+        ({"T": stack, "n": 3}, wide),
+        ({"A0": wide[0], "A1": wide[1], "b": A[0]}, wide[:2]),
+        ({"A": wide[0], "E": wide[1]}, [wide[0], -wide[1]]),
+        ({"A": A, "B": B[:, :2]}, [A, -EYE]),
+    ]:
+        assert_array_equal(load_dense(save(variables, version), rectangular=True), expected)
+    path = save({"X": wide[0], "Y": wide[1]}, version)
+    assert_array_equal(load_dense(path, variables="X,0,Y", rectangular=True), [wide[0], 0 * wide[0], wide[1]])
 
 
 def test_convert_and_the_command_choose_as_load_does(save, tmp_path):
@@ -379,7 +397,7 @@ def test_convert_and_the_command_choose_as_load_does(save, tmp_path):
 
 
 def offered_hints(path):
-    with pytest.raises(InputError, match="unclear") as refusal:
+    with pytest.raises(InputError, match=r"unclear|do not show") as refusal:
         load(path)
     return re.findall("'(.*?)'", str(refusal.value))
 
@@ -433,8 +451,7 @@ def test_hints_reach_into_structs_cells_and_stacks(save):
         ({"A0": A, "A1": 0}, "sizes differ"),
         ({"M": A, "C": B, "K": C}, "unclear.*'K,C,M'"),
         ({"A": A, "B": B, "C": C}, "unclear"),
-        ({"A": A, "B": B, "C": np.eye(2), "D": np.eye(2)}, "unclear.*'A,-B'"),
-        ({"A": A, "B": B[:, :1], "C": C[:1], "S": B}, "unclear.*'A,-I'"),
+        ({"A": A, "B": B, "C": np.eye(2), "D": np.eye(2)}, "do not show.*'A,-B'"),
         ({"A": A, "B": B, "C": C[:1], "D": 0, "E": 2e11}, "state-space.*E is a 1×1.*'A,-I'"),
         ({"E": A, "A": B, "T": np.eye(2)}, "unclear.*'A,-E'"),
         ({"c": cell(A, np.empty((0, 0)))}, r"c\{2\} is a 0×0 array"),

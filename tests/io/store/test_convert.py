@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from sparse_gears.io.loading import load
 from sparse_gears.io.store.building import convert
 from sparse_gears.polynomials.intake import as_coefficients
-from sparse_gears.runtime.errors import InputError, InputWarning
+from sparse_gears.runtime.errors import InputError
 from tests.io.writers import petsc_matrix, petsc_script, r_summary
 from tests.polynomials.truth import assert_represents, peak_allocation, random_polynomial
 
@@ -139,7 +139,7 @@ def test_named_variables_and_a_store_as_the_input(tmp_path):
     assert_holds(tmp_path / "copy", [-B, 0 * A, A])
 
 
-def test_requests_that_load_would_refuse_or_doubt(tmp_path):
+def test_requests_that_load_would_refuse(tmp_path):
     small, large = (write_market(tmp_path / f"A{size}.mtx", size, []) for size in (2, 3))
     np.save(tmp_path / "two.npy", np.ones((2, 2, 2)))
     np.save(tmp_path / "one.npy", np.ones((2, 2)))
@@ -154,8 +154,8 @@ def test_requests_that_load_would_refuse_or_doubt(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             convert(paths, tmp_path / "s", **options)
-    with pytest.warns(InputWarning, match="comes before"):
-        convert([write_market(tmp_path / "A10.mtx", 2, []), small], tmp_path / "s")
+    with pytest.raises(InputError, match="a gap"):
+        convert([write_market(tmp_path / "A0.mtx", 2, []), small], tmp_path / "s")
 
 
 def test_progress_is_shown_on_request_only(tmp_path, capsys):
