@@ -96,7 +96,7 @@ def nearest(
         degrees are kept, and missing columns come from its residual.
     n_starts : int, optional
         By default as many as are cheap; but one with your own start, `accelerate=False` or
-        `stopping="paper"`.
+        `stopping="paper"`. The kernel route tries so many at each degree and on each side.
     rng : int, numpy.random.Generator or None
         The only source of randomness. None draws a fresh seed.
     accelerate : bool, optional
@@ -119,8 +119,7 @@ def nearest(
     inner_residuals : bool, optional
         Fill `Step.inner_residuals`, which doubles the time of the inner solves.
     max_kernel_degree : int, optional
-        Try kernels up to this degree. By default it rises while that pays, but a general kernel stays
-        constant under method="kernel".
+        Try kernels up to this degree. By default the degree rises while that gains.
     callback : callable, optional
         Gets each `Step` of each run, and ends the solve by returning True or raising `StopIteration`.
     progress : bool

@@ -23,7 +23,6 @@ def result_from(
     misfit, norm = max(solution.misfit.value, 0.0), problem.norm
     skew_distance = norm * math.sqrt(misfit)
     change = perturbation(problem, solution.polynomial)
-    weights = problem.weights
     # Such an S is saved without the input that it is a correction of.
     needs_input = problem.K.matrices() is None and not isinstance(solution.polynomial, WedgePolynomial)
     return Result(
@@ -47,7 +46,7 @@ def result_from(
         kernel=solution.kernel,
         kernel_side=solution.kernel_side,
         structure=problem.structure,
-        weights=None if weights is None else problem.free_weights.tolist(),
+        weights=problem.reported_weights,
         symmetric_norm=problem.outside_norm,
         perturbation=change,
         perturbation_norms=None if change is None else coefficient_norms(change),

@@ -37,4 +37,4 @@ class Solution:
     kernel_degree: int | None = None
     kernel_side: Literal["right", "left"] | None = None
     least: LeastMisfit = field(default_factory=LeastMisfit)
-    """The bounds that the method has computed on its way."""
+    """The bounds that have been computed on the way."""

@@ -79,8 +79,8 @@ def can_run(method: Method, problem: Problem, options: Options) -> bool:
 
 
 def _suits_kernel(problem: Problem) -> bool:
-    """A kernel of more columns than S has rank says little about S."""
-    return problem.size - problem.rank - 1 <= problem.rank
+    """A kernel of more columns than S has rank says little about S. But only it makes sparse changes."""
+    return problem.changes is not None or problem.size - problem.rank - 1 <= problem.rank
 
 
 def _is_gears_slow(problem: Problem, options: Options) -> bool:

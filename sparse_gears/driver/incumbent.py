@@ -6,7 +6,7 @@ precision.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ..bounds.gain import GLOBAL_GAP, least_misfit, misfit_worth_seeking
 from ..core.budget import Budget
@@ -56,7 +56,7 @@ class Incumbent:
         tie = _TIE if found.converged else -_TIE
         is_nearer = found.misfit.value <= (1 + tie) * self.misfit
         if is_nearer and is_acceptable(self.problem, found, self.budget.memory_limit):
-            self.solution = found
+            self.solution = replace(found, least=self.least)
         if found.converged and found.kernel is None:
             self.is_confirmed |= math.isclose(found.misfit.value, self.misfit, rel_tol=_SAME_MINIMUM)
 
@@ -75,3 +75,5 @@ class Incumbent:
 
     def _raise_bounds(self, least: LeastMisfit) -> None:
         self.least = LeastMisfit(*map(max, self.least, least))
+        if self.solution:  # A method that starts from it then need not seek them again.
+            self.solution = replace(self.solution, least=self.least)

@@ -36,7 +36,7 @@ _FIRST_ANSWER_SHARE = 0.05  # of the descent that follows, if that is more; on r
 
 
 def solve(problem: Problem, options: Options, budget: Budget, checkpoint: Checkpoint) -> Conclusion:
-    if exact := without_iterating(problem):
+    if exact := without_iterating(problem, budget):
         return Conclusion(exact, Stop.PROOF, exact.note, is_global=True)
     methods = methods_for(problem, options, budget.time_limit)
     saved = saved_methods(checkpoint, options)
@@ -80,7 +80,7 @@ def solve(problem: Problem, options: Options, budget: Budget, checkpoint: Checkp
             # Where the kernel route can follow, only a time limit lets a descent go on for longer.
             is_bounded = kernel in methods and budget.time_limit == math.inf
             found = run(method, seconds=LONGEST_DESCENT if is_bounded else math.inf)
-            if found is not best.solution:
+            if found is None or found.misfit.value > best.misfit:
                 remarks.append(f"{method.TITLE} found nothing nearer")
             if options.max_iter and found and not found.converged:
                 budget.end(Stop.EFFORT)
