@@ -61,6 +61,7 @@ if TYPE_CHECKING:
     from .api.nearest import nearest as nearest
     from .api.result import Result as Result
     from .api.result import load_result as load_result
+    from .api.system_pencil import system_pencil as system_pencil
     from .api.verification import Verification as Verification
     from .api.verification import verify as verify
     from .api.wedge import wedge_operator as wedge_operator
@@ -84,6 +85,7 @@ _NAMES = {
     "api.diagnosis_report": ["Diagnosis"],
     "api.nearest": ["distance_to_singularity", "nearest"],
     "api.result": ["Result", "load_result"],
+    "api.system_pencil": ["system_pencil"],
     "api.verification": ["Verification", "verify"],
     "api.wedge": ["wedge_operator"],
     "api.workbench": ["HalfStepProblem", "half_step_problem"],

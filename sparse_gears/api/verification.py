@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from ..core.budget import Budget
 from ..core.mirror import MIRRORS, SKEW, Mirror
 from ..core.structuring import matrices_in, split_by_coefficients
 from ..diagnosis.patched import is_singular
@@ -167,7 +168,9 @@ def _verify_sparse_change(
     if not structure_defect <= TOLERANCE:
         faults.append(_lacks_structure(result))
 
-    holds = is_singular(PatchedPolynomial(matrices, changes), result.kernel, result.kernel_side, limit)
+    holds = is_singular(
+        PatchedPolynomial(matrices, changes), result.kernel, result.kernel_side, Budget(limit)
+    )
     if holds is None:
         raise InputError("the rank of S cannot be verified within the memory limit")
     if not holds:
@@ -199,7 +202,7 @@ def _is_unchanged_input(claim: Claim) -> bool:
 
 def _is_input_singular(claim: Claim, limit: int) -> bool:
     assert isinstance(claim.S, CorrectedPolynomial | GeneralPolynomial)
-    found = verdict(claim.S.base, np.random.default_rng(0), limit, lambda _: True)
+    found = verdict(claim.S.base, np.random.default_rng(0), Budget(limit))
     if found.singular is None:
         raise InputError(f"the rank of S cannot be verified: {found.reason}")
     return found.singular

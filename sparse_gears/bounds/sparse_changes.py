@@ -9,9 +9,7 @@ import scipy.sparse as sp
 
 from ..core.budget import Budget
 from ..core.problem import Problem
-from ..diagnosis.effort import Effort, UndecidedError
-from ..diagnosis.margin import margin_of
-from ..diagnosis.terms import form_of, sized_terms
+from ..diagnosis.margin import margin_for_changes
 from ..polynomials.views import structured_part
 from .bound import NO_BOUND, MisfitBound
 
@@ -19,21 +17,11 @@ PERRON = "the Perron root of the squared inverse"
 
 
 def perron_bound(problem: Problem, rng: np.random.Generator, budget: Budget) -> MisfitBound:
-    def may_spend(seconds: float) -> bool:
-        return effort.spent + seconds <= budget.allowance and budget.has_time_for(seconds)
-
     assert problem.changes is not None
     P = [sp.csr_array(matrix) for matrix in structured_part(problem.K)]
     freedom = [W * problem.norm for W in problem.changes.freedom(len(P), problem.size)]  # for the misfit
-    effort: Effort = Effort(budget.memory_limit, may_spend)
-    # A zero entry that may change has the size of its freedom.
-    sizes = [abs(P_k) + (W - W.multiply(P_k != 0)) for P_k, W in zip(P, freedom, strict=True)]
-    try:
-        form = form_of(sized_terms(sizes, P, freedom, effort), effort)
-        if form.is_unmatched.any():
-            return NO_BOUND
-        margin = margin_of(form, rng, effort, is_thorough=True)
-    except (UndecidedError, MemoryError):
+    margin = margin_for_changes(P, freedom, rng, budget)
+    if margin is None:
         return NO_BOUND
     return MisfitBound(margin.value * margin.value, margin.rigorous, PERRON)
 

@@ -13,17 +13,19 @@ For changes δ·W of other sizes, `Terms.spreads` puts W in the place of |P| in 
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.cost import flop_seconds
+from ..core.budget import Budget
+from ..linalg.cost import CALL_SECONDS, flop_seconds
 from ..runtime.rounding import PRODUCT_ROUNDING
 from ..runtime.types import Array, Matrix
-from .effort import LU, Effort, Factorizer, UndecidedError
+from .limits import Factorizer, Solver, UndecidedError, require_space, require_time, solve_seconds
 from .refinement import trial
-from .terms import BlockForm, block_form
-from .units import Point, fitted_units, given_units, real_points
+from .terms import BlockForm, Terms, block_form, known_against, listed, over_sizes
+from .units import Point, fitted_units, real_points, trial_points
 
 _INVERTED = 1000  # rows up to which A⁻¹ is formed, in a tenth of a second
 _EXACT_STEPS, _ESTIMATED_STEPS = 60, 8  # of the power method; an estimate's noise outweighs further steps
@@ -47,27 +49,40 @@ class Margin(NamedTuple):
     """Those that it rests on most."""
 
 
-def margin(
-    matrices: Sequence[Matrix],
-    rng: np.random.Generator,
-    memory_limit: int,
-    may_spend: Callable[[float], bool],
-) -> Margin | None:
-    """With the arguments of `verdict`. None if P is singular, or the limits allow no bound."""
-    effort = Effort(memory_limit, may_spend)
+def margin(matrices: Sequence[Matrix], rng: np.random.Generator, budget: Budget) -> Margin | None:
+    """With the arguments of `verdict`. None if P is singular, or the budget allows no bound."""
     try:
-        form = block_form(matrices, effort)
-        return None if form.is_unmatched.any() else margin_of(form, rng, effort)
+        terms, budget = listed(matrices, budget)
+        return margin_of(terms, rng, budget)
     except (UndecidedError, MemoryError):
         return None
 
 
-def margin_of(form: BlockForm, rng: np.random.Generator, effort: Effort, is_thorough: bool = False) -> Margin:
-    search = _Search(form, rng, effort)
+def margin_for_changes(
+    matrices: Sequence[Matrix], W: Sequence[Matrix], rng: np.random.Generator, budget: Budget
+) -> Margin | None:
+    """The same for changes δ∘Wₖ of the CSR matrices, after a thorough search for the best point."""
+    # A zero entry that may change has the size of that change.
+    sizes = [abs(P_k) + (W_k - W_k.multiply(P_k != 0)) for P_k, W_k in zip(matrices, W, strict=True)]
+    try:
+        terms, budget = listed(sizes, budget)
+        terms = replace(known_against(terms, matrices), spreads=over_sizes(W, terms))
+        return margin_of(terms, rng, budget, is_thorough=True)
+    except (UndecidedError, MemoryError):
+        return None
+
+
+def margin_of(terms: Terms, rng: np.random.Generator, budget: Budget, is_thorough: bool = False) -> Margin:
+    form = block_form(terms, budget)
+    if form.is_unmatched.any():
+        raise UndecidedError("no margin, since P is singular by its pattern")
+    search = _Search(form, rng, budget)
     try:
         for point in search.points(is_thorough):
             search.visit(point)
-            if search.margins.all() and effort.spent > search.deadline:
+            if search.seconds > budget.allowance or (
+                search.margins.all() and search.seconds > _SEARCH_SECONDS
+            ):
                 break
     except UndecidedError:
         if not search.margins.all():
@@ -78,10 +93,11 @@ def margin_of(form: BlockForm, rng: np.random.Generator, effort: Effort, is_thor
 
 
 class _Search:
-    def __init__(self, form: BlockForm, rng: np.random.Generator, effort: Effort) -> None:
-        self._form, self._terms, self._rng, self._effort = form, form.diagonal_blocks(), rng, effort
-        self._factorize, self._is_rigorous = Factorizer(effort), form.terms.size <= _INVERTED
-        self.deadline = effort.spent + _SEARCH_SECONDS
+    def __init__(self, form: BlockForm, rng: np.random.Generator, budget: Budget) -> None:
+        self._form, self._terms, self._rng, self._budget = form, form.diagonal_blocks(), rng, budget
+        self._factorize, self._is_rigorous = Factorizer(budget), form.terms.size <= _INVERTED
+        self.seconds = 0.0
+        """Modelled, so far."""
         self.margins = np.zeros(form.blocks.max() + 1)
         """The best of each block so far."""
         self._best_points = np.zeros(len(self.margins), int)
@@ -90,18 +106,20 @@ class _Search:
 
     def points(self, is_thorough: bool) -> Iterator[Point]:
         """Along the real axis; then round the weakest block's best point, and ever nearer to it."""
-        units = fitted_units(self._terms, self._effort)
+        units = fitted_units(self._terms, self._budget)
         yield from real_points(units, self._rng)
         if not self.margins.all():
-            yield from real_points(given_units(self._terms), self._rng)
+            yield from trial_points(self._terms, self._rng, self._budget)
         if is_thorough and units.has_lambda:
             yield from (
                 Point(units, decade, direction) for decade in _DECADES for direction in (1.0, -1.0, 1j)
             )
-        for step in (2, 1, 0.5, 0.25, 0.125)[: 5 if is_thorough else 3]:
-            if not (centre := self._weakest_point()).units.has_lambda:
+        directions = (1.0, -1.0, 1j, -1j) if np.iscomplexobj(self._terms.values) else (1.0, -1.0, 1j)
+        for step in (2, 1, 0.5, 0.25, 0.125) if is_thorough else (2, 1, 0.5):
+            centre = self._weakest_point()
+            if not centre.units.has_lambda:
                 return
-            for direction in (1.0, -1.0, 1j, -1j)[: 3 + np.iscomplexobj(self._terms.values)]:
+            for direction in directions:
                 if direction != centre.direction:
                     yield centre._replace(direction=direction)
             centre = self._weakest_point()
@@ -112,7 +130,9 @@ class _Search:
 
     def visit(self, point: Point) -> None:
         terms, blocks = self._terms, self._form.blocks
-        values, factors, is_regular = trial(terms, blocks, point, self._factorize, self._rng, self._effort)
+        _, at, factors, is_regular = trial(terms, blocks, point, self._factorize, self._rng, self._budget)
+        values = at.values
+        self.seconds += CALL_SECONDS + (factors.seconds if factors else 0)
         self._visited.append(point)
         if factors is None or not is_regular.any():
             return
@@ -150,20 +170,22 @@ class _Search:
     def _weakest_point(self) -> Point:
         return self._visited[self._best_points[self.margins.argmin()]]
 
-    def _squared_inverse(self, factors: LU, dtype: np.dtype) -> Callable[[Array, bool], Array]:
+    def _spend(self, seconds: float) -> None:
+        require_time(self._budget, seconds, "the margin")
+        self.seconds += seconds
+
+    def _squared_inverse(self, factors: Solver, dtype: np.dtype) -> Callable[[Array, bool], Array]:
         """The product with |A⁻¹|², or with its transpose."""
-        size, effort = self._terms.size, self._effort
+        size, budget = self._terms.size, self._budget
         if self._is_rigorous:
-            effort.require(4 * size**2 * dtype.itemsize, "the inverse")
-            effort.spend(
-                flop_seconds(2 * size * (factors.entry_count + 2 * _EXACT_STEPS * size), dtype), "A⁻¹"
-            )
+            require_space(budget, 4 * size**2 * dtype.itemsize, "the inverse")
+            self._spend(flop_seconds(2 * size * (factors.entry_count + 2 * _EXACT_STEPS * size), dtype))
             with np.errstate(over="ignore"):
                 squares = abs(factors.solve(np.eye(size, dtype=dtype))) ** 2
             return lambda w, adjoint: (squares.T if adjoint else squares) @ w
 
         def estimate(w: Array, adjoint: bool) -> Array:
-            effort.spend_on_solves(factors, _PROBES)
+            self._spend(solve_seconds(factors, _PROBES))
             probes = np.where(self._rng.integers(2, size=(_PROBES, size), dtype=bool), w**0.5, -(w**0.5))
             return (abs(factors.solve(probes.T.astype(dtype), adjoint)) ** 2).mean(axis=1)
 

@@ -4,9 +4,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra, maximum_bipartite_matching, maximum_flow
 
+from ..core.budget import Budget
 from ..linalg.sparse_lu import banded_order, ordering_seconds
 from ..runtime.types import Array, Matrix
-from .effort import Effort
+from .limits import require_time
 
 _FEW_ROWS = 20  # too few for a search to go astray in; setting up a flow would take longer than the verdict
 
@@ -16,7 +17,7 @@ def pattern(rows: Array, columns: Array, size: int) -> Matrix:
     return sp.csr_array((np.ones(len(rows), bool), edges), (size, size))
 
 
-def matched_rows(graph: Matrix, effort: Effort) -> Array:
+def matched_rows(graph: Matrix, budget: Budget) -> Array:
     """The row of each column in a maximum matching, or −1.
 
     SciPy's `maximum_bipartite_matching` can take minutes on a shuffled mesh. So this is Dinic's flow from a
@@ -25,7 +26,7 @@ def matched_rows(graph: Matrix, effort: Effort) -> Array:
     size, count = graph.shape[0], graph.nnz
     if graph.diagonal().all():
         return np.arange(size)
-    effort.spend(ordering_seconds(count + size), "matching equations with variables")
+    require_time(budget, ordering_seconds(count + size), "matching equations with variables")
     if size <= _FEW_ROWS:
         return maximum_bipartite_matching(graph)
     order = banded_order(sp.block_array([[None, graph], [graph.T, None]], format="csr"))
@@ -42,7 +43,7 @@ def matched_rows(graph: Matrix, effort: Effort) -> Array:
     return rows
 
 
-def column_prices(rows: Array, columns: Array, costs: Array, size: int, effort: Effort) -> Array:
+def column_prices(rows: Array, columns: Array, costs: Array, size: int, budget: Budget) -> Array:
     """v such that, for some u, costsᵢⱼ + uᵢ − vⱼ is nowhere negative, and is 0 on a maximum matching.
 
     The costs are whole numbers from 0 up, one for each position. This is the Hungarian method: the shortest
@@ -50,10 +51,10 @@ def column_prices(rows: Array, columns: Array, costs: Array, size: int, effort: 
     """
     prices = np.zeros(size)
     while True:
-        matched = matched_rows(pattern(rows[costs == 0], columns[costs == 0], size), effort)
+        matched = matched_rows(pattern(rows[costs == 0], columns[costs == 0], size), budget)
         if matched.min() >= 0:
             return prices
-        effort.spend(ordering_seconds(len(rows) + size), "matching equations with variables")
+        require_time(budget, ordering_seconds(len(rows) + size), "matching equations with variables")
         leads_on = matched[columns] >= 0
         steps = rows[leads_on].astype(np.int32), matched[columns[leads_on]].astype(np.int32)
         graph = sp.csr_array((costs[leads_on], steps), (size, size))

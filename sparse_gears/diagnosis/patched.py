@@ -4,33 +4,33 @@ A kernel shows it at once if each coefficient of S(λ)x(λ) is rounding error ag
 Otherwise it takes the `verdict.py`, with errors of that size in the entries.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..polynomials.polynomial import PatchedPolynomial
 from ..runtime.rounding import FACTOR_ROUNDING
 from ..runtime.types import Array
-from .effort import Effort, UndecidedError
-from .terms import form_of, sized_terms
-from .verdict import faulty_places
+from .effort import Effort
+from .limits import UndecidedError
+from .terms import known_against, listed
+from .verdict import verdict_on
 
 
 def is_singular(
-    S: PatchedPolynomial,
-    kernel: Array | None,
-    side: str | None,
-    memory_limit: int,
-    may_spend: Callable[[float], bool] = lambda _: True,
+    S: PatchedPolynomial, kernel: Array | None, side: str | None, budget: Any, may_spend: Any = None
 ) -> bool | None:
-    """None if the limits leave it undecided."""
+    """None if the budget leaves it undecided."""
     if kernel is not None and _is_shown_by(S, kernel, side):
         return True
-    effort = Effort(memory_limit, may_spend)
+    budget = Effort(budget, may_spend)
     try:
-        sizes = [abs(base) + abs(matrix) for base, matrix in zip(S.base, S.matrices, strict=True)]
-        form = form_of(sized_terms(sizes, S.matrices, None, effort, FACTOR_ROUNDING), effort)
-        return bool(form.is_unmatched.any() or faulty_places(form, np.random.default_rng(0), effort).any())
+        sizes, budget = listed(
+            [abs(P_k) + abs(S_k) for P_k, S_k in zip(S.base, S.matrices, strict=True)], budget
+        )
+        terms = replace(known_against(sizes, S.matrices), rounding=FACTOR_ROUNDING)
+        return verdict_on(terms, np.random.default_rng(0), budget).singular
     except (UndecidedError, MemoryError):
         return None
 

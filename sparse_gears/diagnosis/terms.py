@@ -1,22 +1,27 @@
 """P as a list of its nonzero terms p·λᵏ, and the block triangular form of their pattern.
 
-The equations are put in the order of a maximum matching, so that equation i goes with variable i. The strong
-components of the graph with an edge from i to j for each term at (i, j) are then the diagonal blocks of a
-block triangular form. det P is the product of their determinants, whatever the terms between them.
+The equations are put in the order of a maximum matching, so that equation i goes with variable i, and the two
+make *place* i. The strong components of the graph with an edge from i to j for each term at (i, j) are then
+the diagonal blocks of a block triangular form. det P is the product of their determinants, whatever the terms
+between them. A rectangular P is made square by zero rows or columns.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra
 
+from ..core.budget import Budget
 from ..linalg.cost import streaming_seconds
+from ..polynomials.checks import working_dtype
+from ..polynomials.csr import canonical_csr
 from ..runtime.rounding import PRODUCT_ROUNDING
 from ..runtime.types import Array, Matrix
-from .effort import Effort
+from .limits import after_holding, require_space, require_time
 from .matching import matched_rows, pattern
 
 _ALWAYS_DENSE = 200  # rows; LAPACK then takes less time than SuperLU takes to set up, and nothing is compiled
@@ -39,20 +44,32 @@ class Terms:
     spreads: Array | float = 1.0
     """How freely each term may change, over its size."""
     rounding: float = PRODUCT_ROUNDING
-    """The error in each term, over its size."""
+    """The size of the random error in each term, over its size."""
+    precision: Array | float = 0.0
+    """A bound on a further relative error in each term, which need not be random."""
 
-    def where(self, is_kept: Array) -> "Terms":
-        if is_kept.all():
-            return self
-        kept: dict[str, Any] = {name: array[is_kept] for name, array in vars(self).items() if np.ndim(array)}
+    def by_power(self) -> list[slice]:
+        """The terms are listed in ascending powers."""
+        cuts = np.searchsorted(self.powers, np.arange(self.powers.max(initial=0) + 2))
+        return [slice(start, stop) for start, stop in pairwise(cuts)]
+
+    def at(self, selection: Array) -> "Terms":
+        kept: dict[str, Any] = {
+            name: array[selection] for name, array in vars(self).items() if np.ndim(array)
+        }
         return replace(self, **kept)
 
-    def among(self, is_kept: Array) -> "Terms":
-        """The principal submatrix on those equations and variables, numbered anew."""
-        if is_kept.all():
+    def where(self, is_kept: Array) -> "Terms":
+        return self if is_kept.all() else self.at(is_kept)
+
+    def among(self, is_kept: Array, is_row_kept: Array | None = None) -> "Terms":
+        """The submatrix on those places, or on those columns and as many rows, numbered anew."""
+        is_row_kept = is_kept if is_row_kept is None else is_row_kept
+        if is_kept.all() and is_row_kept.all():
             return self
-        kept, place = self.where(is_kept[self.rows] & is_kept[self.columns]), np.cumsum(is_kept) - 1
-        return replace(kept, size=int(is_kept.sum()), rows=place[kept.rows], columns=place[kept.columns])
+        kept = self.where(is_row_kept[self.rows] & is_kept[self.columns])
+        rows, columns = (np.cumsum(is_row_kept) - 1)[kept.rows], (np.cumsum(is_kept) - 1)[kept.columns]
+        return replace(kept, size=int(is_kept.sum()), rows=rows, columns=columns)
 
     @property
     def is_held_dense(self) -> bool:
@@ -60,16 +77,21 @@ class Terms:
 
     def matrix(self, values: Array) -> Matrix:
         """The sum of the terms, with these values in place of theirs."""
+        return self.assembled(self.rows, self.columns, values)
+
+    def assembled(self, rows: Array, columns: Array, values: Array) -> Matrix:
+        """A matrix with any entries, of the size and storage of the terms' own."""
         if not self.is_held_dense:
-            return sp.csr_array((values, (self.rows, self.columns)), (self.size, self.size))
+            return sp.csr_array((values, (rows.astype(np.int32), columns.astype(np.int32))), (self.size,) * 2)
         total = np.zeros(self.size**2, values.dtype)
-        np.add.at(total, self.rows.astype(np.int64) * self.size + self.columns, values)
+        np.add.at(total, rows.astype(np.int64) * self.size + columns, values)
         return total.reshape(self.size, self.size)
 
-    def require_dense(self, count: int, dtype: np.dtype, effort: Effort) -> None:
+    def require_dense(self, count: int, dtype: np.dtype, budget: Budget) -> None:
         """Room for that many matrices of this size, if they are dense."""
         if self.is_held_dense:
-            effort.require(count * _DENSE_COPIES * self.size**2 * dtype.itemsize, "a dense factorization")
+            needed = count * _DENSE_COPIES * self.size**2 * dtype.itemsize
+            require_space(budget, needed, "a dense factorization")
 
 
 class BlockForm(NamedTuple):
@@ -77,7 +99,7 @@ class BlockForm(NamedTuple):
     equations: Array
     """The input's row that each row of `terms` is."""
     blocks: Array
-    """The diagonal block of each row and column, numbered from 0."""
+    """The diagonal block of each place, numbered from 0."""
     is_unmatched: Array
     """Whether the variable got no equation, and so shares its place with an equation that was left over."""
 
@@ -92,35 +114,9 @@ class BlockForm(NamedTuple):
         return np.isfinite(to), np.isfinite(away)
 
 
-def block_form(matrices: Sequence[Matrix], effort: Effort, keep_dense: bool = True) -> BlockForm:
-    """`keep_dense` spares dense input the sparse factorization, whose first use compiles."""
-    return form_of(_listed(matrices, effort, keep_dense and not sp.issparse(matrices[0])), effort)
-
-
-def sized_terms(
-    sizes: Sequence[Matrix],
-    matrices: Sequence[Matrix],
-    freedom: Sequence[Matrix] | None,
-    effort: Effort,
-    rounding: float = PRODUCT_ROUNDING,
-) -> Terms:
-    """Those of the CSR `matrices`, wherever `sizes` has an entry."""
-    terms = _listed(sizes, effort, is_dense=False)
-    cuts = np.searchsorted(terms.powers, np.arange(1, len(sizes)))
-    places = list(zip(np.split(terms.rows, cuts), np.split(terms.columns, cuts), strict=True))
-
-    def over_sizes(parts: Sequence[Matrix]) -> Array:
-        found = [part[at] for part, at in zip(parts, places, strict=True) if len(at[0])]
-        return np.concatenate([np.zeros(0), *found]) / terms.values
-
-    fractions, spreads = over_sizes(matrices), 1.0 if freedom is None else over_sizes(freedom)
-    values = terms.values.astype(fractions.dtype)
-    return replace(terms, values=values, fractions=fractions, spreads=spreads, rounding=rounding)
-
-
-def form_of(terms: Terms, effort: Effort) -> BlockForm:
+def block_form(terms: Terms, budget: Budget) -> BlockForm:
     graph = pattern(terms.rows, terms.columns, terms.size)
-    equations = matched_rows(graph, effort)
+    equations = matched_rows(graph, budget)
     is_unmatched, is_left_over = equations < 0, np.ones(terms.size, bool)
     is_left_over[equations[~is_unmatched]] = False
     equations[is_unmatched] = np.flatnonzero(is_left_over)
@@ -129,22 +125,45 @@ def form_of(terms: Terms, effort: Effort) -> BlockForm:
     return BlockForm(terms, equations, blocks, is_unmatched)
 
 
-def _listed(matrices: Sequence[Matrix], effort: Effort, is_dense: bool) -> Terms:
-    size, dtype = matrices[0].shape[0], np.dtype(complex if any(map(np.iscomplexobj, matrices)) else float)
+def listed(
+    matrices: Sequence[Matrix], budget: Budget, precisions: Sequence[Array] = ()
+) -> tuple[Terms, Budget]:
+    """The terms, and the budget that is left beside them.
+
+    `precisions` go with the `data` of canonical CSR matrices. Dense matrices are also factorized densely,
+    which spares them the compilation that a first sparse factorization takes.
+    """
+    size, dtype = max(matrices[0].shape), working_dtype(list(matrices))
     count = sum(P.nnz if sp.issparse(P) else np.count_nonzero(P) for P in matrices)
-    effort.hold(_TERM_COPIES * (count + size) * dtype.itemsize, "the list of entries")
-    effort.spend(streaming_seconds(_TERM_COPIES * (count + size), np.dtype(float)), "listing the entries")
+    numbers = _TERM_COPIES * (count + size)
+    budget = after_holding(budget, numbers * dtype.itemsize, "the list of entries")
+    require_time(budget, streaming_seconds(numbers, np.dtype(float)), "listing the entries")
     parts = []
     for power, P in enumerate(matrices):
-        if not sp.issparse(P):
+        if sp.issparse(P):
+            P = canonical_csr(P, dtype)
+            rows, columns, values = np.repeat(np.arange(P.shape[0]), np.diff(P.indptr)), P.indices, P.data
+        else:
             rows, columns = np.nonzero(P)
             values = P[rows, columns]
-        else:
-            if not P.has_canonical_format:
-                (P := P.copy()).sum_duplicates()
-            rows, columns, values = np.repeat(np.arange(size), np.diff(P.indptr)), P.indices, P.data
         parts.append((np.full(len(rows), power), rows, columns, values))
     *indices, entries = zip(*parts, strict=True)
     powers, all_rows, all_columns = (np.concatenate(part, dtype=np.int32) for part in indices)
+    is_dense = not sp.issparse(matrices[0])
     terms = Terms(size, powers, all_rows, all_columns, np.concatenate(entries, dtype=dtype), is_dense)
-    return terms.where(terms.values != 0)
+    if precisions:
+        terms = replace(terms, precision=np.concatenate(precisions))
+    return terms.where(terms.values != 0), budget
+
+
+def over_sizes(matrices: Sequence[Matrix], sizes: Terms) -> Array:
+    """The entries of the CSR matrices where `sizes` has a term, over that term."""
+    places = zip(matrices, sizes.by_power(), strict=False)
+    entries = [matrix[sizes.rows[own], sizes.columns[own]] for matrix, own in places if own.stop > own.start]
+    return np.concatenate([np.zeros(0), *entries]) / sizes.values
+
+
+def known_against(sizes: Terms, matrices: Sequence[Matrix]) -> Terms:
+    """The terms of the CSR matrices, whose errors are relative to those sizes."""
+    fractions = over_sizes(matrices, sizes)
+    return replace(sizes, values=sizes.values.astype(fractions.dtype), fractions=fractions)

@@ -1,21 +1,24 @@
 """Units for the equations, the variables and λ, and P at a point in such units.
 
-The fitted units minimize Σ (log₂|p| + rᵢ + cⱼ + k·s)² over the terms p·λᵏ at (i, j). In them P is the same
-whatever units it came in. Where entries of very different sizes leave no matching of large ones, the cⱼ are
+The fitted units are those of `linalg/scaling.py`, in which P is the same whatever units it came in. Where
+entries of very different sizes leave no matching of large ones, the scales of the columns are
 then raised until there is one. That costs a factorization or more, so the given units are tried first. At a
 point, either is refined by Sinkhorn's sweeps on E = Σ |λ|ᵏ|Pₖ|.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
+from ..core.budget import Budget
 from ..linalg.cost import CALL_SECONDS, streaming_seconds
+from ..linalg.scaling import fitted_scaling
 from ..runtime.types import Array, Matrix
-from .effort import Effort, Factorizer, UndecidedError
+from .limits import Factorizer, UndecidedError, require_time
 from .matching import column_prices
 from .terms import Terms
 
@@ -46,6 +49,35 @@ class Point(NamedTuple):
     decade: float
     direction: complex
 
+    def among(self, is_kept: Array) -> "Point":
+        """For `Terms.among`."""
+        return self._replace(units=self.units._replace(columns=self.units.columns[is_kept]))
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """P at a point, in units where the rows and columns of E sum to about 1."""
+
+    terms: Terms
+    values: Array
+    """Of the terms, or of their sizes."""
+    A: Matrix
+    E: Matrix
+    log_rows: Array
+    log_columns: Array
+    """The binary logarithms of the scales."""
+
+    @cached_property
+    def coefficients(self) -> list[tuple[Matrix, Matrix]]:
+        """Each λᵏPₖ, and the sizes of its entries."""
+        terms, values, pairs = self.terms, self.values * self.terms.fractions, []
+        for own in terms.by_power():
+            places = terms.rows[own], terms.columns[own]
+            pairs.append(
+                (terms.assembled(*places, values[own]), terms.assembled(*places, abs(self.values[own])))
+            )
+        return pairs
+
 
 def given_units(terms: Terms) -> Units:
     """With the unit of λ that makes the terms of each power about equally large."""
@@ -55,47 +87,43 @@ def given_units(terms: Terms) -> Units:
     return Units(np.zeros(terms.size), -(powers @ np.log2(abs(terms.values))) / (powers @ powers), True)
 
 
-def fitted_units(terms: Terms, effort: Effort) -> Units:
-    """The normal equations for r and −c are the Laplacian of the graph that joins rows with columns."""
-    size, rows, columns = terms.size, terms.rows, terms.columns + terms.size
-    effort.spend(CALL_SECONDS + streaming_seconds(_PASSES * len(rows), np.dtype(float)), "fitting the units")
-    terms.require_dense(4, np.dtype(float), effort)
-    edges = sp.csr_array((np.ones(len(rows)), (rows, columns)), (2 * size, 2 * size))
-    edges = edges + edges.T
-    degrees = edges.sum(axis=0)
-    degrees[np.unique(connected_components(edges)[1], return_index=True)[1]] += 1  # fixes the free constants
-    laplacian = sp.diags_array(degrees) - edges
-    factorize = Factorizer(effort, on_diagonal=not terms.is_held_dense)
-    factors = factorize(laplacian.toarray() if terms.is_held_dense else laplacian)
-    if factors is None:
-        raise UndecidedError("the units could not be fitted")
-    # The logarithms and the powers are each fitted by rᵢ + cⱼ. What is left of them gives s.
-    targets = np.log2(abs(terms.values)), terms.powers
-    sums = [np.bincount(rows, t, 2 * size) - np.bincount(columns, t, 2 * size) for t in targets]
-    fits = factors.solve(np.column_stack(sums).astype(float))
-    logarithms, powers = (t - fit[rows] + fit[columns] for t, fit in zip(targets, fits.T, strict=True))
-    # Around a cycle of n terms the powers leave a whole number, so their squares sum to 0 or to 1/n at least.
-    has_lambda = bool(powers @ powers * len(powers) > 0.5)
-    unit = -(powers @ logarithms) / (powers @ powers) if has_lambda else 0.0
-    return Units(_raised(terms, fits[size:] @ [1, unit], unit, effort), unit, has_lambda)
+def fitted_units(terms: Terms, budget: Budget) -> Units:
+    require_time(
+        budget,
+        CALL_SECONDS + streaming_seconds(_PASSES * len(terms.rows), np.dtype(float)),
+        "fitting the units",
+    )
+    terms.require_dense(4, np.dtype(float), budget)
+
+    def solve(laplacian: Matrix, right: Array) -> Array:
+        """Exactly: along a chain the scales may drift by hundreds of decades, which CG would not find."""
+        factorize = Factorizer(budget, on_diagonal=not terms.is_held_dense)
+        factors = factorize(laplacian.toarray() if terms.is_held_dense else laplacian)
+        if factors is None:
+            raise UndecidedError("the units could not be fitted")
+        return factors.solve(right)
+
+    logarithms, shape = np.log2(abs(terms.values)), (terms.size, terms.size)
+    fit = fitted_scaling(terms.rows, terms.columns, terms.powers, logarithms, shape, solve)
+    return Units(_raised(terms, fit.columns, fit.unit_of_lambda, budget), fit.unit_of_lambda, fit.has_lambda)
 
 
-def _raised(terms: Terms, log_columns: Array, log_lambda: float, effort: Effort) -> Array:
+def _raised(terms: Terms, log_columns: Array, log_lambda: float, budget: Budget) -> Array:
     logarithms = np.log2(abs(terms.values)) + log_lambda * terms.powers
     log_rows, log_columns = _levelled(terms, logarithms, log_columns)
     positions, place = np.unique(
         terms.rows.astype(np.int64) * terms.size + terms.columns, return_inverse=True
     )
     rows, columns = np.divmod(positions, terms.size)
-    shortfalls = -(_largest(logarithms, place, len(positions)) + log_rows[rows] + log_columns[columns])
+    shortfalls = -(largest(logarithms, place, len(positions)) + log_rows[rows] + log_columns[columns])
     costs = np.maximum(np.round(shortfalls) - _LARGE, 0)
-    return log_columns + column_prices(rows, columns, costs, terms.size, effort)
+    return log_columns + column_prices(rows, columns, costs, terms.size, budget)
 
 
 def _levelled(terms: Terms, logarithms: Array, log_columns: Array) -> tuple[Array, Array]:
     """Scales near these that make the largest term of each row and each column 1."""
-    log_rows = -_largest(logarithms + log_columns[terms.columns], terms.rows, terms.size)
-    return log_rows, -_largest(logarithms + log_rows[terms.rows], terms.columns, terms.size)
+    log_rows = -largest(logarithms + log_columns[terms.columns], terms.rows, terms.size)
+    return log_rows, -largest(logarithms + log_rows[terms.rows], terms.columns, terms.size)
 
 
 def real_points(units: Units, rng: np.random.Generator) -> Iterator[Point]:
@@ -104,16 +132,30 @@ def real_points(units: Units, rng: np.random.Generator) -> Iterator[Point]:
         yield Point(units, decade + rng.uniform(-0.02, 0.02), (-1.0) ** ((index + 1) // 2))
 
 
-def evaluated(terms: Terms, point: Point, effort: Effort) -> tuple[Array, Matrix]:
-    """The value of each term, and E, in units where the rows and columns of E sum to about 1.
+def fitted_points(terms: Terms, rng: np.random.Generator, budget: Budget) -> Iterator[Point]:
+    """Those near |λ| = 1 are complex, since Jordan chains can leave no real one well conditioned."""
+    units = fitted_units(terms, budget)
+    for point in real_points(units, rng):
+        is_complex = units.has_lambda and abs(point.decade) < 0.5
+        yield point._replace(direction=np.exp(1j * rng.uniform(1.2, 1.9))) if is_complex else point
+
+
+def trial_points(terms: Terms, rng: np.random.Generator, budget: Budget) -> Iterator[Point]:
+    """The units are fitted only if a first point in the given ones fails."""
+    given = real_points(given_units(terms), rng)
+    return chain([next(given)], fitted_points(terms, rng, budget), given)
+
+
+def evaluated(terms: Terms, point: Point, budget: Budget) -> Evaluation:
+    """P at the point.
 
     Scales may lie far outside the range of doubles. So they are found as logarithms, and their whole parts
     are applied to the exponents, which rounds nothing.
     """
     rows, columns, powers = terms.rows, terms.columns, terms.powers
     dtype = np.result_type(terms.values, point.direction)
-    effort.spend(CALL_SECONDS + streaming_seconds(_PASSES * len(rows), dtype), "evaluating P")
-    terms.require_dense(2, dtype, effort)
+    require_time(budget, CALL_SECONDS + streaming_seconds(_PASSES * len(rows), dtype), "evaluating P")
+    terms.require_dense(3 + terms.powers.max(initial=0), dtype, budget)
     log_lambda = point.units.unit_of_lambda + point.decade * np.log2(10)
     log_powers = log_lambda * np.arange(powers.max(initial=0) + 1)
     logarithms = np.log2(abs(terms.values)) + log_powers[powers]
@@ -130,14 +172,16 @@ def evaluated(terms: Terms, point: Point, effort: Effort) -> tuple[Array, Matrix
         row_scales = _reciprocals(E @ column_scales)
         column_scales = _reciprocals(transposed @ row_scales)
     values *= row_scales[rows] * column_scales[columns]
-    return values, terms.matrix(abs(values))
+    A, E = terms.matrix(values * terms.fractions), terms.matrix(abs(values))
+    return Evaluation(terms, values, A, E, whole[0] + np.log2(row_scales), whole[1] + np.log2(column_scales))
 
 
-def _largest(values: Array, groups: Array, size: int) -> Array:
-    largest = np.full(size, -np.inf)
-    np.maximum.at(largest, groups, values)
-    return np.where(largest > -np.inf, largest, 0)
+def largest(values: Array, groups: Array, size: int) -> Array:
+    """In each group, or 0 for an empty one."""
+    maxima = np.full(size, -np.inf)
+    np.maximum.at(maxima, groups, values)
+    return np.where(maxima > -np.inf, maxima, 0)
 
 
 def _reciprocals(sums: Array) -> Array:
-    return 1 / (sums + (sums == 0))
+    return 1 / np.where(sums == 0, 1, sums)

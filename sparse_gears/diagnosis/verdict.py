@@ -1,23 +1,31 @@
-"""Is P singular, to the rounding of its entries?
+"""Is P singular, to the errors in its entries?
 
 It is not if its first or last coefficient has a dominant diagonal, as the I in A − λI does. It is if its
 pattern has no perfect matching. Otherwise it is regular if each diagonal block of its block triangular form
-is nonsingular at some point, so a sound model costs one factorization. A block counts as singular if it is so
-at every point tried, in both the given and the fitted units.
+is nonsingular at some point, so a sound model costs one factorization. A block is singular if each
+coefficient annuls the null vector that this factorization gives, as for a floating node or pressure.
+Failing that, it counts as singular if it is so at every point tried, in both the given and the fitted units.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..core.budget import Budget
 from ..linalg.cost import streaming_seconds
 from ..runtime.rounding import SOLVE_ROUNDING
 from ..runtime.types import Array, Matrix
-from .effort import Effort, Factorizer, UndecidedError
-from .refinement import has_steady_determinant, trial
-from .terms import BlockForm, Terms, block_form
-from .units import Point, fitted_units, given_units, real_points
+from .limits import Factorizer, UndecidedError, require_space, require_time
+from .refinement import Trial, has_steady_determinant, trial, weakest_directions
+from .terms import BlockForm, Terms, block_form, listed
+from .units import largest, trial_points
+
+# A residual counts as zero up to these multiples of the error in the entries.
+_AT_THE_POINT = 30  # about where refinement stops converging
+BY_COEFFICIENT = 1000  # a null vector also has the errors of the other coefficients, times a condition number
+_HIDDEN = 1e-3  # of the first and the last coefficient; only far smaller terms can escape all points
 
 
 class Verdict(NamedTuple):
@@ -26,79 +34,118 @@ class Verdict(NamedTuple):
     reason: str
 
 
-_REGULAR = Verdict(False, "det P(λ) is not zero, and rounding errors in the entries cannot make it so")
+REGULAR = Verdict(False, "det P(λ) is not zero, and rounding errors in the entries cannot make it so")
+SINGULAR = Verdict(True, "P(λ) is singular to rounding error, whatever λ")
 
 
-def verdict(
-    matrices: Sequence[Matrix],
-    rng: np.random.Generator,
-    memory_limit: int,
-    may_spend: Callable[[float], bool],
-) -> Verdict:
-    """For P₀, …, P_d, all CSR or all dense, which are not modified.
+def verdict(matrices: Sequence[Matrix], rng: np.random.Generator, budget: Budget) -> Verdict:
+    """For square P₀, …, P_d of doubles, all CSR or all dense, which are not modified.
 
-    `may_spend` is asked once before each piece of work, with its modelled seconds, and ends it with False.
+    No piece of the work takes more than the budget's allowance. There are some twenty at most.
     """
-    effort = Effort(memory_limit, may_spend)
     try:
-        if found := by_dominance(matrices, effort):
-            return found
-        form = block_form(matrices, effort)
-        return by_pattern(form) or by_values(faulty_places(form, rng, effort))
+        if has_dominant_end(matrices, budget):
+            return REGULAR
+        terms, budget = listed(matrices, budget)
+        return verdict_on(terms, rng, budget)
     except (UndecidedError, MemoryError) as reason:
         return Verdict(None, str(reason) or "out of memory")
 
 
-def by_dominance(matrices: Sequence[Matrix], effort: Effort) -> Verdict | None:
+def verdict_on(terms: Terms, rng: np.random.Generator, budget: Budget) -> Verdict:
+    form = block_form(terms, budget)
+    if form.is_unmatched.any():
+        return Verdict(True, "whatever its nonzero entries, no equation is left for some of its variables")
+    return SINGULAR if faulty_places(form, rng, budget)[0].any() else REGULAR
+
+
+def has_dominant_end(matrices: Sequence[Matrix], budget: Budget, precision: float = 0.0) -> bool:
     for end in matrices[-1], matrices[0]:
-        if (diagonal := abs(end.diagonal())).all():
-            effort.spend(streaming_seconds(end.size, end.dtype), "summing the rows")
-            effort.require(2 * end.size * end.dtype.itemsize, "summing the rows")
-            if np.all(abs(end).sum(axis=1) < (2 - SOLVE_ROUNDING) * diagonal):
-                return _REGULAR
-    return None
+        diagonal = abs(end.diagonal())
+        if diagonal.all():
+            require_time(budget, streaming_seconds(end.size, end.dtype), "summing the rows")
+            require_space(budget, 2 * end.size * end.dtype.itemsize, "summing the rows")
+            if np.all(abs(end).sum(axis=1) < (2 - SOLVE_ROUNDING - 2 * precision) * diagonal):
+                return True
+    return False
 
 
-def by_pattern(form: BlockForm) -> Verdict | None:
-    if count := np.count_nonzero(form.is_unmatched):
-        return Verdict(
-            True, f"whatever its nonzero entries, no equation is left for {count:,} of its variables"
-        )
-    return None
-
-
-def by_values(is_faulty: Array) -> Verdict:
-    if is_faulty.any():
-        return Verdict(True, "P(λ) is singular to rounding error at every point tried")
-    return _REGULAR
-
-
-def faulty_places(form: BlockForm, rng: np.random.Generator, effort: Effort) -> Array:
-    """For each row and column, whether its diagonal block is singular."""
-    is_unmatched = np.bincount(form.blocks, form.is_unmatched)[form.blocks] > 0
-    is_open, terms = ~is_unmatched, form.diagonal_blocks()
+def faulty_places(form: BlockForm, rng: np.random.Generator, budget: Budget) -> tuple[Array, Trial | None]:
+    """For each place, whether its diagonal block is singular; and the first trial, if it showed all that."""
+    is_faulty = np.bincount(form.blocks, form.is_unmatched)[form.blocks] > 0
+    is_open, diagonal_blocks = ~is_faulty, form.diagonal_blocks()
     if not is_open.any():
-        return is_unmatched
-    open_terms, factorize = terms.among(is_open), Factorizer(effort)
-    for point, by_determinant in _attempts(terms, rng, effort):
+        return is_faulty, None
+    terms, factorize = diagonal_blocks.among(is_open), Factorizer(budget)
+    for count, point in enumerate(trial_points(diagonal_blocks, rng, budget)):
         blocks = form.blocks[is_open]
-        point = point._replace(units=point.units._replace(columns=point.units.columns[is_open]))
-        if by_determinant:
-            is_regular = has_steady_determinant(open_terms, blocks, point, rng, effort)
-        else:
-            is_regular = trial(open_terms, blocks, point, factorize, rng, effort).is_regular
-        if is_regular.any():
-            is_open[is_open] = ~is_regular[blocks]
-            if not is_open.any():
-                break
-            open_terms, factorize = terms.among(is_open), Factorizer(effort)
-    return is_open | is_unmatched
+        tried = trial(terms, blocks, point.among(is_open), factorize, rng, budget)
+        is_settled = tried.is_regular[blocks]
+        if count < 2 and not is_settled.all():  # once in each kind of units
+            is_constant, terms = _by_null_vectors(terms, blocks, tried, rng, budget)
+            is_faulty[is_open] = is_constant[blocks] & ~is_settled
+            is_settled |= is_constant[blocks]
+        if is_settled.all():
+            return is_faulty, tried if count == 0 else None
+        if is_settled.any():
+            is_open[is_open] = ~is_settled
+            terms, factorize = terms.among(~is_settled), Factorizer(budget)
+        if count == 1:
+            central_point = point
+        del tried  # The next factors need the memory.
+    blocks = form.blocks[is_open]
+    is_faulty[is_open] = ~has_steady_determinant(terms, blocks, central_point.among(is_open), rng, budget)[
+        blocks
+    ]
+    return is_faulty, None
 
 
-def _attempts(terms: Terms, rng: np.random.Generator, effort: Effort) -> Iterator[tuple[Point, bool]]:
-    """Points, and whether to go by the determinant there. Units are fitted only if the first fails."""
-    first, *given = real_points(given_units(terms), rng)
-    yield first, False
-    fitted = list(real_points(fitted_units(terms, effort), rng))
-    yield from ((point, False) for point in fitted + given)
-    yield fitted[0], True
+def _by_null_vectors(
+    terms: Terms, blocks: Array, tried: Trial, rng: np.random.Generator, budget: Budget
+) -> tuple[Array, Terms]:
+    """Whether each block has a constant null vector, and the terms to go on with.
+
+    In (1 + λ²)A + 10⁻¹⁴λB, the term in B is under the rounding of the others at every point, and yet no small
+    change of them makes up for it. So if the first and the last coefficient annul both null vectors, and far
+    smaller ones between them do not, these are scaled up. A true null vector would stay one.
+    """
+    at, block_count, grades = tried.at, len(tried.is_regular), terms.powers.max() + 1
+    if tried.factors is None:
+        return np.zeros(block_count, bool), terms
+    x, y, _ = weakest_directions(at.E, blocks, tried.factors, rng, budget)
+    error = terms.rounding + np.max(terms.precision) / _AT_THE_POINT * 2
+    is_constant, is_annulling = np.zeros(block_count, bool), np.ones((block_count, grades), bool)
+    for vector, adjoint in (x, False), (y, True):
+        # Noise in place of a zero would fail the test in the rows that meet only zeros.
+        vector[
+            ~(abs(vector) > error**0.5 * largest(abs(vector[:, 0]), blocks, block_count)[blocks, None])
+        ] = 0
+        is_null = np.bincount(blocks, abs(vector[:, 0])) > 0
+        is_null[blocks[has_residual(at.A, at.E, vector, _AT_THE_POINT * error, adjoint)[:, 0]]] = False
+        is_annulled = np.ones((block_count, grades), bool)
+        for power, (P, sizes) in enumerate(at.coefficients):
+            tolerance = BY_COEFFICIENT * terms.rounding + _AT_THE_POINT * error
+            is_annulled[blocks[has_residual(P, sizes, vector, tolerance, adjoint)[:, 0]], power] = False
+        is_constant |= is_null & is_annulled.all(axis=1)
+        is_annulling &= is_annulled
+
+    groups = blocks[terms.rows], terms.powers
+    weights = np.zeros((block_count, grades))
+    np.add.at(weights, groups, abs(y[terms.rows, 0] * at.values * x[terms.columns, 0]))
+    visible = np.where(is_annulling, weights, 0)
+    below, above = np.maximum.accumulate(visible, axis=1), np.maximum.accumulate(visible[:, ::-1], axis=1)
+    hidden = np.where(is_annulling, 0, weights)
+    is_hidden = np.all(hidden <= _HIDDEN * np.minimum(below, above[:, ::-1]), axis=1) & hidden.any(axis=1)
+    scales = np.ones((block_count, grades))
+    scales[is_hidden] = visible[is_hidden].max(axis=1, keepdims=True) / hidden[is_hidden].max(
+        axis=1, keepdims=True
+    )
+    scales[is_annulling] = 1
+    return is_constant, replace(terms, values=terms.values * scales[groups])
+
+
+def has_residual(A: Matrix, sizes: Matrix, X: Array, tolerance: Array | float, adjoint: bool) -> Array:
+    """For each entry of AX or AᴴX, whether it is more than cancellation leaves."""
+    if adjoint:
+        A, sizes, X = A.T, sizes.T, X.conj()
+    return abs(A @ X) > tolerance * (sizes @ abs(X))

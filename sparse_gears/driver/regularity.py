@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -19,17 +20,18 @@ Answer = TypeVar("Answer")
 
 UNDECIDED = Verdict(None, "")
 
-# In modelled seconds. A regular P takes one factorization and a singular one some twenty, each of which may
-# be that of a chain of 10⁶ rows, or of a mesh of 2·10⁵.
-_VERDICT_SECONDS, _LONGEST_PIECE = 100.0, 5.0
+# In modelled seconds. A regular P takes one factorization and a singular one up to some twenty, each of which
+# may be that of a chain of 10⁶ rows, or of a mesh of 2·10⁵.
+_FACTORIZATION_SECONDS = 5.0
 _MARGIN_SECONDS = 0.5  # enough for a first point at 10⁴ sparse rows
+_LEAST_SECONDS = 0.1  # on the clock, so that a small P gets its verdict under any time limit
 _SMALL_DISTANCE = 0.01  # of ‖P‖; a reader may take a smaller one for a sign of trouble
 
 
 def quick_verdict(problem: Problem, budget: Budget) -> Verdict:
-    seconds = min(_VERDICT_SECONDS, budget.time_limit / 2 + _MARGIN_SECONDS)
+    share = replace(budget.share(_FACTORIZATION_SECONDS), time_limit=budget.time_limit / 2 + _LEAST_SECONDS)
     with budget.until_stopped():
-        return _diagnosed(problem, verdict, seconds, budget) or UNDECIDED
+        return _diagnosed(problem, verdict, share) or UNDECIDED
     return UNDECIDED
 
 
@@ -38,22 +40,16 @@ def quick_margin(problem: Problem, misfit: float, budget: Budget) -> float | Non
     if budget.stop or not problem.is_regular or problem.outside_norm or misfit > _SMALL_DISTANCE**2:
         return None
     with suppress(KeyboardInterrupt):  # The answer is complete without it.
-        if found := _diagnosed(problem, margin, _MARGIN_SECONDS, budget):
+        if found := _diagnosed(problem, margin, budget.share(_MARGIN_SECONDS)):
             return found.value
     return None
 
 
-def _diagnosed(problem: Problem, ask: Callable[..., Answer], seconds: float, budget: Budget) -> Answer | None:
+def _diagnosed(problem: Problem, ask: Callable[..., Answer], budget: Budget) -> Answer | None:
     """The entries of a small input are read if they are not in memory."""
     K = problem.K
-
-    def may_spend(more: float) -> bool:
-        nonlocal seconds
-        seconds -= more
-        return seconds >= 0 and more <= _LONGEST_PIECE and budget.has_time_for(more)
-
     if (is_in_memory := K.matrices() is not None) or problem.size <= LARGEST_DENSE:
         with suppress(MemoryError), blas_threads(1):
             parts = structured_part(K) if is_in_memory else list(map(as_array, structured_part(K)))
-            return ask(parts, np.random.default_rng(0), budget.memory_limit, may_spend)
+            return ask(parts, np.random.default_rng(0), budget)
     return None

@@ -133,7 +133,7 @@ class SparseLU:
         """M⁻¹ or M⁻ᴴ times the block."""
         if len(self._full_rows):
             block = np.pad(block, [(0, len(self._order) - self._size), (0, 0)])
-        out = np.empty_like(block)
+        out = np.empty_like(block, np.result_type(block, self._matrix.dtype))
         out[self._order] = self._factors.solve(block[self._order], "H" if adjoint else "N")
         return out[: self._size]
 
@@ -142,7 +142,7 @@ class DenseLU:
     """The methods of `SparseLU`, by LAPACK."""
 
     def __init__(self, matrix: Array, on_diagonal: bool = False) -> None:
-        self._matrix, self._on_diagonal, self.entry_count = matrix, on_diagonal, 2 * matrix.size
+        self._matrix, self._on_diagonal, self.entry_count = matrix, on_diagonal, 2.0 * matrix.size
         self.seconds = flop_seconds(len(matrix) ** 3, matrix.dtype)
 
     def factorize(self) -> None:

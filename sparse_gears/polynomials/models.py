@@ -64,6 +64,19 @@ def model_coefficients(item: Any) -> list[Matrix] | None:
     return None
 
 
+def is_state_space(item: Any) -> bool:
+    return _is_instance(item, *_STATE_SPACES, "pymor.models.iosys.LTIModel")
+
+
+def system_matrices(model: Any) -> list[Any]:
+    """A, B, C, D and any E of a state-space model."""
+    if _is_instance(model, "pymor.models.iosys.LTIModel"):
+        return [_from_pymor(getattr(model, name), name) for name in "ABCDE"]
+    if hasattr(model, "A"):
+        return [model.A, model.B, model.C, model.D]
+    return [model.state_matrix, model.input_matrix, model.output_matrix, model.feedforward_matrix]
+
+
 def _is_instance(item: Any, *class_names: str) -> bool:
     places = (name.rpartition(".") for name in class_names)
     classes = (getattr(sys.modules.get(module), name, None) for module, _, name in places)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.budget import Budget
 from ..core.problem import Problem
 from ..core.solution import Solution
 from ..diagnosis.patched import is_singular
@@ -54,7 +55,7 @@ def is_acceptable(problem: Problem, found: Solution, memory_limit: int) -> bool:
     if isinstance(S, WedgePolynomial):  # Its rank is that of its shape.
         return True
     if isinstance(S, PatchedPolynomial):
-        return bool(is_singular(S, found.kernel, found.kernel_side, memory_limit))
+        return bool(is_singular(S, found.kernel, found.kernel_side, Budget(memory_limit)))
     change = perturbation(problem, S)
     assert change is not None
     claim = Claim(S, problem.structure, problem.rank, found.kernel, found.kernel_degree, found.kernel_side)
@@ -168,14 +169,14 @@ def _is_singular_in_own_units(
         parts = structured_part(K)
         base = [as_array(parts[power]) for power in powers]
         S = PatchedPolynomial(base, list(claim.S.array[powers] - base))
-        return is_singular(S, None, None, memory_limit) is not False
+        return is_singular(S, None, None, Budget(memory_limit)) is not False
     # A change that is computed from a kernel annuls it in every row, unless a coefficient is fixed.
     matrices = K.matrices()
     if claim.kernel is None or weights.all() or matrices is None or _annuls_in_each_row(claim, matrices):
         return True
     # The kernel of a singular K may have rounding errors where it should be zero.
     unchanged = PatchedPolynomial(matrices, [0 * matrix for matrix in matrices])
-    return is_singular(unchanged, None, None, memory_limit) is not False
+    return is_singular(unchanged, None, None, Budget(memory_limit)) is not False
 
 
 def _annuls_in_each_row(claim: Claim, K: list[Matrix]) -> bool:

@@ -10,6 +10,7 @@ from dense_truth import FIELDS, gaussian
 from scipy.sparse.linalg import aslinearoperator
 
 import sparse_gears as sg
+from sparse_gears.core.budget import Budget
 from sparse_gears.diagnosis import margin as margins
 from sparse_gears.diagnosis.verdict import verdict
 from sparse_gears.linalg import sparse_lu
@@ -108,7 +109,7 @@ def test_rank_and_blame_are_those_of_exact_arithmetic(make):
 
         assert (found.singular, found.rank) == (lost > 0, len(P[0]) - lost), seed
         assert (set(rows[found.equations]), set(columns[found.variables])) == (equations, variables), seed
-        assert verdict([c.toarray() for c in Q], rng, 10**9, lambda _: True).singular == (lost > 0), seed
+        assert verdict([c.toarray() for c in Q], rng, Budget(10**9)).singular == (lost > 0), seed
         lost_counts.add(lost)
     assert lost_counts >= {0, 1, 2}
 
@@ -143,7 +144,7 @@ def test_an_exponentially_small_singular_value_is_not_singularity(values, lowest
     A = band(values, lowest, size)
     assert np.linalg.svd(A.tocsr()[:200, :200].toarray())[1][-1] < 1e-12
     A = A.tocsr() if form is sp.csr_array else A.toarray()
-    assert verdict([A], np.random.default_rng(0), 10**9, lambda _: True).singular is False
+    assert verdict([A], np.random.default_rng(0), Budget(10**9)).singular is False
 
 
 def test_a_regular_block_that_is_ill_conditioned_costs_no_rank():
@@ -278,23 +279,17 @@ def test_a_failure_of_superlu_is_no_verdict(error, monkeypatch):
     assert "SuperLU failed" in found.reason
 
 
-def test_no_rank_is_read_from_inaccurate_factors(monkeypatch):
-    monkeypatch.setattr(sparse_lu, "FACTOR_ROUNDING", -1)
-    found = sg.diagnose(np.ones((3, 3)))
-    assert (found.singular, found.rank) == (True, None)
-    assert "the rest is undecided" in found.reason
-
-
-def test_a_refusal_at_any_step_gives_no_verdict_and_a_sound_model_takes_one_factorization(monkeypatch):
-    calls, splu, asked = [], sparse_lu.splu, []
+def test_a_limit_at_any_step_gives_no_verdict_and_a_sound_model_takes_one_factorization(monkeypatch):
+    calls, splu, readings = [], sparse_lu.splu, itertools.count()
     monkeypatch.setattr(sparse_lu, "splu", lambda *a, **k: calls.append(1) or splu(*a, **k))
-    assert verdict(MESH, np.random.default_rng(0), 10**9, lambda s: not asked.append(s)).singular is False
+    assert verdict(MESH, np.random.default_rng(0), Budget(10**9, clock=readings.__next__)).singular is False
     assert len(calls) == 1
-    for allowed in range(len(asked)):
+    for limit in range(next(readings) - 1):
         for function in verdict, margins.margin:
-            answers = iter([True] * allowed + [False])
-            found = function(MESH, np.random.default_rng(0), 10**9, lambda _, a=answers: next(a))
+            budget = Budget(10**9, limit, clock=itertools.count().__next__)
+            found = function(MESH, np.random.default_rng(0), budget)
             assert (found and found.singular) is None
+            assert budget.stop is None
 
 
 def test_every_way_of_holding_the_entries(tmp_path):
