@@ -33,33 +33,45 @@ class _Coefficient(NamedTuple):
 
 
 def leading_places(problem: Problem, S: Polynomial, change: Polynomial) -> dict[str, Any]:
-    """The fields of a `Result` that say so."""
-    shares = np.zeros((2, change.size))
+    """The fields of a `Result` that name the rows, columns and entries with the largest shares."""
+    row_shares, column_shares = np.zeros((2, change.size))
     entries: list[dict[str, Any]] = []
     # An entry stands for its mirror image too, if that is in the same coefficient.
-    is_paired = bool(problem.mirror and problem.mirror.step > 0)
+    is_paired = problem.mirror is not None and problem.mirror.step == 1
     relative = weighed(S, change, problem.changes.kind if problem.changes else None)
     for coefficient in _coefficients(relative, problem.free_weights):
-        own, (rows, columns, sizes) = _squares_and_entries(coefficient)
-        shares += own
-        squares = sizes**2 * (1 + np.sign(columns - rows) * is_paired)
-        for at in _heaviest(squares, _NAMED):
+        row_squares, column_squares = _squared_lengths(coefficient)
+        row_shares += row_squares
+        column_shares += column_squares
+        rows, columns, moduli = _likely_entries(coefficient, row_squares, column_squares)
+        shares = moduli**2
+        if is_paired:
+            shares[rows < columns] *= 2
+            shares[rows > columns] = 0
+        for at in _leading(shares):
             power, row, column = coefficient.power, int(rows[at]), int(columns[at])
-            size = abs(change.matrices[power][row, column]) if isinstance(change, SparsePolynomial) else None
-            place = {"power": power, "row": row, "column": column, "share": float(squares[at])}
-            entries.append(place | {"change": float(size or sizes[at] * coefficient.unit)})
+            if isinstance(change, SparsePolynomial):  # `moduli` may be relative to the entries.
+                modulus = abs(change.matrices[power][row, column])
+            else:
+                modulus = moduli[at] * coefficient.unit
+            place = {"power": power, "row": row, "column": column}
+            entries.append(place | {"share": float(shares[at]), "change": float(modulus)})
+
     entries = sorted(entries, key=lambda entry: -entry["share"])[:_NAMED]
-    places: dict[str, Any] = {"leading_entries": [e for e in entries if e["share"] > _NEGLIGIBLE]}
-    for axis, squares, labels in zip(("row", "column"), shares, problem.K.labels, strict=True):
-        places[f"leading_{axis}s"] = [
-            {"index": int(at), "share": float(squares[at])} | ({"label": labels[at]} if labels else {})
-            for at in _heaviest(squares, _NAMED)
-            if squares[at] > _NEGLIGIBLE
+    fields = {"leading_entries": entries}
+    for axis, shares, labels in zip(
+        ("row", "column"), (row_shares, column_shares), problem.K.labels, strict=True
+    ):
+        lines: list[dict[str, Any]] = [
+            {"index": int(at), "share": float(shares[at])} for at in _leading(shares)
         ]
         if labels:
+            for line in lines:
+                line["label"] = labels[line["index"]]
             for entry in entries:
                 entry[f"{axis}_label"] = labels[entry[axis]]
-    return places
+        fields[f"leading_{axis}s"] = lines
+    return fields
 
 
 def weighed(S: Polynomial, change: Polynomial, kind: str | None) -> Polynomial:
@@ -70,19 +82,26 @@ def weighed(S: Polynomial, change: Polynomial, kind: str | None) -> Polynomial:
     return SparsePolynomial([Delta.multiply(K.multiply(K != 0).power(-1.0)) for Delta, K in pairs])
 
 
-def _squares_and_entries(coefficient: _Coefficient) -> tuple[list[Array], list[Array]]:
-    """The squared lengths of the rows and columns; and the rows, columns and moduli of likely entries."""
-    _, _, left, right = coefficient
-    if sp.issparse(left):
-        moduli = sp.coo_array(abs(left))
-        return [moduli.power(2).sum(axis) for axis in (1, 0)], [*moduli.coords, moduli.data]
+def _squared_lengths(coefficient: _Coefficient) -> tuple[Array, Array]:
+    """Of the rows and of the columns."""
+    left, right = coefficient.left, coefficient.right
+    if right is not None:
+        return _row_squares(left, right), _row_squares(right, left)
+    squares = abs(left) ** 2
+    return squares.sum(axis=1), squares.sum(axis=0)
+
+
+def _likely_entries(
+    coefficient: _Coefficient, row_squares: Array, column_squares: Array
+) -> tuple[Array, Array, Array]:
+    """The rows, columns and moduli of all entries, or for factors of those in the longest rows and columns."""
+    left, right = coefficient.left, coefficient.right
     if right is None:
-        own = [np.sum(abs(left) ** 2, axis) for axis in (1, 0)]
-    else:
-        own = [_row_squares(left, right), _row_squares(right, left)]
-    rows, columns = (_heaviest(squares, len(left) if right is None else _SEARCHED) for squares in own)
-    block = abs(left[np.ix_(rows, columns)] if right is None else left[rows] @ right[columns].T)
-    return own, [np.repeat(rows, len(columns)), np.tile(columns, len(rows)), block.ravel()]
+        entries = sp.coo_array(abs(left))
+        return entries.row, entries.col, entries.data
+    rows, columns = _largest(row_squares, _SEARCHED), _largest(column_squares, _SEARCHED)
+    moduli = abs(left[rows] @ right[columns].T)
+    return np.repeat(rows, len(columns)), np.tile(columns, len(rows)), moduli.ravel()
 
 
 def block_shares(change: Polynomial, weights: Array, edges: Array) -> Array:
@@ -121,6 +140,13 @@ def _row_squares(left: Array, right: Array) -> Array:
     return np.sum(combine([(left, right.T @ right.conj())]) * left.conj(), axis=1).real
 
 
-def _heaviest(squares: Array, count: int) -> Array:
+def _leading(shares: Array) -> Array:
+    """The indices that are worth naming."""
+    largest = _largest(shares, _NAMED)
+    return largest[shares[largest] > _NEGLIGIBLE]
+
+
+def _largest(squares: Array, count: int) -> Array:
+    """The indices of that many, in descending order."""
     some = np.argpartition(-squares, count)[:count] if len(squares) > count else np.arange(len(squares))
     return some[np.argsort(-squares[some], kind="stable")]

@@ -12,6 +12,7 @@ from ..core.changes import Changes, entries_of, pattern_changes
 from ..core.mirror import MIRRORS, SKEW, Mirror
 from ..core.problem import Outside, Problem
 from ..core.structuring import held, matrices_in, shared_weights, split_by_coefficients, split_by_entries
+from ..polynomials.checks import LARGEST_NORM, LEAST_NORM
 from ..polynomials.intake import as_coefficients, is_skew_polynomial
 from ..polynomials.labels import labels_of
 from ..polynomials.protocol import Coefficients
@@ -48,7 +49,10 @@ def opened(P: Any, **options: Any) -> Iterator[Coefficients]:
             held_as = "skew" if is_skew_polynomial(P, memory_limit, client) else "general"
         else:
             held_as = structure
-        K = as_coefficients(P, structure=held_as, memory_limit=memory_limit, norm=norm, client=client)
+        copy = structure not in MIRRORS  # A result holds only the part of P that has such a structure.
+        K = as_coefficients(
+            P, structure=held_as, memory_limit=memory_limit, norm=norm, client=client, copy=copy
+        )
     if K is not P:
         K.labels = K.plain.labels = labels_of(P)
     with nullcontext() if K is P else closing(K):
@@ -111,7 +115,7 @@ def pose(
         given_weights=None if np.array_equal(given, shared) else given,
     )
     with np.errstate(over="ignore"):
-        if problem.free_weights.any() and K.norm and not 1e-300 <= problem.norm <= 1e300:
+        if problem.free_weights.any() and K.norm and not LEAST_NORM <= problem.norm <= LARGEST_NORM:
             raise InputError("with these weights the norm of P is not between 1e-300 and 1e300; scale them")
     return problem
 

@@ -45,8 +45,9 @@ def matrices_in(P: Coefficients, purpose: str) -> list[Matrix]:
 
 
 def held(K: list[Matrix], mirror: Mirror | None, P: Coefficients, memory_limit: MemoryLimit) -> Coefficients:
-    """The back end for a part K of P. It must fit in memory."""
-    part = as_coefficients(K, structure="skew" if mirror is SKEW else "general", memory_limit=memory_limit)
+    """The back end for new matrices K that are a part of P. It must fit in memory."""
+    structure = "skew" if mirror is SKEW else "general"
+    part = as_coefficients(K, structure=structure, memory_limit=memory_limit, copy=False)
     matrices_in(part, "this problem")
     part.labels = part.plain.labels = P.labels
     return part
@@ -57,20 +58,25 @@ def split_by_coefficients(
 ) -> tuple[Coefficients, Array]:
     """K and each ‖Pₖ − Kₖ‖, for a general P. A weight is infinite for a fixed coefficient."""
     matrices, W = matrices_in(P, f"structure={mirror.name!r}"), 1 / weights
+    partners, partner_W = matrices[:: mirror.step], W[:: mirror.step]
     parts, norms = [], []
-    for matrix, sign, partner, own, other in zip(
-        matrices, mirror.signs(len(W)), matrices[:: mirror.step], W, W[:: mirror.step], strict=True
-    ):
-        own_share, other_share = (
-            (0.5, 0.5) if own == other else (np.array([other, own]) / np.hypot(own, other)) ** 2
-        )
-        part = own_share * matrix + (sign * other_share) * partner.T
-        rest = matrix - part
-        norms.append(frobenius_norm(rest if isinstance(rest, np.ndarray) else rest.data))
-        parts.append(part if norms[-1] else matrix)
-    if not any(norms) and mirror is not SKEW and P.plain.matrices() is not None:
-        return P, np.array(norms)  # P has the structure, and need not be held twice.
+    for k, sign in enumerate(mirror.signs(len(W))):
+        own_share, partner_share = _shares(W[k], partner_W[k])
+        parts.append(own_share * matrices[k] + (sign * partner_share) * partners[k].T)
+        norms.append(_norm(matrices[k] - parts[k]))
     return held(parts, mirror, P, memory_limit), np.array(norms)
+
+
+def _shares(W: float, partner_W: float) -> tuple[float, float]:
+    """Those of p and p′ in k."""
+    if W == partner_W:
+        return 0.5, 0.5
+    both = math.hypot(W, partner_W)
+    return (partner_W / both) ** 2, (W / both) ** 2
+
+
+def _norm(matrix: Matrix) -> float:
+    return frobenius_norm(matrix if isinstance(matrix, np.ndarray) else matrix.data)
 
 
 def shared_weights(weights: Array, mirror: Mirror) -> Array:

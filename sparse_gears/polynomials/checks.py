@@ -27,7 +27,7 @@ from .streaming import slices
 
 LARGEST_SIZE = 2**31 - 1  # the jitted loops index columns in 32 bits
 # Between these a norm and its reciprocal are normal doubles, with eight digits of room for sums and factors.
-_LEAST_NORM, _LARGEST_NORM = 1e-300, 1e300
+LEAST_NORM, LARGEST_NORM = 1e-300, 1e300
 _LARGEST_FORMED = 1000  # rows of an answer that is given its entries: 8 MB for each real coefficient
 _SEARCH_ENTRIES = 1 << 17  # looked at together for a NaN, so that the search takes next to no memory
 
@@ -57,9 +57,9 @@ def working_dtype(matrices: list[Matrix]) -> np.dtype:
 
 def check_range(norm: float, symmetric_norm: float) -> None:
     """Refuse norms that double precision cannot scale to 1."""
-    if not math.hypot(norm, symmetric_norm) < _LARGEST_NORM:
+    if not math.hypot(norm, symmetric_norm) < LARGEST_NORM:
         raise InputError("the norm of P is too large for double precision (over 1e300); scale P down")
-    if 0 < norm < _LEAST_NORM:
+    if 0 < norm < LEAST_NORM:
         raise InputError(
             "the norm of P, or of its skew part, is too small for double precision (under 1e-300); scale P up"
         )

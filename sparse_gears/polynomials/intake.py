@@ -47,6 +47,7 @@ def as_coefficients(
     memory_limit: MemoryLimit = None,
     norm: Any = None,
     client: Any = None,
+    copy: bool = True,
 ) -> Coefficients:
     """The back end for `polynomial`, in any of the forms that `nearest` takes. Call `close` when done.
 
@@ -55,6 +56,9 @@ def as_coefficients(
 
     `norm` saves an operator m products; see `supplied_norm.py`. With `client`, a `distributed.Client`, its
     workers do the products.
+
+    A result may hold a general P itself, and must not change when the user goes on to edit P. So what is held
+    in memory is a copy, unless `copy` is false.
     """
     if client is not None:
         _check_client(client)
@@ -65,7 +69,9 @@ def as_coefficients(
             raise InputError(f"P was prepared for the structure {polynomial.structure!r}, not {structure!r}")
         return polynomial
     matrices = checked_matrices(polynomial)
-    K = _local(matrices, cast(Structure, structure or "skew"), resolve_limit(memory_limit), norm, client)
+    K = _local(
+        matrices, cast(Structure, structure or "skew"), resolve_limit(memory_limit), norm, client, copy
+    )
     K = K if client is None else _on_cluster(K, matrices, client)
     return Embedded(K) if structure == "general" else K
 
@@ -102,7 +108,9 @@ def _products_with(
     return lambda X: tiling.products(X, X)
 
 
-def _local(matrices: list[Matrix], structure: Structure, limit: int, norm: Any, client: Any) -> Coefficients:
+def _local(
+    matrices: list[Matrix], structure: Structure, limit: int, norm: Any, client: Any, copy: bool
+) -> Coefficients:
     """The back end in this process."""
     claim = None if norm is None else parse_norm(norm, structure)
     roundings = [rounding_of(matrix.dtype) for matrix in matrices]
@@ -110,7 +118,7 @@ def _local(matrices: list[Matrix], structure: Structure, limit: int, norm: Any, 
     for power, matrix in enumerate(matrices):
         if _is_in_memory(matrix):
             check_entries(matrix, power)
-    K = _of_one_kind(matrices, structure, limit)
+    K = _of_one_kind(matrices, structure, limit, copy)
     if K is None:
         parts = _parts(matrices, structure, limit, client)
         norms = total_norms(parts) if claim is None else confirmed_norms(parts, claim, structure, rounding)
@@ -126,20 +134,17 @@ def _is_in_memory(matrix: Matrix) -> bool:
     return sp.issparse(matrix) or (isinstance(matrix, np.ndarray) and memmap_behind(matrix) is None)
 
 
-def _of_one_kind(matrices: list[Matrix], structure: Structure, limit: int) -> Coefficients | None:
+def _of_one_kind(matrices: list[Matrix], structure: Structure, limit: int, copy: bool) -> Coefficients | None:
     """A back end that takes all the coefficients together, if there is one and it fits."""
     if all(isinstance(matrix, StoredMatrix) for matrix in matrices):
         return DiskCoefficients(matrices, structure)
-    if all(map(_is_in_memory, matrices)):
-        plan = _plan(matrices, structure, limit)
-        if plan.needed_bytes <= limit:
-            return _formed(plan, matrices, structure)
-    return None
-
-
-def _formed(plan: _Plan, matrices: list[Matrix], structure: Structure) -> Coefficients:
-    if structure == "general" and plan.back_end is CsrCoefficients:
-        # A result may hold P itself, and must not change when the user goes on to edit P.
+    if not all(map(_is_in_memory, matrices)):
+        return None
+    plan = _plan(matrices, structure, limit)
+    if plan.needed_bytes > limit:
+        return None
+    if copy and structure == "general" and plan.back_end is CsrCoefficients:
+        # Any other format is copied by its conversion.
         matrices = [A.copy() if sp.issparse(A) and A.format == "csr" else A for A in matrices]
     return plan.back_end(matrices, working_dtype(matrices), structure).plain
 
@@ -191,7 +196,7 @@ def _parts(matrices: list[Matrix], structure: Structure, limit: int, client: Any
             formed.append(power)
             needed += plans[power].needed_bytes
     return [
-        FormedPart(_formed(plans[power], [matrix], structure))
+        FormedPart(plans[power].back_end([matrix], working_dtype([matrix]), structure).plain)
         if power in formed
         else _unformed(matrix, power, structure, limit - needed, client)
         for power, matrix in enumerate(matrices)

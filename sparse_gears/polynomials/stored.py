@@ -25,10 +25,10 @@ from .streaming import slices
 ARRAYS = ("indptr", "indices", "data")
 POINTER, INDEX = np.dtype("<i8"), np.dtype("<i4")
 
-# A sip this small is still in the core's cache when the product takes it, and the copy costs next to
-# nothing. Mapping the files was no faster, and turns a failing disk into a crash.
-_SIP_BYTES = 3 << 18
-_BUFFER_BYTES = 1 << 20  # a sip ends with a whole row, so it may run over
+# A chunk this small is still in the core's cache when the product takes it, and the copy costs next to
+# nothing. Mapping the files is no faster, and would turn a failing disk into a crash.
+_CHUNK_BYTES = 3 << 18
+_BUFFER_BYTES = 1 << 20  # a chunk ends with a whole row, so it may run over
 _SCAN_BYTES = 1 << 16  # checked at a time: the least memory limit of a conversion must hold it
 
 
@@ -94,12 +94,15 @@ class CsrFiles:
         if len(tall) != self.size or len(out) != block.last_row - block.first_row:
             raise ValueError(f"blocks of shapes {tall.shape} and {out.shape} do not fit {self._name(block)}")
         with self._open_checked(block) as files:
-            indptr = self._sip(files, 0, block.first_row, block.last_row + 1)
-            step = _SIP_BYTES // (INDEX.itemsize + self.dtype.itemsize)
+            indptr = self._read_buffered(files, 0, block.first_row, block.last_row + 1)
+            step = _CHUNK_BYTES // (INDEX.itemsize + self.dtype.itemsize)
             cuts = indptr.searchsorted(np.arange(block.first_entry + step, block.last_entry, step))
             for first, last in pairwise(sorted({0, *cuts.tolist(), len(out)})):
                 begin, end = int(indptr[first]), int(indptr[last])
-                indices, data = self._sip(files, 1, begin, end), self._sip(files, 2, begin, end)
+                indices, data = (
+                    self._read_buffered(files, 1, begin, end),
+                    self._read_buffered(files, 2, begin, end),
+                )
                 multiply_rows(
                     indptr[first : last + 1] - begin, indices, data, scale, tall, span, out[first:last], at
                 )
@@ -163,8 +166,8 @@ class CsrFiles:
     def _scan(self, files: list[FileIO], block: Block) -> int:
         checksum, pointer = 0, block.first_entry
         for array, first, last in _extents(block):
-            for sip in slices(last - first, _SCAN_BYTES // self._dtypes[array].itemsize):
-                values = self._read(files, array, first + sip.start, first + sip.stop)
+            for chunk in slices(last - first, _SCAN_BYTES // self._dtypes[array].itemsize):
+                values = self._read(files, array, first + chunk.start, first + chunk.stop)
                 if ARRAYS[array] == "indptr":
                     if not pointers_ascend(values, pointer, block.last_entry):
                         raise self._damage(f"{self._name(block)} have row pointers out of order")
@@ -174,8 +177,8 @@ class CsrFiles:
                 checksum = zlib.crc32(values.data, checksum)
         return checksum
 
-    def _sip(self, files: list[FileIO], array: int, first: int, last: int) -> Array:
-        """`_read`, valid until this thread's next sip of that array."""
+    def _read_buffered(self, files: list[FileIO], array: int, first: int, last: int) -> Array:
+        """`_read`, valid until this thread reads that array again."""
         fits = (last - first) * self._dtypes[array].itemsize <= _BUFFER_BYTES
         return self._read(files, array, first, last, _buffers.arrays[array] if fits else None)
 

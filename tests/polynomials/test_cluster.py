@@ -22,8 +22,9 @@ pytestmark = pytest.mark.usefixtures("small_store_blocks")
 needs_linux = pytest.mark.skipif(not hasattr(os, "memfd_create"), reason="memory is shared only on Linux")
 
 
-def held_by_workers(client):
-    return {key: worker for worker, keys in client.has_what().items() for key in keys if "Piece" in key}
+def held_by_workers(client, ignored=()):
+    held = client.has_what().items()
+    return {key: worker for worker, keys in held for key in keys if "Piece" in key and key not in ignored}
 
 
 def wait_until(condition):
@@ -115,16 +116,16 @@ def test_fewer_rows_than_workers(client):
 
 def test_rows_are_sent_once_shared_by_threads_and_freed_by_close(client):
     P = random_polynomial(70, fill=0.1)
-    assert wait_until(lambda: not held_by_workers(client))
+    earlier = held_by_workers(client)  # Other tests' pieces stay until the garbage collector finds them.
     coefficients = as_coefficients(P, client=client)
     coefficients.multiply(np.ones((70, 1)))
-    held = held_by_workers(client)
+    held = held_by_workers(client, earlier)
     assert len(set(held.values())) == 2
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(lambda _: assert_represents(coefficients, P), range(3)))
-    assert held_by_workers(client) == held
+    assert held_by_workers(client, earlier) == held
     coefficients.close()
-    assert wait_until(lambda: not held_by_workers(client))
+    assert wait_until(lambda: not held_by_workers(client, earlier))
 
 
 def test_the_client_reads_no_rows_of_a_store(client, tmp_path, monkeypatch):

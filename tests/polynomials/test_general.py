@@ -137,12 +137,13 @@ def test_coefficients_in_memory_may_be_rectangular(back_end, shape):
     assert_represents(weighted(K, [2] * len(P)), 2 * P)
 
 
-def test_later_edits_of_a_general_input_do_not_reach_the_back_end():
-    P = random_polynomial(70, 0, fill=0.1)
-    given = sp.csr_array(P[0])
-    K = as_coefficients(given, structure="general")
+@pytest.mark.parametrize("structure", ["general", "symmetric"])
+def test_later_edits_of_the_input_do_not_reach_a_result(structure):
+    given = sp.diags_array([1.0, 3, 1], offsets=[-1, 0, 1], shape=(70, 70), format="csr")
+    S = sg.distance_to_singularity(given, structure=structure, method="kernel").polynomial
+    before = S.toarray()
     given.data[:] = 0
-    assert_represents(K, P)
+    np.testing.assert_array_equal(S.toarray(), before)
 
 
 @pytest.mark.parametrize("structure", ["skew", "general"])
