@@ -94,7 +94,7 @@ def _squared_lengths(coefficient: _Coefficient) -> tuple[Array, Array]:
 def _likely_entries(
     coefficient: _Coefficient, row_squares: Array, column_squares: Array
 ) -> tuple[Array, Array, Array]:
-    """The rows, columns and moduli of all entries, or for factors of those in the longest rows and columns."""
+    """The rows, columns and moduli of all entries, or for factors of those in the longest lines."""
     left, right = coefficient.left, coefficient.right
     if right is None:
         entries = sp.coo_array(abs(left))

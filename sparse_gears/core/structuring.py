@@ -67,12 +67,12 @@ def split_by_coefficients(
     return held(parts, mirror, P, memory_limit), np.array(norms)
 
 
-def _shares(W: float, partner_W: float) -> tuple[float, float]:
-    """Those of p and p′ in k."""
-    if W == partner_W:
+def _shares(own: float, partner: float) -> tuple[float, float]:
+    """Those of p and p′ in k, from their inverse weights."""
+    if own == partner:
         return 0.5, 0.5
-    both = math.hypot(W, partner_W)
-    return (partner_W / both) ** 2, (W / both) ** 2
+    both = math.hypot(own, partner)
+    return (partner / both) ** 2, (own / both) ** 2
 
 
 def _norm(matrix: Matrix) -> float:

@@ -17,12 +17,11 @@ from ..polynomials.polynomial import (
 )
 from ..polynomials.views import structured_part, weighted
 from ..runtime.errors import InputError
-from ..runtime.memory import resolve_limit
 from ..verification.acceptance import is_acceptable
 from .regularity import quick_verdict
 
 
-def without_iterating(problem: Problem, budget: Budget | None = None) -> Solution | None:
+def without_iterating(problem: Problem, budget: Budget) -> Solution | None:
     """The answer, if it is plain to see. Refuses a problem that has none."""
     K, size, degree = problem.K, problem.size, problem.degree
     nothing = np.zeros((1, size, 0), problem.dtype)
@@ -37,7 +36,7 @@ def without_iterating(problem: Problem, budget: Budget | None = None) -> Solutio
         return Solution("exact", unchanged(problem), Misfit(0, 0), True, reason)
     if not problem.free_weights.any():
         raise InputError("every coefficient is fixed, so no other polynomial can be reached")
-    _require_singular_ends(problem, budget or Budget(resolve_limit(None)))
+    _require_singular_ends(problem, budget)
     if problem.rank or problem.changes:
         return None
     if problem.fixed_powers:

@@ -57,8 +57,8 @@ def as_coefficients(
     `norm` saves an operator m products; see `supplied_norm.py`. With `client`, a `distributed.Client`, its
     workers do the products.
 
-    A result may hold a general P itself, and must not change when the user goes on to edit P. So what is held
-    in memory is a copy, unless `copy` is false.
+    A result may hold a general P itself, and must not change when the user goes on to edit P. So a P that is
+    held wholly in memory is copied, unless `copy` is false.
     """
     if client is not None:
         _check_client(client)

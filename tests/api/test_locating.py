@@ -81,11 +81,11 @@ def test_the_summary_tells_small_units_from_a_fragile_model():
 
 @pytest.mark.parametrize("bound", [sg.lower_bound, sg.bound_details])
 @pytest.mark.filterwarnings("error")
-def test_a_bound_warns_of_a_discarded_symmetric_part(bound):
+def test_a_bound_warns_of_the_part_that_lacks_a_named_structure(bound):
     P = np.random.default_rng(0).normal(size=(2, 4, 4))
-    with pytest.warns(sg.InputWarning, match='is being discarded.*structure="general"') as caught:
-        bound(P, 3)
+    with pytest.warns(sg.InputWarning, match='not symmetric.*structure="general"') as caught:
+        bound(P, 3, structure="symmetric")
     assert caught[0].filename == __file__
     bound(P, 3, structure="skew")
-    bound(P, 3, structure="general")
+    bound(P, 3)
     bound(skew(P), 2)
