@@ -61,14 +61,14 @@ def leading_values(
     start = random_block(rng, (F.size, width), F.dtype)
     rough_rest = math.inf
     for step, pairs in enumerate(lobpcg(F.forward, F.adjoint, lambda block: block, start, largest=True)):
-        residual_norms = np.sqrt(gram(pairs.residuals, pairs.residuals).diagonal().real)
-        at_most = np.maximum(pairs.values + residual_norms, _highest_unseen(pairs.values, F.size, step))[
-            wanted
-        ]
+        at_most = _upper_estimates(pairs, degree=step)[wanted]
         margin, rest = np.sum(at_most - pairs.values[wanted]), float(pairs.values[count:].sum())
-        if margin <= max(TOLERANCE * rough_rest, FACTOR_ROUNDING):  # else a new probe is not worth its pass
+        # A block that is too narrow can overestimate by all that its last value stands for, so a twentieth of
+        # that is margin enough.
+        harmless = max(FACTOR_ROUNDING, (count - width) * pairs.values[-1] / 20)
+        if margin <= max(TOLERANCE * rough_rest, harmless):  # else a new probe is not worth its pass
             rough_rest = rest + _trace_outside(F, pairs.vectors, rng)
-        is_close = bool(margin <= max(TOLERANCE * rough_rest, FACTOR_ROUNDING))
+        is_close = bool(margin <= max(TOLERANCE * rough_rest, harmless))
         if is_close or step + 1 >= max_steps or pairs.values[:count].sum() > useless_above:
             break
         budget.check(step_seconds)
@@ -89,14 +89,17 @@ def _block_width(F: OneSide, count: int, memory_limit: int) -> int:
     return min(count + 4 + count // 8, fitting, math.isqrt(int(_BLOCK_WORK / length)), F.size)
 
 
-def _highest_unseen(values: Array, size: int, degree: int) -> float:
-    """The highest eigenvalue that a block with these Ritz values may have missed, after that degree in A.
+def _upper_estimates(pairs: RitzPairs, degree: int) -> Array:
+    """For each Ritz value, the highest eigenvalue that it may stand for after that degree in A.
 
     The start has about √(width/m) of any eigenvector. Chebyshev's polynomial would have lifted one at the
     ratio cosh²(t) above the last Ritz value by cosh(2·degree·t), and so into view with a factor 100 to spare.
     """
-    needed_lift = 100 * (size / len(values)) ** 0.5
-    return float(values[-1] * np.cosh(np.log(2 * needed_lift) / max(1, 2 * degree)) ** 2)
+    size, width = pairs.vectors.shape
+    needed_lift = 100 * math.sqrt(size / width)
+    highest_unseen = pairs.values[-1] * math.cosh(math.log(2 * needed_lift) / max(1, 2 * degree)) ** 2
+    residual_norms = np.sqrt(gram(pairs.residuals, pairs.residuals).diagonal().real)
+    return np.maximum(pairs.values + residual_norms, highest_unseen)
 
 
 def _trace_outside(F: OneSide, vectors: Array, rng: np.random.Generator) -> float:

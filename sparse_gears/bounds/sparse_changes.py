@@ -19,8 +19,9 @@ PERRON = "the Perron root of the squared inverse"
 def perron_bound(problem: Problem, rng: np.random.Generator, budget: Budget) -> MisfitBound:
     assert problem.changes is not None
     P = [sp.csr_array(matrix) for matrix in structured_part(problem.K)]
-    freedom = [W * problem.norm for W in problem.changes.freedom(len(P), problem.size)]  # for the misfit
-    margin = margin_for_changes(P, freedom, rng, budget)
+    # How far a unit of δ can change each entry, on the scale of the misfit.
+    W = [W_k * problem.norm for W_k in problem.changes.freedom(len(P), problem.size)]
+    margin = margin_for_changes(P, W, rng, budget)
     if margin is None:
         return NO_BOUND
     return MisfitBound(margin.value * margin.value, margin.rigorous, PERRON)
@@ -35,6 +36,5 @@ def largest_gain(problem: Problem) -> float:
     places = np.unique(changes.entries.places(problem.size), return_inverse=True)[1]
     largest = abs(changes.entries.values).max()
     sizes = abs(changes.entries.values) / largest
-    return float(
-        largest * np.bincount(changes.parameters, sizes * np.bincount(places, sizes)[places]).max() ** 0.5
-    )
+    row_sums = np.bincount(changes.parameters, sizes * np.bincount(places, sizes)[places])  # of |B|ᵀ|B|
+    return float(largest * row_sums.max() ** 0.5)

@@ -19,7 +19,7 @@ from ..api.checks import whole_number
 from ..api.posing import opened, pose
 from ..polynomials.checks import checked_matrices
 from ..polynomials.polynomial import as_array
-from ..polynomials.views import general_part
+from ..polynomials.views import structured_part
 from ..runtime.errors import InputError
 from ..runtime.rounding import EPSILON
 from ..runtime.threads import blas_threads
@@ -56,9 +56,9 @@ def sphere_map(P: Any, weights: Any, fixed: Any, resolution: int | None) -> Sphe
     if resolution is None:
         resolution = round(max(_COARSEST, _FINEST * min(1, _FINE_SIZE / size)))
     half = whole_number("resolution", resolution, 4) // 2
-    with opened(P, structure="general") as E:
-        problem = pose(E, size - 1, weights=weights, fixed=fixed)
-        coefficients = np.array([as_array(matrix) for matrix in general_part(E)])
+    with opened(P, structure="general") as K:
+        problem = pose(K, size - 1, weights=weights, fixed=fixed)
+        coefficients = np.array([as_array(matrix) for matrix in structured_part(K)])
     norms, is_free = problem.coefficient_norms, problem.free_weights > 0
     if not norms.any():
         raise InputError("P is zero, so there is nothing to map")
@@ -66,7 +66,7 @@ def sphere_map(P: Any, weights: Any, fixed: Any, resolution: int | None) -> Sphe
         raise InputError("every coefficient is fixed, so no change can make λ an eigenvalue")
     with np.errstate(divide="ignore"):
         log_norms = np.log10(norms)
-        log_freedom = np.where(is_free, -np.log10(problem.free_weights), -np.inf)
+        log_inverse_weights = np.where(is_free, -np.log10(problem.free_weights), -np.inf)
     # Each coefficient has norm 1 from here on, and its size is a logarithm, so that no power overflows.
     units = coefficients / np.where(norms > 0, norms, 1)[:, None, None]
 
@@ -76,7 +76,7 @@ def sphere_map(P: Any, weights: Any, fixed: Any, resolution: int | None) -> Sphe
     decades = np.linspace(min([low, *shown]) - _MARGIN, max([high, *shown]) + _MARGIN, 3 * half)
     angles = np.linspace(-np.pi, np.pi, 2 * half + 1)
     with blas_threads(1):  # threads only slow down decompositions of this size
-        circles = [_on_circle(units, log_norms, log_freedom, x, angles) for x in decades]
+        circles = [_on_circle(units, log_norms, log_inverse_weights, x, angles) for x in decades]
     is_singular = all(is_rounding for _, is_rounding in circles)
     eigenvalues[:, 0] = 10 ** eigenvalues[:, 0]
     values = np.column_stack([eta for eta, _ in circles])
@@ -116,16 +116,20 @@ def _eigenvalues(units: Array, log_norms: Array, centre: float) -> Array:
 
 
 def _on_circle(
-    units: Array, log_norms: Array, log_freedom: Array, log_modulus: float, angles: Array
+    units: Array, log_norms: Array, log_inverse_weights: Array, log_modulus: float, angles: Array
 ) -> tuple[Array, bool]:
     """η at these angles, and whether all of it is rounding error."""
     sizes, log_largest = _term_sizes(log_norms, log_modulus)
-    freedom, log_freest = _term_sizes(log_freedom, log_modulus)
+    inverse_weights, log_largest_inverse = _term_sizes(log_inverse_weights, log_modulus)
     is_real = not np.iscomplexobj(units)  # then η is even in the angle
     phases = np.exp(1j * np.outer(angles[len(angles) // 2 if is_real else 0 :], np.arange(len(units))))
     least = np.array([np.linalg.svdvals(np.tensordot(sizes * phase, units, 1))[-1] for phase in phases])
     if is_real:
         least = np.concatenate([least[:0:-1], least])
     rounding = EPSILON * math.sqrt(units.shape[1]) * sizes.sum()
-    eta = np.maximum(least, rounding) * 10 ** (log_largest - log_freest) / np.linalg.norm(freedom)
+    eta = (
+        np.maximum(least, rounding)
+        * 10 ** (log_largest - log_largest_inverse)
+        / np.linalg.norm(inverse_weights)
+    )
     return eta, bool(least.max() <= rounding)
