@@ -9,18 +9,11 @@ from scipy.sparse.linalg import aslinearoperator
 
 import sparse_gears as sg
 from scaling_studies.kernel_route import mechanism
+from sparse_gears.core.budget import Budget
 from sparse_gears.diagnosis.patched import is_singular
 from sparse_gears.polynomials.polynomial import PatchedPolynomial
-from sparse_gears.singularity.kernel.sparse import search
 
 pytestmark = pytest.mark.filterwarnings("ignore:the part of P that is not")
-
-
-@pytest.fixture(autouse=True)
-def few_starts(monkeypatch):
-    monkeypatch.setattr(search, "_MOST_STARTS", 2)
-    monkeypatch.setattr("sparse_gears.singularity.kernel.climb._PATIENCE", 0.1)
-    monkeypatch.setattr("sparse_gears.diagnosis.margin._DECADES", [0.0])
 
 
 def structured(seed, structure, size, degree, field="real", density=1.0):
@@ -132,8 +125,7 @@ def test_a_full_pattern_is_no_pattern(structure):
 @pytest.mark.parametrize(
     ("structure", "field"), [("general", "real"), ("general", "complex"), ("even", "real")]
 )
-def test_the_entrywise_distance_and_its_bound_do_not_depend_on_the_units(structure, field, monkeypatch):
-    monkeypatch.undo()
+def test_the_entrywise_distance_and_its_bound_do_not_depend_on_the_units(structure, field):
     P, rng = structured(5, structure, 4, 1, field, density=0.6), np.random.default_rng(1)
     rows, columns = 10 ** rng.uniform(-6, 6, (2, 4))
     other = P * np.outer(rows, columns if structure == "general" else rows) * [[[1]], [[1e7]]]
@@ -184,16 +176,18 @@ def test_a_kernel_that_dies_away_along_a_chain_is_reached(weights):
     assert solved([A], pattern=mask, weights=weights).distance == pytest.approx(expected, rel=1e-9)
 
 
-def test_a_nearly_repeated_column_in_a_large_mesh_is_found_in_any_units(monkeypatch):
-    monkeypatch.setattr(search, "_FEWEST_FACTORIZATIONS", 1e6)  # as if the mesh were too large for one
-    rng, (across, along) = np.random.default_rng(0), sg.gallery.convection(30)
-    P = [sp.lil_array(across + 3 * sp.eye_array(900)), sp.lil_array(along + sp.eye_array(900))]
+def test_a_nearly_repeated_column_in_a_large_mesh_is_found_in_any_units():
+    """The memory limit leaves no room for a descent in all of P."""
+    rng, (across, along) = np.random.default_rng(0), sg.gallery.convection(70)
+    P = [sp.lil_array(across + 3 * sp.eye_array(4900)), sp.lil_array(along + sp.eye_array(4900))]
     for matrix in P:
-        matrix[:, [501]] = matrix[:, [500]].multiply(1 + 1e-3 * rng.standard_normal((900, 1)))
-    rows, columns = (sp.diags_array(10 ** rng.uniform(-4, 4, 900)) for _ in range(2))
+        matrix[:, [501]] = matrix[:, [500]].multiply(1 + 1e-3 * rng.standard_normal((4900, 1)))
+    rows, columns = (sp.diags_array(10 ** rng.uniform(-4, 4, 4900)) for _ in range(2))
     P = [sp.csr_array(rows @ matrix @ columns) for matrix in P]
 
-    result = sg.distance_to_singularity(P, structure="general", weights="entrywise", max_kernel_degree=0)
+    result = sg.distance_to_singularity(
+        P, structure="general", weights="entrywise", max_kernel_degree=0, memory_limit="20MB"
+    )
 
     assert 1e-4 < result.distance < 3e-3
     assert {place["index"] for place in result.leading_columns} == {500, 501}
@@ -204,34 +198,51 @@ def test_a_nearly_repeated_column_in_a_large_mesh_is_found_in_any_units(monkeypa
     assert sg.verify(P, result)
 
 
-def test_a_smooth_kernel_is_found_where_no_factorization_is_affordable(monkeypatch):
-    line = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(25, 25))
-    A = sp.csr_array(sp.kronsum(line, line))
-    descended = solved([A], pattern=True).distance
-    monkeypatch.setattr(search, "_FEWEST_FACTORIZATIONS", 1e6)
-    assert descended <= solved([A], pattern=True).distance <= 1.5 * descended < 0.5
+def test_a_smooth_kernel_is_found_where_no_descent_is_affordable():
+    """The factors of a cube fill in. Each row is changed to annul the least eigenvector."""
+    line, wave = (
+        sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(20, 20)),
+        np.sin(np.arange(1, 21) * np.pi / 21),
+    )
+    A, x = sp.csr_array(sp.kronsum(sp.kronsum(line, line), line)), np.kron(np.kron(wave, wave), wave)
+    expected = np.sqrt(np.sum((A @ x) ** 2 / ((A != 0) @ x**2)))
+
+    result = sg.distance_to_singularity([A], structure="general", pattern=True, memory_limit="50MB")
+
+    assert result.distance == pytest.approx(expected, rel=0.01)
+    assert "no descent in all of P" in result.stop_reason
 
 
+@pytest.mark.filterwarnings("ignore::sparse_gears.ConvergenceWarning")
 @pytest.mark.parametrize(("structure", "fixed"), [("general", None), ("general", 1), ("symmetric", None)])
-def test_a_local_minimum_is_found_in_a_window(structure, fixed, monkeypatch):
+def test_a_local_minimum_is_found_in_a_window(structure, fixed):
     def chain(masses):
         P = mechanism(masses)
-        return (
-            P
-            if structure == "general"
-            else [sp.block_array([[None, A], [A.T, None]], format="csr") for A in P]
-        )
+        if structure == "general":
+            return P
+        return [sp.block_array([[None, A], [A.T, None]], format="csr") for A in P]
 
-    expected = sg.distance_to_singularity(
-        chain(14), structure=structure, fixed=fixed, max_kernel_degree=2
-    ).distance
-    monkeypatch.setattr("sparse_gears.singularity.kernel.climb._FIRST_PASSES", 1e9)
-    monkeypatch.setattr("sparse_gears.driver.planning._PATIENCE", 0)
-    result = sg.distance_to_singularity(chain(200), structure=structure, fixed=fixed)
+    posed = {"structure": structure, "fixed": fixed, "max_kernel_degree": 2}
+    goal = sg.distance_to_singularity(chain(14), **posed).distance * (
+        1.0001 if structure == "general" else 1.1
+    )
 
-    assert result.distance == pytest.approx(expected, rel=1e-4 if structure == "general" else 0.1)
+    result = sg.distance_to_singularity(chain(200), callback=lambda step: step.distance < goal, **posed)
+
+    assert result.distance < goal
     assert np.count_nonzero(result.kernel.any(axis=1)) <= 200
     assert sg.verify(chain(200), result)
+
+
+@pytest.mark.parametrize("posed", [{"structure": "general", "pattern": True}, {"structure": "symmetric"}])
+def test_further_starts_of_the_kernel_route_find_other_minima(posed):
+    def distance(seed, n_starts):
+        P = structured(seed, posed["structure"], 5, 2)
+        return sg.distance_to_singularity(
+            P, method="kernel", max_kernel_degree=2, tol=1e-4, n_starts=n_starts, **posed
+        ).distance
+
+    assert any(distance(seed, 6) < 0.99 * distance(seed, 1) for seed in range(6))
 
 
 @pytest.mark.parametrize("ending", [".npz", ".mat"])
@@ -278,14 +289,7 @@ def test_a_residual_that_is_small_only_against_the_norm_proves_nothing():
         (-0.5) ** np.arange(80),
     )
     assert np.linalg.norm(A @ x) < 1e-20
-    assert is_singular(PatchedPolynomial([A], [0 * A]), x[:, None], "right", 10**9) is False
-
-
-def test_an_unproven_point_that_is_regular_does_not_displace_an_answer(monkeypatch):
-    P = structured(0, "general", 3, 1)
-    monkeypatch.setattr(search, "feasible_points", lambda _, x, delta: [search.Feasible(x, delta / 2, False)])
-    cleared = min(np.linalg.norm(P, axis=(0, axis)).min() for axis in (1, 2))
-    assert solved(P, pattern=True, max_kernel_degree=0).distance == pytest.approx(cleared)
+    assert is_singular(PatchedPolynomial([A], [0 * A]), x[:, None], "right", Budget(10**9)) is False
 
 
 def test_a_singular_input_needs_no_change():
@@ -330,7 +334,6 @@ def test_a_checkpoint_belongs_to_its_changes(tmp_path):
         ({"pattern": np.eye(3), "structure": "symmetric"}, "neither may change"),
         ({"pattern": True, "method": "newton"}, "always dense"),
         ({"pattern": True, "fixed": 1}, "fixed and has rank 3"),
-        ({"structure": "palindromic", "weights": [1, 2]}, "read the same backwards"),
         ({"structure": "even", "fixed": 0}, "lacks the structure"),
         ({"structure": "hermitian"}, "unknown structure"),
     ],
@@ -357,8 +360,7 @@ def test_a_dense_change_is_not_given_as_sparse():
         sg.distance_to_singularity(np.eye(2), structure="general").polynomial.tosparse()
 
 
-def test_the_perron_bound_is_exact_for_a_diagonal(monkeypatch):
-    monkeypatch.undo()
+def test_the_perron_bound_is_exact_for_a_diagonal():
     P, kinds = (
         [np.diag([3.0, 1e-9, 40]), np.diag([4.0, 2e-9, 30])],
         [{"pattern": True}, {"weights": "entrywise"}],

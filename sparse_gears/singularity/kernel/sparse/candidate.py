@@ -10,7 +10,9 @@ from ....polynomials.polynomial import PatchedPolynomial
 from ....polynomials.views import structured_part
 from ....runtime.rounding import FACTOR_ROUNDING
 from ....runtime.types import Array, Matrix
-from ....spectrum.metered import Side
+from ....spectrum.side import Side
+from ..shape import sides_of
+from ..windows import support_of
 
 
 @dataclass
@@ -27,6 +29,20 @@ class SparseChange:
     def __post_init__(self) -> None:
         self.degree = self.x.shape[1] - 1
         self.misfit = float(np.linalg.norm(self.delta / self.problem.norm)) ** 2
+
+    @classmethod
+    def from_arrays(cls, problem: Problem, side: Side | None, arrays: dict[str, Array]) -> "SparseChange":
+        """The inverse of `arrays`. Parts that do not fit the problem raise a LookupError or ValueError."""
+        if side not in sides_of(problem) or not problem.changes:
+            raise ValueError("its change is not for this problem")
+        support, parameters = support_of(arrays["kernel"]), arrays["parameters"].astype(int)
+        change = cls(problem, side, support, arrays["kernel"][support], parameters, arrays["delta"])
+        change.polynomial()
+        return change
+
+    def arrays(self) -> dict[str, Array]:
+        """δ is among them, since the least δ for an x that dies away is not found again from x alone."""
+        return {"kernel": self.kernel, "parameters": self.parameters, "delta": self.delta}
 
     @property
     def kernel(self) -> Array:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ....runtime.rounding import PRODUCT_ROUNDING
+from ....runtime.rounding import PRODUCT_ROUNDING, STEP_ROUNDING
 from ....runtime.types import Array, Matrix
 from .constraint import Constraint
 
@@ -34,8 +34,9 @@ class Feasible(NamedTuple):
 def feasible_points(constraint: Constraint, x: Array, delta: Array) -> Iterator[Feasible]:
     """With more and more of x cut off, and last with all of it."""
     shares = abs(x) / abs(x).max()
-    for cut in {np.count_nonzero(shares > cut): cut for cut in _CUTS}.values():
-        if found := _restored(constraint, x * (shares > cut), delta, is_relative=True):
+    distinct_cuts = {np.count_nonzero(shares > cut): cut for cut in _CUTS}.values()
+    for cut in distinct_cuts:
+        if found := _restored(constraint, np.where(shares > cut, x, 0), delta, is_relative=True):
             yield found
     if found := _restored(constraint, x, delta, is_relative=False):
         yield found
@@ -49,23 +50,29 @@ def least_for(constraint: Constraint, x: Array) -> Feasible | None:
 def _restored(
     constraint: Constraint, x: Array, delta: Array, is_relative: bool, moves_x: bool = True
 ) -> Feasible | None:
-    previous = np.inf
-    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):  # what overflows is not accepted
+    """Residuals are measured against each entry of x if `is_relative`, and else against the largest."""
+    goal, previous = PRODUCT_ROUNDING if is_relative else STEP_ROUNDING, np.inf
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):  # What overflows is not accepted.
         for step in range(_MOST_STEPS):
             S = constraint.S(delta)
             sizes = abs(x) if is_relative else np.full(len(x), abs(x).max())
             scales = _reciprocals((abs(constraint.T) + abs(S)) @ sizes)
             residual = scales * (S @ x)
-            if (worst := abs(residual).max()) <= PRODUCT_ROUNDING / (1 if is_relative else 10):
+            worst = abs(residual).max()
+            if worst <= goal:
                 return Feasible(x, delta, is_relative) if x.any() else None
-            if not (constraint.count and worst < (_PROGRESS * previous if step > 2 else np.inf)):
+            allowed = _PROGRESS * previous if step > 2 else np.inf
+            if constraint.count == 0 or not worst < allowed:
                 break
+            previous = worst
+
             # The Jacobian is [M J], with rows of length 1.
-            M, J = _scaled(scales, constraint.M(x)), _scaled(sizes * moves_x, _scaled(scales, S).T).T
+            x_units = sizes if moves_x else np.zeros(len(x))
+            M, J = _scaled(scales, constraint.M(x)), _scaled(x_units, _scaled(scales, S).T).T
             scales = _reciprocals(np.sqrt((M * M).sum(axis=1) + (J * J).sum(axis=1)))
             M, J = _scaled(scales, M), _scaled(scales, J)
             z = constraint.gram_solver(M, PRODUCT_ROUNDING, J if moves_x else None)(scales * residual)
-            x, delta, previous = _moved(x, sizes * (J.T @ z)), _moved(delta, M.T @ z), worst
+            x, delta = _moved(x, x_units * (J.T @ z)), _moved(delta, M.T @ z)
     return None
 
 
@@ -75,7 +82,7 @@ def _reciprocals(values: Array) -> Array:
 
 def _moved(values: Array, less: Array) -> Array:
     moved = values - less
-    return moved * (abs(moved) > _CANCELLED * abs(values))
+    return np.where(abs(moved) > _CANCELLED * abs(values), moved, 0)
 
 
 def _scaled(scales: Array, matrix: Matrix) -> Matrix:

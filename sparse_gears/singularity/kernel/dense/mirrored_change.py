@@ -17,59 +17,54 @@ import math
 
 import numpy as np
 
-from ...core.mirror import SKEW
-from ...linalg.cost import CALL_SECONDS, flop_seconds
-from ...linalg.tall import combine, frobenius_norm, gram
-from ...polynomials.polynomial import CorrectedPolynomial, GeneralPolynomial, Polynomial, WedgePolynomial
-from ...polynomials.views import structured_part
-from ...runtime.rounding import PRODUCT_ROUNDING
-from ...runtime.types import Array
-from ...spectrum.metered import MeteredCoefficients
-from .least_change import LeastChange, OneSidedChange
-from .scaling import Scaling
+from ....core.mirror import SKEW
+from ....linalg.cost import CALL_SECONDS, flop_seconds
+from ....linalg.tall import combine, frobenius_norm, gram
+from ....polynomials.polynomial import CorrectedPolynomial, GeneralPolynomial, Polynomial, WedgePolynomial
+from ....polynomials.views import structured_part
+from ....runtime.rounding import PRODUCT_ROUNDING
+from ....runtime.types import Array
+from ....spectrum.side import OneSide
+from .least_change import LeastChange
+from .scaling import KernelScaling
 
-_STEP_CALLS = 0.2  # in a step of conjugate gradients
-_CYCLES = 4, 20  # conjugate gradients end in n steps without rounding; with it they get 4n + 20
-_MOST_STEPS = 10_000  # an x(λ) that needs more nearly has a common factor, and a wide one would take minutes
-
-
-def least_change(
-    F: MeteredCoefficients, scaling: Scaling, vectors: Array, tolerance: float = PRODUCT_ROUNDING
-) -> LeastChange:
-    """With a `tolerance` above the default, the misfit will do to descend on, but S is not singular."""
-    if scaling.mirror:
-        return MirroredChange(F, scaling, vectors, tolerance)
-    return OneSidedChange(F, scaling, vectors)
+_MOST_CG_STEPS = (
+    10_000  # An x(λ) that needs more nearly has a common factor, and a wide one would take minutes.
+)
 
 
 class MirroredChange(LeastChange):
-    copies, worst_condition, clear_gain = 2, math.inf, 0.0
+    """The inner problem is solved to the relative `tolerance`."""
 
-    def __init__(self, F: MeteredCoefficients, scaling: Scaling, vectors: Array, tolerance: float) -> None:
-        assert scaling.mirror is not None
-        self._mirror, self._tolerance, self._grades = scaling.mirror, tolerance, F.degree + 1
-        super().__init__(F, scaling, vectors)
+    copies, worst_condition = 2, math.inf
+
+    def __init__(self, F: OneSide, scaling: KernelScaling, x: Array, tolerance: float) -> None:
+        assert scaling.problem.mirror is not None
+        self._mirror, self._tolerance, self._grades = scaling.problem.mirror, tolerance, F.degree + 1
+        super().__init__(F, scaling, x)
 
     def _solve(self) -> float:
-        product, conjugate, freedom = self._F.multiply(self.basis), self.basis.conj(), self._scaling.freedom
+        product, conjugate, c = self._F.multiply(self.basis), self.basis.conj(), self._scaling.inverse_weights
         core = self._projected(gram(conjugate, product))
         mixing = self._toeplitz().reshape(len(self._B), -1) @ self._C
         self._outside = combine([(product, mixing), (conjugate, -core @ mixing)])
-        rounding = PRODUCT_ROUNDING * frobenius_norm(core) / freedom.max()
+        rounding = PRODUCT_ROUNDING * frobenius_norm(core) / c.max()
         self._inside_multiplier, is_solved = self._least_multiplier(core @ mixing, rounding)
         if is_solved:
             self._inside = self._projected(self._inside_multiplier @ self._B.conj().T)
         elif self._scaling.problem.fixed_powers:
             return math.inf
         else:  # removing the whole core always meets the constraint
-            self._inside = core / np.repeat(np.where(freedom, freedom, 1), len(core))
+            self._inside = core / np.repeat(np.where(c, c, 1), len(core))
         return 2 * frobenius_norm(self._outside) ** 2 + frobenius_norm(self._inside) ** 2
 
-    def gradient(self) -> Array:
+    def _gradient(self) -> Array:
         conjugate, U, adjoint = self.basis.conj(), self._factor(), self._C.conj().T
         Y = combine([(self._outside, 4 * adjoint), (conjugate, 2 * self._inside_multiplier @ adjoint)])
         on_U, on_Q = np.vsplit(gram(U, Y), self._grades), gram(conjugate, Y)
-        terms = list(zip(self._scaling.freedom, self._mirror.signs(self._grades), self._spans(), strict=True))
+        terms = list(
+            zip(self._scaling.inverse_weights, self._mirror.signs(self._grades), self._spans(), strict=True)
+        )
         along_Q = sum(c * block[:, span] for block, (c, _, span) in zip(on_U, terms, strict=True))
         along_U = np.vstack([c * sign * on_Q[:, span] for c, sign, span in terms[:: self._mirror.step]])
         gradient = self._F.correlate(Y, self._columns)
@@ -103,19 +98,16 @@ class MirroredChange(LeastChange):
         B = self._B
         if not self.degree or B.shape[0] == B.shape[1]:
             return target, True
-        adjoint, Y, residual, direction = (
-            B.conj().T.copy(),
-            np.zeros_like(target),
-            target.copy(),
-            target.copy(),
-        )
+        adjoint, Y = B.conj().T.copy(), np.zeros_like(target)
+        residual, direction = target.copy(), target.copy()
         square = np.vdot(residual, residual).real
         goal = max(self._tolerance**2 * square, rounding**2)
-        seconds = _STEP_CALLS * CALL_SECONDS + flop_seconds(2 * len(target) * B.size, B.dtype)
-        for _ in range(min(_CYCLES[0] * target.size + _CYCLES[1], _MOST_STEPS)):
+        step_seconds = CALL_SECONDS / 5 + flop_seconds(2 * len(target) * B.size, B.dtype)
+        # Without rounding they would end after as many steps as there are unknowns.
+        for _ in range(min(4 * target.size + 20, _MOST_CG_STEPS)):
             if square <= goal:
                 return Y, True
-            self._F.spend(seconds)
+            self.inner_seconds += step_seconds
             change = self._projected(direction @ adjoint)
             curvature = np.vdot(change, change).real
             if not curvature > PRODUCT_ROUNDING**2 * square:  # the target is out of reach
