@@ -7,6 +7,7 @@ entries (i, j) and (j, i) must belong to the same two nodes, or its skew part me
 
 import re
 import sys
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -65,7 +66,9 @@ class Alignment:
         axes = [axis for labels in labelled for axis in labels if axis]
         # Letter case counts only where it tells two labels of one axis apart.
         keeps_case = any(len({label.casefold() for label in axis}) < len(set(axis)) for axis in axes)
-        key = str if keeps_case else str.casefold
+
+        def key(label: str) -> str:
+            return unicodedata.normalize("NFC", label if keeps_case else label.casefold())
 
         def keys(axis: list[str] | None) -> list[str] | None:
             return None if axis is None else [key(label) for label in axis]

@@ -215,7 +215,7 @@ class EntryFile:
         layout = self.layout
         indices = np.empty((len(layout.index_cells), cells.shape[1]), np.int32)
         for axis, cell in enumerate(layout.index_cells):
-            indices[axis] = self._checked_indices(block, cells[cell], layout.shape[axis])
+            self._convert_indices(block, cells[cell], layout.shape[axis], out=indices[axis])
         parts = [cells[cell] for cell in layout.value_cells]
         if np.iscomplexobj(cells) and (len(parts) == 2 or not layout.is_complex):
             raise self.file.error(
@@ -223,14 +223,18 @@ class EntryFile:
                 "in Matrix Market under a 'complex' banner",
                 self._line_in(block, int(np.argmax(cells.imag.any(axis=0)))),
             )
-        if len(parts) == 2:
-            return Entries(block, indices, np.stack(parts, axis=1).view(np.complex128).ravel())
-        return Entries(block, indices, parts[0].copy() if parts else np.ones(cells.shape[1]))
+        if len(parts) < 2:
+            return Entries(block, indices, parts[0] if parts else np.ones(cells.shape[1]))
+        values = np.empty(cells.shape[1], np.complex128)
+        values.real, values.imag = parts
+        return Entries(block, indices, values)
 
-    def _checked_indices(self, block: Block, written: Array, length: int) -> Array:
+    def _convert_indices(self, block: Block, written: Array, length: int, out: Array) -> None:
         lowest, highest = self.layout.first_index, self.layout.first_index + length - 1
-        indices = np.clip(written.real, lowest, highest).astype(np.int32)
-        is_index = indices == written
+        with np.errstate(invalid="ignore"):
+            out[:] = written.real
+        out.clip(np.int32(lowest), np.int32(highest), out=out)
+        is_index = out == written
         if not is_index.all():
             wrong = int(np.argmin(is_index))
             advice = "; is the file zero-based?" if written[wrong] == 0 else ""
@@ -238,7 +242,7 @@ class EntryFile:
                 f"{written[wrong]:.15g} is not a row or column index from {lowest} to {highest}{advice}",
                 self._line_in(block, wrong),
             )
-        return indices - lowest
+        out -= lowest
 
     def _line_in(self, block: Block, ordinal: int) -> int:
         lines = (line for line, text in block.lines() if _is_entry(self.layout.dialect.cells(text)))

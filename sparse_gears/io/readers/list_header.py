@@ -64,9 +64,12 @@ def list_header(file: InputFile, options: ReadOptions) -> ListHeader | None:
             len(cells) in (width - 1, width) for line, cells in starts.items() if line < first_line
         )
         listed = [[cells[cell] for cell in roles.cells] for cells in entries.values()]
+        has_four_names = bool(roles.header) and len(roles.cells) == 4
+        if has_four_names and len(listed) <= width:
+            return None
         if _is_table(file, listed, has_header, options, first_line):
             return None
-        if roles.header and len(roles.cells) == 4:
+        if has_four_names:
             raise file.error(
                 f"{quoted(roles.header)} heads four columns, but a list of entries holds one matrix, as "
                 "'row column value' or 'row column real imag'"
@@ -126,9 +129,11 @@ class _Pattern:
         if all(is_spelt_whole(cell) for cells in lines for cell in cells[:2]):
             self._has_fractions = not all(map(is_spelt_whole, values))
         else:
-            self._has_fractions = None in map(_whole, values)
+            self._has_fractions = None in map(whole_number, values)
         # A sparse matrix lists each place once, and no zero but the one that may set its size.
-        zeros = {at for at, cells in zip(positions, lines, strict=True) if set(map(_whole, cells[2:])) == {0}}
+        zeros = {
+            at for at, cells in zip(positions, lines, strict=True) if set(map(whole_number, cells[2:])) == {0}
+        }
         self._is_sparse = len(set(positions)) == len(positions) and zeros <= {(max(rows), max(columns))}
 
     def may_be_a_list(self) -> bool:
@@ -142,12 +147,8 @@ class _Pattern:
         return has_indices and self._is_sparse and not self._is_symmetric_table
 
 
-def _whole(cell: str) -> int | None:
-    return whole_number(cell.replace(",", "."))
-
-
 def _index(cell: str) -> int | None:
-    number = _whole(cell)
+    number = whole_number(cell)
     return number if number is not None and number >= 0 else None
 
 

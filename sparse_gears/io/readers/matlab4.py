@@ -19,7 +19,7 @@ from .variables import BYTES_PER_MEMBER, Variable, in_double_precision, working_
 _HEADER = re.compile(
     rb"[\0-\x34]\0\0\0.{8}[\0\1]\0\0\0.[\0-\x10]\0\0|\0\0[\3\4].{9}\0\0\0[\0\1]\0\0[\0-\x10].", re.DOTALL
 )
-_COPIES = 3  # of the content while it is read: the bytes, a variable's share of them, and the arrays
+_COPIES = 2  # SciPy holds a variable as bytes and as an array.
 
 
 def is_matlab4(head: bytes) -> bool:
@@ -30,32 +30,31 @@ def is_matlab4(head: bytes) -> bool:
 def open_matlab4(file: InputFile, allowance: Allowance) -> Iterator[list[Variable]]:
     from scipy.io import loadmat, whosmat
 
-    # From memory, since reading a file takes as much memory as a damaged header asks for.
-    content = io.BytesIO()
     with file.open() as stream:
-        while piece := stream.read(io.DEFAULT_BUFFER_SIZE):
-            content.write(piece)
-            allowance.require(_COPIES * content.tell(), f"{file.name}: reading it")
-    try:
-        with np.errstate(all="ignore"):
-            arrays = loadmat(content, spmatrix=False, chars_as_strings=False)
-            names = [name for name, _, _ in whosmat(content)]  # with any that is there twice
-    except Exception as error:  # SciPy raises whatever the damage leads to.
-        raise file.error(f"the MAT-file is damaged or cut short ({str(error).partition(';')[0]})") from None
-    allowance.require(BYTES_PER_MEMBER * len(names), f"{file.name}: listing its variables")
+        # A damaged header can make SciPy ask for any length, but it gets no more than the file holds.
+        allowance.require(_COPIES * stream.seek(0, io.SEEK_END), f"{file.name}: reading it")
+        load = partial(loadmat, stream, spmatrix=False, chars_as_strings=False)
+        try:
+            with np.errstate(all="ignore"):
+                unread = load()
+                listed = whosmat(stream, chars_as_strings=False)  # with any name that is there twice
+        except Exception as error:  # SciPy raises whatever the damage leads to.
+            cause = str(error).partition(";")[0] or "a size is absurd"
+            raise file.error(f"the MAT-file is damaged or cut short ({cause})") from None
+        allowance.require(BYTES_PER_MEMBER * len(listed), f"{file.name}: listing its variables")
 
-    def read(name: str) -> Matrix:
-        array = arrays[name]
-        needed = working_bytes([array.size], array.dtype.kind == "c")
-        if sp.issparse(array):
-            allowance.require(2 * needed + 8 * array.shape[0], f"{file.name}: reading {name}")
-            return in_double_precision(sp.csr_array(array))
-        allowance.require(needed, f"{file.name}: reading {name}")
-        return in_double_precision(array).copy()  # A coefficient that is named twice may be negated once.
+        def read(name: str) -> Matrix:
+            """A new array each time, since the caller may negate it in place."""
+            array = unread.pop(name) if name in unread else load(variable_names=[name])[name]
+            needed = working_bytes([array.size], array.dtype.kind == "c")
+            if sp.issparse(array):
+                needed = 2 * needed + 8 * array.shape[0]
+            allowance.require(needed, f"{file.name}: reading {name}")
+            return in_double_precision(sp.csr_array(array) if sp.issparse(array) else array)
 
-    yield [
-        Variable(name, "other", arrays[name].shape, "text")
-        if arrays[name].dtype.kind == "U"
-        else Variable(name, "numeric", arrays[name].shape, read=partial(read, name))
-        for name in names
-    ]
+        yield [
+            Variable(name, "other", unread[name].shape, "text")
+            if kind == "char"
+            else Variable(name, "numeric", unread[name].shape, read=partial(read, name))
+            for name, _, kind in listed
+        ]

@@ -73,10 +73,10 @@ def is_spelt_whole(text: str) -> bool:
 
 
 def whole_number(text: str) -> int | None:
-    """Also 2.0 and 2.000e+00, as programs write indices that they hold as floats."""
+    """Also 2.0, 2,0 and 2.000e+00, as programs write indices that they hold as floats."""
     if len(text) < _MOST_DIGITS and text.isascii() and text.isdigit():
         return int(text)
-    value = parse_number(text, ".")
+    value = parse_number(text.replace(",", "."), ".")
     return int(value) if isinstance(value, float) and value.is_integer() else None
 
 

@@ -22,27 +22,39 @@ _UNIT = re.compile(
 )
 
 
-def find_header(above: Sequence[Line], body: Sequence[Line]) -> Line | None:
+def find_header(above: Sequence[Line], body: Sequence[Line], has_separators: bool) -> Line | None:
     """The line that labels the columns, among titles and units. R's is one cell short."""
-    width, row_labels = body[0].width, [row.first for row in body]
-
-    def may_be_header(line: Line) -> bool:
-        numbers = [cell for cell in line.cells if is_number(cell)]
-        if line.width not in (width - 1, width) or line.indent > body[0].indent + 1:
-            return False
-        if not (line.is_complete and all(line.cells)):
-            return False
-        if not numbers or repeats_labels(line, row_labels):
-            return all(is_spelt_whole(number) for number in numbers) or not has_only_numbers(row_labels)
-        if line.is_row and has_text_labels(body):
-            return is_number(line.first)
-        return _are_node_numbers(numbers) and (line.is_row or has_corner(line, body))
+    row_labels = [row.first for row in body]
 
     def merit(line: Line) -> tuple[bool, ...]:
         is_text = not any(map(is_number, line.cells))
-        return repeats_labels(line, row_labels), not are_units(line.cells), is_text, _differ(line.cells)
+        is_full = line.width == body[0].width
+        return (
+            repeats_labels(line, row_labels),
+            not are_units(line.cells),
+            is_text,
+            _differ(line.cells),
+            is_full,
+        )
 
-    return max(filter(may_be_header, reversed(above)), key=merit, default=None)
+    # Units follow the names. Between blanks, though, a title may well have a word for each column.
+    candidates = [line for line in above if _may_be_header(line, body)]
+    return max(candidates if has_separators else reversed(candidates), key=merit, default=None)
+
+
+def _may_be_header(line: Line, body: Sequence[Line]) -> bool:
+    fits = line.width in (body[0].width - 1, body[0].width) and line.indent <= body[0].indent + 1
+    if not (fits and line.is_complete and all(line.cells)):
+        return False
+    numbers = [cell for cell in line.cells if is_number(cell)]
+    if not numbers:
+        return True
+    # A line with numbers may as well be a row that is damaged.
+    if repeats_labels(line, [row.first for row in body]) or has_corner(line, body):
+        return has_text_labels(body) or _are_node_numbers(numbers)
+    if has_text_labels(body):
+        return len(numbers) == len(line.cells)
+    return line.is_row and _are_node_numbers(numbers)
 
 
 def has_corner(header: Line, body: Sequence[Line]) -> bool:
@@ -62,10 +74,6 @@ def has_text_labels(body: Sequence[Line]) -> bool:
     return not any(is_number(row.first) for row in body)
 
 
-def has_only_numbers(cells: Sequence[str]) -> bool:
-    return all(map(is_number, cells))
-
-
 def first_row_is_header(body: Sequence[Line], values: Array) -> bool:
     """Whether a square table stands under a row of node numbers. `values` are those after the first cells."""
     labels = body[0].cells[1:] if has_text_labels(body) else body[0].cells
@@ -80,11 +88,11 @@ def first_column_is_labels(
     header: Line | None, body: Sequence[Line], values: Array, rectangular: bool
 ) -> bool:
     column = [row.first for row in body]
-    if not has_only_numbers(column):
+    if not all(map(is_number, column)):
         return True
     if header is None:
         return False
-    if has_corner(header, body) and not has_only_numbers(header.cells):
+    if has_corner(header, body) and not all(map(is_number, header.cells)):
         return True
     if not _are_node_numbers(column) or values.shape[1] == 0:
         return False

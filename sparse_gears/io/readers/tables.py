@@ -14,7 +14,7 @@ import numpy as np
 from ...polynomials.labels import Labels
 from ...runtime.types import Array
 from .allowance import Allowance
-from .dialect import Dialect, is_mostly_numbers
+from .dialect import BLANKS, Dialect, is_mostly_numbers
 from .input_file import InputFile
 from .list_header import ADD_A_HEADER
 from .options import IF_RECTANGULAR, ReadOptions
@@ -53,7 +53,7 @@ class _Table:
     def __init__(self, file: InputFile, dialect: Dialect, lines: list[Line], rectangular: bool) -> None:
         self._file, self._dialect, self._lines, self._rectangular = file, dialect, lines, rectangular
         body = self._find_body()
-        header = find_header(self._above(body), body)
+        header = self._find_header(body)
         values = np.array([self._values_after_first(row) for row in body])
         is_headed = header is not None and header.width == body[0].width
         if not (is_headed or rectangular) and first_row_is_header(body, values):
@@ -79,7 +79,7 @@ class _Table:
         span = max(reversed(numbers_in), key=numbers_in.__getitem__, default=None)
         body = [row for row in rows if row.span == span]
         if body:
-            header = find_header(self._above(body), body)
+            header = self._find_header(body)
             is_labelled = header and (
                 has_corner(header, body) or repeats_labels(header, [r.first for r in body])
             )
@@ -97,8 +97,9 @@ class _Table:
             "no table of numbers found, and it is no Matrix Market, MATLAB, NumPy or PETSc file"
         )
 
-    def _above(self, body: list[Line]) -> list[Line]:
-        return [line for line in self._lines if line.number < body[0].number]
+    def _find_header(self, body: list[Line]) -> Line | None:
+        above = [line for line in self._lines if line.number < body[0].number]
+        return find_header(above, body, has_separators=self._dialect.separator != BLANKS)
 
     def _values_after_first(self, row: Line) -> Array:
         return (

@@ -251,9 +251,9 @@ def test_labels_are_kept_as_written(write, labels, separator):
     assert P.labels == (labels, labels)
 
 
-@pytest.mark.parametrize("units", [",-,-,-", "unit,[m],[kg],[s]", ",m/s,kg,Pa", ",1,-,K"])
+@pytest.mark.parametrize("units", [",-,-,-", "unit,[m],[kg],[s]", ",m/s,kg,Pa", ",1,-,K", ",volt,psi,knot"])
 def test_a_row_of_units_is_not_taken_for_labels(write, units):
-    P = load(write(labelled(f"Three,kinds,of,flow\nequation,u,v,w\n{units}", *"abc"), "A.csv"))
+    P = load(write(labelled(f"Three, kinds, of flow\nequation,u,v,w\n{units}", *"abc"), "A.csv"))
     assert_array_equal(P, [MATRIX])
     assert P.labels == (list("abc"), list("uvw"))
 

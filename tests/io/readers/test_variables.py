@@ -472,6 +472,7 @@ def test_refusals(save, variables, message):
 
 
 def test_named_variables(save, load_dense):
+    assert_array_equal(load_dense(save({"A": A}, "v4"), variables="-A,A"), [-A, A])
     path = save({"M": A, "K": sp.csc_array(B), "s": {"c": cell(A, C)}})
     assert_array_equal(load_dense(path, variables="K, 0, -M, M, -K"), [B, 0 * A, -A, A, -B])
     assert_array_equal(load_dense(path, variables=["s.c{2}", "-s.c"]), [C, -A, -C])
