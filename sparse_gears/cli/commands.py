@@ -14,14 +14,16 @@ from .. import gallery, plots
 from ..api.bounds import Bound, bound_details
 from ..api.curve import distance_curve
 from ..api.diagnosis import diagnose
+from ..api.diagnosis_report import Diagnosis
 from ..api.nearest import distance_to_singularity, nearest
 from ..api.options import asks_for_factors, checked_options
 from ..api.posing import opened
 from ..api.result import Result, load_result
 from ..api.summary import percent
+from ..api.system_pencil import system_pencil
 from ..api.verification import verify
 from ..driver.incumbent import closes
-from ..io.loading import Loaded, read_polynomial
+from ..io.loading import Loaded, read_polynomial, read_system
 from ..io.readers.options import ReadOptions, checked_read_options
 from ..polynomials.protocol import Coefficients
 from ..runtime.errors import InputError, MissingExtraError, printable, warn
@@ -53,11 +55,28 @@ class Report:
 
 
 def _check(arguments: Namespace) -> Report:
-    loaded, names = _read(arguments), ("margin", "rng", "time_limit", "memory_limit")
-    found = diagnose(loaded.coefficients, **{name: getattr(arguments, name) for name in names})
-    is_whole = found.variables if found.singular else found.rank and (found.margin or not arguments.margin)
-    status = exit_codes.DONE if is_whole else exit_codes.CUT_OFF
-    return Report(_sources(loaded) + str(found), {"sources": loaded.sources, **found.to_dict()}, status)
+    if arguments.system:
+        loaded = read_system(arguments.files, _read_options(arguments), arguments.memory_limit)
+        P: Any = system_pencil(*loaded.coefficients)
+        heading = _sources(loaded, "ABCDE")
+    else:
+        loaded = _read(arguments)
+        P, heading = loaded.coefficients, _sources(loaded)
+    names = "margin", "precision", "zero_below", "index", "rng", "time_limit", "memory_limit"
+    found = diagnose(P, **{name: getattr(arguments, name) for name in names})
+    status = exit_codes.DONE if _is_complete(found, arguments) else exit_codes.CUT_OFF
+    return Report(heading + str(found), {"sources": loaded.sources, **found.to_dict()}, status)
+
+
+def _is_complete(found: Diagnosis, arguments: Namespace) -> bool:
+    """Whether all that was asked for is decided. Only a square, regular P has a margin and an index."""
+    if found.singular is None or found.rank is None:
+        return False
+    if found.singular:
+        return bool(found.variables)
+    lacks_margin = arguments.margin and not found.margin
+    lacks_index = arguments.index and found.index is None
+    return found.shape[0] != found.shape[1] or not (lacks_margin or lacks_index)
 
 
 def _solve(arguments: Namespace) -> Report:
@@ -202,11 +221,13 @@ def _demo_problem(arguments: Namespace) -> Loaded:
     )
 
 
-def _sources(loaded: Loaded) -> str:
+def _sources(loaded: Loaded, roles: Sequence[str] = ()) -> str:
+    """A line for each matrix. Its role is its power, unless `roles` names it."""
+    roles = roles or [f"power {power}" for power in range(len(loaded.sources))]
     lines = []
-    for power, (matrix, source) in enumerate(zip(loaded.coefficients, loaded.sources, strict=True)):
+    for role, matrix, source in zip(roles, loaded.coefficients, loaded.sources, strict=False):
         entries = f", {matrix.nnz:,} entries" if sp.issparse(matrix) else ""
-        lines.append(f"{f'power {power}':<15}{printable(source)}{entries}\n")
+        lines.append(f"{role:<15}{printable(source)}{entries}\n")
     return "".join(lines)
 
 

@@ -14,7 +14,13 @@ _FILES = (
     "Matrix Market, .mat, .npy, .npz, PETSc binary, CSV, text or triplet lists"
 )
 _EXAMPLES = {
-    "check": ["model.mat", "model.mat --variables K,C,M --json", "A0.mtx A1.mtx --no-margin --time-limit 60"],
+    "check": [
+        "model.mat",
+        "model.mat --variables K,C,M --json",
+        "A0.mtx A1.mtx --no-margin --time-limit 60",
+        "K.txt --mirror --precision 1e-6",
+        "plant.mat --system",
+    ],
     "nearest": ["A0.mtx A1.mtx --rank 10", "model.mat --variables K,C,M --rank 20 --bound -o result.npz"],
     "singular": [
         "pencil.mat --bound",
@@ -88,6 +94,21 @@ def build_parser() -> argparse.ArgumentParser:
 
     check = command("check", "tell whether a model is singular in any units, and what is at fault")
     check.add_argument("--no-margin", dest="margin", action="store_false", help="faster, for a regular model")
+    check.add_argument(
+        "--precision", type=float, metavar="X", help="relative error of the entries, such as 1e-6"
+    )
+    check.add_argument(
+        "--zero-below", type=float, metavar="X", help="drop entries under X times their coefficient's largest"
+    )
+    check.add_argument(
+        "--index", action="store_true", help="find the index of a regular model, and its cause"
+    )
+    check.add_argument("--rectangular", action="store_true", help="allow a model that is not square")
+    check.add_argument(
+        "--system",
+        action="store_true",
+        help="test [[A - sE, B], [C, D]] of a state-space file, or of the files of A, B, C and any D and E",
+    )
     check.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop with what is known")
     check.add_argument("--rng", type=_whole, default=0, metavar="SEED", help="(default: %(default)s)")
     nearest = command("nearest", "find the nearest skew-symmetric polynomial of a given rank")

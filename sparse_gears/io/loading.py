@@ -142,7 +142,11 @@ def read_system(paths: Iterable[FilePath], options: ReadOptions, memory_limit: M
         _require_one_order_of_states(parts, sources)
     else:
         raise InputError("a system is one file, or the files of A, B, C and any D and E, in that order")
-    return Loaded([part.matrix for part in parts], sources)
+    matrices: list[Any] = [part.matrix for part in parts]
+    A, B = matrices[:2]
+    if B.shape == (1, *A.shape[:1]):  # `savemat` writes a vector as a row.
+        matrices[1] = B.T
+    return Loaded(matrices, sources)
 
 
 def _require_one_order_of_states(parts: list[Coefficient], sources: list[str]) -> None:

@@ -64,6 +64,74 @@ def test_check_gives_the_margin_or_says_that_it_is_undecided(run):
     assert (status, json.loads(out)["singular"]) == (3, None)
 
 
+def checked(run, line):
+    status, out, err = run(f"check {line} --json")
+    assert err == ""
+    return status, json.loads(out)
+
+
+@pytest.mark.parametrize(
+    ("line", "rank"), [("K.txt --mirror", 2), ("--mirror K.txt", 2), ("K.txt --mirror false", 3)]
+)
+def test_check_mirrors_a_triangle_on_request(run, line, rank):
+    Path("K.txt").write_text("1 1 1.5\n1 2 -1.5\n2 2 3\n2 3 -1.5\n3 3 1.5\n")
+    status, _, err = run("check K.txt")
+    assert (status, "--mirror" in err) == (2, True)
+    assert checked(run, line)[1]["rank"] == rank
+
+
+def test_convert_mirrors_a_skew_triangle(run):
+    Path("G.txt").write_text("i j x\n1 2 1.5\n")
+    assert run("convert G.txt --mirror skew -o store")[0] == 0
+    assert sg.load("store")[0].toarray().tolist() == [[0, 1.5], [-1.5, 0]]
+
+
+def test_check_takes_the_precision_and_the_residue_of_an_export(run):
+    factor = np.random.default_rng(0).normal(size=(6, 5))
+    np.savetxt("digits.txt", factor @ factor.T, "%.6g")
+    status, fields = checked(run, "digits.txt")
+    assert (status, fields["singular"], list(fields["doubts"])) == (3, None, ["digits"])
+    status, fields = checked(run, "digits.txt --precision 1e-5")
+    assert (status, fields["rank"]) == (0, 5)
+    np.save("residue.npy", np.diag([1, 1e-17]))
+    assert [checked(run, f"residue.npy {flag}")[1]["rank"] for flag in ("", "--zero-below 1e-14")] == [2, 1]
+
+
+def test_check_finds_the_index(run):
+    np.save("chain.npy", [np.eye(3), np.eye(3, k=1)])
+    assert checked(run, "chain.npy")[1]["index"] is None
+    status, fields = checked(run, "chain.npy --index")
+    assert (status, fields["index"]) == (0, 3)
+
+
+@pytest.mark.parametrize(("last", "singular"), [("4", True), ("5", False)])
+def test_check_reads_a_rectangular_table_on_request(run, last, singular):
+    Path("flows.csv").write_text(f",u,T,p\nmass,1,0,2\nforce,2,0,{last}\n")
+    status, _, err = run("check flows.csv")
+    assert (status, "--rectangular" in err) == (2, True)
+    status, fields = checked(run, "flows.csv --rectangular")
+    assert (status, fields["shape"], fields["singular"]) == (0, [2, 3], singular)
+    assert ["T"] in fields["variable_group_labels"]
+
+
+def test_check_says_what_it_tested_of_a_state_space_model_and_tests_the_system(run):
+    A, B, C = (np.random.default_rng(0).normal(size=shape) for shape in ((4, 4), (4, 2), (1, 4)))
+    parts = {"A": A, "B": B, "C": np.vstack([C, 2 * C])}
+    scipy.io.savemat("plant.mat", parts | {"D": 0})
+    scipy.io.savemat("named.mat", dict(zip("FGH", parts.values(), strict=True)))
+    scipy.io.savemat("one_input.mat", parts | {"B": B[:, 0]})
+    for name, matrix in parts.items():
+        np.savetxt(f"{name}.txt", matrix)
+    assert all(text in run("check plant.mat")[1] for text in ("A − λE", "--system"))
+    assert "--system" not in run("check pencil.mat")[1]
+    for files in "plant.mat", "named.mat --variables F,G,H", "A.txt B.txt C.txt":
+        status, fields = checked(run, f"{files} --system")
+        assert (status, fields["singular"], fields["rank"], fields["shape"]) == (0, True, 5, [6, 6])
+        assert list(map(sorted, fields["equation_groups"])) == [[4, 5]]
+    assert checked(run, "one_input.mat --system")[1]["shape"] == [6, 5]
+    assert "C              plant.mat: C" in run("check plant.mat --system")[1]
+
+
 def test_no_name_reaches_the_terminal_raw(run, capsys):
     name = "a\nverified\x1b[2J"
     np.savez(f"{name}.npz", **{name: np.eye(2)})
@@ -296,6 +364,9 @@ def test_a_cut_off_run_is_saved_and_has_its_own_status(run):
         ("nearest missing.mtx --rank 2 --plot out.doc", ".png"),
         ("singular missing.mtx --plot-change out.doc", ".png"),
         ("singular pencil.mat --plot x.png --plot-change x.png", "that is the plot"),
+        ("check pencil.mat --system", "needs the matrices A, B, C"),
+        ("check A0.mtx A1.mtx --system", "the files of A, B, C"),
+        ("check A0.mtx --mirror=upper", "true, skew or false"),
         ("curve A0.mtx --ranks 9:2", "range"),
         ("singular A0.mtx --weights 1,x", "numbers with commas"),
         ("singular A0.mtx --fixed 1", "degree 0"),
