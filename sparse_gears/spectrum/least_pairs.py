@@ -131,8 +131,7 @@ def _search_for_lower_vector(
     smooth ones. Conjugate gradients on Az = 0 remove all else from a random z, and so expose it.
     """
     F, to_beat = M.F, _CLEARLY_LOWER * pairs.values[-1]
-    # Without entries there is no preconditioner, so nothing is favoured.
-    if to_beat <= KERNEL_FLOOR or M.inverts_all or not F.K.has_entries:
+    if to_beat <= KERNEL_FLOOR or not M.may_hide_vectors:
         return _VectorSearch(None, 0)
 
     def deflated(block: Array) -> Array:
@@ -145,9 +144,11 @@ def _search_for_lower_vector(
     steps = 0
     while steps <= max_steps and frobenius_norm(z) > _VANISHED:
         limit = to_beat * frobenius_norm(z) ** 2
-        # The gradient comes from a recurrence, so what it suggests is confirmed by a product.
-        if np.vdot(z, gradient).real < limit and frobenius_norm(F.forward(z)) ** 2 < limit:
-            return _VectorSearch(z, steps)
+        if np.vdot(z, gradient).real < limit:
+            image = F.forward(z)
+            if frobenius_norm(image) ** 2 < limit:
+                return _VectorSearch(z, steps)
+            gradient = deflated(F.adjoint(image))  # Rounding had led its recurrence astray.
         fresh = deflated(M(gradient))
         direction = fresh - np.vdot(change, fresh) / curvature * direction
         change = deflated(F.adjoint(F.forward(direction)))

@@ -2,6 +2,8 @@
 
 It starts as multigrid if F is a mesh in memory, else as the diagonal if F has entries, else as the identity.
 The factorizations of `linalg/normal_factors.py` can follow, from the cheapest up.
+
+Every iteration on A gets its preconditioner from here, so another kind needs only one more call of `_use`.
 """
 
 from collections.abc import Callable
@@ -90,8 +92,13 @@ class Preconditioner:
         return self.factor_seconds > 0
 
     @property
-    def inverts_all(self) -> bool:
-        """Whether it comes from factors of all of A, so that it neglects no vector."""
+    def may_hide_vectors(self) -> bool:
+        """Whether it can lead an iteration past a lower vector. Neither the identity nor A⁻¹ can."""
+        return self._source is not _Source.NOTHING and not self._inverts_all
+
+    @property
+    def _inverts_all(self) -> bool:
+        """Whether it comes from factors of all of A."""
         if self.is_factorized and self._source is _Source.NORMAL_MATRIX:
             return self._normal is not None and not self._normal.hub_count
         return self.is_exact
@@ -104,7 +111,7 @@ class Preconditioner:
 
     def strengthen(self, seconds: float) -> bool:
         """Change to factors that take at most so many modelled seconds, if any would speed it up."""
-        return not self.inverts_all and self._factorize_next(min(seconds, LONGEST_FOR_SPEED))
+        return not self._inverts_all and self._factorize_next(min(seconds, LONGEST_FOR_SPEED))
 
     def sharpen(self) -> bool:
         """Change to factors that resolve the least singular values, if there are any."""
@@ -117,7 +124,7 @@ class Preconditioner:
 
         `level` should lie just under the least eigenvalue. If it does not, LOBPCG still lowers its values.
         """
-        if self._normal is None or self._source is not _Source.NORMAL_MATRIX or not self.inverts_all:
+        if self._normal is None or self._source is not _Source.NORMAL_MATRIX or not self._inverts_all:
             return False
         if self.factor_seconds > seconds or not self._budget.admits(self.factor_seconds):
             return False

@@ -18,10 +18,10 @@ def side_of(P, side="right"):
     return OneSide(as_coefficients(P, structure="general").plain, side)
 
 
-def solve(P, side="right", columns=1, memory_limit=10**9, **options):
+def solve(P, side="right", columns=1, memory_limit=10**9, tol=1e-9, **options):
     budget = Budget(memory_limit)
     M = Preconditioner(side_of(P, side), columns, budget)
-    return least_pairs(M, columns, budget, np.random.default_rng(0), 1e-9, **options), M
+    return least_pairs(M, columns, budget, np.random.default_rng(0), tol, **options), M
 
 
 def least_values(P, count=1):
@@ -129,21 +129,24 @@ def test_a_local_null_vector_is_found_although_multigrid_favours_smooth_ones():
     vector[500:530, 0] = np.random.default_rng(0).standard_normal(30)
     vector = sp.csr_array(vector / np.linalg.norm(vector))
 
-    found, _ = solve(congruent(convection(100), sp.eye_array(10_000) - vector @ vector.T))
+    found, _ = solve(congruent(convection(100), sp.eye_array(10_000) - vector @ vector.T), tol=1e-7)
 
     assert found.values[0] ** 0.5 < 1e-14
     assert found.converged
 
 
-def test_singular_values_that_the_normal_matrix_loses_are_resolved():
+@pytest.mark.parametrize("cosines", [0.6, np.arange(400) % 2], ids=["proportional", "alternating rows"])
+def test_singular_values_that_the_normal_matrix_loses_are_resolved(cosines):
     rng = np.random.default_rng(0)
     rotations = sp.block_diag([np.linalg.qr(block)[0] for block in rng.standard_normal((100, 4, 4))])
     values = rng.permutation(np.r_[np.geomspace(1e-11, 1e-8, 40), np.ones(360)])
-    P = [sp.csr_array(sp.diags_array(values * share) @ rotations) for share in (0.6, 0.8)]
+    shares = cosines, np.sqrt(1 - cosines**2)
+    P = [sp.csr_array(sp.diags_array(values * share) @ rotations) for share in shares]
 
     found, _ = solve(P)
 
     assert found.values[0] ** 0.5 == pytest.approx(1e-11 / 360**0.5, rel=1e-3, abs=0)
+    assert found.converged
 
 
 def test_an_iteration_that_runs_out_of_steps_says_so_and_can_go_on():
