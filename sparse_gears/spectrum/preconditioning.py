@@ -61,6 +61,7 @@ class Preconditioner:
     """Modelled, for the factorization in use; zero if there is none."""
     is_exact: bool
     """Whether it is A⁻¹ to rounding."""
+    _solve: BlockMap
 
     def __init__(self, F: OneSide, columns: int, budget: Budget, at_once: float = 0.0) -> None:
         self.F, self._budget = F, budget
