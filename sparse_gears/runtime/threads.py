@@ -104,8 +104,9 @@ def _executor(workers: int) -> ThreadPoolExecutor:
 def blas_threads(count: int) -> Iterator[None]:
     """Limit BLAS to `count` threads, or to fewer if the user or another thread has asked for that.
 
-    Ask for more than one only around calls that each take a millisecond or more, for the reason above. An
-    inner block overrides an outer one.
+    Ask for more than one only around a LAPACK call on a matrix of over a thousand rows. On a busy machine,
+    even products of a millisecond each ran ten times slower on two threads. An inner block overrides an
+    outer one.
     """
     limits = _blas_limits
     outer = limits.request(count)

@@ -137,6 +137,7 @@ def test_bad_input_leaves_nothing_behind(tmp_path, P, options, message):
 def test_a_store_names_rows_and_columns_by_their_labels(tmp_path, source):
     rows, columns = ["mass", "Δp", "idle"], ["x", "V(s1)", "unused"]
     frames = [pd.DataFrame(np.diag(entries), rows, columns) for entries in ([1.0, 2, 0], [3.0, 1, 0])]
+    frames[1] = frames[1].iloc[::-1, ::-1]  # by position, P would be regular
     if source == "frames":
         sg.to_disk(frames, tmp_path / "store")
     elif source == "files":
