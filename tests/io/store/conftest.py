@@ -11,5 +11,5 @@ def _tiny_units(monkeypatch):
     monkeypatch.setattr(market, "_LEAST_WINDOW", 4)
     monkeypatch.setattr(writer, "_BLOCK_WORK", 150)
     monkeypatch.setattr(writer, "_POINTERS_PER_WRITE", 7)
-    monkeypatch.setattr(stored, "_SIP_BYTES", 400)
+    monkeypatch.setattr(stored, "_CHUNK_BYTES", 400)
     monkeypatch.setattr(stored, "_SCAN_BYTES", 64)
