@@ -62,7 +62,7 @@ def diagnose(
     zero_below : float, optional
         Entries under this share of their coefficient's largest count as zero.
     index : bool, optional
-        True also finds the index of a regular P, which takes 15 factorizations.
+        True also finds the index of a regular P, which takes about 15 factorizations.
     time_limit, memory_limit : optional
         As for `nearest`. Work that would pass them is not begun. Then, or on Ctrl-C, what is known is
         returned.

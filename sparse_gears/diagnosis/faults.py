@@ -130,11 +130,12 @@ class _RankSearch:
         self.is_done = False
 
     def try_given_units(self, at: Evaluation, factors: Solver | None = None) -> None:
-        """Poor units can blur the groups, so they are final only if they hold as they are."""
+        """Poor units can hide members of a group, unless it is constant or has all that it can have."""
         self.best = self._null_spaces(at, factors)
         if self.best:
             self._most = len(self.best.rows)
-            self.is_done = self._most == self._least and self.best.left.is_exact and self.best.right.is_exact
+            are_whole = all(side.is_constant or side.is_full for side in (self.best.left, self.best.right))
+            self.is_done = are_whole and self._most == self._least
 
     def try_all_points(self, leads_to: Array, leads_from: Array) -> None:
         """Given the places with a path to a singular block, and those with a path from one.
@@ -151,6 +152,12 @@ class _RankSearch:
                 left = self._extended(point, leads_from, rows, columns, adjoint=True)
                 right = self._extended(point, leads_to, rows, columns, adjoint=False)
                 found = NullSpaces(rows, columns, left, right) if left and right else None
+            if found and self.best and len(found.rows) == len(self.best.rows):
+                # Any basis of the rows goes with any of the columns, so a constant side can stay.
+                if self.best.left.is_constant:
+                    found = found._replace(rows=self.best.rows, left=self.best.left)
+                if self.best.right.is_constant:
+                    found = found._replace(columns=self.best.columns, right=self.best.right)
             if found:
                 self.best, self._most = found, len(found.rows) - 1
             if self._most < self._least:

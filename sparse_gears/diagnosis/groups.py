@@ -26,10 +26,10 @@ class NullSpace(NamedTuple):
     """The support of each basis vector: its pivot, and then the others from the largest down."""
     sizes: Array
     """For each place, its largest share of any basis vector."""
-    is_exact: bool
-    """Whether A annuls the vectors on these supports, row by row."""
     is_constant: bool
-    """Whether each coefficient does."""
+    """Whether each coefficient annuls it."""
+    is_full: bool
+    """Whether no entry was taken for noise."""
 
 
 class NullSpaces(NamedTuple):
@@ -68,7 +68,7 @@ def null_space(
     # An empty row or column, such as those that make P square, is a group by itself.
     is_empty = at.E.sum(axis=1 if adjoint else 0)[columns] == 0
     groups, solved = list(columns[is_empty, None]), np.flatnonzero(~is_empty)
-    sizes, is_exact, is_constant = np.zeros(terms.size), True, True
+    sizes, is_constant, is_full = np.zeros(terms.size), True, True
     sizes[columns[is_empty]] = 1
     for first in range(0, len(solved), WIDEST):
         own = solved[first : first + WIDEST]
@@ -86,10 +86,11 @@ def null_space(
         residuals = abs(A @ X)
         if not precision and np.any(residuals > _SIGNIFICANT**2 * (E @ noise)):
             return None
-        X[abs(X) <= _SIGNIFICANT * noise] = 0
-        X[columns] = B[rows]
+        is_noise = (abs(X) <= _SIGNIFICANT * noise) & (X != 0)
+        is_noise[columns] = False
+        is_full = is_full and not is_noise.any()
+        X[is_noise], X[columns] = 0, B[rows]
         tolerance = BY_COEFFICIENT * terms.rounding + _SIGNIFICANT * (residuals.max(axis=0) + precision)
-        is_exact = is_exact and not has_residual(at.A, at.E, X, tolerance, adjoint).any()
         is_constant = is_constant and not any(
             has_residual(P, entries, X, tolerance, adjoint).any() for P, entries in at.coefficients
         )
@@ -97,7 +98,7 @@ def null_space(
         sizes = np.maximum(sizes, shares.max(axis=1))
         shares[columns[own], np.arange(len(own))] = np.inf
         groups += [by_size(vector) for vector in shares.T]
-    return NullSpace(groups, sizes, is_exact, is_constant)
+    return NullSpace(groups, sizes, is_constant, is_full)
 
 
 def by_size(sizes: Array) -> Array:

@@ -2,8 +2,11 @@
 
 P(λ)x = b is solved for a few random b, at points further and further out from the unit of λ. Each variable
 is followed for as long as rounding errors leave it accurate, and its last slope of log|x| against log λ is
-rounded. Slopes are free of units, and they see cancellation that the pattern does not show.
+rounded, if the one before agrees. Slopes are free of units, and they see cancellation that the pattern
+does not show.
 """
+
+import math
 
 import numpy as np
 
@@ -13,32 +16,48 @@ from ..runtime.types import Array
 from .limits import Factorizer, UndecidedError, require_time, solve_seconds
 from .refinement import SOLVES_WITH_ERRORS, solve_with_errors
 from .terms import Terms
-from .units import Point, evaluated, fitted_units
+from .units import Point, Units, evaluated, fitted_units
 
-_RATIO = 30.0  # between points; an index of 4 leaves only three of them accurate
-_POINTS = 14  # they reach 10¹⁹, past the fastest time scale that doubles can hold beside the unit
+# The ratio between points, and their direction. The second ray is for high indices, of which rounding leaves
+# only two or three decades to see. It is complex, so that no real eigenvalue lies in its way.
+_RAYS = (30.0, 1.0), (4.0, 0.6 + 0.8j)
+_FARTHEST = 1e19  # past the fastest time scale that doubles can hold beside the unit of λ
 _SIDES = 3  # right-hand sides, lest one lack the direction that grows fastest
-_ACCURATE = 0.05  # relative error, which moves a slope by 0.03 at most
+_ACCURATE = 0.05  # relative error, which moves a slope by 0.07 at most
 _NEAR_WHOLE = 0.25
 
 
 def index_and_variables(terms: Terms, rng: np.random.Generator, budget: Budget) -> tuple[int, list[int]]:
     """If it is over 1, with the variables that grow that fast."""
-    slopes = _last_slopes(terms, rng, budget)
-    steepest = slopes.max()  # NaN if a variable has no slope
-    if not (steepest < _NEAR_WHOLE - 1 or abs(steepest - np.round(steepest)) < _NEAR_WHOLE):
-        raise UndecidedError("no index, since rounding errors swamp P(λ)⁻¹ before it grows like a power of λ")
+    units = fitted_units(terms, budget)
+    for ratio, direction in _RAYS:
+        previous, slopes = _last_slopes(terms, units, ratio, direction, rng, budget)
+        steepest = slopes.max()  # NaN if a variable has no slope
+        is_irrelevant = slopes < max(steepest, 0) - 1 + _NEAR_WHOLE
+        is_whole = (
+            np.maximum(abs(slopes - np.round(slopes)), abs(previous - np.round(slopes)) / 2) < _NEAR_WHOLE
+        )
+        if np.all(is_irrelevant | is_whole):
+            break
+    else:
+        if not np.any(is_whole & (slopes > steepest - _NEAR_WHOLE)):
+            raise UndecidedError(
+                "no index, since rounding errors swamp P(λ)⁻¹ before it grows like a power of λ"
+            )
     index = max(0, round(steepest) + 1)
     return index, np.flatnonzero(np.round(slopes) == index - 1).tolist() if index > 1 else []
 
 
-def _last_slopes(terms: Terms, rng: np.random.Generator, budget: Budget) -> Array:
-    units, factorize = fitted_units(terms, budget), Factorizer(budget)
+def _last_slopes(
+    terms: Terms, units: Units, ratio: float, direction: complex, rng: np.random.Generator, budget: Budget
+) -> Array:
+    """The last but one and the last, for each variable."""
+    factorize = Factorizer(budget)
     B, start = rng.standard_normal((terms.size, _SIDES)), rng.uniform(-0.1, 0.1)
-    slopes, earlier = np.full((2, terms.size), np.nan)
+    previous, slopes, earlier = np.full((3, terms.size), np.nan)
     is_followed = np.ones(terms.size, bool)
-    for count in range(_POINTS):
-        at = evaluated(terms, Point(units, start + count * np.log10(_RATIO), 1.0), budget)
+    for count in range(round(math.log(_FARTHEST, ratio)) + 1):
+        at = evaluated(terms, Point(units, start + count * np.log10(ratio), direction), budget)
         if count == 0:
             first_rows = at.log_rows
         logarithms = np.full(terms.size, np.nan)
@@ -54,9 +73,10 @@ def _last_slopes(terms: Terms, rng: np.random.Generator, budget: Budget) -> Arra
             is_accurate = noise.max(axis=1) < _ACCURATE * sizes
             logarithms[is_accurate] = np.log2(sizes[is_accurate]) + at.log_columns[is_accurate]
         del factors
-        latest = (logarithms - earlier) / np.log2(_RATIO)
+        latest = (logarithms - earlier) / np.log2(ratio)
         is_followed &= np.isfinite(latest) | np.isnan(slopes)
+        previous[is_followed] = slopes[is_followed]
         slopes[is_followed], earlier = latest[is_followed], logarithms
         if not is_followed.any():
             break
-    return slopes
+    return np.array([previous, slopes])

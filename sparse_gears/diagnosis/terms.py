@@ -151,7 +151,7 @@ def listed(
     powers, all_rows, all_columns = (np.concatenate(part, dtype=np.int32) for part in indices)
     is_dense = not sp.issparse(matrices[0])
     terms = Terms(size, powers, all_rows, all_columns, np.concatenate(entries, dtype=dtype), is_dense)
-    if precisions:
+    if any(map(np.any, precisions)):
         terms = replace(terms, precision=np.concatenate(precisions))
     return terms.where(terms.values != 0), budget
 

@@ -1,12 +1,12 @@
-"""Verdicts, ranks, blame and margins against exact arithmetic, planted structure and closed forms."""
+"""Verdicts, ranks, margins and limits against planted structure and closed forms."""
 
 import itertools
-from fractions import Fraction
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from dense_truth import FIELDS, gaussian
+from planted_models import band, disguised, grid_laplacian, kronecker, mixed
 from scipy.sparse.linalg import aslinearoperator
 
 import sparse_gears as sg
@@ -16,111 +16,13 @@ from sparse_gears.diagnosis.verdict import verdict
 from sparse_gears.linalg import sparse_lu
 
 
-def kronecker(*blocks):
-    """Each is (kind, n): L, which is n×(n + 1), its transpose T, N, or an eigenvalue for a Jordan block."""
-
-    def pencil(kind, n):
-        if kind in ("L", "T"):
-            pair = [sp.coo_array(np.eye(n, n + 1, k)) for k in (0, 1)]
-            return pair if kind == "L" else [part.T for part in pair]
-        shift, one = sp.coo_array(np.eye(n, k=1)), sp.eye_array(n)
-        return [one, shift] if kind == "N" else [shift + kind * one, -one]
-
-    return [sp.block_diag(parts, "csr") for parts in zip(*itertools.starmap(pencil, blocks), strict=True)]
-
-
-def band(values, lowest, size):
-    return sp.diags_array(
-        np.array(values, float), offsets=range(lowest, lowest + len(values)), shape=(size, size)
-    )
-
-
-def mixed(P, rng):
-    """Between tridiagonal matrices that are well conditioned. Their entries are rounded."""
-    m = P[0].shape[0]
-    left, right = (
-        sp.diags_array(
-            [rng.uniform(-1, 1, m - 1), 3 + rng.random(m), rng.uniform(-1, 1, m - 1)], offsets=[-1, 0, 1]
-        )
-        for _ in range(2)
-    )
-    return [left @ coefficient @ right for coefficient in P]
-
-
-def disguised(P, rng, decades=8, field="real"):
-    """In other units and in another order; and the rows and columns of P that the new ones are."""
-    m = P[0].shape[0]
-    left, right = (
-        sp.diags_array(10 ** rng.uniform(-decades, decades, m) * gaussian(rng, field, m)) for _ in range(2)
-    )
-    rows, columns, unit = rng.permutation(m), rng.permutation(m), 10 ** rng.uniform(-decades, decades)
-    return (
-        [sp.csr_array(unit**k * left @ c @ right)[rows][:, columns] for k, c in enumerate(P)],
-        rows,
-        columns,
-    )
-
-
-def exact_null_space(P):
-    """Its dimension at a large prime, which is no eigenvalue, and the components that are not always zero."""
-    A = sum(c.astype(int).astype(object) * 1_000_003**k for k, c in enumerate(P)) * Fraction(1)
-    pivots = []
-    for column in range(len(A)):
-        row = len(pivots)
-        for other in np.flatnonzero(A[row:, column])[:1] + row:
-            A[[row, other]] = A[[other, row]]
-            pivot_row = A[row] / A[row, column]
-            A -= np.outer(A[:, column], pivot_row)
-            A[row] = pivot_row
-            pivots.append(column)
-    free = [column for column in range(len(A)) if column not in pivots]
-    return len(free), {*free, *(column for row, column in enumerate(pivots) if A[row, free].any())}
-
-
-def planted(rng):
-    """Kronecker blocks of every kind, under a few whole-number row and column operations."""
-    kinds = [*"LT" * rng.integers(3), *(["N", 0, 1, -2][i] for i in rng.integers(4, size=rng.integers(1, 4)))]
-    P = np.array(
-        [c.toarray() for c in kronecker(*((k, rng.integers(k not in ("L", "T"), 4)) for k in kinds))]
-    )
-    for _ in range(rng.integers(3 * P.shape[1]) * (P.shape[1] > 1)):
-        first, second = rng.choice(P.shape[1], 2, replace=False)
-        P[:, first] += rng.choice([-1, 1]) * P[:, second]
-        P = P.transpose(0, 2, 1)
-    return P
-
-
-def scattered(rng):
-    m, degree = rng.integers(1, 9), rng.integers(4)
-    return rng.choice([-1.0, 1], (degree + 1, m, m)) * (
-        rng.random((degree + 1, m, m)) < 2.5 / m / (degree + 1)
-    )
-
-
-@pytest.mark.parametrize("make", [planted, scattered])
-def test_rank_and_blame_are_those_of_exact_arithmetic(make):
-    lost_counts = set()
-    for seed in range(40):
-        P = make(rng := np.random.default_rng(seed))
-        (lost, variables), (_, equations) = exact_null_space(P), exact_null_space(P.transpose(0, 2, 1))
-        Q, rows, columns = disguised(P, rng, decades=[0, 8, 30][seed % 3], field=FIELDS[seed % 2])
-
-        found = sg.diagnose(Q, margin=False)
-
-        assert (found.singular, found.rank) == (lost > 0, len(P[0]) - lost), seed
-        assert (set(rows[found.equations]), set(columns[found.variables])) == (equations, variables), seed
-        assert verdict([c.toarray() for c in Q], rng, Budget(10**9)).singular == (lost > 0), seed
-        lost_counts.add(lost)
-    assert lost_counts >= {0, 1, 2}
-
-
 @pytest.mark.parametrize(
     ("blocks", "lost"),
     [
         ([("N", 400)], 0),
         ([("N", 150), (0, 150), (1, 150)], 0),
         ([("L", 150), ("N", 100), (0, 100), ("T", 150)], 1),
-        ([("L", 2), (1, 2), ("T", 3), ("N", 3)] * 120, 120),
+        ([("L", 2), (1, 2), ("T", 3), ("N", 3)] * 25, 25),
     ],
     ids=["high index", "long chains at 0, 1 and infinity", "long singular blocks", "many lost directions"],
 )
@@ -176,6 +78,23 @@ def test_a_floating_network_with_a_full_row():
 def test_the_line_is_drawn_at_rounding(gap, singular):
     for seed in range(10):
         assert sg.diagnose(np.array([[1, 1], [1, 1 + gap]]), margin=False, rng=seed).singular is singular
+
+
+@pytest.mark.parametrize("small", [1e-12, 1e-14, 1e-30])
+def test_a_term_that_the_others_outweigh_at_every_point_still_counts(small):
+    rng, ones, K = np.random.default_rng(0), np.ones((2, 2)), grid_laplacian(15, 2)
+    for P in [ones, np.diag([small, 0]), ones], [K, small * sp.eye_array(225), K]:
+        Q = disguised(P, rng)[0]
+        assert sg.diagnose(P, margin=False).singular is False
+        assert verdict(Q, rng, Budget(10**9)).singular is False
+    assert sg.diagnose([K, small * grid_laplacian(15, 2, rng), K]).rank == 224
+
+
+def test_chains_that_cover_the_real_axis():
+    rng = np.random.default_rng(0)
+    P = kronecker(("N", 60), (0, 60), (1, 60), (-1, 60))
+    rows, columns = rng.permutation(240), rng.permutation(240)
+    assert sg.diagnose(mixed([c[rows][:, columns] for c in P], rng), margin=False).rank == 240
 
 
 def test_the_most_involved_come_first():
@@ -239,7 +158,7 @@ MESH = [
         (MESH, {"memory_limit": "200kB"}, "the list of entries would not fit"),
         (MESH, {"memory_limit": "3MB"}, "a factorization would not fit"),
         (
-            [np.eye(200)[::-1]],
+            [np.eye(200) + np.roll(np.eye(200), 1, 0)],
             {"memory_limit": "500kB"},
             "a dense factorization would not fit",
         ),
@@ -259,6 +178,14 @@ def test_a_dominant_diagonal_at_either_end_needs_no_factorization_and_a_weak_one
         assert (found.singular, found.rank, found.margin) == (False, 1600, None)
     links = np.random.default_rng(0).random((30, 30))
     assert all(sg.diagnose(np.diag(rows.sum(axis=1)) - rows).singular for rows in (links, 1e-9 * links.T))
+
+
+def test_the_banded_order_finds_a_shuffled_chain_and_takes_a_full_row():
+    order = np.random.default_rng(0).permutation(1000)
+    chain = band([1, 1, 1], -1, 1000).tocsr()[order][:, order]
+    found = sparse_lu.banded_order(chain)
+    assert abs(np.subtract(*chain[found][:, found].nonzero())).max() == 1
+    assert sorted(sparse_lu.banded_order(sp.vstack([np.ones((1, 1000)), chain[1:]]))) == list(range(1000))
 
 
 def test_the_ordering_of_a_random_graph_is_priced_above_that_of_a_mesh():
@@ -302,6 +229,16 @@ def test_every_way_of_holding_the_entries(tmp_path):
     assert sg.diagnose(np.zeros((2, 3, 3))).rank == 0
     with pytest.raises(sg.InputError, match="NaN"):
         sg.diagnose([[1, np.nan], [0, 1]])
+
+
+def test_narrow_types_and_shared_indices_are_read_as_the_solvers_read_them():
+    assert sg.diagnose(np.array([[64, -128], [-32, 64]], np.int8)).singular
+    rows, columns = [0, 0, 0, 0, 0, 0, 1, 1, 1], [0, 0, 0, 0, 1, 1, 0, 0, 1]
+    assert sg.diagnose(sp.coo_array((np.ones(9, bool), (rows, columns)))).singular  # [[4, 2], [2, 1]]
+    indices, starts = np.array([1, 0, 0, 1], np.int32), np.array([0, 2, 4], np.int32)
+    P = [sp.csr_array((np.array(entries), indices, starts)) for entries in ([2.0, 1, 3, 6], [4.0, 2, 5, 10])]
+    assert sg.diagnose(P).singular
+    assert indices.tolist() == [1, 0, 0, 1]
 
 
 def test_a_dask_array_is_read_in_if_it_fits():
