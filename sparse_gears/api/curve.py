@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from ..core.budget import Stop
-from ..gears.leap import sharing_subspace
 from ..runtime.errors import ConvergenceWarning, InputError, InputTypeError, warn
 from .checks import even_rank
 from .nearest import nearest
@@ -44,7 +43,7 @@ def distance_curve(P: Any, ranks: Iterable[int], **options: Any) -> list[Result]
         raise InputError("a checkpoint belongs to one rank, so a curve cannot have one")
     results: list[Result] = []
     require_skew(options.pop("structure", None))
-    with opened(P, structure="skew", **options) as K, sharing_subspace(highest_rank=wanted[-1]):
+    with opened(P, structure="skew", **options) as K:
         for rank in sorted({min(rank, K.size // 2 * 2) for rank in wanted}):
             try:
                 result = nearest(K, rank, **options)

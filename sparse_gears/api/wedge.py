@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..gears.wedge_operator import WedgeOperator
+from ..gears.wedge import WedgeOperator
 from ..polynomials.layout import pairing
 from .checks import factor_array, whole_number
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..gears.core import truncated_svd
 from ..gears.factors import Factor
 from ..gears.half_step import assembled, column_scales, compressed, side_by_side
 from ..gears.preconditioning import times_svd_preconditioner
 from ..gears.target import Target
-from ..gears.wedge_operator import WedgeOperator
+from ..gears.wedge import WedgeOperator
+from ..linalg.truncated_svd import truncated_svd
 from ..polynomials.layout import pairing
 from ..runtime.errors import InputError
 from ..runtime.memory import MemoryLimit, require_memory, resolve_limit
@@ -130,7 +130,7 @@ def half_step_problem(
         dtype = np.result_type(K.dtype, stack)
         needed = _numbers_held(K.degree, *stack.shape) * dtype.itemsize
         require_memory(needed, resolve_limit(memory_limit), "the half-step's problem", "give W fewer columns")
-        return HalfStepProblem(Target(K, dtype, None), stack)
+        return HalfStepProblem(Target(K, dtype), stack)
 
 
 def _numbers_held(degree: int, grades: int, m: int, r: int) -> int:

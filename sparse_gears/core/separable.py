@@ -11,7 +11,6 @@ import numpy as np
 
 from ..linalg.gaussian import random_block
 from ..linalg.tall import householder_qr
-from ..polynomials.polynomial import WedgePolynomial
 from ..polynomials.protocol import Coefficients
 from ..runtime.rounding import PRODUCT_ROUNDING
 from ..runtime.types import Array
@@ -25,15 +24,11 @@ class DominantCombination(NamedTuple):
     is_separable: bool
 
 
-def dominant_combination(
-    K: Coefficients, rng: np.random.Generator, dtype: np.dtype, less: WedgePolynomial | None = None
-) -> DominantCombination:
-    """From one pass with probes of `dtype`. With `less`, it is that of K/‖K‖ − `less`."""
+def dominant_combination(K: Coefficients, rng: np.random.Generator, dtype: np.dtype) -> DominantCombination:
+    """From one pass with probes of `dtype`."""
     grades = K.degree + 1
     probes = random_block(rng, (K.size, _PROBES), dtype)
     images = K.multiply(probes)
-    if less is not None:
-        images -= np.hstack([less.apply(unit, probes) for unit in np.eye(grades)])
     triangle = householder_qr(images)[1]  # has the inner products of `images`, in few rows
     by_power = triangle.reshape(-1, grades, _PROBES).transpose(0, 2, 1).reshape(-1, grades)
     _, values, directions = np.linalg.svd(by_power, full_matrices=False)

@@ -8,7 +8,6 @@ Descent drifts along both, to long and nearly dependent columns, whose product t
 
 import numpy as np
 
-from ..linalg.cost import flop_seconds
 from ..linalg.tall import combine, gram
 from ..polynomials.layout import Layout
 from ..runtime.rounding import EPSILON
@@ -20,7 +19,6 @@ _SHEAR_ROUNDS = 12  # a guard: a shear is exact only for an orthogonal partner, 
 _WORTHWHILE_SHEAR = 0.02  # of the factor's squared norm
 _EQUALIZING_FLOOR = 1e-8  # one round stretches a column by at most the root of its inverse
 _ONE_ROUND = 1e-2  # if the shortest column is this much of the longest, a second round would change nothing
-_BALANCING_PRODUCTS = 10  # of a factor and a small square matrix, or their cost in decompositions
 
 
 def orthogonalizing_rotation(factor: Factor) -> Array | None:
@@ -47,12 +45,6 @@ def balanced(factors: Factors) -> Factors:
             break
         U, V = _equalized(shorter_U, shorter_V)
     return Factors(U, V)
-
-
-def balancing_seconds(factors: Factors) -> float:
-    """Modelled."""
-    block, width = factors.V.block, factors.U.layout.width + factors.V.layout.width
-    return flop_seconds(_BALANCING_PRODUCTS * len(block) * width**2 / 2, block.dtype)
 
 
 def _sheared(factor: Factor, partner: Factor) -> Factor:

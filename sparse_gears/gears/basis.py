@@ -13,7 +13,6 @@ import numpy as np
 from ..linalg.tall import combine, gram, householder_qr
 from ..runtime.rounding import EPSILON
 from ..runtime.types import Array
-from .factors import Factor
 
 _GRAM_CONDITION = 1e4  # of Λ; QᴴQ differs from I by so many rounding errors
 _TURNS = 2  # each resolves eight orders of magnitude
@@ -36,19 +35,22 @@ class Basis(NamedTuple):
         return self.mixing.conj().T @ gram(self.tall, block)
 
 
-def orthonormal_basis(W: Factor) -> Basis:
-    if len(W.block) > _GRAM_ROWS and (basis := _from_gram_matrices(W)):
+def orthonormal_basis(W: Array, W_gram: Array) -> Basis:
+    """For a block W with the Gram matrix WᴴW."""
+    basis = _from_gram_matrices(W, W_gram) if len(W) > _GRAM_ROWS else None
+    if basis is not None:
         return basis
-    Q, w = householder_qr(W.block)
+    Q, w = householder_qr(W)
     return Basis(Q, np.eye(len(w)), w, 1.0)
 
 
-def _from_gram_matrices(W: Factor) -> Basis | None:
-    tall, products, negligible = W.block, W.gram, 0.0
+def _from_gram_matrices(tall: Array, products: Array) -> Basis | None:
+    negligible = 0.0
     coordinates = np.eye(len(products))  # W = tall @ coordinates throughout
     for turn in range(_TURNS + 1):
         norms = np.sqrt(products.diagonal().real)
-        if not len(kept := np.flatnonzero(norms > negligible)):
+        kept = np.flatnonzero(norms > negligible)
+        if len(kept) == 0:
             return None
         values, E = np.linalg.eigh(products[kept][:, kept] / np.outer(norms[kept], norms[kept]))
         mixing = np.zeros((len(norms), len(kept)), E.dtype)

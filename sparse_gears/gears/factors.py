@@ -1,14 +1,18 @@
-"""The iterate (U, V), with U∧V = UVᵀ − VUᵀ.
+"""The factors (U, V) of S = U∧V.
 
-Its *split* is the degree of each column of U; the partner in V has the rest of the grade d. The paper's split
-is ⌊d/2⌋ in every column, and that of GEARS-SVD is 0.
+Their *split* is the degree of each column of U; the partner in V has the rest of the grade d. The paper's
+split is ⌊d/2⌋ in every column, and that of GEARS-SVD is 0.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from ..core.misfit import Misfit
 from ..linalg.tall import combine, gram
 from ..polynomials.layout import Degrees, Layout, layout
 from ..polynomials.polynomial import WedgePolynomial
@@ -43,11 +47,18 @@ class Factor:
         """W(λ) @ mixing, for a matrix that only mixes columns of equal degree."""
         return Factor(combine([(self.block, self.layout.spread(mixing))]), self.degrees)
 
-    def padded(self, scale: float = 1.0) -> Array:
-        stack = self.layout.padded(self.block)
-        if scale == 1:
-            return stack
-        return np.multiply(stack, scale, out=None if np.may_share_memory(stack, self.block) else stack)
+    def padded(self) -> Array:
+        """As an array `(n, m, r)`, which may share its memory with `block`."""
+        return self.layout.padded(self.block)
+
+    def joined(self, other: "Factor") -> "Factor":
+        """The columns of both."""
+        degrees = self.degrees + other.degrees
+        is_own = layout(degrees).column < len(self.degrees)
+        block = np.empty((len(self.block), len(is_own)), self.block.dtype)
+        block[:, is_own] = self.block
+        block[:, ~is_own] = other.block
+        return Factor(block, degrees)
 
 
 @dataclass(frozen=True)
@@ -61,10 +72,30 @@ class Factors:
     def split(self) -> Degrees:
         return self.U.degrees
 
+    @property
+    def has_constant_U(self) -> bool:
+        return not any(self.split)
+
     def polynomial(self, norm: float = 1.0) -> WedgePolynomial:
         """U∧V times `norm`."""
-        U, V = (factor.padded(norm**0.5) for factor in (self.U, self.V))
+        U, V = (math.sqrt(norm) * factor.padded() for factor in (self.U, self.V))
         return WedgePolynomial(U, V, self.U.degrees[0] + self.V.degrees[0])
+
+    def joined(self, other: "Factors") -> "Factors":
+        """The factors of the sum."""
+        return Factors(self.U.joined(other.U), self.V.joined(other.V))
+
+    def mapped(self, linear_map: Callable[[Array], Array]) -> "Factors":
+        """(BU, BV), for a function that applies B to a block."""
+        return Factors(*(Factor(linear_map(factor.block), factor.degrees) for factor in (self.U, self.V)))
+
+
+class Iterate(NamedTuple):
+    """One object, so that Ctrl-C cannot part a misfit from its factors."""
+
+    factors: Factors
+    misfit: Misfit = Misfit(math.inf, 0.0)
+    """Infinite for a start, which has not been evaluated."""
 
 
 def factors_from(U: Array, V: Array | None, split: Degrees, degree: int) -> Factors:
@@ -72,3 +103,8 @@ def factors_from(U: Array, V: Array | None, split: Degrees, degree: int) -> Fact
     other = tuple(degree - low for low in split)
     second = np.zeros((U.shape[1], layout(other).width), U.dtype) if V is None else layout(other).flat(V)
     return Factors(Factor(layout(split).flat(U), split), Factor(second, other))
+
+
+def constant_start(U: Array, degree: int) -> Factors:
+    """The m×r matrix U, and V = 0."""
+    return factors_from(U[None], None, (0,) * U.shape[1], degree)

@@ -8,39 +8,38 @@ X(λ)W(λ)ᵀ is XTₖQᵀ. With Π = I − QQᴴ and the *core* Cₖ = QᴴKₖ
 
     ‖K − X∧W‖² = Σ‖Cₖ − YTₖ + (YTₖ)ᵀ‖²  +  2 Σ‖ΠKₖ conj(Q) − ZTₖ‖²  +  Σ‖ΠKₖΠᵀ‖².
 
-The first part is the paper's problem with w for W, whose size is free of m; `core.py` solves it for Y. No X
-changes the last. In the second, all m rows of Z have the same small matrix T, so
+The first part is the paper's problem with w for W, whose size is free of m; `inner_solver.py` solves it for
+Y. No X changes the last. In the second, all m rows of Z have the same small matrix T, so
 
     Z = ΠG(TTᴴ)⁺ = ΠGRRᴴ,    with G = Σ Kₖ conj(Q) Tₖᴴ,    and R = LΣ⁻¹ from the SVD T = LΣNᴴ.
 
 Each block of G is a sum of products Kₖ conj(Wᵢ). One pass over K gives these, and they also give the core.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.misfit import Misfit, rounded
 from ..linalg.tall import combine
+from ..linalg.truncated_svd import truncated_svd
 from ..polynomials.layout import Pairing, pairing
 from ..runtime.rounding import EPSILON
 from ..runtime.types import Array
 from .basis import Basis, orthonormal_basis
-from .core import CoreSolver, InnerWork, closed_form, truncated_svd
-from .deadline import Deadline
 from .factors import Factor
+from .inner_solver import InnerSolver, closed_form
 from .target import Target
 
-TINY_SIZE = 16  # up to here finding Q costs more than it saves
-_NEARLY_WHOLE = 1.1  # and so it does up to this many rows for each column of W
-_ONE_PASS_STRETCH = 30  # ‖R‖; applying RRᴴ as one matrix squares its rounding errors
+_TINY_SIZE = 16  # Up to so many rows, finding Q costs more than it saves.
+_LARGEST_ONE_PASS_R = 30  # ‖R‖; applying RRᴴ as one matrix squares its rounding errors
 _GRAM_ERROR = 8 * EPSILON  # of a squared norm that is taken from Gram matrices, against the squares in them
 
 
 class HalfStep(NamedTuple):
     solution: Factor
     misfit: Misfit
-    inner: InnerWork
 
 
 class Compressed(NamedTuple):
@@ -54,48 +53,38 @@ class Compressed(NamedTuple):
     projected: Array
     """Qᴴ times those."""
     product_scale: Array
+    """What each column of the products must be divided by, to belong to w."""
 
 
-class _Inside(NamedTuple):
-    """The solution of the core problem."""
-
+class _CoreSolution(NamedTuple):
     Y: Array
     T: Array
     """The Tₖ, as an array `(d + 1, X's width, Q's width)`."""
     R: Array
     misfit: float
     """The first of the three parts."""
-    work: InnerWork
 
 
-def half_step(
-    target: Target,
-    W: Factor,
-    previous: Factor,
-    sign: int,
-    solver: CoreSolver | None,
-    deadline: Deadline | None = None,
-) -> HalfStep:
-    """The X that brings sign·X∧W nearest to K, no worse than `previous` even if the deadline passes.
+def half_step(target: Target, W: Factor, previous: Factor, sign: int, solver: InnerSolver | None) -> HalfStep:
+    """The X that brings sign·X∧W nearest to K, and is no worse than `previous`.
 
-    Without a solver W must be constant, and the core has a closed form.
+    Without a solver W must be constant, and the core problem has a closed form.
     """
-    terms, deadline = pairing(previous.degrees, W.degrees), deadline or Deadline()
+    terms = pairing(previous.degrees, W.degrees)
     W_scale, X_scale = column_scales(W, terms, sign)
 
-    is_whole = target.K.size <= max(TINY_SIZE, _NEARLY_WHOLE * terms.fixed.width)
-    if target.dense is not None and is_whole:  # Q = I and Z = 0
+    if target.dense is not None and target.K.size <= max(_TINY_SIZE, terms.fixed.width):  # Q = I and Z = 0
         target.passes += 1
-        inside = _inside(target.dense, W.block / W_scale, previous.block * X_scale, terms, solver, deadline)
-        X = Factor(inside.Y / X_scale, previous.degrees)
-        return HalfStep(X, rounded(inside.misfit), inside.work)
+        inside = _solve_core(
+            target.dense, W.block / W_scale, previous.block * X_scale, terms, solver, target.check
+        )
+        return HalfStep(Factor(inside.Y / X_scale, previous.degrees), rounded(inside.misfit))
 
     small = compressed(target, W, terms, W_scale)
     previous_Y = small.Q.project(previous.block) * X_scale if solver else None
-    inside = _inside(small.core, small.w, previous_Y, terms, solver, deadline)
+    inside = _solve_core(small.core, small.w, previous_Y, terms, solver, target.check)
     X = Factor(assembled(small, terms, inside.Y, inside.R, X_scale), previous.degrees)
-    misfit = _misfit(small.core, inside, X.gram * np.outer(X_scale, X_scale), small.Q.condition)
-    return HalfStep(X, misfit, inside.work)
+    return HalfStep(X, _misfit(small.core, inside, X.gram * np.outer(X_scale, X_scale), small.Q.condition))
 
 
 def column_scales(W: Factor, terms: Pairing, sign: int) -> tuple[Array, Array]:
@@ -110,10 +99,11 @@ def column_scales(W: Factor, terms: Pairing, sign: int) -> tuple[Array, Array]:
 
 
 def compressed(target: Target, W: Factor, terms: Pairing, W_scale: Array) -> Compressed:
-    Q = orthonormal_basis(W)
+    Q = orthonormal_basis(W.block, W.gram)
     w = Q.coordinates / W_scale
     products = target.multiply(W.block.conj(), terms.spans)
-    projected, product_scale = Q.project(products), W_scale[terms.product_source]
+    projected = Q.project(products)
+    product_scale = W_scale[terms.product_source]
     return Compressed(Q, w, _core(projected / product_scale, w, terms), products, projected, product_scale)
 
 
@@ -137,25 +127,25 @@ def _core(projected: Array, w: Array, terms: Pairing) -> Array:
     return core
 
 
-def _inside(
+def _solve_core(
     core: Array,
     w: Array,
     previous_Y: Array | None,
     terms: Pairing,
-    solver: CoreSolver | None,
-    deadline: Deadline,
-) -> _Inside:
+    solver: InnerSolver | None,
+    check: Callable[[], None],
+) -> _CoreSolution:
     T = terms.toeplitz(w)
     if solver is None or previous_Y is None:  # T has d + 1 copies of wᵀ on its diagonal
         svd = truncated_svd(w)
-        Y, work = closed_form(core, svd), InnerWork()
+        Y = closed_form(core, svd)
         R = _block_diagonal(svd.right.T / svd.values, copies=len(T))
     else:
         svd = truncated_svd(side_by_side(T))
-        Y, work = solver.solve(core, T, svd, previous_Y, deadline)
+        Y = solver.solve(core, T, svd, previous_Y, check)
         R = svd.left / svd.values
     YT = Y @ T
-    return _Inside(Y, T, R, _square(core - YT + YT.transpose(0, 2, 1)), work)
+    return _CoreSolution(Y, T, R, _square(core - YT + YT.transpose(0, 2, 1)))
 
 
 def assembled(small: Compressed, terms: Pairing, Y: Array, R: Array, X_scale: Array) -> Array:
@@ -164,15 +154,17 @@ def assembled(small: Compressed, terms: Pairing, Y: Array, R: Array, X_scale: Ar
     The small matrices are multiplied first, so that the tall blocks are read only once or twice.
     """
     Q, products = small.Q, small.products
-    to_GR, RH = terms.spread_over_products(R) / small.product_scale[:, None], R.conj().T / X_scale
-    to_QQGR, to_QY = Q.mixing @ small.projected @ to_GR, Q.mixing @ Y / X_scale  # as multipliers of Q.tall
-    if np.linalg.norm(R, axis=0).max(initial=0) < _ONE_PASS_STRETCH:
+    RH = R.conj().T / X_scale
+    to_GR = terms.spread_over_products(R) / small.product_scale[:, None]
+    to_QQGR = Q.mixing @ small.projected @ to_GR  # This and the next multiply Q.tall.
+    to_QY = Q.mixing @ Y / X_scale
+    if np.linalg.norm(R, axis=0).max(initial=0) < _LARGEST_ONE_PASS_R:
         return combine([(products, to_GR @ RH), (Q.tall, to_QY - to_QQGR @ RH)])
     outside = combine([(products, to_GR), (Q.tall, -to_QQGR)])
     return combine([(outside, RH), (Q.tall, to_QY)])
 
 
-def _misfit(core: Array, inside: _Inside, X_gram: Array, condition: float) -> Misfit:
+def _misfit(core: Array, inside: _CoreSolution, X_gram: Array, condition: float) -> Misfit:
     """From ‖K‖ = 1, less what is fitted inside Q, less 2‖ZT‖², where ‖ZT‖² = ‖XT‖² − ‖YT‖².
 
     Z is a least-squares solution, so it removes just ‖ZT‖². The part of the core that `_core` sets to zero

@@ -18,58 +18,62 @@ from ..runtime.types import Array
 from .balance import balanced
 from .factors import Factors, factors_from
 
-_LANDING = 2.5  # times the reach: far enough from the pole that the next look does not jump back
+_JUMP_TARGET = 2.5  # times the radius: far enough from the pole that the next look does not jump back
 _LARGEST_CHANGE = 0.2  # of S, against the residual, so that the trial can win it back
 _LEAST_JUMP = 1.2  # of |t|; a shorter one is left to descent
 
 
-def has_poles(factors: Factors) -> bool:
-    """Uneven splits are left to `resplit`."""
-    return factors.U.degrees == factors.V.degrees and any(factors.split)
-
-
-def across_poles(K: Array, factors: Factors, reach: float) -> Factors | None:
-    """Factors of nearly the same S on the better side of each pole within `reach`, or None if there is none.
+def across_poles(K: Array, factors: Factors, radius: float) -> Factors | None:
+    """Factors of nearly the same S on the better side of each pole within `radius`, or None if there is none.
 
     Nearness is a singular value of W's block-Toeplitz matrix against their lower quartile; it goes like √t.
     """
+    if factors.has_constant_U or factors.U.degrees != factors.V.degrees:  # Uneven splits are `resplit`'s.
+        return None
     S, count = balanced(factors).polynomial(), len(factors.split)
     W = np.concatenate([S.U, S.V], axis=2)  # S = WJWᵀ, with J = [[0, I], [−I, 0]]
-    poles = _near_null_vectors(W, reach)
+    poles = _near_null_vectors(W, radius)
     if not poles:
         return None
-    residual, has_jumped = K - S.toarray(np.inf), False
-    room = _LARGEST_CHANGE * np.linalg.norm(residual)
+    residual = K - S.toarray(np.inf)
+    has_jumped = False
+    largest_change = _LARGEST_CHANGE * np.linalg.norm(residual)
     for nearness, (first, second) in poles:
         # W(λ)(n₀ + λn₁) = u + λv is short, so u ≈ λc and v ≈ −c.
-        u, v, weight = W @ first, W @ second, first @ _turned(second)  # S holds u∧v / weight
-        c, a, b = (u[1:] - v[:-1]) / 2, u.copy(), v.copy()
+        u, v = W @ first, W @ second
+        weight = first @ _turned(second)  # S holds u∧v / weight.
+        c = (u[1:] - v[:-1]) / 2
+        a, b = u.copy(), v.copy()
         a[1:] -= c
         b[:-1] += c
         change = WedgePolynomial(a[:, :, None], b[:, :, None], S.degree).toarray(np.inf)
         slope = np.vdot(change, residual) * weight  # has the phase of ⟨change / weight, residual⟩
         if not abs(slope) > 0:
             continue
-        length = min((_LANDING * reach / nearness) ** 2, room * abs(weight) / np.linalg.norm(change))
+        length = min(
+            (_JUMP_TARGET * radius / nearness) ** 2, largest_change * abs(weight) / np.linalg.norm(change)
+        )
         if length < _LEAST_JUMP:
             continue
         t = length * slope / abs(slope)
-        new_u, new_v = (u + (t - 1) * a) / length**0.5, (v + (t - 1) * b) * length**0.5 / t
+        new_u = (u + (t - 1) * a) / length**0.5
+        new_v = (v + (t - 1) * b) * length**0.5 / t
         # Put the new pair in the place of the old; n₀ and n₁ are dual to Jn₁ and −Jn₀, up to `weight`.
         W += ((new_u - u)[:, :, None] * _turned(second) - (new_v - v)[:, :, None] * _turned(first)) / weight
         has_jumped = True
     return factors_from(W[:, :, :count], W[:, :, count:], factors.split, S.degree) if has_jumped else None
 
 
-def _near_null_vectors(W: Array, reach: float) -> list[tuple[float, Array]]:
+def _near_null_vectors(W: Array, radius: float) -> list[tuple[float, Array]]:
     """Pairs n₀, n₁ with W(λ)(n₀ + λn₁) ≈ 0, each with how near that is."""
     terms = pairing((1,) * W.shape[2], (len(W) - 1,) * W.shape[2])
     toeplitz = np.hstack(list(terms.toeplitz(np.hstack(list(W)))))
     squares, vectors = np.linalg.eigh(toeplitz.conj() @ toeplitz.T)
-    if not (quartile := squares[len(squares) // 4]) > 0:
+    quartile = squares[len(squares) // 4]
+    if not quartile > 0:
         return []
     ratios = np.sqrt(np.maximum(squares / quartile, EPSILON))
-    return [(ratios[index], vectors[:, index].reshape(2, -1)) for index in np.flatnonzero(ratios < reach)]
+    return [(ratios[index], vectors[:, index].reshape(2, -1)) for index in np.flatnonzero(ratios < radius)]
 
 
 def _turned(vector: Array) -> Array:

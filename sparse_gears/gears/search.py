@@ -1,167 +1,146 @@
-"""Which starts are raced.
+"""Which starts are tried. Each races against the best run so far, and counts as one with all its splits."""
 
-The first start is one run for each uniform degree split. Further starts follow in *heats*, one at a time or
-as many as a cluster runs side by side, and race against the winner so far.
-"""
+from abc import ABC, abstractmethod
 
-import math
-from collections import deque
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+import numpy as np
 
-from ..core.budget import Stop
-from ..core.route import Pause
 from ..core.separable import dominant_combination
 from ..core.starts import ONE_START, StartLimits
-from ..core.step import Step
-from .effort import START_EFFORT
-from .factors import Factors
-from .progress import VERSION, Progress
-from .race import Race, Tally
-from .run import Run
-from .starts import heaviest_rows, leading_pairs, random_start, spectral_start
-from .stopping import stake
+from ..runtime.rounding import SOLVED
+from .dense import SHORTEST_ROUND, DenseIteration, graded_starts
+from .factors import Factors, Iterate
+from .heavy_rows import heavy_rows_start
+from .projection import better_split
+from .race import LONGEST_CHASE, Iteration, Race
+from .settings import Settings
+from .starts import random_start, spectral_starts
+from .stopping import SWEEP_WINDOW
+from .sweeps import Sweeps
+from .tall import LeadingVectors, TallIteration
+from .target import Target
 
-_SAME_MINIMUM = 1e-4  # of what is at stake; losers are put to rest before they are much nearer than this
-_GRADED = 0.02  # times the misfit of a random input; below it the columns may differ much in weight
-_GROWTH_STAGES = 8  # at most; each is a whole race
-_GROWN_EVERY = 6  # starts, beginning with the second: growing costs as much as several random starts
-_WINNERS_SPLIT_EVERY = 4  # the other starts take the paper's split, which is dense in the set
-
-
-class Snapshot(NamedTuple):
-    """What a search needs in order to go on."""
-
-    tally: Tally
-    contenders: list[tuple[Factors, list[Step]]]
-    progress: Progress | None
+# Further starts go on for about the blink of an eye, or for a short wait while no two have agreed.
+_START_LIMITS = StartLimits(seconds=0.1, starts=8, unconfirmed_seconds=3.0, unconfirmed_starts=24, repeats=1)
+_GRADED_EVERY = 6  # starts, beginning with the second; building one costs as much as several random starts
+_LEADERS_SPLIT_EVERY = 4  # The other random starts take the paper's split, which is dense in the set.
+_STANDING_OUT = 10  # times the mean eigenvalue of Σ KₖᴴKₖ; meshes and random inputs reach 2 to 5
 
 
-@dataclass
-class Search:
+class Search(ABC):
     race: Race
-    count: int
-    """Columns in each factor: half the rank."""
-    _to_beat: float | None = None
-    """The winner's misfit before the heat that is under way; None for the first start."""
 
-    def enter_first(self, start: Factors | str) -> None:
-        """`start` is "spectral", "random", or factors with at most `count` columns."""
-        race = self.race
-        if start == "random":
-            for degree in self._degrees():
-                race.enter(random_start(race.target, (degree,) * self.count, race.tally.rng(0, 0, degree)))
+    def __init__(self, target: Target, settings: Settings, count: int, rng: np.random.Generator) -> None:
+        """`count` is the number of columns in each factor."""
+        self._target, self._settings, self._count, self._rng = target, settings, count, rng
+        self._degrees = settings.U_degrees(target.K.degree)
+        self._has_local_minima = target.K.degree > 0
+
+    @abstractmethod
+    def first_start(self, start: Factors | str) -> None:
+        """From "spectral", "random", or factors of a lower rank. A resumed race has its runs already."""
+
+    @abstractmethod
+    def further_start(self, number: int) -> float:
+        """Returns the misfit that it has reached."""
+
+    def start_limits(self) -> StartLimits:
+        return _START_LIMITS if self._has_local_minima else ONE_START
+
+    def _keep_constant_if_separable(self) -> None:
+        """For K = p(λ)K₀ a constant U is best, and has no local minima."""
+        if (
+            self._degrees[-1] == 0
+            and dominant_combination(self._target.K, self._rng, self._target.dtype).is_separable
+        ):
+            self._degrees, self._has_local_minima = [0], False
+
+    def _random_start(self, degree: int) -> Factors:
+        return random_start(self._target, (degree,) * self._count, self._rng)
+
+
+class DenseSearch(Search):
+    """The first start is one run for each of several splits."""
+
+    def __init__(self, target: Target, settings: Settings, count: int, rng: np.random.Generator) -> None:
+        super().__init__(target, settings, count, rng)
+        iteration = DenseIteration if settings.accelerate else Sweeps
+        self.race = Race(settings, lambda start: iteration(target, settings, start, rng), SHORTEST_ROUND)
+
+    def first_start(self, start: Factors | str) -> None:
+        if start == "spectral":
+            self._keep_constant_if_separable()
+        if self.race.runs:
+            self.race.run([])
+        elif start == "random":
+            self.race.run([self._random_start(degree) for degree in self._degrees])
         else:
-            for factors in self._spectral(
-                race.tally, self.count, start if isinstance(start, Factors) else None
-            ):
-                race.enter(factors)
-        race.tally.starts = 1
+            known = start if isinstance(start, Factors) else None
+            self.race.run(spectral_starts(self._target, self._count, self._degrees, self._rng, known))
 
-    def enter_stopgap(self) -> None:
-        """For a time limit that allows no decomposition: one step that needs none, which ends the solve."""
-        race = self.race
-        factors, misfit = heaviest_rows(race.target, self.count, race.tally.rng(0))
-        step = race.monitor.step(1, misfit, 0, race.target.passes, "als", 0)
-        race.enter(factors, [step])
-        race.tally.starts = race.tally.runs = 1
-        race.monitor.stop(Stop.TIME_LIMIT)
-        race.monitor.report(step)
+    def further_start(self, number: int) -> float:
+        starts = graded_starts(self._target, self.race, self._rng) if number % _GRADED_EVERY == 1 else []
+        if starts:
+            return self.race.run(starts)
+        if (number + 1) % _LEADERS_SPLIT_EVERY == 0:
+            return self.race.run(
+                [random_start(self._target, self.race.leader.iterate().factors.split, self._rng)]
+            )
+        return self.race.run([self._random_start(self._degrees[0])])
 
-    def heat(self) -> Iterator[Pause]:
-        """Race the starts that were entered."""
-        yield from self.race.legs()
-        self._count_repeat(self.race.leader)
 
-    def effort(self) -> StartLimits:
-        race, best = self.race, self.race.leader
-        # A matrix has no local minima, and neither has a multiple of one under a constant U.
-        is_convex = race.target.K.degree == 0 or (race.tally.is_separable and not any(best.split))
-        # A constant U would leap to the same subspace, and the other splits have lost to it.
-        is_repeated = best.has_leapt and race.leaper and race.leaper.findings.is_clustered
-        return ONE_START if is_convex or is_repeated else START_EFFORT[race.target.dtype.kind]
+class TallSearch(Search):
+    """Runs on tall factors are expensive, so the first has the lowest split, and the others need a reason.
 
-    def snapshot(self) -> Snapshot:
-        """A search that `max_iter` has cut has no path to keep to: its runs just go on."""
-        runs, progress = self.race.contenders, None
-        if not any(run.is_cut_off for run in runs):
-            progress = {"made_by": self._made_by(), "to_beat": self._to_beat, **self.race.progress()}
-        return Snapshot(
-            replace(self.race.tally), [(run.iterate()[0], list(run.history)) for run in runs], progress
+    Where a few directions of K stand out, a projection on them shows whether another split is better. Where
+    none does, each split has its minima in a subspace of its own, so the paper's split gets a run anyway.
+    """
+
+    def __init__(
+        self, target: Target, settings: Settings, count: int, rng: np.random.Generator, spare_bytes: int
+    ) -> None:
+        """`spare_bytes` may go to a leading subspace."""
+        super().__init__(target, settings, count, rng)
+        self._leading = LeadingVectors(target, count, spare_bytes, rng)
+        self.race = Race(settings, self._begin, SWEEP_WINDOW.least + 1, longest_chase=LONGEST_CHASE)
+
+    def first_start(self, start: Factors | str) -> None:
+        self.race.run([] if self.race.runs else [self._first_factors(start)])
+        if len(self._degrees) > 1:
+            self._keep_constant_if_separable()
+        if len(self._degrees) == 1 or self.race.leader.misfit <= SOLVED:
+            return
+        if self._settings.accelerate:
+            self.race.run(better_split(self._target, self._settings, self.race.leader.iterate(), self._rng))
+        if not (self._settings.accelerate and self._stands_out()) and self.race.leader.misfit > SOLVED:
+            self.race.run([self._random_start(self._degrees[0])])
+
+    def further_start(self, number: int) -> float:
+        return self.race.run(
+            [random_start(self._target, self.race.leader.iterate().factors.split, self._rng)]
         )
 
-    def resume(self, snapshot: Snapshot) -> None:
-        """In the place of `enter_first`. The race must have been given the snapshot's tally."""
-        _, contenders, progress = snapshot
-        if progress and progress.get("made_by") != self._made_by():
-            progress = None
-        if self.race.resume(contenders, progress) and progress:
-            self._to_beat = progress.get("to_beat")
+    def start_limits(self) -> StartLimits:
+        # Another run would find the same directions that stand out, or restart from the same subspace.
+        if self._stands_out() or self._leading.subspace is not None:
+            return ONE_START
+        return super().start_limits()
 
-    def _made_by(self) -> list[object]:
-        """What must be the same for saved progress to mean the same."""
-        target, settings = self.race.target, self.race.settings
-        rule = [type(settings.rule).__name__, float(settings.rule.tol)]
-        return [VERSION, target.K.size, target.is_square, settings.method, bool(settings.accelerate), *rule]
+    def _begin(self, start: Iterate) -> Iteration:
+        if self._settings.accelerate:
+            return TallIteration(self._target, self._settings, start, self._rng, self._leading)
+        return Sweeps(self._target, self._settings, start, self._rng)
 
-    def _degrees(self) -> list[int]:
-        """The degrees of U to try, the paper's first."""
-        even, method = self.race.target.K.degree // 2, self.race.settings.method
-        return {"gears": [even], "gears-svd": [0], "auto": list(range(even, -1, -1))}[method]
+    def _first_factors(self, start: Factors | str) -> Factors:
+        degree = self._degrees[-1]
+        if isinstance(start, Factors):  # The first sweep fits the new columns to the residual.
+            missing = self._count - len(start.split)
+            return start.joined(random_start(self._target, (degree,) * missing, self._rng))
+        if start == "random":
+            return self._random_start(degree)
+        return heavy_rows_start(self._target, (degree,) * self._count, self._settings.rule.tol, self._rng)
 
-    def _count_repeat(self, best: Run) -> None:
-        """Note whether the heat found the winner's minimum again, or a better one."""
-        if self._to_beat is None:
-            return
-        tally, margin = self.race.tally, _SAME_MINIMUM * stake(self._to_beat)
-        if best.misfit < self._to_beat - margin:
-            tally.repeats = 0
-        elif self.race.least_entrant < self._to_beat + margin:
-            tally.repeats += 1
-        self._to_beat = None
-
-    def enter_further(self, size: int) -> None:
-        """Growing a start takes steps. A checkpoint written during those must still see the old tally."""
-        race, best, tally, starts = self.race, self.race.leader, replace(self.race.tally), []
-        for _ in range(size):
-            starts += self._further_start(best, tally)
-            tally.starts += 1
-        race.tally, race.least_entrant, self._to_beat = tally, math.inf, best.misfit
-        for factors in starts:
-            race.enter(factors)
-
-    def _further_start(self, best: Run, tally: Tally) -> list[Factors]:
-        target, number = self.race.target, tally.starts
-        random_misfit = (1 - 2 * self.count / target.K.size) ** 2  # roughly
-        if (number - 1) % _GROWN_EVERY == 0 and self.count > 1 and best.misfit < _GRADED * random_misfit:
-            return self._spectral(tally, self.count, self._grown(tally))
-        takes_winners_split = (number + 1) % _WINNERS_SPLIT_EVERY == 0
-        split = best.split if takes_winners_split else (self._degrees()[0],) * self.count
-        return [random_start(target, split, tally.rng(0, number))]
-
-    def _grown(self, tally: Tally) -> Factors | None:
-        """Factors of a lower rank, built a few columns at a time, so that light ones find their split."""
-        main, known, stride = self.race, None, -(-self.count // _GROWTH_STAGES)
-        for count in range(stride, self.count, stride):
-            stage = Race(main.target, main.settings, main.monitor, tally, main.dispatch)
-            for factors in self._spectral(tally, count, known):
-                stage.enter(factors)
-            deque(stage.legs(), maxlen=0)
-            known = stage.leader.iterate()[0]
-        return known
-
-    def _spectral(self, tally: Tally, count: int, known: Factors | None) -> list[Factors]:
-        """Factors for each split, with the columns that `known` lacks taken from its residual."""
-        missing = count - (len(known.split) if known else 0)
-        if known and not missing:
-            return [known]
-        target, degrees, rng = self.race.target, self._degrees(), tally.rng(0, tally.starts, count)
-        fitted = known.polynomial() if known else None
-        weights, is_separable = dominant_combination(target.K, rng, target.dtype, fitted)
-        if is_separable and known is None:
-            tally.is_separable, degrees = True, degrees[-1:]
-        pairs = leading_pairs(target, weights, missing, rng, fitted)
-        # Split 0 keeps the exact start; the others are shaken out of any symmetry that K has.
-        may_shake = target.is_square and 0 in degrees and known is None
-        return [spectral_start(target, pairs, low, rng, known, may_shake and low > 0) for low in degrees]
+    def _stands_out(self) -> bool:
+        """Whether even the weakest column of the leader captures far more of K than a random one would."""
+        factors = self.race.leader.iterate().factors
+        weights = np.linalg.eigvals(factors.U.column_gram @ factors.V.column_gram.conj()).real
+        return bool(weights.min() > _STANDING_OUT / self._target.K.size)

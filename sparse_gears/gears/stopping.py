@@ -1,4 +1,4 @@
-"""When a run has converged, and when it cannot win. Misfits are ‖K − S‖²/‖K‖², one for each step."""
+"""When a run has converged, and when it cannot win. Both rest on its misfits, one for each step."""
 
 import math
 from collections.abc import Sequence
@@ -8,28 +8,29 @@ from ..linalg.stagnation import Window
 
 # A sweep's gain wavers with the restarts of momentum, and that of L-BFGS more. The longest window keeps a
 # run of many thousands of steps from going on for a tenth as many again.
-SWEEP_WINDOW, DESCENT_WINDOW = Window(least=3, most=100), Window(least=8, most=100)
-_OPTIMISM = 4  # runs do speed up again, after a saddle or a jump
+SWEEP_WINDOW, LBFGS_WINDOW = Window(least=3, most=100), Window(least=8, most=100)
+_OPTIMISM = 4  # Runs do speed up again, after a saddle.
 
 
-def stake(misfit: float) -> float:
+def gain_scale(misfit: float) -> float:
     """What gains are measured against: the smaller of what S leaves of ‖K‖² and what it captures."""
     return min(misfit, 1 - misfit)
 
 
 @dataclass(frozen=True)
 class WindowRule:
-    """Progress over the last tenth of the run, against what is at stake.
+    """The last tenth of the run has gained less than `tol` times `gain_scale`.
 
-    So it is free of the scale, of the symmetric part and of how little a low rank captures.
+    That is free of the scale, of the symmetric part and of how little a low rank captures.
     """
 
     tol: float
+    window: Window
 
-    def verdict(self, misfits: Sequence[float], window: Window) -> str:
-        if window.gain(misfits) >= self.tol * stake(misfits[-1]):
+    def reason_to_stop(self, misfits: Sequence[float]) -> str:
+        if self.window.gain(misfits) >= self.tol * gain_scale(misfits[-1]):
             return ""
-        return f"the last {window.length(misfits)} steps gained less than tol = {self.tol:g}"
+        return f"the last {self.window.length(misfits)} steps gained less than tol = {self.tol:g}"
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class PaperRule:
     symmetric_share: float
     """‖P − K‖/‖K‖."""
 
-    def verdict(self, misfits: Sequence[float], window: Window) -> str:
+    def reason_to_stop(self, misfits: Sequence[float]) -> str:
         if len(misfits) < 2:
             return ""
         before, after = (math.hypot(max(misfit, 0) ** 0.5, self.symmetric_share) for misfit in misfits[-2:])
@@ -49,7 +50,7 @@ class PaperRule:
         return f"the distance changed by less than {self.tol:g}·‖P‖ (the paper's rule)"
 
 
-def is_hopeless(misfits: Sequence[float], best: float, optimism: float = _OPTIMISM) -> bool:
-    """Whether the run would still trail `best` after gaining `optimism` times what its second half gained."""
+def is_hopeless(misfits: Sequence[float], best: float) -> bool:
+    """Whether a run would still trail `best` after gaining several times what its second half gained."""
     last, halfway = misfits[-1], misfits[(len(misfits) - 1) // 2]
-    return last - optimism * (halfway - last) >= best
+    return last - _OPTIMISM * (halfway - last) >= best

@@ -1,100 +1,94 @@
-"""ALS sweeps: V is solved for with U fixed, and then U with V fixed.
+"""Alternating least squares. A *sweep* solves for V with U fixed, and then for U with V fixed.
 
-With momentum, the sweep starts not from U but from U + β(U − U'), where U' is the U before it. In the n-th
-sweep of a *streak* β = n/(n + 3), which is Nesterov's sequence. A streak ends when the misfit would rise.
+With momentum, a sweep starts not from U but from U + β(U − U'), where U' is the U before it. In the n-th such
+sweep in a row β = n/(n + 3), which is Nesterov's sequence. It begins anew when the misfit would rise.
 """
-
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from ..core.misfit import Misfit
 from ..linalg.tall import combine
 from .balance import orthogonalizing_rotation
-from .core import CoreSolver, InnerWork
-from .deadline import Deadline
-from .factors import Factor, Factors
+from .cost import half_step_seconds
+from .factors import Factor, Factors, Iterate
 from .half_step import HalfStep, half_step
-from .progress import Progress, shaped_like
+from .settings import Settings
 from .target import Target
 
-_GAUGE_ROUNDS = 2  # a Gram matrix resolves eight orders of magnitude
-_DEAD = 1e-100  # a column this short is zero: its squares are near underflow
+_ZERO_COLUMN = 1e-100  # A column this short counts as zero, since its squares are near underflow.
 
 
-class Sweep(NamedTuple):
-    factors: Factors
-    misfit: Misfit
-    inner: InnerWork
+class Sweeps:
+    def __init__(self, target: Target, settings: Settings, start: Iterate, rng: np.random.Generator) -> None:
+        self._target, self._settings, self._rng = target, settings, rng
+        self._iterate = start
+        self._earlier_U: Factor | None = None
+        self._momentum_sweeps = 0
+        self._half_step_seconds = half_step_seconds(target.K, len(start.factors.split), target.dtype)
 
+    @property
+    def misfit(self) -> float:
+        return self._iterate.misfit.value
 
-@dataclass
-class Sweeper:
-    target: Target
-    solver: CoreSolver
-    use_closed_form: bool
-    """Where the fixed factor is constant."""
-    rng: np.random.Generator
-    streak: int = 0
-    _earlier: Factor | None = None
-    """U'."""
+    def iterate(self) -> Iterate:
+        return self._iterate
 
-    def sweep(self, factors: Factors, momentum: bool, deadline: Deadline) -> Sweep:
-        """If the deadline passes, or Ctrl-C comes once there is a new V, the result is what there is."""
-        U, V = self._regauged(self._extrapolated(factors.U, momentum), factors.V)
-        V, misfit, work = self._half_step(U, V, -1, deadline)  # U∧V = −V∧U
-        with deadline.holding_interrupt():
-            if deadline.allows_half_step():
-                V, U = self._regauged(V, U)
-                U, misfit, more_work = self._half_step(V, U, 1, deadline)
-                work += more_work
-        factors = Factors(U, V)
-        return Sweep(factors, self.target.refined(factors, misfit), work)
+    def step(self) -> str | None:
+        factors = self._iterate.factors
+        if self._earlier_U is not None:
+            self._momentum_sweeps += 1
+            U = self._extrapolated(factors.U, self._earlier_U)
+            self._earlier_U = factors.U
+            if self._sweep(U, factors.V):
+                return "momentum"
+        self._momentum_sweeps = 0
+        # The step away from a start is no direction to go on in.
+        has_momentum = self._settings.accelerate and np.isfinite(self.misfit)
+        self._earlier_U = factors.U if has_momentum else None
+        return "als" if self._sweep(factors.U, factors.V) else None
 
-    def end_streak(self) -> None:
-        self._earlier, self.streak = None, 0
+    def restart_from(self, factors: Factors) -> bool:
+        """Make a sweep from other factors, and go on from there if it ends lower."""
+        self._earlier_U = None
+        return self._sweep(factors.U, factors.V)
 
-    def progress(self) -> Progress:
-        earlier = None if self._earlier is None else self._earlier.block
-        return {"streak": self.streak, "earlier": earlier, "rng": dict(self.rng.bit_generator.state)}
+    def _extrapolated(self, U: Factor, earlier: Factor) -> Factor:
+        beta = self._momentum_sweeps / (self._momentum_sweeps + 3)
+        identity = np.eye(U.layout.width)
+        block = combine([(U.block, (1 + beta) * identity), (earlier.block, -beta * identity)])
+        return Factor(block, U.degrees)
 
-    def resume(self, saved: Progress, U: Factor) -> None:
-        self.streak, self.rng.bit_generator.state = saved["streak"], saved["rng"]
-        if saved["earlier"] is not None:
-            self._earlier = Factor(shaped_like(saved["earlier"], U.block.shape, U.block.dtype), U.degrees)
+    def _sweep(self, U: Factor, V: Factor) -> bool:
+        """Whether the result is better than the iterate, which it then replaces."""
+        U, V = self._with_independent_columns(U, V)
+        V, _ = self._half_step(U, V, -1)  # U∧V = −V∧U
+        V, U = self._with_independent_columns(V, U)
+        U, misfit = self._half_step(V, U, 1)
+        result = self._target.evaluated(Factors(U, V), misfit)
+        if not result.misfit.value < self.misfit:
+            return False
+        self._iterate = result
+        return True
 
-    def _extrapolated(self, U: Factor, momentum: bool) -> Factor:
-        earlier, self._earlier = self._earlier, U if momentum else None
-        if earlier is None or not momentum:
-            self.streak = 0
-            return U
-        self.streak += 1
-        beta, identity = self.streak / (self.streak + 3), np.eye(U.layout.width)
-        return Factor(
-            combine([(earlier.block, -beta * identity), (U.block, (1 + beta) * identity)]), U.degrees
-        )
+    def _half_step(self, fixed: Factor, previous: Factor, sign: int) -> HalfStep:
+        self._target.check(self._half_step_seconds)
+        has_closed_form = self._settings.method != "gears" and not any(fixed.degrees)
+        solver = None if has_closed_form else self._settings.solver
+        return half_step(self._target, fixed, previous, sign, solver)
 
-    def _half_step(self, fixed: Factor, previous: Factor, sign: int, deadline: Deadline) -> HalfStep:
-        has_closed_form = self.use_closed_form and not any(fixed.degrees)
-        return half_step(
-            self.target, fixed, previous, sign, None if has_closed_form else self.solver, deadline
-        )
-
-    def _regauged(self, fixed: Factor, free: Factor) -> tuple[Factor, Factor]:
-        """The same product, with independent columns in `fixed`, so that none is lost to rounding.
-
-        The *gauge* is the freedom in U and V that leaves U∧V as it is; see `balance.py`.
-        """
-        if (is_dead := fixed.column_norms <= _DEAD).any():
-            # ALS never leaves a zero column, so give it a direction; its partner starts at zero.
-            block, columns = fixed.block.copy(), is_dead[fixed.layout.column]
-            block[:, columns] = self.target.random(self.rng, len(block), int(columns.sum()))
-            fixed, free = Factor(block, fixed.degrees), free.mixed(np.diag(1.0 - is_dead))
-            self.end_streak()
-        for _ in range(_GAUGE_ROUNDS):
-            if (rotation := orthogonalizing_rotation(fixed)) is None:
+    def _with_independent_columns(self, fixed: Factor, free: Factor) -> tuple[Factor, Factor]:
+        """The same product, such that no column of `fixed` is lost to rounding."""
+        is_zero = fixed.column_norms <= _ZERO_COLUMN
+        if is_zero.any():
+            # ALS never leaves a zero column, so it gets a direction. Its partner starts at zero.
+            block, columns = fixed.block.copy(), is_zero[fixed.layout.column]
+            block[:, columns] = self._target.random(self._rng, len(block), int(np.count_nonzero(columns)))
+            fixed = Factor(block, fixed.degrees)
+            free = free.mixed(np.diag(np.where(is_zero, 0.0, 1.0)))
+            self._earlier_U = None
+        for _ in range(2):  # A Gram matrix resolves only half of the digits.
+            rotation = orthogonalizing_rotation(fixed)
+            if rotation is None:
                 break
             fixed, free = fixed.mixed(rotation), free.mixed(rotation.conj())
-            self._earlier = None  # its columns no longer match
+            self._earlier_U = None  # Its columns no longer match.
         return fixed, free

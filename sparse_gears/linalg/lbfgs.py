@@ -4,7 +4,7 @@ From the last few steps s and changes of gradient y, with ρ = 1/⟨s, y⟩, the
 
     H ← (I − ρsyᵀ) H (I − ρysᵀ) + ρssᵀ,    from the oldest pair to the newest,
 
-starting at a preconditioner H₀. The two-loop recursion applies H without forming it. Arrays may have any
+starting at a preconditioner H₀. `Memory` applies H without forming it. Arrays may have any
 shape, and be float64 or complex128: ⟨a, b⟩ is the real part of Σ conj(aᵢ)bᵢ.
 """
 
@@ -15,7 +15,6 @@ import numpy as np
 
 from ..runtime.rounding import STEP_ROUNDING
 from ..runtime.types import Array
-from .two_loop import first_loop, second_loop
 
 _LEAST_CURVATURE = 1e-100  # ρ must not overflow; problems are scaled to norm 1
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual share of the slope
@@ -113,17 +112,19 @@ def _dot(left: Array, right: Array) -> float:
 class Memory:
     """The last `length` pairs (s, y). All arrays given between two `clear`s have one shape and one field.
 
-    With `single_precision` the pairs take half the bytes, and the loops about half the time once they
-    leave the cache. H is only a model, so that costs no accuracy in the minimum.
+    The pairs are the rows of S and Y, and R is the triangle of the ⟨sᵢ, yⱼ⟩ in which pair i is no newer
+    than pair j, with the diagonal D. The two loops of the usual recursion are then (Byrd, Nocedal, Schnabel)
+
+        α = R⁻¹Sg,    r = H₀(g − Yᵀα),    Hg = r + SᵀR⁻ᵀ(Dα − Yr).
     """
 
-    def __init__(self, length: int, single_precision: bool = False) -> None:
-        self._pairs = np.empty((length, 2, 0), np.float32 if single_precision else np.float64)
-        self._weights = np.zeros((2, length))
+    def __init__(self, length: int) -> None:
+        self._S = self._Y = np.empty((length, 0))
+        self._D, self._R_inverse = np.zeros(length), np.zeros((length, length))
         self._stored = 0
 
     def __len__(self) -> int:
-        return min(self._stored, len(self._pairs))
+        return min(self._stored, len(self._D))
 
     def clear(self) -> None:
         self._stored = 0
@@ -133,52 +134,45 @@ class Memory:
 
         A pair without positive curvature would make H indefinite. It is left out, and 0 is returned.
         """
-        if not self._stored:
-            self._make_room(step.nbytes // 8)
-        s, y, slot = self._reals(step), self._reals(change), self._stored % len(self._pairs)
-        if not (curvature := float(s @ y)) > _LEAST_CURVATURE:
+        s, y = _reals(step), _reals(change)
+        curvature = float(s @ y)
+        if not curvature > _LEAST_CURVATURE:
             return 0.0
-        self._pairs[slot, 0], self._pairs[slot, 1], self._weights[0, slot] = s, y, 1 / curvature
+        if self._stored == 0:
+            self._S, self._Y = np.zeros((2, len(self._D), len(s)))
+            self._R_inverse[:] = 0
+        slot = self._stored % len(self._D)
+        self._S[slot], self._Y[slot], self._D[slot] = s, y, curvature
+        # R and its inverse lose the row of the oldest pair, and gain a column for the newest.
+        self._R_inverse[slot] = 0
+        self._R_inverse[:, slot] = self._R_inverse @ (self._S @ y) / -curvature
+        self._R_inverse[slot, slot] = 1 / curvature
         self._stored += 1
         return curvature
 
     def direction(self, gradient: Array, precondition: Callable[[Array], Array] | None = None) -> Array:
         """−H·gradient.
 
-        `precondition` applies H₀. It may overwrite its argument, and what it returns is overwritten.
-        Without it H₀ is ⟨s, y⟩/⟨y, y⟩ for the newest pair, or 1 while the memory is empty.
+        `precondition` applies H₀, and may overwrite its argument. Without it H₀ is ⟨s, y⟩/⟨y, y⟩ for the
+        newest pair, or 1 while the memory is empty.
         """
-        if not self._stored:
+        if self._stored == 0:
             return precondition(-gradient) if precondition else -gradient
-        q = np.empty(gradient.shape, gradient.dtype)
-        ring = self._pairs, self._weights, self._stored - len(self), self._stored
-        first_loop(*ring, self._reals(gradient), self._reals(q))
-        r = np.ascontiguousarray(precondition(q)) if precondition else self._usual_scale() * q
-        second_loop(*ring, self._reals(r))
-        return r
 
-    def contents(self) -> tuple[Array, Array]:
-        """The pairs and their ρ, oldest first, for a checkpoint."""
-        slots = np.arange(self._stored - len(self), self._stored) % len(self._pairs)
-        return self._pairs[slots].astype(np.float64, copy=False), self._weights[0, slots]
+        def shaped(reals: Array) -> Array:
+            return reals.view(gradient.dtype).reshape(gradient.shape)
 
-    def refill(self, pairs: Array, rho: Array) -> None:
-        """The inverse of `contents`."""
-        self._make_room(pairs.shape[2])
-        self._pairs[: len(pairs)], self._weights[0, : len(pairs)], self._stored = pairs, rho, len(pairs)
-
-    def _reals(self, array: Array) -> Array:
-        """A flat view if the array is C-ordered, or else a copy. The loops check no bounds, so this does."""
-        reals = array.ravel().view(np.float64)
-        if len(reals) != self._pairs.shape[2]:
-            raise ValueError("the array differs in size or field from the remembered pairs")
-        return reals
-
-    def _make_room(self, doubles: int) -> None:
-        if self._pairs.shape[2] != doubles:
-            self._pairs = np.empty((len(self._pairs), 2, doubles), self._pairs.dtype)
+        g = -_reals(gradient)
+        alpha = self._R_inverse @ (self._S @ g)
+        q = shaped(g - alpha @ self._Y)
+        r = _reals(precondition(q) if precondition else self._usual_scale() * q)
+        beta = (self._D * alpha - self._Y @ r) @ self._R_inverse
+        return shaped(r + beta @ self._S)
 
     def _usual_scale(self) -> float:
-        newest = (self._stored - 1) % len(self._pairs)
-        change = self._pairs[newest, 1].astype(np.float64, copy=False)
-        return float(1 / (self._weights[0, newest] * (change @ change)))
+        newest = (self._stored - 1) % len(self._D)
+        return float(self._D[newest] / (self._Y[newest] @ self._Y[newest]))
+
+
+def _reals(array: Array) -> Array:
+    return array.ravel().view(np.float64)

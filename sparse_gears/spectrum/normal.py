@@ -1,6 +1,6 @@
 """A = Σ KₖᴴKₖ/‖K‖² as an operator on tall blocks. It is positive semidefinite, with trace 1.
 
-Any K serves, by two passes: AX = −conj(Σ Kₖ conj(KₖX)), since Kᴴ = −conj(K). Where K is sparse and in
+Any K serves, by two passes: AX = conj(Σ Kₖᵀ conj(KₖX)). Where K is sparse and in
 memory and A has few entries, as on chains and meshes, A is formed. One product with it then does, and moves
 a quarter of the bytes.
 """
@@ -47,7 +47,7 @@ class NormalOperator(ABC):
 
 
 def normal_operator(K: Coefficients, spare_bytes: int) -> NormalOperator:
-    """A is formed if that pays and takes at most `spare_bytes`."""
+    """A is formed if it has few entries and takes at most `spare_bytes`."""
     return _Formed(K) if forming_bytes(K) <= spare_bytes else _ByPasses(K)
 
 
@@ -76,15 +76,15 @@ class _ByPasses(NormalOperator):
 
     def recur(self, alpha: float, beta: float, current: Array, previous: Array) -> None:
         width = current.shape[1]
-        images = self._K.multiply(current, [slice(0, width * used) for used in self._is_nonzero])
+        images = self._K.multiply(current, [slice(width if used else 0) for used in self._is_nonzero])
         edges = width * np.cumsum([0, *self._is_nonzero])
         spans = list(map(slice, edges.tolist(), edges[1:].tolist()))
         if not self.passes:  # the first block is random, so only a zero coefficient annihilates it
             self._is_nonzero = [bool(images[:, span].any()) for span in spans]
-        terms = _conjugated(self._K.multiply(_conjugated(images), spans))
+        terms = _conjugated(self._K.multiply_transposed(_conjugated(images), spans))
         self.passes += 2
         thread_map(
-            lambda rows: recur(terms[rows], -alpha, beta, current[rows], previous[rows]),
+            lambda rows: recur(terms[rows], alpha, beta, current[rows], previous[rows]),
             row_chunks(self.size, width),
         )
 
@@ -98,7 +98,7 @@ class _Formed(NormalOperator):
         scaled = (sp.csr_array(matrix * K.scale) for matrix in K.matrices() or ())
         A = sp.csr_array((K.size, K.size), dtype=K.dtype)
         for matrix in scaled:
-            A = A - matrix.conj(copy=False) @ matrix
+            A = A + sp.csr_array(matrix.conj(copy=False).T) @ matrix
         self.matrix = A
         self._indptr, self._indices = A.indptr.astype(np.int64), A.indices.astype(np.int32, copy=False)
         self._data = A.data

@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU
 
 from ..linalg.cost import flop_seconds
 from ..linalg.fill import factor_column_counts
-from ..linalg.sparse_lu import superlu
+from ..linalg.sparse_lu import banded_order, superlu
 from ..runtime.types import Array, Matrix
 from .normal import recur
 
@@ -50,7 +49,7 @@ class Factorizer:
 
     def __init__(self, A: Matrix, spare_bytes: float) -> None:
         size = A.shape[0]
-        self._order = reverse_cuthill_mckee(A, symmetric_mode=True)
+        self._order = banded_order(A)
         self._A = A[self._order][:, self._order]
         fitting = (spare_bytes - _WORK_BYTES * size) / (_FACTOR_COPIES * (A.dtype.itemsize + 4)) - size
         counts = factor_column_counts(

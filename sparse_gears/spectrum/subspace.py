@@ -6,7 +6,7 @@ replaces X by p(A)X, for a function p that is small on [0, θₙ] and large abov
     p(A) = T_q(2B/b − 1),    with B = A and b = θₙ,    or B = (σI − A)⁻¹ and b = 1/(σ − θₙ).
 
 T_q is Chebyshev's polynomial. With B = A it needs only products, with no dense algebra between them, and
-each degree *lifts* an eigenvector at a relative gap γ above θₙ by a factor of about e^(2√γ). Meshes have γ
+each degree amplifies an eigenvector at a relative gap γ above θₙ by a factor of about e^(2√γ). Meshes have γ
 near 10⁻², but chains near 10⁻⁶. There a shift σ just above the eigenvalues turns γ into about 1. Each round
 takes the B that is modelled to finish sooner.
 
@@ -39,16 +39,16 @@ _BLOCKS = 5  # held at once: X, the recurrence's two, and two in a solve or a pr
 _STALLED = 1e-2  # of the tolerance: a round that gains less has met rounding errors
 _GRAM_CONDITION = 1e13  # up to here a Gram matrix gives a basis that is well conditioned
 
-_FIRST_DEGREE, _DEGREE_GROWTH = 2, 2  # the latter against all earlier rounds: θₙ is a poor b until X settles
-_SPARE_LIFT = 2  # aim past the tolerance, since one more round costs more than a few more degrees
-_LARGEST_LIFT = 1e6  # of one filtered vector against another; beyond it their Gram matrix loses the weaker
-_LOCKED_LIFT = 1e4  # how far locked vectors may grow back before they are projected out again
+_FIRST_DEGREE, _DEGREE_FACTOR = 2, 2  # the latter against all earlier rounds: θₙ is a poor b until X settles
+_SPARE_GROWTH = 2  # aim past the tolerance, since one more round costs more than a few more degrees
+_LARGEST_GROWTH = 1e6  # of one filtered vector against another; beyond it their Gram matrix loses the weaker
+_LOCKED_GROWTH = 1e4  # how far locked vectors may grow back before they are projected out again
 _TYPICAL_DEGREE, _TYPICAL_ROUNDS = 45, 6  # in all, on meshes in two and three dimensions
 
-_TELLING_DEGREE = 10  # below it the Ritz values of a chain and of a mesh look alike
+_DEGREE_BEFORE_SHIFT = 10  # below it the Ritz values of a chain and of a mesh look alike
 _UNDERESTIMATE = 2  # while θₙ still rises, polynomials need about so many times the degree that γ promises
 _SHIFTED_ROUNDS, _SHIFTED_DEGREE = 3, 4  # what a chain needs; after such a round σ can move much nearer
-_NEAREST_SHIFT = 0.05  # of θ − θₙ; nearer, it would only lift one vector far above the others
+_NEAREST_SHIFT = 0.05  # of θ − θₙ; nearer, it would only raise one vector far above the others
 _SHIFT_BACKOFF, _SHIFT_TRIES = 4, 6  # a σ that proves too low moves so many times as far up, so many times
 
 
@@ -60,7 +60,7 @@ class _Filter(NamedTuple):
     b: float
     q: int
     outliers: int
-    """How many of the locked vectors it would lift too far."""
+    """How many of the locked vectors it would amplify too far."""
     interval: int
     """Those are projected out after every so many degrees."""
 
@@ -88,36 +88,24 @@ def typical_seconds(K: Coefficients, width: int) -> float:
 
 
 class LeadingSubspace:
-    """Ritz pairs of A = Σ KₖᴴKₖ/‖K‖², which `improve` brings nearer to the leading eigenpairs."""
+    """Ritz pairs of A = Σ KₖᴴKₖ/‖K‖², which `converge` brings nearer to the leading eigenpairs."""
 
     vectors: Array
     values: Array
     """Descending. Each is at most the eigenvalue of its place."""
     residual_norms: Array
 
-    def __init__(
-        self,
-        K: Coefficients,
-        width: int,
-        rng: np.random.Generator,
-        memory_limit: int,
-        start: Array | None = None,
-    ) -> None:
-        """X begins as `start` and random vectors. `memory_limit` must hold `subspace_bytes`."""
+    def __init__(self, K: Coefficients, width: int, rng: np.random.Generator, memory_limit: int) -> None:
+        """X begins as random vectors. `memory_limit` must hold `subspace_bytes`."""
         self._K = K
         spare_bytes = memory_limit - subspace_bytes(K, width, is_formed=True)
         self._A = normal_operator(K, spare_bytes)
         self._factor_bytes = spare_bytes - forming_bytes(K)
         self._may_shift = self._A.matrix is not None
-        self.degree = 0
+        self._degree = 0
         """Of all the polynomials in A so far."""
-        self.shifts: list[tuple[float, int]] = []
-        """Each σ that was used, with the number of eigenvalues above it."""
-        self.seconds = 0.0
-        """Modelled."""
+        self._shifted_rounds = 0
         block = (rng.random((K.size, width * K.dtype.itemsize // 8)) - 0.5).view(K.dtype)
-        if start is not None:
-            block[:, : start.shape[1]] = start
         self._take_ritz_vectors(block)
 
     @property
@@ -125,29 +113,32 @@ class LeadingSubspace:
         """Over K, or over A if it was formed."""
         return self._A.passes
 
-    def errors(self) -> Array:
+    def _errors(self) -> Array:
         """Estimates of how far each value is below its eigenvalue: ‖r‖²/(θ − θₙ), and at most ‖r‖."""
         norms = np.where(self.residual_norms > PRODUCT_ROUNDING * self.values[0], self.residual_norms, 0)
         gaps = np.maximum(self.values - self.values[-1], norms)
         return np.divide(norms**2, gaps, out=np.zeros_like(norms), where=norms > 0)
 
-    def converge(self, count: int, tolerance: float, is_overdue: Callable[[], bool]) -> None:
-        """Improve until the sum of the first `count` values is within about `tolerance` of its limit."""
+    def converge(self, count: int, tolerance: float, check: Callable[[], None]) -> None:
+        """Improve until the sum of the first `count` values is within about `tolerance` of its limit.
+
+        `check` is called after each product, and may raise.
+        """
         tolerance = max(tolerance, PRODUCT_ROUNDING * self.values[0])
-        while self.errors()[:count].sum() > tolerance and not is_overdue():
+        while self._errors()[:count].sum() > tolerance:
             before = self.values[:count].sum()
-            self.improve(count, tolerance, is_overdue)
+            self._improve(count, tolerance, check)
             if self.values[:count].sum() - before < _STALLED * tolerance:
                 break
 
-    def improve(self, count: int, tolerance: float, is_overdue: Callable[[], bool] = lambda: False) -> None:
-        """One round towards the goal of `converge`. It cuts its filter short once `is_overdue`."""
-        errors = self.errors()[:count]
-        is_open = errors > tolerance / count / _SPARE_LIFT**2
+    def _improve(self, count: int, tolerance: float, check: Callable[[], None]) -> None:
+        """One round towards the goal of `converge`."""
+        errors = self._errors()[:count]
+        is_open = errors > tolerance / count / _SPARE_GROWTH**2
         locked = int(np.argmax(is_open)) if is_open.any() else count - 1
-        lift = _SPARE_LIFT * math.sqrt(max(errors.sum() / tolerance, 1))  # errors go like 1/lift²
-        chosen = self._shifted(count, locked, lift) or self._polynomial(count, locked, lift)
-        block = self._filtered(chosen, locked, is_overdue)
+        growth = _SPARE_GROWTH * math.sqrt(max(errors.sum() / tolerance, 1))  # errors go like 1/growth²
+        chosen = self._shifted(count, locked, growth) or self._polynomial(count, locked, growth)
+        block = self._filtered(chosen, locked, check)
         del chosen  # a factorization serves one round, after which a better σ is known
         self._take_ritz_vectors(block)
 
@@ -156,30 +147,31 @@ class LeadingSubspace:
         """θₙ, kept positive where A has a rank below n."""
         return float(max(self.values[-1], PRODUCT_ROUNDING * self.values[0]))
 
-    def _polynomial(self, count: int, locked: int, lift: float) -> _Filter:
-        """The filter in A that lifts vector number `count` by `lift`, or as far as is safe."""
+    def _polynomial(self, count: int, locked: int, growth: float) -> _Filter:
+        """The filter in A that amplifies vector number `count` by `growth`, or as far as is safe."""
         values, b = self.values, self._cut
         highest = values[locked] + self.residual_norms[locked]
-        safe = min(_degree_for(_LARGEST_LIFT, highest / b), max(_FIRST_DEGREE, _DEGREE_GROWTH * self.degree))
-        q = math.ceil(min(_degree_for(lift, values[count - 1] / b), safe))
-        outliers = sum(_degree_for(_LOCKED_LIFT, value / b) < q for value in values[:locked])
-        interval = max(int(_degree_for(_LOCKED_LIFT, values[0] / b)), 1) if outliers else q
-        self.degree += q
-        self.seconds += q * self._step_seconds(len(values) - locked, bool(outliers))
+        safe = min(
+            _degree_for(_LARGEST_GROWTH, highest / b), max(_FIRST_DEGREE, _DEGREE_FACTOR * self._degree)
+        )
+        q = math.ceil(min(_degree_for(growth, values[count - 1] / b), safe))
+        outliers = len([value for value in values[:locked] if _degree_for(_LOCKED_GROWTH, value / b) < q])
+        interval = max(int(_degree_for(_LOCKED_GROWTH, values[0] / b)), 1) if outliers else q
+        self._degree += q
         return _Filter(self._A.recur, b, q, outliers, interval)
 
-    def _shifted(self, count: int, locked: int, lift: float) -> _Filter | None:
+    def _shifted(self, count: int, locked: int, growth: float) -> _Filter | None:
         """The same in (σI − A)⁻¹, if that is modelled to converge sooner and a σ is found."""
-        if not self._may_shift or self.degree < _TELLING_DEGREE:
+        if not self._may_shift or self._degree < _DEGREE_BEFORE_SHIFT:
             return None
         values, cut, active = self.values, self._cut, len(self.values) - locked
-        degrees_left = _UNDERESTIMATE * _degree_for(lift, values[count - 1] / cut)
+        degrees_left = _UNDERESTIMATE * _degree_for(growth, values[count - 1] / cut)
         if degrees_left < _TYPICAL_DEGREE:  # not worth ordering A
             return None
-        has_outliers = locked > 0 and _degree_for(_LOCKED_LIFT, values[0] / cut) < degrees_left
+        has_outliers = locked > 0 and _degree_for(_LOCKED_GROWTH, values[0] / cut) < degrees_left
         solve_seconds = _padded(active) * self._factorizer.column_seconds
         round_seconds = self._factorizer.factor_seconds + _SHIFTED_DEGREE * solve_seconds
-        rounds_left = max(_SHIFTED_ROUNDS - len(self.shifts), 1)
+        rounds_left = max(_SHIFTED_ROUNDS - self._shifted_rounds, 1)
         if not rounds_left * round_seconds < degrees_left * self._step_seconds(active, has_outliers):
             return None
         if (inverse := self._inverse_above(locked)) is None:
@@ -189,9 +181,8 @@ class LeadingSubspace:
             1 / (inverse.shift - value) for value in (cut, values[locked], values[count - 1])
         )
         q = math.ceil(
-            min(_degree_for(lift, wanted / b), _degree_for(_LARGEST_LIFT, highest / b), _SHIFTED_DEGREE)
+            min(_degree_for(growth, wanted / b), _degree_for(_LARGEST_GROWTH, highest / b), _SHIFTED_DEGREE)
         )
-        self.seconds += q * solve_seconds
         return _Filter(inverse.recur, b, q, locked, 1)
 
     @cached_property
@@ -208,15 +199,14 @@ class LeadingSubspace:
         )
         for _ in range(_SHIFT_TRIES):
             inverse = self._factorizer.inverse(top + distance)
-            self.seconds += self._factorizer.factor_seconds
             if inverse and inverse.count_above <= locked:
-                self.shifts.append((inverse.shift, inverse.count_above))
+                self._shifted_rounds += 1
                 return inverse
             del inverse
             distance *= _SHIFT_BACKOFF
         return None
 
-    def _filtered(self, p: _Filter, locked: int, is_overdue: Callable[[], bool]) -> Array:
+    def _filtered(self, p: _Filter, locked: int, check: Callable[[], None]) -> Array:
         """X with p applied to the columns that are not locked."""
         X, active = self.vectors, len(self.values) - locked
         outliers = np.ascontiguousarray(X[:, : p.outliers])
@@ -229,8 +219,7 @@ class LeadingSubspace:
             if p.outliers and degree % p.interval == 0:
                 for block in [current] if p.interval == 1 else [current, previous]:
                     block -= combine([(outliers, gram(outliers, block))])
-            if is_overdue():
-                break
+            check()
         return np.hstack([X[:, :locked], current[:, :active]]) if locked else current
 
     def _take_ritz_vectors(self, block: Array) -> None:
@@ -240,12 +229,8 @@ class LeadingSubspace:
         values, rotation = np.maximum(values[::-1], 0), np.ascontiguousarray(rotation[:, ::-1])
         residuals = combine([(image, rotation), (basis, -rotation * values)], out=image)
         norms = np.sqrt(gram(residuals, residuals).diagonal().real)
-        self.vectors, self.values, self.residual_norms = (
-            combine([(basis, rotation)], out=basis),
-            values,
-            norms,
-        )
-        self.seconds += _ritz_seconds(self._K, len(values)) + self._A.seconds(len(values))
+        self.vectors = combine([(basis, rotation)], out=basis)
+        self.values, self.residual_norms = values, norms
 
     def _step_seconds(self, active: int, projects: bool) -> float:
         """Of one degree in A."""
@@ -253,10 +238,10 @@ class LeadingSubspace:
         return self._A.seconds(_padded(active)) + projection
 
 
-def _degree_for(lift: float, ratio: float) -> float:
-    """The q for which T_q(2·ratio − 1) = lift."""
+def _degree_for(growth: float, ratio: float) -> float:
+    """The q for which T_q(2·ratio − 1) = growth."""
     rate = math.acosh(max(2 * ratio - 1, 1))
-    return math.acosh(lift) / rate if rate else math.inf
+    return math.acosh(growth) / rate if rate else math.inf
 
 
 def _padded(width: int) -> int:

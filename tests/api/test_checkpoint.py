@@ -15,7 +15,7 @@ import os, resource, signal, sys, numpy as np, sparse_gears as sg
 steps = []
 def callback(step):
     steps.append(step)
-    if len(steps) == 9:
+    if len(steps) == 4:
         {mishap}
 def half_written(file, **_):
     file.write(b"PK" * 1000), file.flush(), os.kill(os.getpid(), signal.SIGKILL)

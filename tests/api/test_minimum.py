@@ -128,12 +128,11 @@ def test_default_is_no_worse_than_the_papers_algorithm_run_long(field):
 
 def test_auto_is_no_worse_than_either_split_on_a_hub_graph():
     P = sg.gallery.hub_graph(2000, 2)
-    with pytest.warns(sg.ConvergenceWarning):
-        crawling = sg.nearest(P, 6, method="gears", max_iter=60)
+    papers_split = sg.nearest(P, 6, method="gears")
     result = sg.nearest(P, 6)
     assert result.converged
     assert result.distance <= sg.nearest(P, 6, method="gears-svd").distance * (1 + 1e-7)
-    assert result.distance <= crawling.distance * (1 + 1e-5)  # a minimum may lie just beside the pole
+    assert result.distance <= papers_split.distance * (1 + 1e-5)  # a minimum may lie just beside the pole
 
 
 def test_a_larger_square_problem_is_recovered_to_rounding():

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsmr, lsqr
 
 import sparse_gears as sg
 from scaling_studies.baselines import kronecker_matrix
-from sparse_gears.gears import core
+from sparse_gears.gears import inner_solver
 
 PLAIN = {"method": "gears", "accelerate": False, "start": "random"}
 
@@ -162,7 +162,7 @@ def test_a_preconditioner_with_a_wrong_adjoint_cannot_spoil_the_iterate():
         ("jacobi", "True or False, or a function"),
         (aslinearoperator(np.eye(2)), "for each new A"),
         (lambda A: None, "not NoneType"),
-        (lambda A: np.ones(A.shape[1]), "matrix of 16 rows"),
+        (lambda A: np.ones(A.shape[1]), r"matrix of \d+ rows"),
         (lambda A: 1j * sp.eye_array(A.shape[1]), "type complex128"),
         (lambda A: np.nan * np.eye(A.shape[1]), "NaN"),
         (lambda A: LinearOperator((A.shape[1],) * 2, lambda z: z), "no adjoint"),
@@ -175,22 +175,17 @@ def test_a_bad_preconditioner_is_refused(precondition, message):
 
 @pytest.mark.parametrize("field", FIELDS)
 @pytest.mark.parametrize(("solver", "limit"), [(lsmr, "maxiter"), (lsqr, "iter_lim")])
-@pytest.mark.parametrize("in_rounds", [False, True])
-def test_inner_residuals_are_those_of_the_iterates(field, solver, limit, in_rounds, monkeypatch):
+def test_inner_residuals_are_those_of_the_iterates(field, solver, limit, monkeypatch):
     P, true_norms = sg.gallery.random_skew(8, 2, field=field), []
 
-    def observed(A, b, x0, **options):
-        answer = solver(A, b, x0=x0, **options)
-        iterates = [solver(A, b, x0=x0, **options | {limit: k})[0] for k in range(1, answer[2] + 1)]
-        if x0 is None:
-            true_norms.append([])
-            iterates.insert(0, np.zeros(A.shape[1]))
-        true_norms[-1] += [(np.linalg.norm(b - A @ x), np.linalg.norm(A.H @ (b - A @ x))) for x in iterates]
+    def observed(A, b, **options):
+        answer = solver(A, b, **options)
+        iterates = [solver(A, b, **options | {limit: k})[0] for k in range(1, answer[2] + 1)]
+        residuals = [b, *(b - A @ x for x in iterates)]
+        true_norms.append([(np.linalg.norm(r), np.linalg.norm(A.H @ r)) for r in residuals])
         return answer
 
-    monkeypatch.setattr(core, solver.__name__, observed)
-    if in_rounds:
-        monkeypatch.setattr(core, "_FIRST_ROUND_SECONDS", 0)
+    monkeypatch.setattr(inner_solver, solver.__name__, observed)
     result = sweeps(P, 2, solver=solver.__name__, inner_tol=1e-3, inner_residuals=True)
     recorded = [norms for step in result.history for norms in step.inner_residuals]
     assert len(recorded) == 4
@@ -199,16 +194,16 @@ def test_inner_residuals_are_those_of_the_iterates(field, solver, limit, in_roun
         np.testing.assert_allclose(norms, truth, rtol=1e-6, atol=1e-12)
 
 
-def test_a_step_with_residuals_is_still_a_tuple_of_eight(tmp_path):
+def test_a_step_with_residuals_keeps_them_in_a_pickle_but_not_in_a_file(tmp_path):
     P = sg.gallery.random_skew(8, 2)
     result, without = sweeps(P, 2, inner_residuals=True), sweeps(P, 2)
     step = result.history[0]
-    _, distance, _, _, inner_iterations, _, _, _ = step
+    distance, inner_iterations = step.distance, step.inner_iterations
     assert (distance, inner_iterations) == (without.history[0].distance, without.history[0].inner_iterations)
     assert sum(len(norms) - 1 for norms in step.inner_residuals) == inner_iterations
     assert without.history[0].inner_residuals == ()
     assert len(pickle.loads(pickle.dumps(step)).inner_residuals) == 2
     result.save(tmp_path / "result.npz")
-    assert sg.load_result(tmp_path / "result.npz").history == result.history
+    assert sg.load_result(tmp_path / "result.npz").history[0] == step._replace(inner_residuals=())
     with pytest.raises(sg.InputError, match="needs solver='lsmr' or 'lsqr'"):
         sweeps(P, 1, solver=dense_solve, inner_residuals=True)

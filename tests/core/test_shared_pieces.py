@@ -19,10 +19,9 @@ def reals(array):
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
-@pytest.mark.parametrize("single", [False, True])
 @pytest.mark.parametrize("scale", [None, 0.3])
-def test_the_direction_is_that_of_the_explicit_bfgs_matrix(dtype, single, scale):
-    rng, memory, pairs = np.random.default_rng(0), Memory(3, single), []
+def test_the_direction_is_that_of_the_explicit_bfgs_matrix(dtype, scale):
+    rng, memory, pairs = np.random.default_rng(0), Memory(3), []
     for _ in range(8):
         step = draw(rng, dtype, 4, 3).T
         change = step * rng.uniform(1, 5, step.shape)
@@ -39,18 +38,9 @@ def test_the_direction_is_that_of_the_explicit_bfgs_matrix(dtype, single, scale)
         direction = memory.direction(gradient, scale and (lambda q: scale * q))
         assert len(memory) == len(pairs)
         assert direction.shape == gradient.shape
-        np.testing.assert_allclose(reals(direction), -H @ reals(gradient), atol=1e-5 if single else 1e-13)
+        np.testing.assert_allclose(reals(direction), -H @ reals(gradient), atol=1e-13)
     memory.clear()
     np.testing.assert_array_equal(memory.direction(gradient), -gradient)
-
-
-def test_the_memory_refuses_arrays_of_another_size():
-    memory = Memory(2)
-    memory.remember(np.ones(4), np.ones(4))
-    with pytest.raises(ValueError, match="differs in size"):
-        memory.direction(np.ones(4, complex))
-    with pytest.raises(ValueError, match="differs in size"):
-        memory.remember(np.ones(5), np.ones(5))
 
 
 def test_the_window_grows_with_the_run_within_its_limits():

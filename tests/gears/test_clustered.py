@@ -1,18 +1,15 @@
-"""Clustered singular values: the leading subspace, the leap to it, and what else gains from it."""
+"""Clustered singular values: the leading subspace, and the restart from it."""
 
 import tracemalloc
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from dense_truth import FIELDS, assert_honest, dense, gaussian, skew
+from dense_truth import FIELDS, assert_honest, dense, gaussian
 from scipy.sparse.linalg import aslinearoperator
 
 import sparse_gears as sg
-from sparse_gears.bounds.leading import leading_bound
-from sparse_gears.gears import leap, race
-from sparse_gears.gears.effort import als_memory
-from sparse_gears.gears.in_subspace import SmallProblem
+from sparse_gears.gears.cost import peak_bytes
 from sparse_gears.linalg.fill import factor_column_counts
 from sparse_gears.polynomials.intake import as_coefficients
 from sparse_gears.spectrum.normal import normal_operator
@@ -56,7 +53,7 @@ def captured(result):
 def converged_subspace(P, count, memory_limit=PLENTY):
     K = as_coefficients(P)
     subspace = LeadingSubspace(K, block_width(count), np.random.default_rng(0), memory_limit)
-    subspace.converge(count, 1e-9 * count / K.size, lambda: False)
+    subspace.converge(count, 1e-9 * count / K.size, lambda: None)
     return K, subspace
 
 
@@ -103,32 +100,7 @@ def test_the_leading_values_of_a_chain(field, strong, as_operator):
     K, subspace = converged_subspace([aslinearoperator(matrix) if as_operator else matrix], 10)
     np.testing.assert_allclose(subspace.values[:10] * K.norm**2, values[:10] ** 2, rtol=5e-8)
     np.testing.assert_allclose(subspace.vectors.conj().T @ subspace.vectors, np.eye(24), atol=1e-12)
-    assert bool(subspace.shifts) != as_operator
-    assert as_operator or subspace.degree < 200  # polynomials alone take over a thousand
-    assert all(np.count_nonzero(values**2 > shift * K.norm**2) == above for shift, above in subspace.shifts)
-
-
-def test_a_shift_is_raised_until_it_is_above_all_values():
-    matrix, values = chain(500)
-    K = as_coefficients([matrix])
-    rough = LeadingSubspace(K, 16, np.random.default_rng(0), PLENTY)
-    highest = (values[0] / K.norm) ** 2
-    assert rough.values[0] + rough.residual_norms[0] < highest < rough._inverse_above(0).shift
-
-
-def test_a_start_with_dependent_columns_still_gives_orthonormal_vectors():
-    K, rng = as_coefficients([chain(500)[0]]), np.random.default_rng(0)
-    start = gaussian(rng, "real", 500, 2) @ gaussian(rng, "real", 2, 12)
-    X = LeadingSubspace(K, 16, rng, PLENTY, start).vectors
-    np.testing.assert_allclose(X.T @ X, np.eye(16), atol=1e-12)
-
-
-def test_no_split_loses_to_a_leap_before_it_has_seen_the_subspace(monkeypatch):
-    monkeypatch.setattr(leap.Leaper, "pays", lambda *_: True)
-    monkeypatch.setattr(race, "is_hopeless", lambda *_: True)
-    steps = []
-    sg.nearest(triangles(20, 2), 4, n_starts=1, callback=steps.append)
-    assert "quasi-newton" in [step.kind for step in steps if step.run == 0]
+    assert as_operator or subspace.passes < 200  # Without shifts it takes over a thousand.
 
 
 def test_a_subspace_wider_than_the_rank_of_the_matrix():
@@ -137,21 +109,6 @@ def test_a_subspace_wider_than_the_rank_of_the_matrix():
     np.testing.assert_allclose(
         subspace.values * K.norm**2, np.linalg.svdvals(u @ v.T - v @ u.T)[:16] ** 2, atol=1e-8
     )
-
-
-@pytest.mark.parametrize("field", FIELDS)
-def test_the_small_problem_is_what_a_constant_factor_captures(field):
-    rng = np.random.default_rng(2)
-    K = skew(gaussian(rng, field, 3, 12, 12))
-    theta, X = np.linalg.eigh(sum(c.conj().T @ c for c in K))
-    small = SmallProblem(theta[::-1], X[:, ::-1].T @ K @ X[:, ::-1])
-    greedy = small.greedy(3)
-    Y = small.solved(gaussian(rng, field, 12, 3), 1e-11, lambda: False)
-    outside = np.eye(12) - (U := (X[:, ::-1] @ Y).conj()) @ U.conj().T
-    value, gradient = small.captured_and_gradient(Y)
-    assert value == pytest.approx(np.linalg.norm(K) ** 2 - np.linalg.norm(outside @ K @ outside.T) ** 2)
-    assert value > small.captured_and_gradient(greedy)[0]
-    assert np.linalg.norm(gradient) < 1e-5 * value
 
 
 @pytest.mark.parametrize("field", FIELDS)
@@ -165,18 +122,17 @@ def test_a_chain_is_solved_in_a_few_sweeps(field, p):
 
 
 @pytest.mark.parametrize("field", FIELDS)
-def test_a_leap_ends_no_higher_than_sweeps_alone_and_sooner(field, monkeypatch):
-    P = triangles(22, 1, field)
-    result = sg.nearest(P, 6, n_starts=1)
-    monkeypatch.setattr(leap.Leaper, "pays", lambda *_: False)
-    swept = sg.nearest(P, 6, n_starts=1)
+def test_a_restart_ends_no_higher_than_sweeps_alone_and_sooner(field):
+    K = as_coefficients(P := triangles(22, 1, field))
+    result = sg.nearest(K, 6, n_starts=1)
+    swept = sg.nearest(K, 6, n_starts=1, memory_limit=peak_bytes(K, 3, K.dtype, [0], False))
     assert captured(result) >= captured(swept) * (1 - 1e-6)
     assert result.converged
     assert 3 * result.iterations < swept.iterations
     assert_honest(P, result)
 
 
-def test_a_split_that_beats_the_leap_by_a_little_still_wins():
+def test_a_split_that_beats_a_constant_factor_by_a_little_still_wins():
     mesh = triangles(20, 3)
     P = [weight * mesh[3] + 0.5 * other for weight, other in zip((1, 0.7, -0.5), mesh, strict=False)]
     result, constant = sg.nearest(P, 4, n_starts=1), sg.nearest(P, 4, method="gears-svd")
@@ -184,17 +140,12 @@ def test_a_split_that_beats_the_leap_by_a_little_still_wins():
     assert_honest(P, result)
 
 
-def test_values_that_are_apart_get_no_leap():
-    result = sg.nearest(sg.gallery.hub_graph(30_000, 1), 4, n_starts=1)
-    assert max(step.passes for step in result.history) <= 5
-
-
 @pytest.mark.filterwarnings("ignore::sparse_gears.ConvergenceWarning")
 @pytest.mark.parametrize(("is_chain", "room"), [(False, 0.9), (False, 1.05), (False, 1.5), (True, 3)])
-def test_a_leap_keeps_to_the_memory_limit(is_chain, room):
+def test_the_subspace_keeps_to_the_memory_limit(is_chain, room):
     """With more room it first sweeps only, then filters by passes, then forms A, then factorizes it."""
     K = as_coefficients([chain(10_000)[0]] if is_chain else sg.gallery.convection(100))
-    limit = als_memory(K, 3, K.dtype, "auto", False) + int(room * subspace_bytes(K, block_width(6)))
+    limit = peak_bytes(K, 3, K.dtype, [0], False) + int(room * subspace_bytes(K, block_width(6)))
     sg.nearest([chain(4000)[0]], 6)  # loads the compiled code
     tracemalloc.start()
     result = sg.nearest(K, 6, memory_limit=limit, max_iter=30)
@@ -204,23 +155,7 @@ def test_a_leap_keeps_to_the_memory_limit(is_chain, room):
     assert (max(step.passes for step in result.history) > 20) == result.converged == (room > 1)
 
 
-def test_a_curve_finds_its_subspace_once(monkeypatch):
-    (matrix, values), widths = chain(4000), []
-    monkeypatch.setattr(
-        leap,
-        "LeadingSubspace",
-        lambda K, width, *rest: widths.append(width) or LeadingSubspace(K, width, *rest),
-    )
-    for result in sg.distance_curve([matrix], [4, 8, 12, 16]):
+def test_a_curve_on_a_chain():
+    matrix, values = chain(2000)
+    for result in sg.distance_curve([matrix], [4, 8, 12]):
         assert captured(result) == pytest.approx(np.sum(values[: result.rank] ** 2), rel=2e-7)
-    assert len(widths) == 1
-
-
-@pytest.mark.parametrize("field", FIELDS)
-@pytest.mark.parametrize("as_operator", [False, True])
-def test_the_lower_bound_is_sharp_against_what_is_captured(field, as_operator):
-    matrix, values = chain(3000, field, strong=(2.5,))
-    K = as_coefficients([aslinearoperator(matrix) if as_operator else matrix])
-    bound, is_sharp = leading_bound(K, 10, np.random.default_rng(0), PLENTY)
-    assert 1 <= (1 - bound.misfit) * K.norm**2 / np.sum(values[:10] ** 2) < 1.001
-    assert is_sharp

@@ -2,25 +2,30 @@
 
 import numpy as np
 import pytest
-from dense_truth import FIELDS, gaussian, skew, sparse_polynomial, wedge
+from dense_truth import FIELDS, gaussian, skew, wedge
 
 from scaling_studies.baselines import kronecker_matrix
-from sparse_gears.gears import basis
 from sparse_gears.gears import half_step as module
-from sparse_gears.gears.core import CoreSolver, truncated_svd
+from sparse_gears.gears.basis import orthonormal_basis
 from sparse_gears.gears.factors import factors_from
-from sparse_gears.gears.target import pose
+from sparse_gears.gears.inner_solver import InnerSolver
+from sparse_gears.gears.target import Target
+from sparse_gears.linalg.truncated_svd import truncated_svd
 from sparse_gears.polynomials.intake import as_coefficients
 
-EXACT = CoreSolver(reduction=0)
+EXACT = InnerSolver(reduction=0)
 
 
-def assert_least_squares(P, W, solver, *, is_square=False, sign=1):
+def pose(K, dtype, is_dense):
+    return Target(K, dtype).densified() if is_dense else Target(K, dtype)
+
+
+def assert_least_squares(P, W, solver, *, is_dense=False, sign=1):
     K = as_coefficients(P)
     target, degree = skew(P) / K.norm, K.degree - len(W) + 1
     start = gaussian(np.random.default_rng(9), "real", degree + 1, *W.shape[1:]).astype(W.dtype) / K.size
     factors = factors_from(W, start / np.abs(W).max(initial=1), (len(W) - 1,) * W.shape[2], K.degree)
-    step = module.half_step(pose(K, W.dtype, is_square), factors.U, factors.V, sign, solver)
+    step = module.half_step(pose(K, W.dtype, is_dense), factors.U, factors.V, sign, solver)
     M = kronecker_matrix(W / np.maximum(np.linalg.norm(W, axis=(0, 1)), 1e-300), degree)
     fitted = M @ np.linalg.lstsq(M, target.transpose(0, 2, 1).ravel(), rcond=1e-11)[0]
     S = sign * wedge(step.solution.padded(), W)
@@ -30,11 +35,11 @@ def assert_least_squares(P, W, solver, *, is_square=False, sign=1):
 
 @pytest.mark.parametrize("field", FIELDS)
 @pytest.mark.parametrize(("d", "t"), [(0, 0), (1, 0), (1, 1), (2, 1), (2, 2), (3, 1), (3, 2), (4, 2)])
-@pytest.mark.parametrize(("m", "r", "is_square"), [(13, 2, False), (6, 2, False), (7, 3, True)])
-def test_every_shape(field, d, t, m, r, is_square):
+@pytest.mark.parametrize(("m", "r", "is_dense"), [(13, 2, False), (6, 2, False), (7, 3, True)])
+def test_every_shape(field, d, t, m, r, is_dense):
     rng = np.random.default_rng([d, t, m])
     P, W = gaussian(rng, field, d + 1, m, m), gaussian(rng, field, t + 1, m, r)
-    assert_least_squares(P, W, EXACT, is_square=is_square, sign=(-1) ** t)
+    assert_least_squares(P, W, EXACT, is_dense=is_dense, sign=(-1) ** t)
 
 
 @pytest.mark.parametrize(
@@ -45,7 +50,7 @@ def test_every_shape(field, d, t, m, r, is_square):
 def test_every_solver_setting(solver, warm_start, precondition):
     rng = np.random.default_rng(2)
     P, W = gaussian(rng, "complex", 3, 10, 10), gaussian(rng, "complex", 2, 10, 2)
-    assert_least_squares(P, W, CoreSolver(solver, warm_start, precondition, reduction=0))
+    assert_least_squares(P, W, InnerSolver(solver, warm_start, precondition, reduction=0))
 
 
 @pytest.mark.parametrize("field", FIELDS)
@@ -60,12 +65,13 @@ def test_closed_form_and_deficient_factors(field, flaw, t, solver):
 
 @pytest.mark.parametrize("field", FIELDS)
 @pytest.mark.parametrize("are_parallel", [False, True])
-def test_sparse_input_with_the_gram_basis_and_its_fallback(field, are_parallel, monkeypatch):
-    monkeypatch.setattr(basis, "_GRAM_ROWS", 0)
-    rng = np.random.default_rng(4)
-    W = gaussian(rng, field, 2, 66, 1)
-    W[1] = 3 * W[0] if are_parallel else W[1]
-    assert_least_squares(sparse_polynomial(rng, field, 66, 2), W, EXACT)
+def test_a_tall_basis_is_orthonormal_at_any_rank(field, are_parallel):
+    W = gaussian(np.random.default_rng(4), field, 600, 3)
+    W[:, 2] = 3 * W[:, 0] + (0 if are_parallel else 1e-7) * W[:, 2]
+    basis = orthonormal_basis(W, W.conj().T @ W)
+    Q = basis.tall @ basis.mixing
+    np.testing.assert_allclose(Q.conj().T @ Q, np.eye(Q.shape[1]), atol=1e-11)
+    np.testing.assert_allclose(Q @ basis.coordinates, W, atol=1e-12)
 
 
 @pytest.mark.parametrize("field", FIELDS)
@@ -86,7 +92,7 @@ def test_a_solver_that_makes_it_worse_is_not_followed():
     rng = np.random.default_rng(6)
     K = as_coefficients(gaussian(rng, "real", 3, 8, 8))
     factors = factors_from(gaussian(rng, "real", 2, 8, 2), None, (1, 1), 2)
-    wild = CoreSolver(lambda A, b: np.full(A.shape[1], 100.0))
+    wild = InnerSolver(lambda A, b: np.full(A.shape[1], 100.0))
     step = module.half_step(pose(K, K.dtype, True), factors.U, factors.V, 1, wild)
     assert step.misfit.value == pytest.approx(1)
 

@@ -1,12 +1,13 @@
-"""The changes of factors that must keep S, or change it in one known way."""
+"""The functions that L-BFGS minimizes, and the changes of factors that keep S or change it in a known way."""
 
 import numpy as np
 import pytest
 from dense_truth import FIELDS, gaussian, skew, wedge
 
 from sparse_gears.gears.balance import balanced
-from sparse_gears.gears.dense_gradient import misfit_and_gradient
+from sparse_gears.gears.both_factors import BothFactors
 from sparse_gears.gears.factors import factors_from
+from sparse_gears.gears.grassmann import Grassmann
 from sparse_gears.gears.poles import across_poles
 from sparse_gears.gears.resplit import lowered
 
@@ -39,24 +40,44 @@ def test_balancing_keeps_the_product_and_undoes_drift(field, split, degree):
 def test_gradient_matches_differences(field, low, high):
     rng, m, r = np.random.default_rng(0), 19, 2
     K = skew(gaussian(rng, field, low + high - 1, m, m))
-    point, direction = gaussian(rng, field, 2, r * (low + high), m)
+    x, direction = gaussian(rng, field, 2, low + high, m, r)
 
     def misfit(x):
-        U, V = (part.reshape(r, -1, m).transpose(1, 2, 0) for part in np.split(x, [r * low]))
-        return np.linalg.norm(K - wedge(U, V)) ** 2
+        return np.linalg.norm(K - wedge(x[:low], x[low:])) ** 2
 
-    gradient = np.empty_like(point)
-    value = misfit_and_gradient(K, point, r, np.empty((low * m, high * m), K.dtype), gradient)
-    slope = (misfit(point + 1e-5 * direction) - misfit(point - 1e-5 * direction)) / 2e-5
-    assert value == pytest.approx(misfit(point), rel=1e-12)
-    assert 4 * np.vdot(gradient, direction).real == pytest.approx(slope, rel=1e-6)
+    point = BothFactors(K, (low - 1,) * r).at(x)
+    slope = (misfit(x + 1e-5 * direction) - misfit(x - 1e-5 * direction)) / 2e-5
+    assert point.value == pytest.approx(misfit(x), rel=1e-12)
+    assert np.vdot(point.gradient, direction).real == pytest.approx(slope, rel=1e-6)
+
+
+@pytest.mark.parametrize("field", FIELDS)
+def test_the_misfit_of_a_span_is_what_lies_outside_it(field):
+    rng = np.random.default_rng(2)
+    K = skew(gaussian(rng, field, 3, 12, 12))
+    K /= np.linalg.norm(K)
+    X, direction = np.linalg.qr(gaussian(rng, field, 12, 3))[0], gaussian(rng, field, 12, 3)
+
+    def misfit(X):
+        outside = np.eye(12) - X.conj() @ np.linalg.pinv(X.conj())
+        return np.linalg.norm(outside @ K @ outside.T) ** 2
+
+    f = Grassmann(sum(c.conj().T @ c for c in K), K)
+    point = f.at(X)
+    slope = (misfit(X + 1e-5 * direction) - misfit(X - 1e-5 * direction)) / 2e-5
+    assert point.value == pytest.approx(misfit(X))
+    assert np.vdot(point.gradient, direction).real == pytest.approx(slope, rel=1e-6)
+    assert f.moved(point, direction).value == pytest.approx(misfit(X + direction))
+    assert np.linalg.norm(K - f.iterate(point).factors.polynomial().toarray()) ** 2 == pytest.approx(
+        misfit(X)
+    )
 
 
 @pytest.mark.parametrize("field", FIELDS)
 def test_a_jump_crosses_the_pole_towards_the_target(field):
     here, target = (near_pole(np.random.default_rng(5), field, 30, epsilon) for epsilon in (1e-4, -0.3))
     K = wedge(*target)
-    jumped = across_poles(K, factors_from(*here, (1, 1, 1), 2), reach=0.15).polynomial()
+    jumped = across_poles(K, factors_from(*here, (1, 1, 1), 2), radius=0.15).polynomial()
     assert np.linalg.norm(K - jumped.toarray()) < 0.98 * np.linalg.norm(K - wedge(*here))
     assert (
         across_poles(K, factors_from(*near_pole(np.random.default_rng(5), field, 30, 1), (1, 1, 1), 2), 0.15)

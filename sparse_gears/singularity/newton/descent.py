@@ -30,7 +30,7 @@ _REJECTIONS = 4  # in a row, after which the nodes are blamed
 class Descent:
     def __init__(self, surface: Surface, start: Point) -> None:
         self._surface, self.point = surface, start
-        self._memory = Memory(REMEMBERED, single_precision=True)
+        self._memory = Memory(REMEMBERED)
         self._radius = _FIRST_RADIUS * start.misfit**0.5
         self.stop_reason = ""
         self.converged = False

@@ -6,25 +6,23 @@ they lost, and their distance is computed anew.
 """
 
 import math
-from collections import deque
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
-from ...core.budget import CutOff
-from ...core.method import Cost
+from ...core.method import Cost, Start
 from ...core.misfit import rounded
 from ...core.monitor import Monitor
 from ...core.options import Guess, Options
 from ...core.problem import Problem
 from ...core.route import Briefing, Pause, Route
 from ...core.solution import Solution
+from ...gears import method as gears
 from ...gears.balance import balanced
 from ...gears.factors import factors_from
-from ...gears.route import AlsRoute
 from ...linalg.tall import frobenius_norm
 from ...polynomials.dense import DenseCoefficients
 from ...polynomials.polynomial import WedgePolynomial
@@ -135,11 +133,8 @@ def _swept(
     problem: Problem, options: Options, S: WedgePolynomial, monitor: Monitor, steps: int = _STEPS
 ) -> WedgePolynomial:
     polish = replace(options, method="gears", inner_tol=_SWEEP_TOL, tol=0.0, client=None)
-    route = AlsRoute(problem, replace(polish, start=Guess(S.U, S.V), max_iter=steps))
-    with route.setting():
-        with suppress(np.linalg.LinAlgError, CutOff):
-            deque(route.first_start(monitor, Briefing()), maxlen=0)
-        swept = route.solution(monitor)
+    polish = replace(polish, start=Guess(S.U, S.V), max_iter=steps, n_starts=1)
+    swept = gears.solve(problem, polish, monitor.budget.closing(), Start())
     return swept.polynomial if swept and isinstance(swept.polynomial, WedgePolynomial) else S
 
 
