@@ -71,12 +71,12 @@ class EstimatedBounds:
         points.add(sphere.fixed_poles())
         # Where one coefficient dwarfs the others, as a stiffness matrix does, its pole gives nearly the whole
         # bound. For a real K that point is real, and so several times cheaper than a point of the circle.
-        if is_guided and self._problem.structure != "skew" and not len(points.z):
+        begins_at_pole = is_guided and self._problem.structure != "skew" and not len(points.z)
+        if begins_at_pole:
             points.add(sphere.heavier_pole())
-            needs_circle = not best.is_enough and points.value <= _NEARLY_ALL * self._searched_model().value
-        else:
-            needs_circle = not best.is_enough
-        if needs_circle:
+        if best.is_enough:
+            return points
+        if not begins_at_pole or points.value <= _NEARLY_ALL * self._searched_model().value:
             points.add(circle, weights)
         if is_guided:
             self._add_guided_points(points, best, budget.allowance / 2)
@@ -94,9 +94,8 @@ class EstimatedBounds:
             if best.is_enough or self._vectors.shape[1] > _MOST_COLUMNS:
                 return
             model = self._searched_model()
-            if not (1 + least_gain) * points.value < model.value < math.inf or best.goal.is_beyond(
-                model.value
-            ):
+            is_promising = (1 + least_gain) * points.value < model.value < math.inf
+            if not is_promising or best.goal.is_beyond(model.value):
                 return
             points.add(_highest_point(model, points.Y))
             points.weigh()
@@ -154,9 +153,8 @@ class EstimatedBounds:
             self._at_once = max(self._at_once, 4 * M.factor_seconds)
 
         vectors = least.vectors
-        if (
-            self._sphere.is_real and vectors.dtype.kind == "c"
-        ):  # The conjugate point has the conjugate vector.
+        if self._sphere.is_real and vectors.dtype.kind == "c":
+            # The conjugate point has the conjugate vector, and these two real ones span both.
             vectors = np.hstack([vectors.real, vectors.imag])
         self._vectors = np.hstack([self._vectors, vectors])
         return least.squares

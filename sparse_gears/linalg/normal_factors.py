@@ -51,6 +51,8 @@ class Inverse:
     solve: BlockMap
     is_exact: bool = False
     """Whether it is A⁻¹ to rounding, also on the vectors of the least singular values."""
+    solve_transposed: BlockMap | None = None
+    """The same for the matrices Fₖᵀ, if these factors serve them too."""
 
     def __call__(self, block: Array) -> Array:
         return self.solve(block)
@@ -120,7 +122,10 @@ def largest_matrix_plan(
         def solve(block: Array) -> Array:
             return factors.solve(factors.solve(block, adjoint=True) / damping) / damping
 
-        return Inverse(solve, is_exact)
+        def solve_transposed(block: Array) -> Array:
+            return factors.solve(factors.solve(block.conj()) / damping, adjoint=True).conj() / damping
+
+        return Inverse(solve, is_exact, solve_transposed)
 
     return _lu_plan(factors, tested_inverse)
 

@@ -16,9 +16,10 @@ import scipy.sparse as sp
 
 from ..core.budget import Budget
 from ..linalg import normal_factors
+from ..linalg.cost import CALL_SECONDS
 from ..linalg.errors import UnsuitableError
 from ..linalg.lobpcg import BlockMap
-from ..linalg.normal_factors import LONGEST_FOR_SPEED, Plan
+from ..linalg.normal_factors import LONGEST_FOR_SPEED, Inverse, Plan
 from ..linalg.normal_matrix import SparseNormalMatrix
 from ..linalg.sparse_lu import SOLVE_SECONDS, ordering_seconds
 from ..runtime.rounding import EPSILON
@@ -51,6 +52,9 @@ class Preconditioner:
 
     A factorization that takes at most `at_once` modelled seconds is used from the start, and so is a longer
     one where multigrid is known to be slow. The budget must admit every factorization.
+
+    `shared` is the `for_other_side` of the other side's preconditioner. On a large unsymmetric mesh, that
+    saves a third of the time.
     """
 
     name: str
@@ -61,23 +65,27 @@ class Preconditioner:
     """Modelled, for the factorization in use; zero if there is none."""
     is_exact: bool
     """Whether it is A⁻¹ to rounding."""
+    for_other_side: Plan | None
+    """The LU factors in use, if they are those of one coefficient, which the other side has transposed."""
     _solve: BlockMap
 
-    def __init__(self, F: OneSide, columns: int, budget: Budget, at_once: float = 0.0) -> None:
+    def __init__(
+        self, F: OneSide, columns: int, budget: Budget, at_once: float = 0.0, shared: Plan | None = None
+    ) -> None:
         self.F, self._budget = F, budget
         # Half of the memory, since SuperLU copies its arrays as they grow. An index takes four bytes.
         self._most_entries = budget.memory_limit / 2 / (F.dtype.itemsize + 4)
         self._diagonal = _positive(F.squared_column_norms()) if F.K.has_entries else None
         self._normal: SparseNormalMatrix | None = None
         self._untried: list[_Factorization] = []
-        self._next_plan: Plan | None = None
+        self._next_plan = shared  # The largest coefficient is the first to be tried.
         self._use("", _Source.NOTHING, np.copy)
 
         matrices = F.matrices() or []
         nonzero = [matrix for matrix in matrices if (matrix.data if sp.issparse(matrix) else matrix).any()]
         if nonzero:
             self._untried = self._factorizations(nonzero, columns)
-        if self._normal and normal_factors.is_ruled_by_stiffness(nonzero):
+        if shared or (self._normal and normal_factors.is_ruled_by_stiffness(nonzero)):
             at_once = LONGEST_FOR_SPEED
         if not (at_once and self.strengthen(at_once)):
             self._use_first_choice()
@@ -138,7 +146,7 @@ class Preconditioner:
 
     def _use(self, name: str, source: _Source, solve: BlockMap, column_seconds: float = 0.0) -> None:
         self.name, self._source, self._solve, self.column_seconds = name, source, solve, column_seconds
-        self.factor_seconds, self.is_exact = 0.0, False
+        self.factor_seconds, self.is_exact, self.for_other_side = 0.0, False, None
 
     # Without factors.
 
@@ -179,15 +187,13 @@ class Preconditioner:
         normal = self._normal = SparseNormalMatrix(matrices, scale, self._diagonal, self._budget.memory_limit)
         squared = partial(normal_factors.normal_plan, normal, most)
         augmented = partial(normal_factors.augmented_plan, matrices, scale, most)
-        counts = [matrix.nnz for matrix in matrices]
+        longest, total = max(matrix.nnz for matrix in matrices), sum(matrix.nnz for matrix in matrices)
         return [
-            _Factorization(largest_name, _Source.COEFFICIENTS, lambda: largest(normal.is_mesh), max(counts)),
+            _Factorization(largest_name, _Source.COEFFICIENTS, lambda: largest(normal.is_mesh), longest),
             _Factorization(
                 "LU factors of the normal matrix", _Source.NORMAL_MATRIX, squared, normal.entry_count
             ),
-            _Factorization(
-                "LU factors of the augmented system", _Source.COEFFICIENTS, augmented, 2 * sum(counts)
-            ),
+            _Factorization("LU factors of the augmented system", _Source.COEFFICIENTS, augmented, 2 * total),
         ]
 
     def _factorize_next(self, seconds: float) -> bool:
@@ -218,7 +224,7 @@ class Preconditioner:
 
     def _factorize(self, plan: Plan) -> None:
         was_in_use = self._source is not _Source.NOTHING
-        self._solve = np.copy  # The factors need the memory of what was in use.
+        self._solve, self.for_other_side = np.copy, None  # The factors need the memory of what was in use.
         try:
             inverse = plan.factorize()
         except (UnsuitableError, np.linalg.LinAlgError):
@@ -228,6 +234,9 @@ class Preconditioner:
         chosen = self._untried[0]
         self._use(chosen.name, chosen.source, inverse, SOLVE_SECONDS * plan.entry_count)
         self.factor_seconds, self.is_exact = plan.seconds, inverse.is_exact
+        if inverse.solve_transposed:
+            transposed = Inverse(inverse.solve_transposed, inverse.is_exact)
+            self.for_other_side = Plan(plan.entry_count, CALL_SECONDS, lambda: transposed)
         self._drop_next()
 
     def _drop_next(self) -> None:

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import eigsh
 
 from sparse_gears.core.budget import Budget, CutOff
 from sparse_gears.gallery import convection, random_skew
+from sparse_gears.linalg.sparse_lu import DenseLU, SparseLU
 from sparse_gears.polynomials.intake import as_coefficients
 from sparse_gears.spectrum.least_pairs import least_pairs
 from sparse_gears.spectrum.preconditioning import Preconditioner
@@ -112,6 +113,21 @@ def test_each_side_of_an_unsymmetric_mesh_has_its_own_least_values(side, drift):
 
     expected = least_values([matrix.T for matrix in P] if side == "left" else P, 2)
     np.testing.assert_allclose(found.values, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize("storage", [np.array, sp.csr_array])
+def test_the_factors_of_one_side_invert_the_other(field, storage, monkeypatch):
+    rng = np.random.default_rng(0)
+    B, block, budget = gaussian(rng, field, 30, 30), gaussian(rng, field, 30, 2), Budget(10**9)
+    right = Preconditioner(side_of([storage(B)]), 2, budget, at_once=1)
+    for factors in DenseLU, SparseLU:
+        monkeypatch.delattr(factors, "factorize")
+
+    left = Preconditioner(side_of([storage(B)], "left"), 2, budget, shared=right.for_other_side)
+
+    np.testing.assert_allclose(B.conj() @ B.T @ left(block) / np.linalg.norm(B) ** 2, block)
+    assert left.is_exact
 
 
 def test_a_cluster_of_least_values_takes_few_steps():
