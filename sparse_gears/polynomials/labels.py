@@ -36,7 +36,7 @@ def labels_of(polynomial: Any) -> Labels:
     """Those of the aligned coefficients."""
     if isinstance(polynomial, Labelled):
         return polynomial.labels
-    items = polynomial if isinstance(polynomial, list | tuple) else [polynomial]
+    items = polynomial if isinstance(polynomial, Sequence) else [polynomial]
     return _frame_alignment(items).labels if any(map(is_data_frame, items)) else (None, None)
 
 
@@ -91,12 +91,10 @@ class Alignment:
 
 
 def _frame_alignment(items: Sequence[Any]) -> Alignment:
-    labelled: list[Labels] = [
-        (list(map(_as_text, item.index)), list(map(_as_text, item.columns)))
-        if is_data_frame(item)
-        else (None, None)
-        for item in items
-    ]
+    labelled: list[Labels] = [(None, None)] * len(items)
+    for power, item in enumerate(items):
+        if is_data_frame(item):
+            labelled[power] = list(map(_as_text, item.index)), list(map(_as_text, item.columns))
     return Alignment(labelled, [f"coefficient {power}" for power in range(len(items))])
 
 
@@ -134,45 +132,56 @@ def _contradict(rows: list[str], columns: list[str]) -> bool:
 
 
 def _common_labels(labelled: Sequence[Labels], names: Sequence[str]) -> Labels:
-    sides = [_without_plain_counts([labels[side] for labels in labelled]) for side in (0, 1)]
-    rows, columns = (next(filter(None, axes), None) for axes in sides)
-    is_one_order = rows is None or columns is None or rows == columns or sorted(rows) != sorted(columns)
-    agree = all(
-        axis in (None, first) for axes, first in zip(sides, (rows, columns), strict=True) for axis in axes
-    )
-    if agree and is_one_order:
+    row_axes, column_axes = _comparable_axes(labelled, 0), _comparable_axes(labelled, 1)
+    rows, columns = next(filter(None, row_axes), None), next(filter(None, column_axes), None)
+    rows_agree = all(axis in (None, rows) for axis in row_axes)
+    columns_agree = all(axis in (None, columns) for axis in column_axes)
+    are_two_orders = rows and columns and rows != columns and sorted(rows) == sorted(columns)
+    if rows_agree and columns_agree and not are_two_orders:
         return rows, columns
-
-    unions = []
-    for axes, kind in zip(sides, ("rows", "columns"), strict=True):
-        for position, (axis, name) in enumerate(zip(axes, names, strict=True)):
-            others = {label for other in axes[:position] + axes[position + 1 :] for label in other or ()}
-            if axis is None:
-                fault = "have no labels"
-            elif not _are_unique(axis):
-                fault = "repeat a label"
-            elif others and others.isdisjoint(axis):
-                fault = "share no label with the others"
-            else:
-                continue
-            raise InputError(
-                f"the coefficients' labels differ, and cannot be aligned since the {kind} of {name} {fault}; "
-                f"label the rows and columns of all in the same way, {_BY_POSITION}"
-            )
-        unions.append(list(dict.fromkeys(label for axis in axes for label in axis or ())))
-    rows, columns = unions
+    rows, columns = _union(row_axes, names, "rows"), _union(column_axes, names, "columns")
     return rows, rows if set(rows) == set(columns) else columns
 
 
-def _without_plain_counts(axes: list[list[str] | None]) -> list[list[str] | None]:
-    """A count is what pandas and R write where there are no labels, unless other labels are such numbers."""
-    given = [axis for axis in axes if axis]
+def _comparable_axes(labelled: Sequence[Labels], side: int) -> list[list[str] | None]:
+    """The labels of each coefficient's rows or columns, with None for those that only mark positions."""
+    given = [axis for labels in labelled if (axis := labels[side])]
     if all(axis == [str(position) for position in range(len(axis))] for axis in given):
-        return [None] * len(axes)
-    names = {label for axis in given if not _is_default(axis) for label in axis}
-    return [
-        None if axis and names and _is_default(axis) and names.isdisjoint(axis) else axis for axis in axes
-    ]
+        return [None] * len(labelled)
+    reference = set(next((axis for axis in given if not _is_default(axis)), given[0]))
+    axes: list[list[str] | None] = []
+    for labels in labelled:
+        axis, across = labels[side], labels[1 - side]
+        is_apart = axis is not None and reference.isdisjoint(axis)
+        axes.append(None if axis and is_apart and _may_mark_positions(axis, across) else axis)
+    return axes
+
+
+def _may_mark_positions(axis: list[str], across: list[str] | None) -> bool:
+    """As a header alone does, or the K1, K2, … and M1, M2, … of MATLAB's tables. Nodes label both sides."""
+    if _is_default(axis) or across is None or _is_default(across):
+        return True
+    return _is_count(axis) and axis != across
+
+
+def _union(axes: list[list[str] | None], names: Sequence[str], kind: str) -> list[str]:
+    for position, axis in enumerate(axes):
+        others = [other for other in axes[:position] + axes[position + 1 :] if other]
+        if axis is None:
+            fault = "have no labels"
+        elif not _are_unique(axis):
+            fault = "repeat a label"
+        elif others and all(set(other).isdisjoint(axis) for other in others):
+            fault = "share no label with the others"
+        elif _is_default(axis) and any(_is_default(o) and len(o) == len(axis) and o != axis for o in others):
+            fault = "count from another number than the others"
+        else:
+            continue
+        raise InputError(
+            f"the coefficients' labels differ, and cannot be aligned since the {kind} of {names[position]} "
+            f"{fault}; label the rows and columns of all in the same way, {_BY_POSITION}"
+        )
+    return list(dict.fromkeys(label for axis in axes for label in axis or ()))
 
 
 def _moved(matrix: Any, own: Labels, target: Labels) -> Any:

@@ -101,12 +101,10 @@ def read_state_space(file: InputFile, allowance: Allowance, options: ReadOptions
     if opener is None or opener is open_npy:
         raise file.error("it holds one matrix; for a system give the files of A, B, C, and any D and E")
     with opener(file, allowance) as variables:
-        parts = Selection(file, variables, opener in _MATLAB_OPENERS, rectangular=True).system(
-            options.variables
-        )
+        selection = Selection(file, variables, opener in _MATLAB_OPENERS, rectangular=True)
         return [
             Coefficient(allowance.hold(part.read()), part.name) if part else Coefficient(None)
-            for part in parts
+            for part in selection.system(options.variables)
         ]
 
 

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 from .dialect import SAMPLE_LINES, Dialect, is_mostly_numbers, without_comment
@@ -21,6 +22,7 @@ _COLUMN_NAME = re.compile(r"j|c|col(umn)?s?([ ._]?(index|idx|ind|id))?|to|target
 _VALUE_NAME = re.compile(r"x|v|s|w|val(ue)?s?|data|weight|entry|a_?ij")
 _REAL_NAME = re.compile(r"(.*[ ._])?re(al)?([ ._(].*)?")
 _IMAGINARY_NAME = re.compile(r"(.*[ ._])?im(ag|aginary)?([ ._(].*)?")
+_NOTED_SIZES = re.compile(r"^\s*[#%]+\s*(\d{1,18})[ ,x]+(\d{1,18})(?:[ ,]+\d+)?\s*$", re.MULTILINE)
 _PETSC_SIZE = re.compile(r"^\s*% Size = (\d{1,18}) (\d{1,18})\b", re.MULTILINE)
 _PETSC_COUNT = re.compile(r"zzz = zeros\((\d{1,18}),")
 _R_TITLE = re.compile(r'(\d{1,18}) x (\d{1,18}) sparse Matrix of class "\w(\w)\w+", with (\d{1,18}) entr')
@@ -31,6 +33,8 @@ class ListHeader(NamedTuple):
     is_named: bool
     """Whether a header or title says what each cell of a line is."""
     declares_symmetry: bool = False
+    noted_shape: tuple[int, int] | None = None
+    """What a comment of sizes says."""
 
 
 class _Roles(NamedTuple):
@@ -60,9 +64,7 @@ def list_header(file: InputFile, options: ReadOptions) -> ListHeader | None:
     layout = Layout(dialect, first_line, width, roles.cells[:2], roles.cells[2:])
     header = _with_declaration(file, ListHeader(layout, roles.is_named), "\n".join(above), options)
     if not header.is_named:
-        has_header = any(
-            len(cells) in (width - 1, width) for line, cells in starts.items() if line < first_line
-        )
+        has_header = any(len(starts[line]) in (width - 1, width) for line in starts if line < first_line)
         listed = [[cells[cell] for cell in roles.cells] for cells in entries.values()]
         has_four_names = bool(roles.header) and len(roles.cells) == 4
         if has_four_names and len(listed) <= width:
@@ -131,9 +133,8 @@ class _Pattern:
         else:
             self._has_fractions = None in map(whole_number, values)
         # A sparse matrix lists each place once, and no zero but the one that may set its size.
-        zeros = {
-            at for at, cells in zip(positions, lines, strict=True) if set(map(whole_number, cells[2:])) == {0}
-        }
+        are_zero = [all(whole_number(cell) == 0 for cell in cells[2:]) for cells in lines]
+        zeros = set(compress(positions, are_zero))
         self._is_sparse = len(set(positions)) == len(positions) and zeros <= {(max(rows), max(columns))}
 
     def may_be_a_list(self) -> bool:
@@ -191,6 +192,8 @@ def _with_declaration(file: InputFile, header: ListHeader, above: str, options: 
             raise file.error(f'{quoted(title[0])} may not list all entries; use as(A, "generalMatrix") first')
     elif (size := _PETSC_SIZE.search(above)) and (start := _PETSC_COUNT.search(above)):
         rows, columns, structure, count = size[1], size[2], "g", start[1]
+    elif note := _NOTED_SIZES.search(above):
+        return header._replace(noted_shape=(int(note[1]), int(note[2])))
     else:
         return header
     shape = int(rows), int(columns)

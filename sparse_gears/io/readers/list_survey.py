@@ -73,6 +73,11 @@ def surveyed_layout(
     shape = survey.last_row + 1 - first_index, survey.last_column + 1 - first_index
     if options.mirrors or (is_triangle and not options.rectangular):
         shape = max(shape), max(shape)
+    if (noted := header.noted_shape) and noted[0] == noted[1] > max(shape):
+        raise file.error(
+            f"a comment above it seems a header of sizes, {noted[0]}×{noted[1]}, but its entries span "
+            f"{shape[0]}×{shape[1]}; add a zero entry in the last corner, or remove the comment"
+        )
     if shape[0] != shape[1] and not options.rectangular:
         last = max(survey.last_row, survey.last_column)
         raise file.error(

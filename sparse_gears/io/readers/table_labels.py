@@ -11,12 +11,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...runtime.types import Array
-from .input_file import InputFile
 from .list_header import LINE_NUMBER_NAMES
 from .spelling import is_number, is_spelt_whole, whole_number
 from .table_lines import Line
 
 _FEWEST_SUSPECT_LABELS = 3  # Two entries ascend by chance too often.
+_TITLE_WORDS = {"matrix", "table", "coefficient", "of", "the", "for"}
 _UNIT = re.compile(
     r"[-1]|[\[(].*[\])]|.*[/^°%²³·].*|[kMGcmµunp]?(?:[mgsAKNJWVFHSΩ]|mol|Pa|Hz|Nm|rad|bar|deg)"
 )
@@ -24,22 +24,23 @@ _UNIT = re.compile(
 
 def find_header(above: Sequence[Line], body: Sequence[Line], has_separators: bool) -> Line | None:
     """The line that labels the columns, among titles and units. R's is one cell short."""
-    row_labels = [row.first for row in body]
 
     def merit(line: Line) -> tuple[bool, ...]:
-        is_text = not any(map(is_number, line.cells))
-        is_full = line.width == body[0].width
-        return (
-            repeats_labels(line, row_labels),
-            not are_units(line.cells),
-            is_text,
-            _differ(line.cells),
-            is_full,
-        )
+        is_text, is_full = not any(map(is_number, line.cells)), line.width == body[0].width
+        return repeats_labels(line, body), not _are_units(line.cells), is_text, _differ(line.cells), is_full
 
-    # Units follow the names. Between blanks, though, a title may well have a word for each column.
     candidates = [line for line in above if _may_be_header(line, body)]
-    return max(candidates if has_separators else reversed(candidates), key=merit, default=None)
+    if not has_separators:  # Between blanks, a title may well have a word for each column.
+        candidates = [
+            line for line in reversed(candidates) if repeats_labels(line, body) or not _is_title(line)
+        ]
+    return max(
+        candidates, key=merit, default=None
+    )  # Among equals the first counts, since units follow names.
+
+
+def _is_title(line: Line) -> bool:
+    return any(cell.casefold() in _TITLE_WORDS for cell in line.cells)
 
 
 def _may_be_header(line: Line, body: Sequence[Line]) -> bool:
@@ -50,7 +51,7 @@ def _may_be_header(line: Line, body: Sequence[Line]) -> bool:
     if not numbers:
         return True
     # A line with numbers may as well be a row that is damaged.
-    if repeats_labels(line, [row.first for row in body]) or has_corner(line, body):
+    if repeats_labels(line, body) or has_corner(line, body):
         return has_text_labels(body) or _are_node_numbers(numbers)
     if has_text_labels(body):
         return len(numbers) == len(line.cells)
@@ -62,12 +63,21 @@ def has_corner(header: Line, body: Sequence[Line]) -> bool:
     return header.span == (body[0].indent + 1, body[0].width)
 
 
-def repeats_labels(header: Line, labels: list[str]) -> bool:
-    return sorted(map(str.casefold, header.cells[-len(labels) :])) == sorted(map(str.casefold, labels))
+def first_cells(rows: Sequence[Line]) -> list[str]:
+    return [row.first for row in rows]
 
 
-def are_units(cells: list[str]) -> bool:
-    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
+def repeats_labels(header: Line, body: Sequence[Line]) -> bool:
+    """Whether it has the first column's cells, in any order."""
+    return sorted(map(str.casefold, header.cells[-len(body) :])) == sorted(
+        map(str.casefold, first_cells(body))
+    )
+
+
+def column_labels(header: Line, count: int) -> list[str] | None:
+    """None for a row of units that stands alone."""
+    labels = header.cells[-count:]
+    return None if _are_units(labels) and not _differ(labels) else labels
 
 
 def has_text_labels(body: Sequence[Line]) -> bool:
@@ -87,7 +97,7 @@ def first_row_is_header(body: Sequence[Line], values: Array) -> bool:
 def first_column_is_labels(
     header: Line | None, body: Sequence[Line], values: Array, rectangular: bool
 ) -> bool:
-    column = [row.first for row in body]
+    column = first_cells(body)
     if not all(map(is_number, column)):
         return True
     if header is None:
@@ -98,22 +108,17 @@ def first_column_is_labels(
         return False
     is_unlike_entries = _count_up(column) or _stand_out(column, body, values)
     if has_corner(header, body):
-        return repeats_labels(header, column) or is_unlike_entries or _count_up(header.cells, (0,))
+        return repeats_labels(header, body) or is_unlike_entries or _count_up(header.cells, (0,))
     if header.first.casefold() in LINE_NUMBER_NAMES and _count_up(column):
         return True
     is_one_too_many = values.shape[1] == len(body)
-    return is_one_too_many and (repeats_labels(header, column) or (is_unlike_entries and not rectangular))
+    return is_one_too_many and (repeats_labels(header, body) or (is_unlike_entries and not rectangular))
 
 
-def refuse_labels_among_entries(
-    file: InputFile,
-    matrix: Array,
-    body: Sequence[Line],
-    has_header: bool,
-    has_row_labels: bool,
-    rectangular: bool,
-) -> None:
-    """Refuse a table whose outer row or column is more like labels than like the other entries."""
+def lines_like_labels(
+    matrix: Array, body: Sequence[Line], header: Line | None, row_labels: list[str] | None, rectangular: bool
+) -> str:
+    """The outer rows and columns, in words, that are more like labels than like the other entries."""
 
     def is_suspect(cells: list[str], rows: Sequence[Line], entries: Array, starts: tuple[int, ...]) -> bool:
         numbers = _node_numbers(cells)
@@ -123,34 +128,29 @@ def refuse_labels_among_entries(
         is_odd_count = _count_up(cells, starts) and (rectangular or _stand_out(cells, rows, entries))
         return is_odd_count or _are_mostly_fractions(entries)
 
-    suspects = []
-    top, left = body[0].cells[1:], [row.first for row in body[1:]]
-    if not (has_header or has_row_labels) and len(top) > 1 and _are_node_numbers(top) and {*top} == {*left}:
+    top, left = body[0].cells[1:], first_cells(body[1:])
+    if not (header or row_labels) and len(top) > 1 and _are_node_numbers(top) and set(top) == set(left):
         is_long_count = len(top) >= _FEWEST_SUSPECT_LABELS and _count_up(top)
         if is_long_count or _stand_out(top, body[1:], matrix[1:, 1:]):
-            suspects = ["first row", "first column"]
-    if not has_header and is_suspect(top if has_row_labels else body[0].cells, body[1:], matrix[1:], (0,)):
-        suspects.append("first row")
-    if not has_row_labels:
-        if is_suspect([body[0].first, *left], body, matrix[:, 1:], (0, 1)):
-            suspects.append("first column")
-        last = [row.cells[-1] for row in body]
-        if _count_up(last) and is_suspect(last, body, matrix[:, :-1], ()):
-            suspects.append("last column")
-    if suspects:
-        raise file.error(
-            f"the {' and the '.join(dict.fromkeys(suspects))} can be labels or entries; remove labels, or "
-            "leave the first cell of their header empty; for entries, put a name before each row and above "
-            "each column",
-            body[0].number,
-        )
+            return "first row and the first column"
+    if not header and is_suspect(top if row_labels else body[0].cells, body[1:], matrix[1:], (0,)):
+        return "first row"
+    if row_labels:
+        return ""
+    if is_suspect(first_cells(body), body, matrix[:, 1:], (0, 1)):
+        return "first column"
+    last = [row.cells[-1] for row in body]
+    return "last column" if _count_up(last) and is_suspect(last, body, matrix[:, :-1], ()) else ""
+
+
+def _are_units(cells: list[str]) -> bool:
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
 
 
 def _stand_out(labels: list[str], rows: Sequence[Line], entries: Array) -> bool:
     """Whether whole numbers are unlike the entries of these rows, in value or in how they are written."""
-    are_written_apart = all(map(is_spelt_whole, labels)) and not any(
-        is_spelt_whole(row.cells[-1]) for row in rows
-    )
+    rows_have_marks = not any(is_spelt_whole(row.cells[-1]) for row in rows)
+    are_written_apart = rows_have_marks and all(map(is_spelt_whole, labels))
     return entries.size > 0 and (are_written_apart or _are_mostly_fractions(entries))
 
 

@@ -62,7 +62,7 @@ def read_lines(
     dialect = Dialect(file, sample, decimal)
     dialect.settle_mark()
     texts = chain(sample, texts)
-    spans: set[tuple[int, int]] = set()
+    kinds: set[tuple[int, int, bool]] = set()
     needed = widest = 0
     for number, text in texts:
         if _MATLAB_DISPLAY.fullmatch(text):
@@ -74,10 +74,11 @@ def read_lines(
         if not (cells := dialect.cells(text, (following for _, following in texts))):
             continue
         line = _classified(dialect, number, cells)
-        if line.values is not None and line.span in spans:  # The first row of a span may be a header.
+        kind = *line.span, is_number(line.first)
+        if line.values is not None and kind in kinds:  # The first row of its kind may be a header.
             line = line._replace(cells=[line.first, line.cells[-1]])
         if line.is_row:
-            spans.add(line.span)
+            kinds.add(kind)
             widest = max(widest, line.width)
         lines.append(line)
         needed += sum(_BYTES_PER_STRING + len(cell) for cell in line.cells)

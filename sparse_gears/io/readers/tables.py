@@ -20,13 +20,14 @@ from .list_header import ADD_A_HEADER
 from .options import IF_RECTANGULAR, ReadOptions
 from .spelling import is_number, number_fault
 from .table_labels import (
-    are_units,
+    column_labels,
     find_header,
+    first_cells,
     first_column_is_labels,
     first_row_is_header,
     has_corner,
     has_text_labels,
-    refuse_labels_among_entries,
+    lines_like_labels,
     repeats_labels,
 )
 from .table_lines import Line, read_lines
@@ -39,12 +40,11 @@ def read_table(file: InputFile, allowance: Allowance, options: ReadOptions) -> t
     dialect, lines = read_lines(file, allowance, options.decimal, options.rectangular)
     table = _Table(file, dialect, lines, options.rectangular)
     table.refuse_stray_rows()
+    table.refuse_wrong_shape()
     table.refuse_totals()
     table.refuse_entries_not_finite()
-    refuse_labels_among_entries(
-        file, table.matrix, table.body, bool(table.header), bool(table.row_labels), options.rectangular
-    )
-    return np.ascontiguousarray(table.matrix), (table.row_labels, table.column_labels)
+    table.refuse_labels_among_entries()
+    return table.matrix, (table.row_labels, table.column_labels)
 
 
 class _Table:
@@ -58,82 +58,78 @@ class _Table:
         is_headed = header is not None and header.width == body[0].width
         if not (is_headed or rectangular) and first_row_is_header(body, values):
             header, body, values = body[0], body[1:], values[1:]
+        self.body = body
 
-        self.row_labels = None
         if first_column_is_labels(header, body, values, rectangular):
-            self.matrix, self.row_labels = values, [row.first for row in body]
+            self.row_labels: list[str] | None = first_cells(body)
+            self.matrix = values
         else:
-            first_column = [dialect.numbers(row.number, [row.first]) for row in body]
-            self.matrix = np.hstack([first_column, values])
+            self.row_labels = None
+            self.matrix = np.hstack([[dialect.numbers(row.number, [row.first]) for row in body], values])
         width = self.matrix.shape[1]
-        self.body, self.header = body, header if header and len(header.cells) >= width else None
-        self.column_labels = self.header.cells[-width:] if self.header else None
-        if self.column_labels and are_units(self.column_labels) and len(set(self.column_labels)) < width:
-            self.column_labels = None
+        self.header = header if header and len(header.cells) >= width else None
+        self.column_labels = column_labels(self.header, width) if self.header else None
 
     def _find_body(self) -> list[Line]:
         rows = [line for line in self._lines if line.is_row]
+        if not rows:
+            raise self._no_table_error()
         numbers_in: Counter[tuple[int, int]] = Counter()
-        for row in rows:
-            numbers_in[row.span] += row.width - row.indent - (0 if is_number(row.first) else 1)
-        span = max(reversed(numbers_in), key=numbers_in.__getitem__, default=None)
+        for row in reversed(
+            rows
+        ):  # Of two spans with as many numbers the lower counts, since titles are above.
+            first_number = row.indent if is_number(row.first) else row.indent + 1
+            numbers_in[row.span] += row.width - first_number
+        ((span, count),) = numbers_in.most_common(1)
         body = [row for row in rows if row.span == span]
-        if body:
-            header = self._find_header(body)
-            is_labelled = header and (
-                has_corner(header, body) or repeats_labels(header, [r.first for r in body])
-            )
-            if not (is_labelled or has_text_labels(body)):  # A row after a word is then a title, or damaged.
-                body = [row for row in body if is_number(row.first)]
-            # A lone number among other text is more likely a remnant than a 1×1 matrix.
-            is_alone = len(self._lines) == 1 and is_number(body[0].first)
-            if is_labelled or is_alone or numbers_in[body[0].span] > 1:
-                return body
-        for line in self._lines:
-            wrong = [column for column, cell in enumerate(line.cells) if not is_number(cell)]
-            if wrong and is_mostly_numbers(line.cells):
-                raise self._entry_error(line, line.indent + wrong[0], "")
-        raise self._file.error(
-            "no table of numbers found, and it is no Matrix Market, MATLAB, NumPy or PETSc file"
-        )
+
+        header = self._find_header(body)
+        if header and (has_corner(header, body) or repeats_labels(header, body)):
+            return body
+        # A lone number among other text is more likely a remnant than a 1×1 matrix.
+        if count == 1 and (len(self._lines) > 1 or has_text_labels(body)):
+            raise self._no_table_error()
+        # Among rows without labels, one that begins with a word is a title, or damaged.
+        return body if has_text_labels(body) else [row for row in body if is_number(row.first)]
 
     def _find_header(self, body: list[Line]) -> Line | None:
         above = [line for line in self._lines if line.number < body[0].number]
         return find_header(above, body, has_separators=self._dialect.separator != BLANKS)
 
     def _values_after_first(self, row: Line) -> Array:
-        return (
-            np.array(self._dialect.numbers(row.number, row.cells[1:])) if row.values is None else row.values
-        )
+        if row.values is not None:
+            return row.values
+        return np.array(self._dialect.numbers(row.number, row.cells[1:]))
 
     def refuse_stray_rows(self) -> None:
-        """Refuse a line outside the body that holds entries, and then a table of the wrong shape."""
-        height, width = self.matrix.shape
-        first, last = self.body[0], self.body[-1]
         used = {row.number for row in self.body}
-        header_cells = self.header.cells if self.header else None
-        strays = [line for line in self._lines if line.number not in used and line.cells != header_cells]
-        strays = [line for line in strays if any(map(is_number, line.cells)) and not self._is_size_line(line)]
-        for line in strays:
-            is_inside = first.number < line.number < last.number
-            is_full, is_numeric = line.width == first.width, is_mostly_numbers(line.cells)
-            is_damaged = (
-                (is_full or is_numeric)
-                if is_inside
-                else (is_full and is_numeric and line.number > last.number)
-            )
-            if is_damaged or (line.is_row and is_number(line.first)):
+        for line in self._lines:
+            is_header = self.header is not None and line.cells == self.header.cells  # It may be repeated.
+            if line.number not in used and not is_header and self._holds_entries(line):
                 raise self._row_error(line)
-        if height != width or self._rectangular:
-            for line in strays:
-                is_title = line.number < (self.header or first).number and line.width < first.width - 1
-                if not is_title and (self._rectangular or height < width):
-                    raise self._row_error(line)
+
+    def _holds_entries(self, line: Line) -> bool:
+        """Whether a line outside the body is a damaged row, and no title or footer."""
+        first, last = self.body[0], self.body[-1]
+        if not any(map(is_number, line.cells)) or self._is_size_line(line):
+            return False
+        if line.is_row and is_number(line.first):
+            return True
+        height, width = self.matrix.shape
+        if self._rectangular or height < width:  # A row may be missing, so only a short title is safe.
+            return line.number > (self.header or first).number or line.width >= first.width - 1
+        is_full, is_numeric = line.width == first.width, is_mostly_numbers(line.cells)
+        if first.number < line.number < last.number:
+            return is_full or is_numeric
+        return line.number > last.number and is_full and is_numeric
+
+    def refuse_wrong_shape(self) -> None:
+        height, width = self.matrix.shape
         if height != width and not self._rectangular:
             raise self._file.error(
-                f"the table from here to line {last.number} is {height}×{width}, not square; "
+                f"the table from here to line {self.body[-1].number} is {height}×{width}, not square; "
                 f"{self._shape_advice()}; {IF_RECTANGULAR}",
-                first.number,
+                self.body[0].number,
             )
 
     def _is_size_line(self, line: Line) -> bool:
@@ -153,7 +149,7 @@ class _Table:
         return "a row or column may be missing, or several coefficients be in one file"
 
     def refuse_totals(self) -> None:
-        labelled = [(label, row) for label, row in zip(self.row_labels or [], self.body, strict=False)]
+        labelled = list(zip(self.row_labels or [], self.body, strict=False))
         if self._rectangular and self.header:
             labelled.append((self.header.cells[-1], self.header))
         for label, line in labelled:
@@ -166,6 +162,24 @@ class _Table:
         for row, values in zip(self.body, self.matrix, strict=True):
             for entry in np.flatnonzero(~np.isfinite(values))[:1]:
                 raise self._entry_error(row, row.width - len(values) + entry, self._place(row, entry))
+
+    def refuse_labels_among_entries(self) -> None:
+        suspects = lines_like_labels(self.matrix, self.body, self.header, self.row_labels, self._rectangular)
+        if suspects:
+            raise self._file.error(
+                f"the {suspects} can be labels or entries; remove labels, or leave the first cell of their "
+                "header empty; for entries, put a name before each row and above each column",
+                self.body[0].number,
+            )
+
+    def _no_table_error(self) -> Exception:
+        for line in self._lines:
+            wrong = [column for column, cell in enumerate(line.cells, line.indent) if not is_number(cell)]
+            if wrong and is_mostly_numbers(line.cells):
+                return self._entry_error(line, wrong[0], "")
+        return self._file.error(
+            "no table of numbers found, and it is no Matrix Market, MATLAB, NumPy or PETSc file"
+        )
 
     def _row_error(self, line: Line) -> Exception:
         """Why a line is no row of the body."""

@@ -66,6 +66,7 @@ FORMS = {
     "header": listed("row,col,value\n", "{i},{j},{x}\n"),
     "columns first": listed("Column;Row;Value\n", "{j};{i};{x}\n"),
     "values first": listed("data row col\n", "{x} {i} {j}\n"),
+    "sizes in a comment": "# 3 3 6\n" + CLEAN,
     "header in a comment": listed("# j i K\n", "{j} {i} {x}\n"),
     "header of unknown names": listed("a b c\n", "{i} {j} {x}\n"),
     "R's write.csv": listed('"","i","j","x"\n', '"{n}",{i},{j},{x}\n'),
@@ -175,6 +176,7 @@ REFUSALS = [
         (sizes + "\n" + CLEAN, "line 1: .*header of sizes")
         for sizes in ("3", "3 6", "1 3 1 3", "3 3 6 0 0 0 0")
     ],
+    ("# 5 5 6\n" + CLEAN, "header of sizes, 5×5"),
     ("0 1 2\n" + CLEAN, "line 1: .*pandas's labels"),
     ("0,1,2\n0,0,1.5\n1,1,2.5\n2,2,0.5\n", "a table or a list"),
     ("1 1 2.0\n2 2 0.0\n3 3 4.0\n", "a table or a list"),

@@ -292,6 +292,8 @@ def test_coefficients_are_aligned_by_their_labels(write, tmp_path, seed):
         ([(None, "abc"), (None, "cab")], "have no labels"),
         ([("abc", "abc"), ("cab", "cab"), (None, None)], "have no labels"),
         ([("abc", "abc"), ("xyz", "xyz")], "share no label"),
+        ([(None, "abc"), (None, "abd")], "have no labels"),
+        ([("012", "012"), ("123", "123")], "count from another number"),
         ([("aab", "aab"), ("aba", "aba")], "repeat a label"),
         ([("abc", "xyz"), ("abc", "xyw")], "3×4, not square"),
     ],
@@ -299,6 +301,20 @@ def test_coefficients_are_aligned_by_their_labels(write, tmp_path, seed):
 def test_labels_that_cannot_be_aligned(write, labelled, fault):
     with pytest.raises(InputError, match=fault):
         load([write(table(MATRIX, *labels), name) for labels, name in zip(labelled, "GCL", strict=False)])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "{0}1,{0}2,{0}3\n" + CLEAN,
+        "{0}x,{0}y,{0}z\n" + CLEAN,
+        labelled("Row,{0}1,{0}2,{0}3", *"abc"),
+        "Coefficient matrix {0}\n" + CLEAN.replace(",", " "),
+        "{0} 3 3\n" + CLEAN.replace(",", " "),
+    ],
+)
+def test_headers_that_only_name_their_own_matrix(write, load_dense, text):
+    assert_array_equal(load_dense([write(text.format(name), name) for name in "KM"]), [MATRIX] * 2)
 
 
 def test_a_coefficient_without_labels_has_those_of_the_others(write):
