@@ -285,7 +285,7 @@ def npy_header(shape):
 )
 def test_absurd_and_endless_files_are_refused_within_the_limit(write, start, repeated, message):
     megabyte = gzip.compress(repeated * (10**6 // max(1, len(repeated))))
-    path = write(gzip.compress(start) + 100 * megabyte, "endless.gz")
+    path = write(gzip.compress(start) + 200 * megabyte, "endless.gz")
     tracemalloc.start()
     try:
         with pytest.raises(InputError, match=message):
