@@ -25,13 +25,11 @@ from ..linalg.stagnation import Window
 from ..runtime.rounding import PRODUCT_ROUNDING
 from ..runtime.types import Array
 from .factors import Iterate, factors_from
-from .race import LONGEST_CHASE
-from .stopping import is_hopeless
 
 LONGEST_MOVE = 0.5  # against ‖X‖; a longer one would leave the region where the tangent space means much
 _PAIRS = 12  # of L-BFGS; in a subspace they cost little beside Python's share of a step
 _WINDOW = Window(least=20, most=100)
-_AIM = 0.02  # of the tolerance, for the window's gain: f has long, flat, curved valleys
+_WINDOW_SHARE = 0.1  # of the tolerance, since about ten more such windows are left to gain in a flat valley
 
 
 class Span(NamedTuple):
@@ -77,39 +75,22 @@ class Grassmann:
         return Iterate(factors, Misfit(point.value, PRODUCT_ROUNDING))
 
 
-def best_span(
-    theta: Array,
-    K: Array,
-    count: int,
-    tolerance: float,
-    check: Callable[[], None],
-    start: Array | None = None,
-) -> Array:
+def best_span(theta: Array, K: Array, count: int, tolerance: float, check: Callable[[], None]) -> Array:
     """The X of `count` columns that maximizes f to about `tolerance`, in a subspace where A = diag(theta).
 
-    The greedy X is often the answer, which L-BFGS would take a thousand steps to reach. But on meshes that
-    are not bipartite it can lead to a lesser maximum, some 10⁻⁵ short, so `start` is tried too.
+    On meshes f has long, flat valleys. The greedy X lies in the right one, and is often the answer, which
+    L-BFGS would take a thousand steps to reach from any other start.
     """
     # With ‖A‖ = 1, the first step of L-BFGS has a fitting length.
-    A, K = np.diag(theta / theta[0]).astype(K.dtype), K / np.sqrt(theta[0])
-    tolerance /= theta[0]
+    A = np.diag(theta / theta[0]).astype(K.dtype)
+    K = K / np.sqrt(theta[0])
     f = Grassmann(A, K)
-
-    def maximized(X: Array, to_beat: float) -> Span:
-        descent = LBFGS(f.at(np.linalg.qr(X)[0]), f.moved, pairs=_PAIRS, longest=LONGEST_MOVE)
-        values = [descent.point.value]
-        while _WINDOW.gain(values) > _AIM * tolerance and descent.step():
-            check()
-            values.append(descent.point.value)
-            if len(values) > LONGEST_CHASE and is_hopeless(values, to_beat):
-                break
-        return descent.point
-
-    best = maximized(_greedy(A, K, count), np.inf)
-    if start is not None:
-        other = maximized(start, best.value - tolerance)
-        best = min(best, other, key=lambda span: span.value)
-    return best.x
+    descent = LBFGS(f.at(_greedy(A, K, count)), f.moved, pairs=_PAIRS, longest=LONGEST_MOVE)
+    values = [descent.point.value]
+    while _WINDOW.gain(values) > _WINDOW_SHARE * tolerance / theta[0] and descent.step():
+        check()
+        values.append(descent.point.value)
+    return descent.point.x
 
 
 def _greedy(A: Array, K: Array, count: int) -> Array:

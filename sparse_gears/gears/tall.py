@@ -16,7 +16,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..linalg.tall import combine, gram
+from ..linalg.tall import combine
 from ..spectrum.subspace import LeadingSubspace, block_width, subspace_fits, typical_seconds
 from .cost import sweep_seconds
 from .factors import Factors, Iterate, constant_start
@@ -96,10 +96,7 @@ class TallIteration:
         target, tolerance = self._target, self._settings.least_gain(self.misfit)
         subspace = self._leading.computed(tolerance)
         basis = subspace.vectors.conj()
-        start = gram(basis, factors.U.block).conj()
-        X = best_span(
-            subspace.values, target.projected(basis), start.shape[1], tolerance, target.check, start
-        )
+        X = best_span(subspace.values, target.projected(basis), len(factors.split), tolerance, target.check)
         U = combine([(basis, X.conj())])
         return self._sweeps.restart_from(constant_start(U, target.K.degree))
 

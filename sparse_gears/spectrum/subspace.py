@@ -39,7 +39,7 @@ _BLOCKS = 5  # held at once: X, the recurrence's two, and two in a solve or a pr
 _STALLED = 1e-2  # of the tolerance: a round that gains less has met rounding errors
 _GRAM_CONDITION = 1e13  # up to here a Gram matrix gives a basis that is well conditioned
 
-_FIRST_DEGREE, _DEGREE_FACTOR = 2, 2  # the latter against all earlier rounds: θₙ is a poor b until X settles
+_FIRST_DEGREE, _DEGREE_FACTOR = 4, 2  # the latter against all earlier rounds: θₙ is a poor b until X settles
 _SPARE_GROWTH = 2  # aim past the tolerance, since one more round costs more than a few more degrees
 _LARGEST_GROWTH = 1e6  # of one filtered vector against another; beyond it their Gram matrix loses the weaker
 _LOCKED_GROWTH = 1e4  # how far locked vectors may grow back before they are projected out again
@@ -228,7 +228,7 @@ class LeadingSubspace:
         values, rotation = scipy.linalg.eigh(gram(basis, image), gram(basis, basis))
         values, rotation = np.maximum(values[::-1], 0), np.ascontiguousarray(rotation[:, ::-1])
         residuals = combine([(image, rotation), (basis, -rotation * values)], out=image)
-        norms = np.sqrt(gram(residuals, residuals).diagonal().real)
+        norms = np.sqrt(np.einsum("ij,ij->j", residuals.conj(), residuals).real)
         self.vectors = combine([(basis, rotation)], out=basis)
         self.values, self.residual_norms = values, norms
 
@@ -249,8 +249,8 @@ def _padded(width: int) -> int:
 
 
 def _ritz_seconds(K: Coefficients, width: int) -> float:
-    """Of `_take_ritz_vectors`, which makes eight products of a tall block and a square one."""
-    dense = flop_seconds(8 * 2 * K.size * width**2, K.dtype) + streaming_seconds(K.size * width, K.dtype)
+    """Of `_take_ritz_vectors`, which makes seven products of a tall block and a square one."""
+    dense = flop_seconds(7 * 2 * K.size * width**2, K.dtype) + streaming_seconds(K.size * width, K.dtype)
     return 5 * CALL_SECONDS + dense
 
 
