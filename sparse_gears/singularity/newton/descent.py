@@ -1,112 +1,98 @@
 """L-BFGS along the set of singular polynomials, towards the nearest one.
 
-A step follows the quasi-Newton direction, projected on the set's tangent space and cut to a trust radius.
-One Newton step then brings it back towards the set, so a step costs one linearization. The misfit is ‖D‖²,
+A move follows the quasi-Newton direction, projected on the set's tangent space and cut to a trust radius.
+One Newton step then brings it back towards the set, so a move costs one linearization. The misfit is ‖D‖²,
 whose Hessian along the set is the identity plus a term for the set's curvature. That is why some twenty
-steps converge at any size, where the factors U and V need thousands.
+moves converge at any size, where the factors U and V need thousands.
 
-The points need not be on the set. Beside an edge Newton's steps stay long, but are nearly orthogonal to D and
-hardly change the misfit. So a step is accepted if it lowers the misfit plus the `doubt` in it.
+The line search of `LBFGS` needs exact values of a function, and here there are none: the points lie only near
+the set, and the misfit of each is too low by up to its penalty. So a move is accepted if it lowers the merit
+function misfit + penalty. And since one Newton step brings back only a short move, a trust radius carries the
+length that works from each move to the next.
 """
 
-from collections.abc import Iterator
+import math
 
 import numpy as np
 
 from ...linalg.lbfgs import Memory
 from ...runtime.types import Array
-from .landing import CONTRACTION, Point, landed, newton_point, squared
-from .surface import Surface
+from .restoration import CONTRACTION, FAILURES_FOR_NEW_NODES, NewtonPoint, newton_point, restored, squared
+from .singular_set import SingularSet
 
-REMEMBERED = 10  # pairs; more save no steps
+_PAIRS = 10  # in the L-BFGS memory; more save no steps
 _FIRST_RADIUS = 0.3  # of ‖D‖
-_LEAST_RADIUS = 1e-6  # of ‖D‖. Shorter steps fail only where the set has an edge, or in rounding error
-_STRAIGHT = 0.2  # of a move: after a Newton step this short, twice the move would still come back
-_SLOW_GROWTH = 1.3  # of the radius, after any other full step
-_LONGEST_JUMP = 8  # times the last step. Beside a saddle point the model proposes far longer ones, which fail
-_REJECTIONS = 4  # in a row, after which the nodes are blamed
+_GROWTH = 1.5  # of the radius, after a move that it has cut. Doubling would undo a rejection at once.
 
 
-class Descent:
-    def __init__(self, surface: Surface, start: Point) -> None:
-        self._surface, self.point = surface, start
-        self._memory = Memory(REMEMBERED)
-        self._radius = _FIRST_RADIUS * start.misfit**0.5
-        self.stop_reason = ""
-        self.converged = False
+class TangentDescent:
+    def __init__(self, singular_set: SingularSet, start: NewtonPoint) -> None:
+        self.point = start
+        self.has_converged = False
+        self.is_lost = False
+        """Whether a restoration at new nodes has failed."""
+        self._set = singular_set
+        self._memory = Memory(_PAIRS)
+        self._radius = _FIRST_RADIUS * math.sqrt(start.misfit)
+        self._rejections = 0
 
-    def steps(self, tol: float) -> Iterator[Point]:
-        """Go on until the next step promises less than `tol` of the misfit. It may be called again."""
-        rejections = 0
-        while True:
-            point = self.point
-            direction, promise = self._direction()
-            if max(promise, point.offset**2) <= tol * point.misfit:
-                return self._end(f"the next step would gain less than tol = {tol:g}", converged=True)
-            if self._radius < _LEAST_RADIUS * point.misfit**0.5:
-                return self._end("no step along the singular polynomials lowers the distance", converged=True)
-            if self._try(direction):
-                rejections, needs_nodes = 0, self._surface.has_worn(self.point.linearization)
-            else:
-                rejections += 1
-                needs_nodes = rejections % _REJECTIONS == 0 or not self._settle()
-            if needs_nodes and not self._land_again():
-                return self._end("Newton's method lost the singular polynomials", converged=False)
-            if not rejections:
-                yield self.point
-
-    def _settle(self) -> bool:
-        """Take a Newton step if the doubt would hide what the next move gains. False if it leads away."""
-        point = self.point
-        if point.doubt > self._radius * squared(point.gradient) ** 0.5 / 2:
-            if not (settled := self._corrected(point.D)).is_near(self._surface):
-                return False
-            self.point = settled
-        return True
-
-    def _land_again(self) -> bool:
-        if (again := landed(self._surface, self.point.D)) is None:
+    def step(self, tol: float) -> bool:
+        """Try one move, unless it would gain less than `tol` of the misfit. Returns whether it was made."""
+        direction, predicted_gain = self._direction()
+        length = math.sqrt(squared(direction))
+        is_cut = length > self._radius
+        if is_cut:
+            direction = direction * (self._radius / length)
+            predicted_gain *= self._radius / length
+            length = self._radius
+        if predicted_gain <= tol * self.point.misfit:
+            self.has_converged = True
             return False
-        if (jump := squared(again.D - self.point.D) ** 0.5) > again.offset / CONTRACTION:
-            self._radius = max(self._radius, jump)  # it was cut for a place that has now been left
-        self.point = again
-        return True
+
+        trial = self._accepted_trial(direction, length)
+        if trial:
+            self.point, self._rejections = trial, 0
+            if is_cut:
+                self._radius *= _GROWTH
+            needs_nodes = self._set.is_ill_conditioned(trial.linearization)
+        else:
+            self._radius = length / 2
+            self._rejections += 1
+            needs_nodes = self._rejections % FAILURES_FOR_NEW_NODES == 0
+        if needs_nodes:
+            again = restored(self._set, self.point.D)
+            self.point, self.is_lost = again or self.point, again is None
+        return trial is not None
 
     def _direction(self) -> tuple[Array, float]:
-        """And the fall in misfit that it promises, or that the gradient does if that is more."""
+        """Also the fall in misfit that the model predicts, or that the gradient does if that is more."""
         gradient = self.point.gradient
         if len(self._memory):
             direction = self.point.linearization.tangent_part(self._memory.direction(gradient))
-            if (promise := -float(np.vdot(direction, gradient).real)) > 0:
-                return direction, max(promise, squared(gradient))
+            predicted_gain = -float(np.vdot(direction, gradient).real)
+            if predicted_gain > 0:
+                return direction, max(predicted_gain, squared(gradient))
             self._memory.clear()
         return -gradient, squared(gradient)
 
-    def _try(self, direction: Array) -> bool:
-        point, length = self.point, squared(direction) ** 0.5
-        move, to_beat = min(length, self._radius), point.misfit + point.doubt
-        trial, last = self._corrected(point.D + direction * (move / length if length else 0)), move
-        is_straight = trial.offset < _STRAIGHT * move
+    def _accepted_trial(self, move: Array, length: float) -> NewtonPoint | None:
+        """The point after that move, if it is near the set and lowers the merit function."""
+        point = self.point
+        merit = point.misfit + point.penalty
 
-        def is_surely_lower(trial: Point) -> bool:
-            return trial.misfit + trial.doubt < to_beat and trial.is_near(self._surface)
+        def is_acceptable(trial: NewtonPoint) -> bool:
+            return trial.misfit + trial.penalty < merit and trial.is_near(self._set)
 
-        while trial.misfit < to_beat and not is_surely_lower(trial) and trial.offset < CONTRACTION * last:
-            last, trial = trial.offset, self._corrected(trial.D, trial)
-        if trial.offset < move:  # also a step that rose tells of the curvature
+        trial, previous = self._corrected(point.D + move, point), length
+        # If only its distance from the set stands against the trial, further Newton steps may save it.
+        while trial.misfit < merit and not is_acceptable(trial):
+            if trial.infeasibility >= CONTRACTION * previous:
+                break
+            previous = trial.infeasibility
+            trial = self._corrected(trial.D, trial)
+        if trial.infeasibility < length:  # A move that is rejected tells of the curvature too.
             self._memory.remember(trial.D - point.D, trial.gradient - point.gradient)
-        if not is_surely_lower(trial):
-            self._radius = move / 2
-            return False
-        if length > move:
-            self._radius *= 2 if is_straight else _SLOW_GROWTH
-        else:
-            self._radius = min(self._radius, _LONGEST_JUMP * max(length, trial.offset))
-        self.point = trial
-        return True
+        return trial if is_acceptable(trial) else None
 
-    def _corrected(self, D: Array, near: Point | None = None) -> Point:
-        return newton_point(D, self._surface.at_same_nodes(D, (near or self.point).linearization))
-
-    def _end(self, reason: str, converged: bool) -> None:
-        self.stop_reason, self.converged = reason, converged
+    def _corrected(self, D: Array, nearby: NewtonPoint) -> NewtonPoint:
+        return newton_point(D, self._set.at_same_nodes(D, nearby.linearization))

@@ -12,30 +12,72 @@ have degree t and half t + 1, and C = [[A(λ), B], [−Bᵀ, 0]] with a pencil A
 rank.
 
 No rank is decided on the way, so this also holds up where S has eigenvalues of its own, or nearly so. It
-loses digits where those are multiple, which the caller must check.
+loses digits where those are multiple, and the factors do not exist where S is at a pole of the factorization.
+So several attempts are made, on S and on polynomials near it, and GEARS wins back the rest.
 """
 
+import math
+from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import scipy.linalg
 
 from ...core.mirror import SKEW
 from ...linalg.products import times
-from ...polynomials.polynomial import WedgePolynomial
+from ...linalg.tall import frobenius_norm
+from ...polynomials.polynomial import Polynomial, WedgePolynomial
+from ...runtime.rounding import SOLVE_ROUNDING
 from ...runtime.types import Array
 from .companion import equilibration
+from .cost import CostModel
 from .nodes import eigenvalues
-from .scaled import ScaledProblem
+from .scaled import ScaledProblem, balancing_scales
 from .singular_vectors import iterated, random_vectors
 from .sphere import powers_at
 from .structures import Structure
 
 _TRIED_POINTS = 4  # real points, of which C is read where W is furthest from singular
+_PERTURBATIONS = 0, 1e-4, 1e-3, 1e-2  # of the distance
+
+
+def factors_near(
+    polynomial: Polynomial, rank: int, distance: float, memory_limit: int
+) -> WedgePolynomial | None:
+    """Factors of about this skew S of that rank, which lies `distance` from the input.
+
+    None if every attempt fails, or if they do not fit in memory.
+    """
+    size, rng = polynomial.size, np.random.default_rng(0)
+    if CostModel(size, polynomial.degree, Structure(SKEW, 2), polynomial.dtype).memory > memory_limit:
+        return None
+    S = polynomial.toarray(np.inf)
+    if rank >= size or not S.any():
+        return None
+    padding, distance = size % 2, max(distance, SOLVE_ROUNDING * frobenius_norm(S))
+    scales = balancing_scales(np.array([frobenius_norm(coefficient) for coefficient in S]))
+    X = np.pad(S, [(0, 0), (0, padding), (0, padding)]) * scales[:, None, None]
+    scaled = ScaledProblem(X, scales * distance, scales, Structure(SKEW, size + padding - rank), 1.0)
+    growth = (scales[0] / scales)[:, None, None]  # It undoes the scaling of λ.
+
+    best, least_error = None, math.inf
+    for length, equilibrate in product(_PERTURBATIONS, (True, False)):
+        nearby = scaled.polynomial(scaled.random_change(rng, length))
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            found = wedge_factors(scaled, nearby, rng, equilibrate)
+            U, V = (factor[:, :size] * growth[: len(factor)] for factor in (found.U, found.V))
+            found = WedgePolynomial(U, V / scales[0], found.degree)
+            error = frobenius_norm(found.toarray(np.inf) - S)
+            if error < least_error:
+                best, least_error = found, error
+        if least_error <= _PERTURBATIONS[1] * distance:
+            break
+    return best
 
 
 def wedge_factors(
-    scaled: ScaledProblem, S: Array, rng: np.random.Generator, equilibrate: bool = True
+    scaled: ScaledProblem, S: Array, rng: np.random.Generator, equilibrate: bool
 ) -> WedgePolynomial:
     """U∧V with arrays of shapes `(t+1, m, r)` and `(d−t+1, m, r)`, where 2r is the rank of S.
 
@@ -118,8 +160,7 @@ def _good_angles(W: Array, rng: np.random.Generator, *more: Array) -> list[float
 
 def _middle(S: Array, W: Array) -> Array:
     """W⁻¹SW⁻ᵀ."""
-    factors = scipy.linalg.lu_factor(W, check_finite=False)
-    C = scipy.linalg.lu_solve(factors, scipy.linalg.lu_solve(factors, S).T)
+    C = np.linalg.solve(W, np.linalg.solve(W, S).T)
     return (C.T - C) / 2
 
 

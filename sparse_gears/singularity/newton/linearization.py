@@ -10,7 +10,7 @@ E − JᴴG⁻¹J(E) is the part of E along the set. For a real problem each con
 and its imaginary part, and these stand for the conjugate node as well.
 
 There are more constraints than the set has codimensions. Cholesky's factorization with pivoting chooses the
-most independent ones, and the others only watch.
+most independent ones, and the others only enter `least_gap`.
 """
 
 from functools import partial, reduce
@@ -31,7 +31,7 @@ _LEAST_PRIORITY = 1e-4  # with less, rounding errors at the nodes would crowd ou
 class Linearization:
     def __init__(self, scaled: ScaledProblem, S: Array, nodes: NodeVectors) -> None:
         self._scaled, self.nodes = scaled, nodes
-        self._powers = nodes.powers * scaled.freedom
+        self._powers = nodes.powers * scaled.inverse_weights
         self._sigma = forms(scaled, S, nodes.vectors, nodes.powers)
         self._sizes, self._rounding = residuals(scaled, S, self._sigma, nodes.powers)
         self._effects = np.sqrt(np.vecdot(self._powers, self._powers).real)

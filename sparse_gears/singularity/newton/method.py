@@ -1,24 +1,68 @@
 """Newton's method, as the driver calls it."""
 
+import math
+
+import numpy as np
+
 from ...core.budget import Budget
 from ...core.method import Cost, Start
-from ...core.options import Options
+from ...core.misfit import rounded
+from ...core.options import Guess, Options
 from ...core.problem import Problem
-from ...core.route import Briefing, run_route
 from ...core.solution import Solution
-from .route import NewtonRoute
+from ...polynomials.polynomial import DensePolynomial
+from ...runtime.threads import blas_threads
+from .cost import CostModel
+from .scaled import scaled_problem, structure_for
+from .search import NewtonSearch
 
 NAME, TITLE = "newton", "Newton's method"
 
+_WIDEST_KERNEL = 6  # The constraints grow as its square, and GEARS is the faster from here on.
+
 
 def objection(problem: Problem, options: Options) -> str:
-    return NewtonRoute(problem, options).objection()
+    if problem.size - problem.rank > _WIDEST_KERNEL:
+        return f"it serves ranks from m − {_WIDEST_KERNEL} up"
+    if problem.changes:
+        return "its change is always dense"
+    if options.als_keywords:
+        return f"{options.als_keywords[0]} is an option of ALS"
+    if isinstance(options.start, Guess) and options.start.polynomial is None:
+        return "it starts from an earlier result, not from factors"
+    return ""
 
 
 def cost(problem: Problem, options: Options) -> Cost:
-    return NewtonRoute(problem, options).cost()
+    model = CostModel(problem.size, problem.degree, structure_for(problem), problem.dtype)
+    return Cost(model.run_seconds, model.memory, model.stage_seconds)
 
 
 def solve(problem: Problem, options: Options, budget: Budget, start: Start) -> Solution | None:
-    briefing = Briefing(start.incumbent, problem.is_regular)
-    return run_route(NewtonRoute(problem, options), budget, start, briefing, budget.allowance)
+    incumbent = start.incumbent
+    if incumbent and problem.is_regular and incumbent.misfit.value <= problem.negligible_misfit:
+        return None  # The parts of P differ so much in size that a regular S could pass for singular.
+    scaled = scaled_problem(problem, math.sqrt(incumbent.misfit.value) if incumbent else 0.0)
+    search = NewtonSearch(scaled, options, budget, incumbent)
+    if start.saved:
+        with start.saved.reading():
+            search.restore(start.saved)
+
+    with blas_threads(1):
+        with budget.until_stopped():
+            search.run_starts(problem.is_regular)
+        with budget.closing().until_stopped():
+            search.polish_unfinished_run()
+
+    if search.best is None:
+        return None
+    best, size = search.best, problem.size  # This size leaves out the padding of an odd skew input.
+    return Solution(
+        method=NAME,
+        polynomial=DensePolynomial(np.ascontiguousarray(scaled.unscaled(best.D)[:, :size, :size])),
+        misfit=rounded(float(np.linalg.norm(best.D[:, :size, :size])) ** 2),
+        converged=best.converged,
+        note=best.note,
+        history=best.history,
+        starts=search.counts.starts,
+    )

@@ -3,12 +3,12 @@
     S = X + c·D,    misfit = ‖D‖².
 
 X is the input, of norm about 1, in a variable λ/γ for which the first and last coefficients of S are alike in
-size. D is the weighted change of the input, over `Problem.norm`. The *freedom* cₖ is what a unit of Dₖ does
-to Sₖ: it is small for a heavy weight, and zero for a fixed coefficient.
+size. D is the weighted change of the input, over `Problem.norm`. The *inverse weight* cₖ is what a unit of
+Dₖ does to Sₖ: it is small for a heavy weight, and zero for a fixed coefficient.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -20,21 +20,21 @@ from ...polynomials.polynomial import as_array
 from ...polynomials.toeplitz import block_toeplitz
 from ...polynomials.views import structured_part
 from ...runtime.types import Array
+from .cost import CostModel
 from .structures import Structure
 
 _LARGEST_EXPONENT = 1020  # of 2, in a double
-_LOPSIDED = 100  # the first norm of S over the last, or the reverse, from which another γ saves digits
 
 
 @dataclass(frozen=True)
 class ScaledProblem:
     X: Array
     """Of shape `(d+1, m, m)`, over the field of the answer. An odd skew input gets a zero row and column."""
-    freedom: Array
+    inverse_weights: Array
     scales: Array
     """Xₖ is the input's coefficient times this power of two, so no digit is lost either way."""
     structure: Structure
-    reach: float
+    typical_distance: float
     """A guess at ‖D‖, which sets the length of the first steps."""
 
     @property
@@ -50,6 +50,10 @@ class ScaledProblem:
         return self.X.dtype.kind != "c"
 
     @cached_property
+    def cost(self) -> CostModel:
+        return CostModel(self.size, self.degree, self.structure, self.X.dtype)
+
+    @cached_property
     def norms(self) -> Array:
         return np.linalg.norm(self.X, axis=(1, 2))
 
@@ -60,8 +64,9 @@ class ScaledProblem:
         That is the nullity of the block-Toeplitz matrix of those coefficients.
         """
         counts = []
-        for X, freedom in (self.X, self.freedom), (self.X[::-1], self.freedom[::-1]):
-            fixed = int(np.argmax(freedom > 0))
+        for step in 1, -1:
+            X = self.X[::step]
+            fixed = int(np.argmax(self.inverse_weights[::step] > 0))
             toeplitz = block_toeplitz(X, fixed)[:, :, :fixed]
             order = fixed * self.size
             nullity = order - np.linalg.matrix_rank(toeplitz.reshape(order, order)) if fixed else 0
@@ -76,8 +81,10 @@ class ScaledProblem:
 
     @cached_property
     def oddness(self) -> float:
-        """How far the odd coefficients count beside the even ones: up to 1, and little for light damping."""
-        sizes = [(values[1::2].max(initial=0), values[::2].max()) for values in (self.norms, self.freedom)]
+        """How much the odd coefficients count beside the even ones: up to 1, and little for light damping."""
+        sizes = [
+            (values[1::2].max(initial=0), values[::2].max()) for values in (self.norms, self.inverse_weights)
+        ]
         return max(odd / even if odd < even else 1.0 for odd, even in sizes) if self.degree > 1 else 1.0
 
     def magnitudes(self, S: Array) -> Array:
@@ -87,20 +94,12 @@ class ScaledProblem:
         """
         scales, entries = self.scales / self.scales.max(), S.reshape(len(S), -1)
         whole = math.hypot(*np.maximum(self.norms, np.sqrt(np.vecdot(entries, entries).real)) / scales)
-        return self.norms + np.minimum(self.reach * self.freedom, whole * scales)
+        return self.norms + np.minimum(self.typical_distance * self.inverse_weights, whole * scales)
 
     def polynomial(self, D: Array) -> Array:
-        S = D * self.freedom[:, None, None]
+        S = D * self.inverse_weights[:, None, None]
         S += self.X
         return S
-
-    def rebalanced(self, D: Array) -> "ScaledProblem | None":
-        """With the γ that this D calls for, if the guess at it was far off. D means the same in both."""
-        factors = _balancing_scales(np.hypot(self.norms, np.linalg.norm(self.polynomial(D), axis=(1, 2))))
-        if factors.max() < _LOPSIDED * factors.min():
-            return None
-        X = self.X * factors[:, None, None]
-        return replace(self, X=X, freedom=self.freedom * factors, scales=self.scales * factors)
 
     def unscaled(self, D: Array) -> Array:
         """S in the variable and scale of the input."""
@@ -109,7 +108,9 @@ class ScaledProblem:
     def change_to(self, unscaled: Array) -> Array:
         """The inverse of `unscaled`, on the coefficients that are free. Missing entries count as zero."""
         S = np.pad(unscaled, [(0, missing) for missing in np.subtract(self.X.shape, unscaled.shape)])
-        inverse = np.divide(1, self.freedom, out=np.zeros(len(self.X)), where=self.freedom > 0)
+        inverse = np.divide(
+            1, self.inverse_weights, out=np.zeros(len(self.X)), where=self.inverse_weights > 0
+        )
         return (S * self.scales[:, None, None] - self.X) * inverse[:, None, None]
 
     def random(self, rng: np.random.Generator, *shape: int) -> Array:
@@ -117,7 +118,7 @@ class ScaledProblem:
 
     def random_change(self, rng: np.random.Generator, length: float) -> Array:
         D = self.structure.project(self.random(rng, *self.X.shape))
-        D[self.freedom == 0] = 0
+        D[self.inverse_weights == 0] = 0
         D *= length / np.linalg.norm(D)
         return D
 
@@ -128,7 +129,7 @@ def structure_for(problem: Problem) -> Structure:
     return Structure(problem.mirror, problem.size + problem.size % 2 - problem.rank)
 
 
-def scaled_problem(problem: Problem, reach: float) -> ScaledProblem:
+def scaled_problem(problem: Problem, typical_distance: float) -> ScaledProblem:
     structure = structure_for(problem)
     parts = structured_part(problem.K)
     size = problem.rank + structure.nullity
@@ -136,12 +137,12 @@ def scaled_problem(problem: Problem, reach: float) -> ScaledProblem:
     for coefficient, part in zip(X, parts, strict=True):
         coefficient[: problem.size, : problem.size] = as_array(part)
     unit_changes = problem.norm / (np.ones(len(X)) if problem.weights is None else problem.weights)
-    scales = _balancing_scales(np.hypot(problem.coefficient_norms, reach * unit_changes))
+    scales = balancing_scales(np.hypot(problem.coefficient_norms, typical_distance * unit_changes))
     X *= scales[:, None, None]
-    return ScaledProblem(X, scales * unit_changes, scales, structure, reach)
+    return ScaledProblem(X, scales * unit_changes, scales, structure, typical_distance)
 
 
-def _balancing_scales(norms: Array) -> Array:
+def balancing_scales(norms: Array) -> Array:
     """Powers of two, γᵏ over a constant, that level the first and last norm and make the largest 1."""
     present = np.flatnonzero(norms)
     exponents = np.arange(len(norms)) * round(levelling(norms) / math.log(2))

@@ -1,259 +1,259 @@
-"""How far each start is followed.
-
-The singular polynomials fall into components, by how the degree is shared among the kernel vectors, and each
-has local minima of its own. For a skew S they mostly lie within a percent of each other, and for a general
-one within ten. Every start lands on the set and descends roughly. Only one that may be the best so far goes
-on to full accuracy, and is then made singular to rounding error.
-"""
+"""The runs from all starts: how far each is followed, and which is kept."""
 
 import math
-import time
-from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from ...core.budget import CutOff
-from ...core.monitor import Monitor
-from ...core.route import Pause
-from ...core.starts import StartCounts, StartLimits
-from ...core.step import Step
+from ...core.budget import Budget
+from ...core.options import Options
+from ...core.solution import AT_ROUNDING, Solution
+from ...core.starts import ONE_START, StartCounts, StartLimits, start_numbers
+from ...core.state import State
+from ...core.step import Step, history_from, history_table
 from ...linalg.stagnation import Window
 from ...runtime.types import Array
-from .descent import Descent
-from .effort import DEAR_RUN
-from .finishing import finished, gap_elsewhere
-from .landing import Point, landed, squared
+from .descent import TangentDescent
+from .linearization import Linearization
+from .polishing import largest_gap, polished
+from .restoration import NewtonPoint, restored, squared
 from .scaled import ScaledProblem
-from .starts import effort_after, start_number
-from .surface import Surface
+from .singular_set import SingularSet
+from .starts import callers_start, random_start, start_limits
 
-_ROUGH_TOL = 1e-4  # leaves the misfit within a few thousandths of its limit
-_LONG_RUN, _LONG_TOL = 30.0, 1e-5  # from so many modelled seconds, this default saves a sixth of them
-_CONTENDER = 3e-3  # so a rough minimum that is further above the best cannot overtake it
-_CONFIRMING = 2e-6  # of the misfit: a converged run replaces one that is not, unless that shows in six digits
-_FAR_AHEAD = 0.05  # of the distance: a run that leads by this much gets longer to be finished
-_SECONDS_FOR_LEAD = 100  # modelled, times its lead
-_SAME_PLACE = 0.1  # of ‖D‖; distinct minima differ by about their own length
-_NEAR_RIVAL = 0.1  # noise that takes a start off the edge on which a constant kernel lies
-# In linearizations: what it takes to make the end of a descent singular, and then to check and factor it.
-_FINISHING, _ACCEPTING = 8, 3
-# A run may spend this many usual runs, or else modelled seconds, on work that gave no step. Where the least
-# singular values are clustered at all nodes, as in circuits, it would wander for many times as long. The
-# least patience lets small runs reach an edge of the set, for which ALS would take minutes.
-_PATIENCE, _LEAST_PATIENCE = 1.5, 20.0
-# A general run that leads by then is still finished, in half of the least patience, if other points ask for
-# no more than this share of ‖D‖. Beside an edge they ask for 10⁻⁴, and of a wandering run for 10⁻².
-_LAST_CHANCE, _ALL_BUT_SINGULAR = 10.0, 1e-3
-# Beside an edge a run creeps for hundreds of steps. If runs are dear and S is not skew, it is left where it
-# trails, and ended where its last half has gained under this share of ‖D‖².
-_CREEP = 3e-3
-_CREEPING = 32  # linearizations, from which a run is longer than most that converge
-_CREPT = "the last half of the steps gained under 0.15%, and a tol would make Newton's method go on"
-_TREND, _TRENDS_TO_COME = Window(least=4, one_in=2), 3  # too much even if the excess falls like 1/√steps
+_DEFAULT_MAX_ITER = 1000  # Some twenty steps are usual, and a few hundred beside an edge of the set.
+_SAME_MINIMUM = 1e-2  # of the misfit. After runs that end this close, further starts gain about 0.1%.
+_TIE = 1e-6  # of the misfit; between runs that end this close, one that has converged is preferred
+_ROUGH_TOL = 1e-4  # for a run that is behind the best one, and may only be repeating it
 
+# Stagnation is judged by three times the change over a run's last half. That is more than is still to come,
+# even if the excess over the minimum falls only like 1/√steps.
+_LAST_HALF, _HALVES_TO_COME = Window(least=4, one_in=2), 3
+_WORTHWHILE_GAIN = 3e-3  # of the misfit: less than local minima mostly differ by
+_SHORT_RUN = 0.25  # modelled seconds, which nobody waits for
 
-class _Abandoned(Exception):
-    """Ends a run that has used up its patience, or cannot catch up."""
+# A run keeps within the first share of ‖D‖ of the set; after a Newton step of twice that, the set can still
+# be 0.6‖D‖ away. But light damping makes some regular polynomials singular to eight digits. Once a run has
+# strayed to one, later runs keep within the second share, the least that rounding errors allow on beams.
+_LOOSE, _STRICT = 0.05, 1e-4
 
 
 @dataclass
-class Run:
+class NewtonRun:
     D: Array
     history: list[Step] = field(default_factory=list)
     converged: bool = False
-    stop_reason: str = ""
-    has_crept: bool = False
-    """Whether it was ended early for that, and so is some 0.1% from its minimum."""
+    note: str = ""
 
     @property
     def misfit(self) -> float:
         return squared(self.D)
 
 
-def _creeps(history: list[Step]) -> bool:
-    """Whether the later half of the linearizations, among them those of rejected steps, gained little."""
-    work = np.cumsum([step.inner_iterations for step in history])
-    halfway = history[max(int(np.searchsorted(work, work[-1] / 2, side="right")) - 1, 0)]
-    return work[-1] > _CREEPING and halfway.skew_distance < (1 + _CREEP) ** 0.5 * history[-1].skew_distance
+class NewtonSearch:
+    def __init__(
+        self, scaled: ScaledProblem, options: Options, budget: Budget, incumbent: Solution | None
+    ) -> None:
+        self.counts = StartCounts(seed=int(options.rng.integers(2**53)))
+        self.best: NewtonRun | None = None
+        """Its S is singular to rounding error."""
+        self._current: NewtonRun | None = None
+        """The run under way. Once it has a history, its D is near the set."""
+        self._scaled, self._options, self._budget, self._incumbent = scaled, options, budget, incumbent
+        self._saved_misfit = math.inf
+        """Of a resumed run, until it ends."""
+        self._tolerance, self._least_starts = _LOOSE, 1
 
-
-@dataclass
-class Search:
-    scaled: ScaledProblem
-    monitor: Monitor
-    tally: StartCounts
-    tol: float
-    max_iter: int
-    rival: Array | None
-    """The D of an S that is known to be singular."""
-    may_end_early: bool
-    """Whether `tol` is only the default."""
-    best: Run | None = None
-    """Its S is singular to rounding error."""
-    current: Run | None = None
-    """The run under way. Once it has a history, its D is on the set as far as its last step could tell."""
-    ends: list[float] = field(default_factory=list)
-    """The misfit at which each run ended."""
-    _descent: Descent | None = None
-    _surface: Surface | None = None
-    _is_wary: bool = False
-    """From the first run that could not be finished."""
-    _began: float = 0.0
-    _patience: float = 0.0
-    _reserve: int = 0
-    """Linearizations that the time limit must leave for what follows the next one."""
-
-    def effort(self) -> StartLimits:
-        effort = effort_after(self.scaled, self.ends if self.best else None)
-        if self._is_behind_rival() and (self.best or self.tally.seconds < _LEAST_PATIENCE):
-            effort = effort._replace(least_starts=2)  # the second starts beside the rival
-        return effort
-
-    def enter_next(self) -> None:
-        self.tally.starts += 1
-        self.current = Run(self._next_start())
-
-    def descend(self) -> Iterator[Pause]:
-        """Take `current`, if there is one, to its end."""
-        if (run := self.current) is None:
+    def run_starts(self, is_regular: bool) -> None:
+        """`is_regular` says that the input is known to be regular."""
+        scaled, options = self._scaled, self._options
+        zero = np.zeros_like(scaled.X)
+        self._check_time()
+        gap, _ = largest_gap(scaled, zero, self.counts.rng())
+        if gap == 0:
+            if not is_regular:
+                self.best = NewtonRun(zero, converged=True, note=AT_ROUNDING)
             return
-        rng = self.tally.rng(self.tally.starts, len(run.history))
-        scaled = replace(self.scaled, reach=self._reach)
-        self._surface = surface = Surface(scaled, rng, self._check_the_limits, self._is_wary)
-        self._descent, self._began, self._reserve = None, time.perf_counter(), 0
-        self._patience = max(_LEAST_PATIENCE, _PATIENCE * surface.usual_seconds)
-        with suppress(_Abandoned, np.linalg.LinAlgError):  # this start is lost, and others may follow
-            try:
-                yield from self._land_and_descend(run, surface)
-            except _Abandoned:
-                self._finish_if_leading(run, surface)
-        self.tally.seconds += surface.seconds
-        self.ends += [run.misfit] if run.history else []
-        self.current = self._descent = self._surface = None
+        # The distance lies between the gap at one point and that of a known S, which is some four gaps away.
+        known = math.sqrt(self._nearest_misfit) if self._nearest_misfit < math.inf else 4 * gap
+        self._scaled = replace(scaled, typical_distance=math.sqrt(gap * max(gap, known)))
 
-    def finish_current(self, closing: Monitor) -> None:
-        """After a cut-off: make the run under way an answer, if it is the best and there is time."""
-        if self.current and self.current.history and self._descent and self._surface:
-            self.monitor, self._patience = closing, math.inf
-            with suppress(CutOff):
-                self._offer(self.current, self._surface, self._descent.point)
+        if self._current:
+            self._follow(self._current)
+        own = callers_start(scaled, options.start)
 
-    def _land_and_descend(self, run: Run, surface: Surface) -> Iterator[Pause]:
-        if point := landed(surface, run.D):
-            self._descent, self._reserve = Descent(surface, point), _FINISHING + _ACCEPTING
-            self._record(run, surface, point)
-            yield from self._steps(run, surface, self._descent, max(self.tol, _ROUGH_TOL))
-            if self._is_contender(self._descent.point):
-                if not run.has_crept:
-                    is_long = self.may_end_early and surface.usual_seconds > _LONG_RUN
-                    yield from self._steps(run, surface, self._descent, _LONG_TOL if is_long else self.tol)
-                self._offer(run, surface, self._descent.point)
+        def limits() -> StartLimits:
+            usual = start_limits(scaled, has_answer=self.best is not None) if own is None else ONE_START
+            return usual._replace(least_starts=self._least_starts)
 
-    def _finish_if_leading(self, run: Run, surface: Surface) -> None:
-        """Save an abandoned run that is the nearest so far. A skew problem has other routes instead."""
-        if self._descent is None or self.scaled.structure.is_skew:
+        for (number,) in start_numbers(self.counts, options.n_starts, limits):
+            if number == 0 and options.start != "random":
+                D = zero if own is None else own
+            else:
+                D = random_start(self._scaled, number, self._nearest_change(), self.counts.rng(number))
+            self._follow(NewtonRun(D))
+
+    def polish_unfinished_run(self) -> None:
+        """After a cut-off: make the run under way the answer, if it is the best and there is time."""
+        run = self._current
+        if run and run.history and self._may_be_best(run):
+            singular_set = SingularSet(self._scaled, self.counts.rng(), self._check_closing_time, _LOOSE)
+            self._polish(run, singular_set, singular_set.at_new_nodes(run.D))
+
+    # One run.
+
+    def _follow(self, run: NewtonRun) -> None:
+        """Restore, descend, and polish if the run may be the best."""
+        self._current, best_before = run, self._best_misfit
+        rng = self.counts.rng(self.counts.starts, len(run.history))
+        singular_set = SingularSet(self._scaled, rng, self._check_time, self._tolerance)
+        with suppress(np.linalg.LinAlgError):  # This start is lost, and others may follow.
+            point = restored(singular_set, run.D)
+            if point:
+                point = self._descend(run, singular_set, point)
+                if self._may_be_best(run):
+                    singular_set.before_work = self._check_closing_time
+                    self._polish(run, singular_set, singular_set.at_same_nodes(run.D, point.linearization))
+                self.counts.record(run.misfit, best_before, _SAME_MINIMUM * run.misfit)
+        self.counts.seconds += self._scaled.cost.seconds(singular_set.linearizations, singular_set.node_sets)
+        self._current, self._saved_misfit = None, math.inf
+        if not run.converged:  # If it was for lack of time, the budget must say so.
+            self._check_time()
+
+    def _descend(self, run: NewtonRun, singular_set: SingularSet, start: NewtonPoint) -> NewtonPoint:
+        """Step until the descent converges, stagnates or meets a limit, and note in the run which it was."""
+        budget, cost = self._budget, self._scaled.cost
+        max_iter = self._options.max_iter or _DEFAULT_MAX_ITER
+        last_iteration = len(run.history) + max_iter
+        most_linearizations = (budget.allowance - self.counts.seconds) / cost.linearization_seconds
+        run.D, run.converged, run.note = start.D, False, ""
+        self._report(run, singular_set.linearizations)
+        reported = singular_set.linearizations
+
+        descent = TangentDescent(singular_set, start)
+        misfits = [start.misfit]  # One for each linearization, so that rejected moves count too.
+        while not run.note:
+            if descent.has_converged:
+                run.converged, run.note = True, f"the next step would gain less than tol = {self._tol(run):g}"
+            elif descent.is_lost:
+                run.note = "Newton's method lost the singular polynomials"
+            elif self._has_stagnated(misfits):
+                percent = 100 * abs(_LAST_HALF.gain(misfits)) / (2 * run.misfit)
+                run.converged, run.note = True, f"the last half of the work gained only {percent:.1g}%"
+            elif len(run.history) >= last_iteration:
+                run.note = f"reached max_iter = {max_iter}"
+            elif len(misfits) > most_linearizations or not budget.has_time_for(cost.stage_seconds):
+                run.note = "Newton's method used up its budget, which time_limit would replace"
+            else:
+                before = singular_set.linearizations
+                has_moved = descent.step(self._tol(run))
+                run.D = descent.point.D
+                misfits += [descent.point.misfit] * (singular_set.linearizations - before)
+                if has_moved:
+                    self._report(run, singular_set.linearizations - reported)
+                    reported = singular_set.linearizations
+        return descent.point
+
+    def _tol(self, run: NewtonRun) -> float:
+        is_behind = self.best and self.best.converged and run.misfit > self.best.misfit
+        return max(self._options.tolerance, _ROUGH_TOL) if is_behind else self._options.tolerance
+
+    def _has_stagnated(self, misfits: list[float]) -> bool:
+        """Whether the run would miss its goal at its present pace.
+
+        The goal is to overtake the best run. A long run must also gain enough to be worth the wait.
+        """
+        goal, cost = self._best_misfit, self._scaled.cost
+        if len(misfits) > max(cost.run_seconds, _SHORT_RUN) / cost.linearization_seconds:
+            enough = _WORTHWHILE_GAIN if self._options.tol is None else self._options.tol
+            goal = min(goal, (1 - enough) * misfits[-1])
+        change = abs(_LAST_HALF.gain(misfits))  # A run whose misfit has risen at new nodes has not settled.
+        return misfits[-1] - _HALVES_TO_COME * change >= goal
+
+    def _report(self, run: NewtonRun, linearizations: int) -> None:
+        budget = self._budget if self._has_answer else replace(self._budget, time_limit=math.inf)
+        number, start = len(run.history) + 1, self.counts.starts - 1
+        run.history.append(budget.step(number, run.misfit, linearizations, linearizations, "newton", start))
+        budget.report(run.history[-1], self._state)
+
+    def _polish(self, run: NewtonRun, singular_set: SingularSet, at: Linearization) -> None:
+        """Make the run's S singular, and keep it if it is still the best."""
+        D = polished(singular_set, run.D, at)
+        if D is None or squared(D) > (1 + _WORTHWHILE_GAIN) * run.misfit:
+            if run.converged:
+                run.converged, run.note = False, "Newton's method strayed from the singular polynomials"
+            if self._tolerance == _LOOSE:
+                self._tolerance, self._least_starts = _STRICT, self.counts.starts + 1
+        if D is None:
             return
-        point = self._descent.point
-        if self._lead(point) >= _CONTENDER and self._is_all_but_singular(surface, point):
-            self._patience = surface.wasted_seconds + _LAST_CHANCE
-            self._offer(run, surface, point)
+        run.D = D
+        if self._may_be_best(run):
+            self.best = run
+            self._scaled = replace(self._scaled, typical_distance=math.sqrt(run.misfit))
 
-    def _lead(self, point: Point) -> float:
-        """The share of the best other distance that it gains."""
-        return 1 - (point.misfit / self._to_beat) ** 0.5
+    # The best answer.
 
     @property
-    def _to_beat(self) -> float:
-        rival = math.inf if self.rival is None else float(np.linalg.norm(self.rival)) ** 2
-        return min(rival, self.best.misfit if self.best else math.inf) or math.ulp(0)
-
-    @staticmethod
-    def _is_all_but_singular(surface: Surface, point: Point) -> bool:
-        return bool(
-            gap_elsewhere(surface.scaled, point.D, surface.rng) <= _ALL_BUT_SINGULAR * point.misfit**0.5
-        )
-
-    def _steps(self, run: Run, surface: Surface, descent: Descent, tol: float) -> Iterator[Pause]:
-        run.converged, run.stop_reason = False, "the budget ran out while Newton's method was still gaining"
-        steps, misfits = descent.steps(tol), [descent.point.misfit]
-        structure, is_dear = self.scaled.structure, surface.usual_seconds >= DEAR_RUN
-        may_creep = not structure.is_skew and (is_dear or structure.mirror)  # a mirror makes JJᴴ singular
-        may_end_early = may_creep and is_dear and self.may_end_early
-        while surface.steps < self.max_iter:
-            before = surface.seconds
-            if (point := next(steps, None)) is None:
-                run.converged, run.stop_reason = descent.converged, descent.stop_reason
-                return
-            self._record(run, surface, point)
-            misfits.append(point.misfit)
-            if may_creep and _TREND.extrapolated(misfits, _TRENDS_TO_COME) > self._to_beat:
-                raise _Abandoned
-            if may_end_early and _creeps(run.history):
-                run.converged, run.stop_reason, run.has_crept = True, _CREPT, True
-                return
-            yield Pause(surface.seconds - before, () if self.best else misfits)
-        run.converged, run.stop_reason = False, f"reached max_iter = {self.max_iter}"
-
-    def _record(self, run: Run, surface: Surface, point: Point) -> None:
-        work, number, run.D = surface.count_step(), len(run.history) + 1, point.D
-        run.history.append(
-            self.monitor.step(number, point.misfit, work, work, "newton", self.tally.starts - 1)
-        )
-        self.monitor.report(run.history[-1])
-
-    def _is_contender(self, point: Point) -> bool:
-        if (best := self.best) is None or point.misfit < best.misfit:
-            return True
-        if point.misfit > (1 + _CONTENDER) * best.misfit:
-            return False
-        if not best.converged:  # this run may confirm the minimum that the best one only came near
-            return True
-        # A symmetry of the input repeats a minimum elsewhere.
-        is_repeat = point.misfit < (1 + _ROUGH_TOL) * best.misfit or np.linalg.norm(
-            point.D - best.D
-        ) < _SAME_PLACE * np.linalg.norm(best.D)
-        self.tally.repeats += bool(is_repeat)
-        return not is_repeat
-
-    def _offer(self, run: Run, surface: Surface, point: Point) -> None:
-        to_beat, self._reserve = self.best.misfit if self.best else np.inf, _ACCEPTING
-        is_repeat = abs(point.misfit - to_beat) < _ROUGH_TOL * point.misfit
-        if run.converged and self.best and not self.best.converged:
-            to_beat *= 1 + _CONFIRMING
-        if (lead := self._lead(point)) >= _FAR_AHEAD:
-            self._patience = max(self._patience, surface.wasted_seconds + _SECONDS_FOR_LEAD * lead)
-        if point.misfit < (1 - self.tol) * to_beat:
-            if (D := finished(surface, point)) is None:
-                self._is_wary = True
-            elif (candidate := Run(D, run.history, run.converged, run.stop_reason)).misfit < to_beat:
-                self.best, self.tally.repeats = candidate, self.tally.repeats if is_repeat else 0
-        self.tally.repeats += is_repeat
-
-    def _check_the_limits(self) -> None:
-        """They wait until there is something to return."""
-        surface, has_answer = self._surface, self.best is not None or self.rival is not None
-        assert surface is not None
-        if has_answer and surface.wasted_seconds > self._patience:
-            raise _Abandoned
-        # A descent is cut short in any case, but finishing only if there is another answer.
-        if has_answer or self._reserve > _ACCEPTING:
-            pace = (time.perf_counter() - self._began) / (surface.seconds or math.inf)  # against the model
-            self.monitor.check((1 + self._reserve) * pace * surface.linearization_seconds)
-
-    def _is_behind_rival(self) -> bool:
-        if self.rival is None:
-            return False
-        return not self.best or self.best.misfit > (1 + _CONTENDER) * np.linalg.norm(self.rival) ** 2
-
-    def _next_start(self) -> Array:
-        scaled, number = self.scaled, self.tally.starts
-        rng = self.tally.rng(number)
-        if number == 2 and self.rival is not None and self._is_behind_rival():
-            return self.rival + scaled.random_change(rng, _NEAR_RIVAL * float(np.linalg.norm(self.rival)))
-        return start_number(number, scaled, self.best.D if self.best else None, self._reach, rng)
+    def _best_misfit(self) -> float:
+        return self.best.misfit if self.best else math.inf
 
     @property
-    def _reach(self) -> float:
-        return self.best.misfit**0.5 if self.best else self.scaled.reach
+    def _nearest_misfit(self) -> float:
+        """Of the nearest S that any method has found."""
+        return min(self._best_misfit, self._incumbent.misfit.value if self._incumbent else math.inf)
+
+    def _nearest_change(self) -> Array | None:
+        if self._incumbent and self._incumbent.misfit.value < self._best_misfit:
+            return self._scaled.change_to(self._incumbent.polynomial.toarray(np.inf))
+        return self.best.D if self.best else None
+
+    def _may_be_best(self, run: NewtonRun) -> bool:
+        wins_a_tie = run.converged and self.best is not None and not self.best.converged
+        return run.misfit < (1 + _TIE if wins_a_tie else 1 - _TIE) * self._best_misfit
+
+    # The time limit.
+
+    @property
+    def _has_answer(self) -> bool:
+        """Whether there is an S to return, and no resumed run is well ahead of it. The limit waits for it."""
+        return self._nearest_misfit < (1 + _SAME_MINIMUM) * self._saved_misfit
+
+    def _check_time(self) -> None:
+        """End the search while there is still time to polish."""
+        if self._has_answer:
+            self._budget.check(self._scaled.cost.stage_seconds)
+
+    def _check_closing_time(self) -> None:
+        if self._has_answer:
+            self._budget.closing().check(self._scaled.cost.linearization_seconds)
+
+    # Checkpoints.
+
+    def _state(self) -> State:
+        fields: dict[str, Any] = {"tally": asdict(self.counts)}
+        arrays: dict[str, Array] = {}
+        for name, run in ("best", self.best), ("current", self._current):
+            if run is not None:
+                fields[name] = {"converged": run.converged, "stop_reason": run.note}
+                arrays[f"{name}_change"] = run.D
+                arrays[f"{name}_history"] = history_table(run.history)
+        return State(fields, arrays)
+
+    def restore(self, state: State) -> None:
+        def saved_run(name: str) -> NewtonRun | None:
+            if name not in state.fields:
+                return None
+            D, fields = state.arrays[f"{name}_change"], state.fields[name]
+            if D.shape != self._scaled.X.shape:
+                raise ValueError("its changes do not fit its size")
+            history = history_from(state.arrays[f"{name}_history"])
+            return NewtonRun(D, history, fields["converged"], fields["stop_reason"])
+
+        self.counts = StartCounts(**state.fields["tally"])
+        self.best, self._current = saved_run("best"), saved_run("current")
+        if self.best and not self.best.converged and not self._current:  # as after max_iter
+            self._current = replace(self.best, history=list(self.best.history))
+        if self._current and self._current.history:
+            self._saved_misfit = self._current.misfit

@@ -1,7 +1,7 @@
 """Solving with S(ω) at all nodes ω from one Hessenberg form, in O((dm)³) for all of them together.
 
-S is singular or nearly so, and has no companion matrix. So turn the sphere until no node is at infinity, and
-add a random term to the leading coefficient: R(μ) = S(μ) + μᵈLMᵀ is regular. With the Hessenberg form
+S is singular or nearly so, and has no companion matrix. So rotate the sphere until no node is at infinity,
+and add a random term to the leading coefficient: R(μ) = S(μ) + μᵈLMᵀ is regular. With the Hessenberg form
 C = QHQᴴ of its companion matrix,
 
     R(μ)⁻¹ = `out_of` (H − μI)⁻¹ `into`,
@@ -21,32 +21,32 @@ from ...linalg.lanes import in_lanes
 from ...linalg.products import times
 from ...linalg.shifted_hessenberg import solve_shifted
 from ...runtime.rounding import EPSILON
-from ...runtime.threads import adapt_blas_threads
 from ...runtime.types import Array
 from .companion import companion, equilibration
+from .cost import lapack_threads
 from .scaled import ScaledProblem
-from .sphere import turned_points, turned_polynomial, turning_angle
+from .sphere import rotated_points, rotated_polynomial, rotation_angle
 
-_TRIED_TURNS = 4  # the one that keeps the nodes furthest from infinity is taken
+_TRIED_ROTATIONS = 4  # the one that keeps the nodes furthest from infinity is taken
 
 
 class ShiftedInverse:
     def __init__(self, scaled: ScaledProblem, S: Array, points: Array, rng: np.random.Generator) -> None:
         size, structure = scaled.size, scaled.structure
-        angles = [turning_angle(scaled.degree, fraction) for fraction in rng.random(_TRIED_TURNS)]
-        angle = max(angles, key=lambda angle: abs(turned_points(points, -angle)[:, 0]).min())
-        alpha, beta = turned_points(points, -angle).T
+        angles = [rotation_angle(scaled.degree, fraction) for fraction in rng.random(_TRIED_ROTATIONS)]
+        angle = max(angles, key=lambda angle: abs(rotated_points(points, -angle)[:, 0]).min())
+        alpha, beta = rotated_points(points, -angle).T
         self._shifts, self._degree = in_lanes(beta / alpha), scaled.degree
 
         self._rows, self._columns = equilibration(S)
-        R = turned_polynomial(S * np.outer(self._rows, self._columns), angle)
+        R = rotated_polynomial(S * np.outer(self._rows, self._columns), angle)
         self._L, random = scaled.random(rng, 2, size, structure.nullity)
         # Random vectors have only 1/√m of their length in the kernel, so the term must be that much longer.
         self._M = structure.partner(self._L, random) * (np.linalg.norm(R[-1]) / size)
         R[-1] += self._L @ self._M.T
         matrix, leading_inverse = companion(R)
-        adapt_blas_threads()
-        H, Q = scipy.linalg.hessenberg(matrix, calc_q=True, overwrite_a=True, check_finite=False)
+        with lapack_threads(len(matrix)):
+            H, Q = scipy.linalg.hessenberg(matrix, calc_q=True, overwrite_a=True, check_finite=False)
         self._H = np.ascontiguousarray(H)
         self._into = times(Q[-size:].conj().T, -leading_inverse)
         self._out_of = np.ascontiguousarray(Q[:size])

@@ -19,7 +19,6 @@ from ...linalg.products import times
 from ...runtime.rounding import EPSILON
 from ...runtime.threads import thread_map, use_threads
 from ...runtime.types import Array
-from .effort import prefers_hessenberg
 from .scaled import ScaledProblem
 from .shifted_inverse import ShiftedInverse
 from .sphere import powers_at
@@ -50,7 +49,7 @@ def iterated(
     """One round suffices after a step of S. Random vectors need two."""
     if scaled.size <= _TINY and not scaled.structure.is_skew:
         return nodes._replace(vectors=_by_inverses(S, nodes, rounds * _LU_ROUNDS))
-    if not prefers_hessenberg(scaled.size, scaled.degree, len(nodes.points), scaled.X.dtype):
+    if not scaled.cost.prefers_hessenberg(len(nodes.points)):
         return nodes._replace(vectors=_by_lu(scaled, S, nodes, rounds * _LU_ROUNDS))
     inverse, vectors = ShiftedInverse(scaled, S, nodes.points, rng), nodes.vectors
     for _ in range(rounds):

@@ -33,23 +33,23 @@ def chordal_distances(points: Array, others: Array) -> Array:
     return abs(np.outer(points[:, 0], others[:, 1]) - np.outer(points[:, 1], others[:, 0]))
 
 
-def turned_points(points: Array, angle: float) -> Array:
-    """Turn the sphere so that the real line stays in place."""
+def rotated_points(points: Array, angle: float) -> Array:
+    """Rotate the sphere so that the real line stays in place."""
     cosine, sine = np.cos(angle), np.sin(angle)
     return points @ np.array([[cosine, sine], [-sine, cosine]])
 
 
-def turned_polynomial(S: Array, angle: float) -> Array:
-    """The polynomial that takes at each point p the value of S at `turned_points(p, angle)`."""
+def rotated_polynomial(S: Array, angle: float) -> Array:
+    """The polynomial that takes at each point p the value of S at `rotated_points(p, angle)`."""
     cosine, sine, degree = np.cos(angle), np.sin(angle), len(S) - 1
     alpha, beta = np.array([cosine, -sine]), np.array([sine, cosine])
     terms = [reduce(np.convolve, [alpha] * (degree - k) + [beta] * k, np.ones(1)) for k in range(degree + 1)]
     return np.tensordot(np.transpose(terms), S, 1)
 
 
-def turning_angle(degree: int, fraction: float) -> float:
+def rotation_angle(degree: int, fraction: float) -> float:
     """An angle that takes infinity away from 0 and infinity, where eigenvalues tend to gather.
 
-    A turn can magnify errors in the coefficients by (1 + angle)ᵈ, so high degrees turn less.
+    A rotation can magnify errors in the coefficients by (1 + angle)ᵈ, so high degrees rotate less.
     """
     return (0.3 + fraction) * min(1, 3 / max(degree, 1))

@@ -12,7 +12,6 @@ from dense_truth import FIELDS, dense, gaussian
 
 import sparse_gears as sg
 from sparse_gears.polynomials.polynomial import DensePolynomial
-from sparse_gears.singularity.newton import finishing, search
 
 
 def solved(P, **keywords):
@@ -199,58 +198,20 @@ def test_a_fixed_scalar_cannot_become_singular():
         sg.distance_to_singularity(np.ones((3, 1, 1)), structure="general", fixed=[1])
 
 
-def test_a_model_with_an_empty_row_is_singular_and_the_skew_default_warns():
+def test_a_model_with_an_empty_row_is_singular():
     P = [sp.csr_array(np.pad(c, (0, 1))) for c in constrained_model(np.random.default_rng(0))]
-    with pytest.warns(
-        sg.InputWarning, match='100% of its norm, is being discarded.*structure="general"'
-    ) as caught:
-        result = sg.distance_to_singularity(P)
-    assert caught[0].filename == __file__
-    assert "symmetric part" in str(result)
     assert solved(P).distance < 1e-14
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        sg.distance_to_singularity(P, structure="skew")
-        sg.distance_to_singularity(np.array(sg.gallery.random_skew(4, 1)) + 1e-3)
 
 
-@pytest.mark.parametrize(("allowed_gap", "route"), [(1e-2, "newton"), (0, "kernel")])
-def test_a_leading_run_that_is_out_of_patience_is_finished_if_it_is_on_the_set(
-    allowed_gap, route, monkeypatch
-):
-    check = search.Search._check_the_limits
-
-    def impatient(self):
-        if self._surface.steps == 4 and not self._surface.wasted_seconds > 1e3:
-            self._surface.seconds += 1e4
-        check(self)
-
-    P = np.random.default_rng(0).normal(size=(3, 12, 12))
-    whole = solved(P, n_starts=1)
-    monkeypatch.setattr("sparse_gears.singularity.kernel.route.RAISING_SECONDS", 0.1)
-    monkeypatch.setattr(search.Search, "_check_the_limits", impatient)
-    monkeypatch.setattr(search, "_ALL_BUT_SINGULAR", allowed_gap)
-    with warnings.catch_warnings(action="ignore", category=sg.ConvergenceWarning):
-        result = solved(P, n_starts=1)
-
-    assert result.method == route
-    if route == "newton":
-        assert (result.iterations, result.converged) == (4, False)
-        assert "budget ran out" in result.stop_reason
-        assert whole.distance < result.distance < 1.1 * whole.distance
-
-
-def test_runs_are_wary_after_one_that_could_not_be_finished(monkeypatch):
-    finish, offsets = search.finished, []
-
-    def failing_at_first(surface, point):
-        offsets.append((surface.is_wary, point.offset / point.misfit**0.5))
-        return finish(surface, point) if len(offsets) > 1 else None
-
-    monkeypatch.setattr(search, "finished", failing_at_first)
-    P = np.random.default_rng(0).normal(size=(3, 6, 6))
-    assert solved(P, method="newton", n_starts=2, tol=1e-2).method == "newton"
-    assert [(is_wary, offset < 1e-4) for is_wary, offset in offsets] == [(False, False), (True, True)]
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_search_that_strays_from_the_singular_polynomials_finds_back(seed):
+    """With so little damping, most runs would end at a regular S that is singular to eight digits."""
+    P = np.random.default_rng(1).normal(size=(3, 20, 20)) * np.reshape([1, 1e-3, 1], (3, 1, 1))
+    steps = []
+    result = solved(P, weights="relative", method="newton", n_starts=6, rng=seed, callback=steps.append)
+    ends = {step.run: step.distance for step in steps if step.kind == "newton"}
+    assert (result.method, result.converged) == ("newton", True)
+    assert sum(end < 0.999 * result.distance for end in ends.values()) <= 1
 
 
 def test_a_descent_stays_by_the_singular_polynomials_where_a_fixed_end_forces_a_root():
@@ -266,7 +227,7 @@ def test_a_descent_stays_by_the_singular_polynomials_where_a_fixed_end_forces_a_
         steps = []
         posed = {"fixed": 1, "method": "newton", "n_starts": 1, "rng": seed, "callback": steps.append}
         result = sg.distance_to_singularity(ladder, structure="general", **posed)
-        dips += min(step.distance for step in steps) < 0.98 * result.distance
+        dips += min(step.distance for step in steps if step.kind == "newton") < 0.98 * result.distance
     assert dips <= 2
 
 
@@ -299,20 +260,6 @@ def test_a_small_and_light_end_coefficient_is_made_singular_too(order, seed):
         P[::order], structure="general", weights=[1, 1e-4][::order], method="newton"
     )
     assert result.method == "newton"
-
-
-def test_a_run_that_cannot_be_finished_is_rebalanced_for_its_own_answer(monkeypatch):
-    P = np.random.default_rng(0).normal(size=(2, 6, 6)) * np.array([1, 1e-5])[:, None, None]
-    posed = {"structure": "general", "weights": [1, 1e-4], "method": "newton"}
-    expected, finish = solved_at_all_scales(P, **posed), finishing._polished
-
-    def only_if_level(surface, D, at):
-        first, last = np.linalg.norm(surface.scaled.polynomial(D), axis=(1, 2))
-        return finish(surface, D, at) if 0.1 < first / last < 10 else None
-
-    monkeypatch.setattr(finishing, "_polished", only_if_level)
-    result = solved_at_all_scales(P, **posed)
-    assert (result.method, result.distance) == ("newton", pytest.approx(expected.distance, rel=1e-3))
 
 
 def test_verify_sees_a_small_regular_end_coefficient():
@@ -350,6 +297,7 @@ def test_a_large_zero_input_verifies():
 def test_a_closed_bracket_ends_the_search():
     P, steps = [np.diag([1.0, 2, 3]), np.diag([0.5, 1, 3])], []
     result = solved(P, callback=steps.append)
+    steps = [step for step in steps if step.kind == "newton"]
     assert result.distance == pytest.approx(np.hypot(1, 0.5))
     assert (result.upper_bound, steps) == (False, [])
     assert "global" in result.stop_reason

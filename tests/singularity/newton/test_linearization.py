@@ -6,15 +6,14 @@ import scipy.linalg
 from dense_truth import FIELDS, gaussian, low_rank, skew
 
 from sparse_gears.api.posing import opened, pose
-from sparse_gears.singularity.newton import singular_vectors
+from sparse_gears.singularity.newton.cost import CostModel
 from sparse_gears.singularity.newton.factors import wedge_factors
-from sparse_gears.singularity.newton.finishing import _step_in_turn, finished, gap_elsewhere
-from sparse_gears.singularity.newton.landing import newton_point
 from sparse_gears.singularity.newton.linearization import Linearization
 from sparse_gears.singularity.newton.nodes import eigenvalues, guards_for, nodes_for
+from sparse_gears.singularity.newton.polishing import largest_gap, polished
 from sparse_gears.singularity.newton.scaled import scaled_problem
+from sparse_gears.singularity.newton.singular_set import SingularSet
 from sparse_gears.singularity.newton.singular_vectors import forms, iterated, random_vectors
-from sparse_gears.singularity.newton.surface import Surface
 
 SETS = [("general", 1), ("skew", 2), ("skew", 4)]
 
@@ -38,12 +37,11 @@ def singular(rng, field, structure, nullity, m=8, degree=2):
 @pytest.mark.parametrize(("structure", "nullity"), SETS)
 @pytest.mark.parametrize("case", ["regular", "singular", "no leading coefficient", "graded"])
 def test_each_way_finds_the_least_singular_vectors(way, field, structure, nullity, case, monkeypatch):
-    monkeypatch.setattr(singular_vectors, "prefers_hessenberg", lambda *_: way == "hessenberg")
-    monkeypatch.setattr(singular_vectors, "_TINY", 8 * (way == "inverses"))
-    rng = np.random.default_rng(0)
-    P = singular(rng, field, structure, nullity) if case == "singular" else gaussian(rng, field, 3, 8, 8)
+    monkeypatch.setattr(CostModel, "prefers_hessenberg", lambda *_: way == "hessenberg")
+    rng, m = np.random.default_rng(0), 8 if way == "inverses" else 10
+    P = singular(rng, field, structure, nullity, m) if case == "singular" else gaussian(rng, field, 3, m, m)
     P[-1] *= case != "no leading coefficient"
-    P *= np.outer(*2 * [np.logspace(0, -3 * (case == "graded"), 8)])
+    P *= np.outer(*2 * [np.logspace(0, -3 * (case == "graded"), m)])
     scaled = problem_for(P, structure, nullity)
     nodes = random_vectors(scaled, nodes_for(scaled, 0 * scaled.X, rng), rng)
     nodes = iterated(scaled, scaled.X, nodes, rng, rounds=60)
@@ -71,17 +69,6 @@ def test_null_vectors_are_found_whatever_the_last_panel_holds(size, zero_rows):
         assert np.linalg.norm([u @ S, S @ v]) < 1e-14
 
 
-@pytest.mark.parametrize("parity", [0, 1])
-def test_a_step_in_turn_is_a_newton_step_in_those_coefficients(parity):
-    rng = np.random.default_rng(0)
-    scaled = problem_for(singular(rng, "real", "general", 1, degree=3), "general", 1)
-    D = scaled.random_change(rng, 1e-8)
-    step = _step_in_turn(scaled, D, Surface(scaled, rng, lambda: None).at_new_nodes(D), parity)
-    before, after = (np.linalg.svdvals(scaled.polynomial(E).sum(axis=0))[-1] for E in (D, D + step))
-    assert after < 1e-3 * before
-    assert np.linalg.norm(step[1 - parity :: 2]) < 0.2 * np.linalg.norm(step[parity::2])
-
-
 @pytest.mark.parametrize("field", FIELDS)
 @pytest.mark.parametrize(("structure", "nullity"), SETS)
 @pytest.mark.parametrize("weights", [None, [1, 3, 0.5]])
@@ -89,14 +76,14 @@ def test_the_tangent_space_is_where_the_rank_stays_low_to_first_order(field, str
     """The truth is the explicit Jacobian at forty other points, from their SVDs."""
     rng = np.random.default_rng(1)
     scaled = problem_for(singular(rng, field, structure, nullity), structure, nullity, weights=weights)
-    at = Surface(scaled, rng, lambda: None).at_new_nodes(0 * scaled.X)
+    at = SingularSet(scaled, rng, lambda: None, 0.0).at_new_nodes(0 * scaled.X)
     rows = []
     for point in gaussian(rng, "complex", 40):
         powers = point ** np.arange(3)
         left, _, right = np.linalg.svd(np.tensordot(powers, scaled.X, 1))
         for u, v in ((u, v) for u in left.T[-nullity:].conj() for v in right[-nullity:].conj()):
             term = np.outer(u, v) - (structure == "skew") * np.outer(v, u)
-            rows.append(np.multiply.outer(powers * scaled.freedom, term).ravel())
+            rows.append(np.multiply.outer(powers * scaled.inverse_weights, term).ravel())
     J = np.array(rows) if field == "complex" else np.vstack([np.real(rows), np.imag(rows)])
     normals = scipy.linalg.orth(J.conj().T, 1e-10)
     assert normals.shape[1] == scaled.codimension
@@ -120,7 +107,7 @@ def test_factors_multiply_out(field, degree, nullity, has_eigenvalues):
         regular, turn = skew(gaussian(rng, field, degree + 1, 4, 4)), gaussian(rng, field, 10, 10)
         S = turn @ np.array(list(map(scipy.linalg.block_diag, S, regular))) @ turn.T
     scaled = problem_for(S, "skew", nullity)
-    product = wedge_factors(scaled, scaled.X, rng)
+    product = wedge_factors(scaled, scaled.X, rng, equilibrate=True)
     assert product.U.shape == (degree // 2 + 1, 10, 5 - nullity // 2)
     assert product.V.shape == (degree - degree // 2 + 1, 10, 5 - nullity // 2)
     assert product.dtype == S.dtype
@@ -132,12 +119,12 @@ def test_vanishing_at_the_nodes_alone_is_not_accepted(structure):
     """A regular polynomial is singular at its eigenvalues, so Newton's method has nothing to do at those."""
     rng = np.random.default_rng(0)
     scaled = problem_for(gaussian(rng, "complex", 3, 6, 6), structure, 1 + (structure == "skew"))
-    surface, D = Surface(scaled, rng, lambda: None), scaled.random_change(rng, 0.05)
+    singular_set, D = SingularSet(scaled, rng, lambda: None, 0.0), scaled.random_change(rng, 0.05)
     S = scaled.polynomial(D)
     at = Linearization(
         scaled, S, iterated(scaled, S, random_vectors(scaled, eigenvalues(scaled, S, rng), rng), rng)
     )
     assert np.linalg.norm(at.newton_step()) < 1e-13
-    assert gap_elsewhere(scaled, D, rng) > 1e-3
-    mended = finished(surface, newton_point(D, at))
+    assert largest_gap(scaled, D, rng)[0] > 1e-3
+    mended = polished(singular_set, D, at)
     assert np.linalg.svdvals(scaled.polynomial(mended).sum(axis=0))[-1] < 1e-14

@@ -6,7 +6,7 @@ from dense_truth import FIELDS, assert_honest, gaussian, low_rank, skew, with_si
 from scipy.sparse.linalg import aslinearoperator
 
 import sparse_gears as sg
-from sparse_gears.singularity.newton import factored, search, singular_vectors
+from sparse_gears.singularity.newton.cost import CostModel
 
 
 def random(m, degree, field="real", seed=0):
@@ -19,14 +19,11 @@ def random(m, degree, field="real", seed=0):
 )
 def test_it_finds_the_minimum_that_als_finds(field, m, degree, rank):
     P = gaussian(np.random.default_rng(m), field, degree + 1, m, m)
-    result, by_als = (sg.nearest(P, rank, method=method, n_starts=8) for method in ("newton", "gears"))
+    result, by_als = (
+        sg.nearest(P, rank, structure="skew", method=method, n_starts=8) for method in ("newton", "gears")
+    )
     assert (result.method, result.converged) == ("newton", True)
     assert result.skew_distance == pytest.approx(by_als.skew_distance, rel=1e-5)
-    assert (result.U.shape, result.V.shape, result.U.dtype) == (
-        by_als.U.shape,
-        by_als.V.shape,
-        by_als.U.dtype,
-    )
     assert_honest(P, result)
     assert sg.verify(P, result)
 
@@ -35,7 +32,7 @@ def test_it_finds_the_minimum_that_als_finds(field, m, degree, rank):
 def test_one_hessenberg_form_gives_the_answer_of_many_lus(field, monkeypatch):
     P, distances = random(24, 2, field), []
     for by_hessenberg in False, True:
-        monkeypatch.setattr(singular_vectors, "prefers_hessenberg", lambda *_, answer=by_hessenberg: answer)
+        monkeypatch.setattr(CostModel, "prefers_hessenberg", lambda *_, answer=by_hessenberg: answer)
         result = sg.distance_to_singularity(P, n_starts=3)
         assert_honest(P, result)
         distances.append(result.distance)
@@ -48,7 +45,6 @@ def test_a_scalar_polynomial_times_a_matrix_loses_its_least_pair():
         result = sg.distance_to_singularity(P, method="newton")
         assert result.distance == pytest.approx(norm * 0.5 * 2**0.5, rel=1e-4)
         assert_honest(P, result)
-        assert len(sg.distance_to_singularity(P).U) == 1  # ALS keeps U constant here
 
 
 def awkward_inputs():
@@ -69,34 +65,31 @@ def awkward_inputs():
 
 @pytest.mark.parametrize(("name", "P"), [pytest.param(*case, id=case[0]) for case in awkward_inputs()])
 @pytest.mark.filterwarnings("error")
-def test_awkward_inputs_get_factors_and_are_no_worse_than_with_als(name, P):
+def test_awkward_inputs_are_no_worse_than_with_als(name, P):
     result, steps = sg.distance_to_singularity(P), []
     by_als = sg.distance_to_singularity(
         P, solver="lsmr", callback=lambda s: steps.append(s) or len(steps) > 1500
     )
     assert result.converged
-    assert result.U is not None
     assert sg.lower_bound(P, result.rank) <= result.distance <= by_als.distance * (1 + 1e-5)
     assert_honest(P, result)
     assert sg.verify(P, result)
 
 
 @pytest.mark.parametrize("split", [(1,) * 6, (0, 0, 1, 1, 1, 1), (1, 1)])
-def test_a_singular_input_gives_zero_with_factors(split):
+def test_a_singular_input_gives_zero(split):
     P = low_rank(np.random.default_rng(0), "real", 14, split, 2)
     result = sg.distance_to_singularity(P)
     assert result.distance < 1e-11 * result.skew_norm
-    assert result.U.shape[1:] == (14, 6)
     assert_honest(P, result)
 
 
 @pytest.mark.parametrize("weak", [1e-2, 1e-6])
-def test_a_weak_block_of_its_own_is_removed_and_there_are_still_factors(weak):
+def test_a_weak_block_of_its_own_is_removed(weak):
     P = np.pad(random(14, 2), [(0, 0), (2, 0), (2, 0)])
     P[0, 0, 1], P[0, 1, 0] = weak, -weak
     result = sg.distance_to_singularity(P)
     assert result.distance == pytest.approx(2**0.5 * weak, rel=1e-6)
-    assert result.U.shape == (2, 16, 7)
     assert_honest(P, result)
     if weak == 1e-2:  # the bracket closes on the constant kernel
         assert (result.method, result.upper_bound) == ("kernel", False)
@@ -120,7 +113,9 @@ def test_a_weak_block_of_its_own_is_removed_and_there_are_still_factors(weak):
 def test_a_keyword_of_als_asks_for_als(keywords):
     P = random(14, 1)
     assert sg.distance_to_singularity(P, max_iter=3).method == "newton"
-    assert sg.distance_to_singularity(P, max_iter=3, **keywords).method.startswith("gears")
+    steps = []
+    sg.distance_to_singularity(P, max_iter=3, callback=steps.append, **keywords)
+    assert steps[-1].kind in ("als", "momentum", "quasi-newton")
     with pytest.raises(sg.InputError, match=r"method='newton' cannot answer this: .*(ALS|factors)"):
         sg.distance_to_singularity(P, method="newton", **keywords)
 
@@ -137,45 +132,17 @@ def test_auto_skips_newton_where_a_bound_leaves_it_little_to_gain():
     result = sg.distance_to_singularity(P, callback=steps.append)
     assert "newton" not in {step.kind for step in steps}
     assert result.distance < 1.02 * sg.lower_bound(P, result.rank)
-    assert (result.U.shape, result.V.shape) == ((1, 324, 161), (2, 324, 161))
     assert_honest(P, result)
 
 
-def test_the_standby_takes_over_when_newton_gives_up(monkeypatch):
-    P = random(12, 1)
-    expected = sg.distance_to_singularity(P).distance
-    monkeypatch.setattr(search, "_LEAST_PATIENCE", 0)
-    monkeypatch.setattr(search, "_PATIENCE", 0)
-    result = sg.distance_to_singularity(P)
-    assert result.method == "gears-svd"
-    assert result.distance == pytest.approx(expected, rel=1e-5)
-    named = sg.distance_to_singularity(P, method="newton")
-    assert (named.method, "nothing nearer" in named.stop_reason) == ("kernel", True)
-
-
-@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
-def test_a_failure_while_factoring_ends_the_solve_with_newtons_answer(error, monkeypatch):
-    def failing(*_, **__):
-        raise error
-
-    P, steps = random(12, 1), []
-    expected = sg.distance_to_singularity(P).distance
-    monkeypatch.setattr(factored, "wedge_factors", failing)
-    with pytest.warns(sg.ConvergenceWarning):
-        result = sg.distance_to_singularity(P, callback=steps.append)
-    assert {step.kind for step in steps} == {"newton"}
-    assert (result.U, result.distance) == (None, pytest.approx(expected, rel=1e-7))
-
-
-def test_stopping_the_search_for_factors_keeps_newtons_answer_and_checkpoint(tmp_path, monkeypatch):
-    P = random(12, 1)
-    expected = sg.distance_to_singularity(P).distance
-    monkeypatch.setattr(factored, "_attempts", lambda *_: [])
-    for _ in "first", "resumed":
-        result = sg.distance_to_singularity(
-            P, checkpoint=tmp_path / "state", callback=lambda s: s.kind != "newton"
-        )
-        assert (result.method, result.distance) == ("newton", pytest.approx(expected, rel=1e-7))
+def test_a_long_run_ends_once_it_stagnates_unless_tol_is_given():
+    P, posed = sg.gallery.convection(12), {"method": "newton", "n_starts": 1}
+    results = ((seed, sg.distance_to_singularity(P, rng=seed, **posed)) for seed in range(8))
+    seed, early = next(pair for pair in results if "last half of the work" in pair[1].stop_reason)
+    late = sg.distance_to_singularity(P, rng=seed, tol=1e-7, **posed)
+    assert early.converged
+    assert early.iterations < late.iterations
+    assert late.distance < early.distance < 1.002 * late.distance
 
 
 def test_every_back_end_gives_the_same_answer(tmp_path):
@@ -190,7 +157,7 @@ def test_every_back_end_gives_the_same_answer(tmp_path):
 def test_weights_on_a_pencil_are_a_scaling_of_its_coefficients(field):
     P, weights = gaussian(np.random.default_rng(0), field, 2, 8, 8), np.array([0.5, 3])
     result = sg.distance_to_singularity(P, structure="skew", weights=weights)
-    scaled = sg.nearest(P * weights[:, None, None], 6, method="gears", n_starts=10)
+    scaled = sg.nearest(P * weights[:, None, None], 6, structure="skew", method="gears", n_starts=10)
     assert (result.distance, result.skew_distance) == pytest.approx(
         (scaled.distance, scaled.skew_distance), 1e-6
     )

@@ -1,4 +1,4 @@
-"""What the Newton route owes like any other: steps, limits, signals, checkpoints and files."""
+"""Newton's method beyond the contract of all methods: failures, resumed runs, starts and files."""
 
 import dataclasses
 
@@ -8,7 +8,7 @@ from dense_truth import gaussian
 
 import sparse_gears as sg
 from sparse_gears.polynomials.polynomial import DensePolynomial
-from sparse_gears.singularity.newton import surface
+from sparse_gears.singularity.newton import singular_set
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparse_gears.ConvergenceWarning")
 
@@ -25,30 +25,10 @@ def solve(request):
     return run
 
 
-def test_the_callback_sees_every_step_and_the_history_is_the_winners(solve, capsys):
-    steps = []
-    result = solve(callback=steps.append, progress=True)
-    assert {step.kind for step in steps} == {"newton"}
-    assert {step.run for step in steps} == {0, 1, 2}
-    assert result.history == [step for step in steps if step.run == result.history[0].run]
-    assert [step.iteration for step in result.history] == list(range(1, result.iterations + 1))
-    assert result.history[-1].distance == pytest.approx(result.distance, rel=1e-6)
-    assert result.iterations < 60
-    assert "steps" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize("stop", ["callback", "max_iter", "Ctrl-C"])
-def test_a_run_that_is_cut_off_returns_a_singular_polynomial(solve, stop):
-    def callback(step):
-        if step.iteration == 4 and stop == "Ctrl-C":
-            raise KeyboardInterrupt
-        return step.iteration == 4 and stop == "callback"
-
-    result = solve(callback=callback, max_iter=4 if stop == "max_iter" else None)
+def test_a_run_that_max_iter_cuts_off_returns_a_singular_polynomial(solve):
+    result = solve(max_iter=4)
     assert (result.method, result.iterations, result.converged) == ("newton", 4, False)
-    assert stop in result.stop_reason
     assert result.distance == pytest.approx(result.history[-1].distance, rel=1e-2)
-    assert (result.U is None) == (result.structure == "general")
 
 
 @pytest.mark.parametrize("method", ["auto", "newton"])
@@ -58,16 +38,16 @@ def test_before_the_first_step_a_constant_kernel_is_the_answer(solve, method):
     assert (result.method, result.converged) == ("kernel", False)
 
 
-def test_without_a_rival_the_time_limit_waits_for_one_step():
+def test_without_another_answer_the_time_limit_waits_for_one():
     result = sg.distance_to_singularity(P, structure="general", fixed=[1], method="newton", time_limit=0)
-    assert (result.method, result.iterations, result.converged) == ("newton", 1, False)
+    assert (result.method, result.stopped_by) == ("newton", "time_limit")
     assert sg.verify(P, result)
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError, np.linalg.LinAlgError])
 @pytest.mark.parametrize("at", [2, 12, 25])
 def test_a_failure_inside_a_linearization_loses_nothing(solve, error, at, monkeypatch):
-    calls, original, steps = [], surface.iterated, []
+    calls, original, steps = [], singular_set.iterated, []
 
     def failing(*arguments):
         calls.append(None)
@@ -75,22 +55,32 @@ def test_a_failure_inside_a_linearization_loses_nothing(solve, error, at, monkey
             raise error
         return original(*arguments)
 
-    monkeypatch.setattr(surface, "iterated", failing)
+    monkeypatch.setattr(singular_set, "iterated", failing)
     result = solve(callback=steps.append, n_starts=4)
     assert len(calls) >= at
     assert result.converged == (error is np.linalg.LinAlgError)  # that costs only its own start
+    steps = [step for step in steps if step.kind == "newton"]
     if steps and not result.converged:
         assert result.distance < 1.01 * min(step.distance for step in steps)
 
 
-@pytest.mark.parametrize("stop_at", [1, 5, 24, 10**9])
-def test_a_checkpoint_resumes_from_anywhere(solve, stop_at, tmp_path):
-    before, after, path = [], [], tmp_path / "state"
-    solve(checkpoint=path, callback=lambda step: before.append(step) or len(before) == stop_at)
-    resumed, whole = solve(checkpoint=path, callback=after.append), solve()
-    assert (resumed.distance, resumed.starts) == (pytest.approx(whole.distance, rel=1e-6), 3)
-    assert resumed.converged
-    assert not after or (after[0].run, after[0].iteration) > (before[-1].run, before[-1].iteration)
+@pytest.mark.parametrize("structure", ["general", "symmetric"])
+def test_a_killed_run_is_polished_when_it_resumes_with_no_time(structure, tmp_path):
+    """The checkpoint holds an iterate that is far nearer than the kernel, and no singular S yet."""
+    path, copy, saved = tmp_path / "state", tmp_path / "copy", []
+
+    def copy_the_sixth(step):
+        if (step.kind, step.iteration) == ("newton", 6):
+            copy.write_bytes(path.read_bytes())
+            saved.append(step.distance)
+
+    symmetric, posed = P + P.mT, {"structure": structure, "method": "newton", "n_starts": 1}
+    sg.distance_to_singularity(
+        symmetric, **posed, checkpoint=path, checkpoint_interval=0, callback=copy_the_sixth
+    )
+    resumed = sg.distance_to_singularity(symmetric, **posed, checkpoint=copy, time_limit=0)
+    assert resumed.distance == pytest.approx(saved[0], rel=1e-2)
+    assert sg.verify(symmetric, resumed)
 
 
 @pytest.mark.parametrize("spare", [0, 4])
@@ -108,12 +98,6 @@ def test_a_checkpoint_belongs_to_its_structure_and_weights(solve, tmp_path):
     for keywords, cause in ({"structure": other, "weights": [1, 2, 3]}, "structure"), ({}, "weighting"):
         with pytest.raises(sg.InputError, match=f"another solve: its {cause}"):
             solve(checkpoint=path, **keywords)
-
-
-def test_a_checkpoint_of_als_is_resumed_by_als(tmp_path):
-    sg.nearest(P, 12, method="gears", max_iter=5, checkpoint=tmp_path / "state")
-    resumed = sg.nearest(P, 12, max_iter=5, checkpoint=tmp_path / "state")
-    assert (resumed.method, resumed.iterations) == ("gears", 10)
 
 
 def test_an_earlier_result_is_a_start(solve):
