@@ -2,7 +2,7 @@
 
 A residual that is small against ‖S‖ proves nothing, since rows and entries of x differ in size. One that is
 small in each row against (|T| + |S|)|x| does, in any units. That needs exact zeros in x where the minimum has
-them, so small entries are cut off. Gauss–Newton steps then move δ, and each entry of x by a share of itself.
+them, so small entries are cut off. Gauss–Newton steps then move δ and each entry of x by a share of itself.
 
 An x that dies away along a chain has no place to be cut. It is made accurate in norm, and S must be tested.
 """
@@ -52,6 +52,7 @@ def _restored(
 ) -> Feasible | None:
     """Residuals are measured against each entry of x if `is_relative`, and else against the largest."""
     goal, previous = PRODUCT_ROUNDING if is_relative else STEP_ROUNDING, np.inf
+    delta_unit = np.linalg.norm(delta) or 1.0
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):  # What overflows is not accepted.
         for step in range(_MOST_STEPS):
             S = constraint.S(delta)
@@ -68,11 +69,11 @@ def _restored(
 
             # The Jacobian is [M J], with rows of length 1.
             x_units = sizes if moves_x else np.zeros(len(x))
-            M, J = _scaled(scales, constraint.M(x)), _scaled(x_units, _scaled(scales, S).T).T
+            M, J = _scaled(scales * delta_unit, constraint.M(x)), _scaled(x_units, _scaled(scales, S).T).T
             scales = _reciprocals(np.sqrt((M * M).sum(axis=1) + (J * J).sum(axis=1)))
             M, J = _scaled(scales, M), _scaled(scales, J)
             z = constraint.gram_solver(M, PRODUCT_ROUNDING, J if moves_x else None)(scales * residual)
-            x, delta = _moved(x, x_units * (J.T @ z)), _moved(delta, M.T @ z)
+            x, delta = _moved(x, x_units * (J.T @ z)), _moved(delta, delta_unit * (M.T @ z))
     return None
 
 
