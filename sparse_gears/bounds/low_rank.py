@@ -24,7 +24,7 @@ from .bound import COEFFICIENTS, PARSEVAL, UNFOLDING, BestBound, MisfitBound, ci
 from .combination import Combination
 from .leading import TOLERANCE, leading_values
 
-_SECONDS = 20  # modelled, for each inequality; meshes of a million rows need half of that
+_SECONDS = 20  # modelled, for each inequality; at a million rows and rank 10, that is a dozen steps
 
 
 def offer_low_rank_bounds(
@@ -37,9 +37,8 @@ def offer_low_rank_bounds(
         return False
     if K.has_entries and product_seconds(K, 1, K.dtype) <= budget.allowance:
         best.offer(_row_sum_bound(problem, budget))
-        if (
-            best.bound.misfit >= 1 - TOLERANCE / 2
-        ):  # S = 0 has the misfit 1, so no bound could be much higher.
+        # S = 0 has the misfit 1, so no bound could be much higher than this.
+        if best.bound.misfit >= 1 - TOLERANCE / 2:
             return True
     # An operator takes m products to tell the norms of its coefficients.
     if K.has_entries and K.degree:

@@ -3,9 +3,9 @@
 Each step takes the best vectors X in the span of the last ones, the last step, and the preconditioned
 residuals M(FᴴFX − XΘ), where Θ holds the squared singular values so far.
 
-SciPy's `lobpcg` cannot be paused, warns through the global filters when it is cut off, and sees only
-FᴴF, where a singular value under 10⁻⁸ of the largest is rounding. This one is a generator and keeps the
-images under F. Its basis stays orthonormal, as in Hetmaniuk and Lehoucq's variant.
+SciPy's `lobpcg` shows no iterate to its caller, warns through the global filters when it is cut off, and
+sees only FᴴF, where a singular value under 10⁻⁸ of the largest is rounding. This one is a generator and keeps
+the images under F. Its basis stays orthonormal, as in Hetmaniuk and Lehoucq's variant.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -113,9 +113,8 @@ def _orthonormal_outside(block: Array, basis: Array) -> Array:
         products = gram(block, block)
         squares = products.diagonal().real
         before = squares + np.sum(abs(overlap) ** 2, axis=0)
-        weights = np.where(
-            squares > _DEPENDENT**2 * before, 1 / np.sqrt(np.maximum(squares, np.finfo(float).tiny)), 0
-        )
+        is_outside = squares > _DEPENDENT**2 * before
+        weights = np.where(is_outside, 1 / np.sqrt(np.maximum(squares, np.finfo(float).tiny)), 0)
         values, vectors = np.linalg.eigh(weights[:, None] * products * weights)
         independent = values > _DEPENDENT
         mixing = weights[:, None] * vectors[:, independent] / np.sqrt(values[independent])

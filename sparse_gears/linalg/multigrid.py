@@ -84,7 +84,7 @@ class Multigrid:
         solution = np.zeros_like(right)
         # A W-cycle, wherever the level is small enough for a second visit to be cheap.
         is_small = depth > 0 and matrix.nnz < _SHRUNK * self._levels[depth - 1].matrix.nnz
-        for _ in range(1 + is_small):
+        for _ in range(2 if is_small else 1):
             gauss_seidel(matrix, solution, right, sweep="forward")
             solution += prolongation @ self._cycle(depth + 1, restriction @ (right - matrix @ solution))
             gauss_seidel(matrix, solution, right, sweep="backward")

@@ -152,9 +152,9 @@ def test_a_starved_iteration_errs_downwards(allowance, rank, storage):
     assert 0 <= estimate(list(map(storage, P)), rank, "skew", allowance=allowance).distance <= distance
 
 
-@pytest.mark.parametrize(("rank", "megabytes"), [(6, 6), (6, 15), (4898, 5)])
+@pytest.mark.parametrize(("rank", "megabytes"), [(6, 6), (6, 15), (2498, 3)])
 def test_an_iteration_stays_within_the_memory_limit(rank, megabytes):
-    K = as_coefficients(hub_graph(5000, 2) if rank == 6 else convection(70))
+    K = as_coefficients(hub_graph(5000, 2) if rank == 6 else convection(50))
     free = lower_bound(K, rank)
 
     tracemalloc.start()
