@@ -13,6 +13,7 @@ import numpy as np
 from ...core.problem import Problem
 from ...linalg.least_singular import dense_least_vectors
 from ...linalg.lobpcg import RitzPairs
+from ...linalg.normal_factors import Plan
 from ...linalg.stagnation import Window
 from ...polynomials.views import weighted
 from ...runtime.types import Array
@@ -40,49 +41,81 @@ def is_eigenvector(problem: Problem) -> bool:
     return problem.mirror is None or (problem.structure == "skew" and problem.asks_singularity)
 
 
-def least_eigenvectors(
-    best: BestKernel,
-    side: Side | None,
-    null_space: NullSpace | None,
-    rng: np.random.Generator,
-    tol: float,
-    to_beat: Callable[[], float],
-    offer: Callable[[Array], None] | None = None,
-) -> tuple[Array, bool]:
-    """Those of A, and whether they have converged or were shown to be of no use.
+class LeastEigenvectors:
+    """Those of A, on one side after the other.
 
-    `to_beat` gives a misfit that is in reach another way. It is called only once the iteration has levelled
-    off, since it may be expensive. `offer` gets the first iterate, and later ones from time to time.
+    `to_beat` gives a misfit that is in reach another way. It may be expensive, so it is called only once an
+    iteration has levelled off.
     """
-    problem, columns = best.problem, kernel_columns(best.problem)
-    F = OneSide(weighted(problem.K, problem.free_weights).plain, side)
-    basis = null_space.basis if null_space else None
-    if null_space is None and is_dense_problem(F.size, columns):
-        basis = np.eye(F.size)
-    if basis is not None:
-        images = F.multiply(basis).reshape(-1, basis.shape[1])
-        best.take_counts(F)
-        return basis @ dense_least_vectors(images, columns), True
 
-    if null_space is not None:
-        F = null_space.confined(F)
-    spare_memory = best.budget.memory_limit - search_memory(problem, columns)
-    M = Preconditioner(F, columns, replace(best.strict_budget, memory_limit=spare_memory))
-    steps, interval = count(), steps_between_reports(step_seconds(M, columns))
-    misfit_of_unit_value = (F.K.norm / problem.norm) ** 2
-    if problem.mirror and is_eigenvector(problem):
-        misfit_of_unit_value *= 2
+    def __init__(self, best: BestKernel, to_beat: Callable[[], float]) -> None:
+        self._best, self._to_beat = best, to_beat
+        self._problem, self._columns = best.problem, kernel_columns(best.problem)
+        self._shared_factors: Plan | None = None
 
-    def is_of_no_use(pairs: RitzPairs, history: list[float]) -> bool:
-        best.preconditioner = M.name
-        best.take_counts(F)
-        if offer and next(steps) % interval == 0:
-            offer(pairs.vectors)
-        least = misfit_of_unit_value * _RECENT_STEPS.extrapolated(history, _GAINS_TO_COME)
-        return least > 0 and least > to_beat()
+    def on_side(
+        self,
+        side: Side | None,
+        null_space: NullSpace | None,
+        rng: np.random.Generator,
+        tol: float,
+        offer: Callable[[Array], None] | None = None,
+    ) -> tuple[Array, bool]:
+        """The vectors, and whether they have converged or were shown to be of no use.
 
-    earlier = best.candidate
-    start = earlier.kernel if earlier and earlier.side == side and earlier.degree == 0 and offer else None
-    found = least_pairs(M, columns, best.budget, rng, tol, start, on_step=is_of_no_use)
-    best.take_counts(F)
-    return found.vectors, found.converged
+        `offer` gets the first iterate, and later ones from time to time.
+        """
+        problem, best = self._problem, self._best
+        F = OneSide(weighted(problem.K, problem.free_weights).plain, side)
+        basis = null_space.basis if null_space else None
+        if null_space is None and is_dense_problem(F.size, self._columns):
+            basis = np.eye(F.size)
+        if basis is not None:
+            images = F.multiply(basis).reshape(-1, basis.shape[1])
+            best.take_counts(F)
+            return basis @ dense_least_vectors(images, self._columns), True
+
+        spare_memory = best.budget.memory_limit - search_memory(problem, self._columns)
+        budget = replace(best.strict_budget, memory_limit=spare_memory)
+        if null_space is not None:
+            return self._iterate(
+                Preconditioner(null_space.confined(F), self._columns, budget), None, rng, tol, offer
+            )
+        M = Preconditioner(F, self._columns, budget, shared=self._shared_factors)
+        self._shared_factors = None  # If they do not serve, other factors need their memory.
+        found = self._iterate(M, self._earlier_kernel(side), rng, tol, offer)
+        self._shared_factors = M.for_other_side
+        return found
+
+    def _earlier_kernel(self, side: Side | None) -> Array | None:
+        """A given constant kernel for dense changes, which the iteration then goes on from."""
+        earlier = self._best.candidate
+        if earlier is None or earlier.side != side or earlier.degree > 0 or self._problem.changes:
+            return None
+        return earlier.kernel
+
+    def _iterate(
+        self,
+        M: Preconditioner,
+        start: Array | None,
+        rng: np.random.Generator,
+        tol: float,
+        offer: Callable[[Array], None] | None,
+    ) -> tuple[Array, bool]:
+        problem, best = self._problem, self._best
+        steps, interval = count(), steps_between_reports(step_seconds(M, self._columns))
+        misfit_of_unit_value = (M.F.K.norm / problem.norm) ** 2
+        if problem.mirror and is_eigenvector(problem):
+            misfit_of_unit_value *= 2
+
+        def is_of_no_use(pairs: RitzPairs, history: list[float]) -> bool:
+            best.preconditioner = M.name
+            best.take_counts(M.F)
+            if offer and next(steps) % interval == 0:
+                offer(pairs.vectors)
+            least = misfit_of_unit_value * _RECENT_STEPS.extrapolated(history, _GAINS_TO_COME)
+            return least > 0 and least > self._to_beat()
+
+        found = least_pairs(M, self._columns, best.budget, rng, tol, start, on_step=is_of_no_use)
+        best.take_counts(M.F)
+        return found.vectors, found.converged

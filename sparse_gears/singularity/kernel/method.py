@@ -1,7 +1,7 @@
 """The kernel route, as the driver calls it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 
 from ...bounds.gain import least_misfit, misfit_worth_seeking
@@ -16,7 +16,7 @@ from ...runtime.errors import InputError
 from ...runtime.threads import blas_threads
 from ...spectrum.side import product_seconds
 from .best import BestKernel, Ending
-from .constant import is_eigenvector
+from .constant import LeastEigenvectors, is_eigenvector
 from .continuation import raise_degree
 from .dense.search import MOST_STEPS, DenseSearch, step_seconds
 from .given import take_given_kernels
@@ -110,10 +110,7 @@ def _with_dense_changes(problem: Problem, options: Options, start: Start, best: 
                 search.try_windows(min(_highest_degree(problem, options), MECHANISM_DEGREE))
         return best.to_beat
 
-    has_converged = True
-    for search in searches:
-        if done is None and not best.is_at_rounding:
-            has_converged &= search.try_constant(seconds, misfit_after_windows)
+    has_converged = done is not None or _try_constants(searches, best, seconds, misfit_after_windows)
     if best.is_at_rounding:
         return Ending(AT_ROUNDING, True)
     misfit_after_windows()
@@ -124,6 +121,17 @@ def _with_dense_changes(problem: Problem, options: Options, start: Start, best: 
     if best.candidate and best.candidate.degree > 0 and not best.is_first_answer:
         return _refined(searches, best, options.tolerance, seconds, ending)
     return ending
+
+
+def _try_constants(
+    searches: Sequence[DenseSearch], best: BestKernel, seconds: float, to_beat: Callable[[], float]
+) -> bool:
+    """Return whether those of all sides converged."""
+    eigenvectors, has_converged = LeastEigenvectors(best, to_beat), True
+    for search in searches:
+        if not best.is_at_rounding:
+            has_converged &= search.try_constant(eigenvectors, seconds)
+    return has_converged
 
 
 def _raise_degree_if_worthwhile(

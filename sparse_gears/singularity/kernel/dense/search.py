@@ -5,7 +5,6 @@ it starts a descent on the misfit, which `least_change.py` gives for each x.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -26,7 +25,7 @@ from ....spectrum.side import OneSide, Side, product_seconds
 from ....verification.acceptance import is_acceptable
 from ..best import BestKernel, Ending, steps_between_reports
 from ..columns import Columns
-from ..constant import ROUGH_EIGENVECTORS, is_eigenvector, least_eigenvectors
+from ..constant import ROUGH_EIGENVECTORS, LeastEigenvectors, is_eigenvector
 from ..memory import search_memory
 from ..null_spaces import NullSpace, NullSpaces
 from ..search import DescentEnd
@@ -90,8 +89,8 @@ class DenseSearch:
         if self.allows(self._degree_of(kernel)):
             self._offer(self._change_for(self._scaling.in_own_variable(kernel)))
 
-    def try_constant(self, seconds: float, to_beat: Callable[[], float]) -> bool:
-        """Find the best constant kernel, and return whether it converged. See `least_eigenvectors`."""
+    def try_constant(self, eigenvectors: LeastEigenvectors, seconds: float) -> bool:
+        """Find the best constant kernel, and return whether it converged."""
         if not self.allows(0):
             return True
         best, tol, counts = self._best, self._options.tolerance, StartCounts(self._seed)
@@ -103,7 +102,7 @@ class DenseSearch:
 
         own_tol = max(tol, ROUGH_EIGENVECTORS) if needs_descent else tol
         (space,) = self._spaces(0)
-        x, has_converged = least_eigenvectors(best, self.side, space, counts.rng(), own_tol, to_beat, offer)
+        x, has_converged = eigenvectors.on_side(self.side, space, counts.rng(), own_tol, offer)
         offer(x)
         for (number,) in start_numbers(counts, self._options.n_starts, lambda: ONE_START):
             if (needs_descent or number > 0) and not best.is_at_rounding:

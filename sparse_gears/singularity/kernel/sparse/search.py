@@ -8,7 +8,6 @@ and all of P is a window too where its factorizations are affordable.
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -24,7 +23,7 @@ from ....runtime.types import Array
 from ....spectrum.side import Side
 from ..best import BestKernel
 from ..columns import Columns
-from ..constant import ROUGH_EIGENVECTORS, least_eigenvectors
+from ..constant import ROUGH_EIGENVECTORS, LeastEigenvectors
 from ..search import DescentEnd
 from ..shape import lifted
 from ..windows import search_windows, support_of, widen
@@ -173,10 +172,8 @@ class SparseSearch:
             return
         # A dense change is never larger than one within a pattern. The other kinds have other norms.
         to_beat = best.misfit if self._changes.kind == "pattern" else math.inf
-        dense = BestKernel(replace(problem, changes=None), best.budget)
-        dense.budget = best.budget
         rng = np.random.default_rng(self._seed)
-        x, _ = least_eigenvectors(dense, self.side, None, rng, ROUGH_EIGENVECTORS, lambda: to_beat)
+        x, _ = LeastEigenvectors(best, lambda: to_beat).on_side(self.side, None, rng, ROUGH_EIGENVECTORS)
         self._try_peaks(x, 0, seconds)
         if self._columns.least_misfit_for(x[:, 0]) < best.misfit:
             with suppress(TooExpensiveError):
