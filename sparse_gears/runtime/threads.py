@@ -116,10 +116,6 @@ def blas_threads(count: int) -> Iterator[None]:
         limits.request(outer)
 
 
-def adapt_blas_threads() -> None:
-    """Does nothing, and goes with its last caller."""
-
-
 class _BlasLimits:
     """The limits that threads have asked for.
 

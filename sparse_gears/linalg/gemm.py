@@ -1,5 +1,0 @@
-"""The matrix product of the jitted loops."""
-
-import numpy as np
-
-gemm = np.dot
