@@ -28,7 +28,7 @@ SOLVE_SECONDS = 2e-9
 """Modelled, for each entry of the factors and one real column."""
 
 _ORDERING_SECONDS = 4e-7  # for each entry of M: to order it, permute it and count
-_SCATTERING_SECONDS = 1.5e-10  # for each entry and each place that it lies off the diagonal, on random graphs
+_SCATTERING_SECONDS = 2e-10  # for each entry and each place that it lies off the diagonal, on random graphs
 _ENTRY_SECONDS = 4e-8  # SuperLU's own search for the structure, for each entry of the factors
 _SLOWER_THAN_BLAS = 2  # its supernodal updates, against products of dense matrices
 _PANEL = 4  # columns updated together; each takes dense work vectors, and more gain little
@@ -77,7 +77,8 @@ def scattering_seconds(matrix: Matrix) -> float:
     graph = sp.csr_array((is_kept, (rows, columns)), matrix.shape)
     graph.eliminate_zeros()
     place = np.argsort(banded_order(graph))
-    return _SCATTERING_SECONDS * float(abs(place[rows] - place[columns]).sum(where=is_kept))
+    orderings = 2 if is_full.any() else 1  # Stretched rows need a second.
+    return orderings * _SCATTERING_SECONDS * float(abs(place[rows] - place[columns]).sum(where=is_kept))
 
 
 class SparseLU:
