@@ -183,7 +183,12 @@ class _Examination:
 
     def examine_at_zero(self, doubts_digits: bool) -> None:
         at_zero = Diagnosis(self._found.shape, 0)
-        examination = _Examination(at_zero, self._matrices[:1], self._errors[:1], self._rng, self._budget)
+        budget = self._budget
+        if self._is_dominant(
+            self._matrices, self._errors
+        ):  # P took no factorization, so P₀ gets no long one.
+            budget = budget.share(_AT_ZERO_SECONDS)
+        examination = _Examination(at_zero, self._matrices[:1], self._errors[:1], self._rng, budget)
         with _noting_a_limit(at_zero):
             examination.find_rank(_AT_ZERO_SECONDS)
             if doubts_digits:

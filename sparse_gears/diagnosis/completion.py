@@ -122,10 +122,10 @@ def _null_bases(
     size, purpose = C.shape[0], "finding the null vectors"
     require_space(budget, BLOCK_COPIES * size * width * C.dtype.itemsize, purpose)
     require_time(
-        budget, solve_seconds(factors, 3 * width) + flop_seconds(20 * size * width**2, C.dtype), purpose
+        budget, solve_seconds(factors, 4 * width) + flop_seconds(20 * size * width**2, C.dtype), purpose
     )
     X = Y = rng.standard_normal((size, width))
-    for adjoint in True, False, True:
+    for adjoint in False, True, False, True:
         X, image = Y, factors.solve(Y, adjoint)
         if not np.isfinite(image).all():
             return X[:, :0], Y[:, :0]
@@ -140,4 +140,6 @@ def _null_bases(
 
 
 def _pivots(basis: Array) -> Array:
+    """Of equally good ones the last is taken, so that rounding errors do not choose."""
+    basis = basis * np.linspace(1, 1 + 1e-6, len(basis))[:, None]
     return scipy.linalg.qr(basis.T, mode="r", pivoting=True, check_finite=False)[1][: basis.shape[1]]

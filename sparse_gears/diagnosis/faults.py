@@ -7,12 +7,12 @@ rank at several points is taken.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ..core.budget import Budget
@@ -20,6 +20,7 @@ from ..runtime.types import Array
 from .completion import Completion, completed, factorized
 from .groups import NullSpace, NullSpaces, by_size, null_space, null_spaces
 from .limits import Solver, UndecidedError
+from .matching import pattern
 from .terms import BlockForm, Terms, block_form
 from .units import Evaluation, Point, evaluated, fitted_points, given_units, real_points
 from .verdict import faulty_places
@@ -68,38 +69,38 @@ class Faults:
         self.rank: int | None = None
 
     def find(self, terms: Terms, budget: Budget) -> None:
-        height, width = self._shape
         for side, indices in (self.equations, terms.rows), (self.variables, terms.columns):
             empty = np.flatnonzero(np.bincount(indices, minlength=len(side.sizes)) == 0)
             side.sizes[empty], side.groups = 1, empty[:, None].tolist()
             self.has_null_vector |= len(empty) > 0
-        edges = np.ones(len(terms.rows), bool), (terms.rows, terms.columns + height)
-        labels = connected_components(sp.csr_array(edges, (height + width,) * 2), directed=False)[1][
-            terms.rows
-        ]
+        for component in self._suspect_components(terms, budget):
+            self._examine(_part(component), budget)
+        self.rank = self._shape[1] - len(self.variables.groups)
+
+    def _suspect_components(self, terms: Terms, budget: Budget) -> Iterator[Terms]:
+        """The small ones that are singular or not square, and then all the large ones."""
+        graph = pattern(terms.rows, terms.columns + terms.size, 2 * terms.size)
+        labels = connected_components(graph, directed=False)[1][terms.rows]
         counts = np.bincount(labels)
-        is_small = (counts < _LARGE * len(labels))[labels]
+        is_suspect = counts > _LARGE * len(labels)
+        is_small = ~is_suspect[labels]
         if is_small.any():
             form = block_form(_part(terms.where(is_small)).terms, budget)
             is_faulty = faulty_places(form, self._rng, budget)[0]
-            faulty = labels[is_small][is_faulty[form.terms.rows] | is_faulty[form.terms.columns]]
-            counts[np.setdiff1d(labels[is_small], faulty)] = 0
-        order, starts = np.argsort(labels, kind="stable"), np.r_[0, np.bincount(labels).cumsum()]
-        for label in sorted(np.flatnonzero(counts), key=counts.__getitem__):
-            own = (
-                terms if counts[label] == len(labels) else terms.at(order[starts[label] : starts[label + 1]])
-            )
-            self._examine(_part(own), budget)
-        self.rank = width - len(self.variables.groups)
+            meets_a_fault = is_faulty[form.terms.rows] | is_faulty[form.terms.columns]
+            is_suspect[labels[is_small][meets_a_fault]] = True
+        order, ends = np.argsort(labels, kind="stable"), counts.cumsum()
+        for label in sorted(np.flatnonzero(is_suspect), key=counts.__getitem__):
+            own = order[ends[label] - counts[label] : ends[label]]
+            yield terms if len(own) == len(labels) else terms.at(own)
 
     def _examine(self, part: _Part, budget: Budget) -> None:
         form, rng = block_form(part.terms, budget), self._rng
         search = _RankSearch(form, rng, budget.share(self._group_seconds))
         if form.is_unmatched.any():
             self.has_null_vector = True
-            search.try_given_units(
-                evaluated(form.terms, next(real_points(given_units(form.terms), rng)), budget)
-            )
+            point = next(real_points(given_units(form.terms), rng))
+            search.try_given_units(evaluated(form.terms, point, budget))
         if not search.is_done:
             is_faulty, tried = faulty_places(form, rng, budget)
             if not is_faulty.any():

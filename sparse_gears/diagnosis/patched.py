@@ -5,26 +5,22 @@ Otherwise it takes the `verdict.py`, with errors of that size in the entries.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from ..core.budget import Budget
 from ..polynomials.polynomial import PatchedPolynomial
 from ..runtime.rounding import FACTOR_ROUNDING
 from ..runtime.types import Array
-from .effort import Effort
 from .limits import UndecidedError
 from .terms import known_against, listed
 from .verdict import verdict_on
 
 
-def is_singular(
-    S: PatchedPolynomial, kernel: Array | None, side: str | None, budget: Any, may_spend: Any = None
-) -> bool | None:
+def is_singular(S: PatchedPolynomial, kernel: Array | None, side: str | None, budget: Budget) -> bool | None:
     """None if the budget leaves it undecided."""
     if kernel is not None and _is_shown_by(S, kernel, side):
         return True
-    budget = Effort(budget, may_spend)
     try:
         sizes, budget = listed(
             [abs(P_k) + abs(S_k) for P_k, S_k in zip(S.base, S.matrices, strict=True)], budget

@@ -25,7 +25,7 @@ from .units import largest, trial_points
 # A residual counts as zero up to these multiples of the error in the entries.
 _AT_THE_POINT = 30  # about where refinement stops converging
 BY_COEFFICIENT = 1000  # a null vector also has the errors of the other coefficients, times a condition number
-_HIDDEN = 1e-3  # of the first and the last coefficient; only far smaller terms can escape all points
+_HIDDEN = 1e-3  # of the coefficients on either side; only far smaller terms can escape all points
 
 
 class Verdict(NamedTuple):
@@ -82,7 +82,7 @@ def faulty_places(form: BlockForm, rng: np.random.Generator, budget: Budget) -> 
         tried = trial(terms, blocks, point.among(is_open), factorize, rng, budget)
         is_settled = tried.is_regular[blocks]
         if count < 2 and not is_settled.all():  # once in each kind of units
-            is_constant, terms = _by_null_vectors(terms, blocks, tried, rng, budget)
+            is_constant, terms = _by_null_vectors(tried, blocks, rng, budget)
             is_faulty[is_open] = is_constant[blocks] & ~is_settled
             is_settled |= is_constant[blocks]
         if is_settled.all():
@@ -94,54 +94,57 @@ def faulty_places(form: BlockForm, rng: np.random.Generator, budget: Budget) -> 
             central_point = point
         del tried  # The next factors need the memory.
     blocks = form.blocks[is_open]
-    is_faulty[is_open] = ~has_steady_determinant(terms, blocks, central_point.among(is_open), rng, budget)[
-        blocks
-    ]
+    is_steady = has_steady_determinant(terms, blocks, central_point.among(is_open), rng, budget)
+    is_faulty[is_open] = ~is_steady[blocks]
     return is_faulty, None
 
 
 def _by_null_vectors(
-    terms: Terms, blocks: Array, tried: Trial, rng: np.random.Generator, budget: Budget
+    tried: Trial, blocks: Array, rng: np.random.Generator, budget: Budget
 ) -> tuple[Array, Terms]:
-    """Whether each block has a constant null vector, and the terms to go on with.
+    """Whether each block has a constant null vector on either side, and the terms to go on with."""
+    at, terms, block_count = tried.at, tried.at.terms, len(tried.is_regular)
+    is_constant = np.zeros(block_count, bool)
+    if tried.factors is None:
+        return is_constant, terms
+    x, y, _ = weakest_directions(at.E, blocks, tried.factors, rng, budget)
+    imprecision = 2 * np.max(terms.precision)
+    at_the_point = _AT_THE_POINT * terms.rounding + imprecision
+    by_coefficient = BY_COEFFICIENT * terms.rounding + imprecision
+
+    def annuls(A: Matrix, sizes: Matrix, vector: Array, tolerance: float) -> Array:
+        fails = has_residual(A, sizes, vector, tolerance, adjoint=vector is y)[:, 0]
+        return np.bincount(blocks, fails) == 0
+
+    annuls_both = np.ones((block_count, len(at.coefficients)), bool)
+    for vector in x, y:
+        # Noise in place of a zero would fail the tests in the rows that meet only zeros.
+        moduli = abs(vector[:, 0])
+        peaks = largest(moduli, blocks, block_count)
+        vector[moduli < at_the_point**0.5 * peaks[blocks]] = 0
+        by_power = np.column_stack([annuls(P, sizes, vector, by_coefficient) for P, sizes in at.coefficients])
+        is_constant |= (peaks > 0) & annuls(at.A, at.E, vector, at_the_point) & by_power.all(axis=1)
+        annuls_both &= by_power
+
+    groups, weights = (blocks[terms.rows], terms.powers), np.zeros(annuls_both.shape)
+    np.add.at(weights, groups, abs(y[terms.rows, 0] * at.values * x[terms.columns, 0]))
+    return is_constant, replace(terms, values=terms.values * _magnifications(weights, annuls_both)[groups])
+
+
+def _magnifications(weights: Array, annuls_both: Array) -> Array:
+    """For each block and power, given |y|ᵀ|λᵏPₖ||x| and whether Pₖ annuls both null vectors.
 
     In (1 + λ²)A + 10⁻¹⁴λB, the term in B is under the rounding of the others at every point, and yet no small
-    change of them makes up for it. So if the first and the last coefficient annul both null vectors, and far
-    smaller ones between them do not, these are scaled up. A true null vector would stay one.
+    change of them makes up for it. So coefficients that do not annul the vectors, and lie between far larger
+    ones that do, are scaled up together. A true null vector stays one.
     """
-    at, block_count, grades = tried.at, len(tried.is_regular), terms.powers.max() + 1
-    if tried.factors is None:
-        return np.zeros(block_count, bool), terms
-    x, y, _ = weakest_directions(at.E, blocks, tried.factors, rng, budget)
-    error = terms.rounding + np.max(terms.precision) / _AT_THE_POINT * 2
-    is_constant, is_annulling = np.zeros(block_count, bool), np.ones((block_count, grades), bool)
-    for vector, adjoint in (x, False), (y, True):
-        # Noise in place of a zero would fail the test in the rows that meet only zeros.
-        vector[
-            ~(abs(vector) > error**0.5 * largest(abs(vector[:, 0]), blocks, block_count)[blocks, None])
-        ] = 0
-        is_null = np.bincount(blocks, abs(vector[:, 0])) > 0
-        is_null[blocks[has_residual(at.A, at.E, vector, _AT_THE_POINT * error, adjoint)[:, 0]]] = False
-        is_annulled = np.ones((block_count, grades), bool)
-        for power, (P, sizes) in enumerate(at.coefficients):
-            tolerance = BY_COEFFICIENT * terms.rounding + _AT_THE_POINT * error
-            is_annulled[blocks[has_residual(P, sizes, vector, tolerance, adjoint)[:, 0]], power] = False
-        is_constant |= is_null & is_annulled.all(axis=1)
-        is_annulling &= is_annulled
-
-    groups = blocks[terms.rows], terms.powers
-    weights = np.zeros((block_count, grades))
-    np.add.at(weights, groups, abs(y[terms.rows, 0] * at.values * x[terms.columns, 0]))
-    visible = np.where(is_annulling, weights, 0)
-    below, above = np.maximum.accumulate(visible, axis=1), np.maximum.accumulate(visible[:, ::-1], axis=1)
-    hidden = np.where(is_annulling, 0, weights)
-    is_hidden = np.all(hidden <= _HIDDEN * np.minimum(below, above[:, ::-1]), axis=1) & hidden.any(axis=1)
-    scales = np.ones((block_count, grades))
-    scales[is_hidden] = visible[is_hidden].max(axis=1, keepdims=True) / hidden[is_hidden].max(
-        axis=1, keepdims=True
-    )
-    scales[is_annulling] = 1
-    return is_constant, replace(terms, values=terms.values * scales[groups])
+    annulling, others = np.where(annuls_both, weights, 0), np.where(annuls_both, 0, weights)
+    below = np.maximum.accumulate(annulling, axis=1)
+    above = np.maximum.accumulate(annulling[:, ::-1], axis=1)[:, ::-1]
+    is_hidden = others.any(axis=1) & np.all(others <= _HIDDEN * np.minimum(below, above), axis=1)
+    scales = np.ones(len(weights))
+    scales[is_hidden] = annulling[is_hidden].max(axis=1) / others[is_hidden].max(axis=1)
+    return np.where(annuls_both, 1, scales[:, None])
 
 
 def has_residual(A: Matrix, sizes: Matrix, X: Array, tolerance: Array | float, adjoint: bool) -> Array:

@@ -120,6 +120,14 @@ def test_an_unsimplified_zero_is_zero_and_a_small_number_is_not():
     assert_allclose(dense(sympy.diag(one, small)), [np.diag([1, 1e-200])])
 
 
+@pytest.mark.parametrize(
+    ("model", "E"), [(control.ss(A, B, C, D), EYE), (symbolic_model(A), EYE), (DESCRIPTOR, E)]
+)
+def test_the_system_pencil_of_a_model(model, E):
+    pencil = [sp.csr_array(matrix).toarray() for matrix in sg.system_pencil(model)]
+    assert_allclose(pencil[0] + 2 * pencil[1], np.block([[A - 2 * E, B], [C, D]]), rtol=1e-14)
+
+
 def test_a_large_sparse_model_stays_sparse():
     size = 10**5
     model = LTIModel.from_matrices(sp.eye(size, k=1, format="csc"), np.ones((size, 1)), np.ones((1, size)))
