@@ -12,7 +12,7 @@ import sparse_gears as sg
 
 from .harness import Row, Study, in_fresh_process, require, run_study, timed
 
-_REPEATED_SECONDS = 2  # a run that takes less is timed three times
+_REPEATED_SECONDS = 2  # a run that takes less is timed three times, and such a model also gets its margin
 
 
 def _gradient(sides: tuple[int, ...]) -> list:
@@ -73,7 +73,7 @@ def network(sides: tuple[int, ...], is_faulty: bool) -> list:
 
 # The model, its parameter in a quick and in a full run, and the directions that the faulty one has lost.
 MODELS = {
-    "chain": (chain, 150, 100_000, 1),
+    "chain": (chain, 150, 500_000, 1),
     "2-D flow": (stokes, (10, 10), (100, 100), 2),
     "3-D flow": (stokes, (4, 4, 4), (11, 11, 11), 2),
     "3-D network": (network, (6, 6, 6), (22, 22, 22), 3),
@@ -102,6 +102,8 @@ def _measured(name: str, quick: bool) -> Row:
         require(found.rank == found.size - short, f"the {kind} {name} has lost {short} directions")
         require(len(found.variable_groups) == short, "each has its group")
         row[f"{kind}_ratio"] = seconds / lu_seconds
+    if lu_seconds < _REPEATED_SECONDS:
+        row["with_margin_seconds"] = sg.diagnose(sound).seconds
     return row
 
 

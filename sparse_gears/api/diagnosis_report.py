@@ -186,7 +186,7 @@ def _fault_rows(found: Diagnosis) -> list[tuple[str, str]]:
     if found.equation_groups or found.variable_groups:
         remedy = "removing those equations and fixing those unknowns"
         remedy += " mends the faults found so far" if found.rank is None else " leaves a regular model"
-        has_labels = found.equation_labels and found.variable_labels
+        has_labels = None not in (found.equation_labels, found.variable_labels)
         rows.append(("remedy", remedy if has_labels else f"{remedy}  (counted from 0)"))
     return rows
 
