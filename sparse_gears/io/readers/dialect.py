@@ -113,7 +113,7 @@ def _split_cells(line: str, separator: str, following: Iterable[str] = ()) -> li
         cells = _split_quoted(_FORTRAN_COMPLEX.sub(r'"\g<0>"', line), separator, ())
     else:
         cells = line.split(separator)
-    cells = [cell.strip() for cell in cells]
+    cells = list(map(str.strip, cells))
     while cells and not cells[-1]:
         cells.pop()
     return cells

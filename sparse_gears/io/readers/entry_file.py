@@ -233,10 +233,9 @@ class EntryFile:
         lowest, highest = self.layout.first_index, self.layout.first_index + length - 1
         with np.errstate(invalid="ignore"):
             out[:] = written.real
-        out.clip(np.int32(lowest), np.int32(highest), out=out)
-        is_index = out == written
-        if not is_index.all():
-            wrong = int(np.argmin(is_index))
+        is_whole = out == written
+        if out.size and not (is_whole.all() and lowest <= out.min() and out.max() <= highest):
+            wrong = int(np.argmin(is_whole & (lowest <= out) & (out <= highest)))
             advice = "; is the file zero-based?" if written[wrong] == 0 else ""
             raise self.file.error(
                 f"{written[wrong]:.15g} is not a row or column index from {lowest} to {highest}{advice}",

@@ -161,8 +161,12 @@ def _are_mostly_fractions(entries: Array) -> bool:
 
 def _node_numbers(cells: Sequence[str]) -> list[int]:
     """The cells as numbers, if they could number rows or columns: whole, not negative, and all different."""
-    numbers = [number for number in map(whole_number, cells) if number is not None and number >= 0]
-    return numbers if len(set(numbers)) == len(cells) else []
+    numbers = []
+    for number in map(whole_number, cells):
+        if number is None or number < 0:
+            return []
+        numbers.append(number)
+    return numbers if len(set(numbers)) == len(numbers) else []
 
 
 def _are_node_numbers(cells: Sequence[str]) -> bool:

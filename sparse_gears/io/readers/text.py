@@ -17,6 +17,7 @@ from .input_file import HEAD_BYTES, InputFile
 # takes UTF-8 for one of them in many tables, which have too few letters to tell by.
 _WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
 _ENCODINGS = ["utf_8", "latin_1", *_WIDE_ENCODINGS]
+_JUDGED_CHARACTERS = 2048  # in one piece; the library's five short ones can misjudge a line of labels
 # Invisible characters that copying and joining files leave behind, and the DOS end-of-file mark.
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
 # Far more comment and blank space than any writer leaves, and still read in a second.
@@ -96,7 +97,9 @@ def _encoding(head: bytes) -> str:
     if len(head) == HEAD_BYTES:  # It may end inside a character of UTF-8.
         head = head.rstrip(bytes(range(0x80, 0x100)))
     # Numbers look like noise to the library, so it gets no limit on how much noise text may hold.
-    match = charset_normalizer.from_bytes(head, threshold=math.inf, cp_isolation=_ENCODINGS).best()
+    match = charset_normalizer.from_bytes(
+        head, steps=1, chunk_size=_JUDGED_CHARACTERS, threshold=math.inf, cp_isolation=_ENCODINGS
+    ).best()
     assert match is not None  # Any bytes are Latin-1.
     return match.encoding.replace("latin_1", "cp1252")  # which adds the dashes and quotes of Windows
 

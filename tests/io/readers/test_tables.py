@@ -251,6 +251,14 @@ def test_labels_are_kept_as_written(write, labels, separator):
     assert P.labels == (labels, labels)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("size", [3, 30, 90])
+def test_labels_in_any_encoding(write, encoding, size):
+    labels = [f"{('T°C', 'µ')[number % 2]}{number}" for number in range(size)]
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(size, size)), labels, labels)
+    assert load(write(frame.to_csv(float_format="%.6e").encode(encoding), "A.csv")).labels == (labels, labels)
+
+
 @pytest.mark.parametrize("units", [",-,-,-", "unit,[m],[kg],[s]", ",m/s,kg,Pa", ",1,-,K", ",volt,psi,knot"])
 def test_a_row_of_units_is_not_taken_for_labels(write, units):
     P = load(write(labelled(f"Three, kinds, of flow\nequation,u,v,w\n{units}", *"abc"), "A.csv"))
