@@ -54,7 +54,7 @@ def opened(P: Any, **options: Any) -> Iterator[Coefficients]:
             P, structure=held_as, memory_limit=memory_limit, norm=norm, client=client, copy=copy
         )
     if K is not P:
-        K.labels = K.plain.labels = labels_of(P)
+        K.labels = labels_of(P)
     with nullcontext() if K is P else closing(K):
         yield K
 
@@ -76,7 +76,7 @@ def pose(
     if structure is None and kind in ("pattern", "entrywise"):  # K holds all of P, also if that is skew.
         structure = "skew" if _is_skew_input(K, kind, memory_limit) else "general"
     mirror = MIRRORS.get(structure or K.structure)
-    grades, size, roundings = K.degree + 1, K.plain.size, K.plain.roundings
+    grades, size, roundings = K.degree + 1, K.size, K.roundings
     given = _checked_weights(K, None if kind == "entrywise" else weights)
     for power in _checked_powers(K, fixed):
         given[power] = np.inf
@@ -87,7 +87,7 @@ def pose(
     if kind == "basis":
         _require_alone(structure=mirror, weights=weights, fixed=fixed, pattern=pattern)
         changes = basis_changes(basis, grades, size)
-        if K.plain.matrices() is None:
+        if K.matrices() is None:
             K = held(matrices_in(K, "a basis"), None, K, memory_limit)
     elif kind:
         K, changes, outside = _with_pattern(K, kind, pattern, given, mirror, memory_limit)
@@ -98,7 +98,7 @@ def pose(
     elif mirror and fixed is not None:
         outside_norms = K.coefficient_norms()[1]
     for power in np.flatnonzero(np.isinf(given) & (outside_norms > 0)).tolist():
-        if mirror and outside_norms[power] > roundings[power] * K.plain.coefficient_norms()[0][power]:
+        if mirror and outside_norms[power] > roundings[power] * K.coefficient_norms()[0][power]:
             raise _fixed_without_structure(power, mirror)
 
     rank = min(rank, size) // 2 * 2 if mirror is SKEW else min(rank, size)
@@ -123,7 +123,7 @@ def pose(
 def warn_of_discarded_part(problem: Problem, meaning: str) -> None:
     """For a structure that P is far from. `meaning` is the message's words before the structure's name."""
     structure, discarded = problem.structure, problem.outside_norm
-    share = discarded / (math.hypot(problem.K.plain.norm, discarded) or 1)
+    share = discarded / (math.hypot(problem.K.norm, discarded) or 1)
     if share > _NOTABLE_SHARE and structure != "skew":  # The paper's own problem is for any P.
         warn(
             f"the part of P that is not {structure}, {percent(share)} of its norm, counts towards the "
@@ -133,7 +133,7 @@ def warn_of_discarded_part(problem: Problem, meaning: str) -> None:
 
 
 def _is_skew_input(P: Coefficients, kind: str, memory_limit: MemoryLimit) -> bool:
-    matrices, roundings = _entries_in(P, kind), P.plain.roundings
+    matrices, roundings = _entries_in(P, kind), P.roundings
     if kind == "pattern":
         return is_skew_polynomial(matrices, memory_limit, roundings=roundings)
     # Entrywise weights hold each entry against itself, so a residue on the diagonal is not small there.
@@ -156,13 +156,13 @@ def _require_alone(**others: Any) -> None:
 def _with_pattern(
     P: Coefficients, kind: str, pattern: Any, weights: Array, mirror: Mirror | None, memory_limit: MemoryLimit
 ) -> tuple[Coefficients, Changes, Outside | None]:
-    grades, size, outside = P.degree + 1, P.plain.size, None
+    grades, size, outside = P.degree + 1, P.size, None
     matrices = _entries_in(P, kind)
     entries = entries_of(matrices)
     inverse_weights = inverse_weights_of(entries, given_mask(pattern, grades, size), kind, weights, size)
     if mirror:
         matrices, inverse_weights, outside = split_by_entries(entries, inverse_weights, mirror, grades, size)
-    K = held(matrices, mirror, P, memory_limit) if mirror or P.plain.matrices() is None else P
+    K = held(matrices, mirror, P, memory_limit) if mirror or P.matrices() is None else P
     changes = pattern_changes(kind, inverse_weights, mirror, grades, size)
     if K.norm and not changes.count:
         raise InputError("no entry may change, so no other polynomial can be reached")
@@ -185,7 +185,7 @@ def _checked_weights(K: Coefficients, weights: Any) -> Array:
         return np.ones(grades)
     if isinstance(weights, str):
         one_of("weights", weights, ("relative", "entrywise"), f" or {grades} positive numbers")
-        norms = np.hypot(*K.plain.coefficient_norms())
+        norms = np.hypot(*K.coefficient_norms())
         with np.errstate(divide="ignore", over="ignore"):
             numbers = 1 / norms  # a zero coefficient is fixed
     else:

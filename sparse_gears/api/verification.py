@@ -109,7 +109,6 @@ def verify(
     S, generator = result.polynomial, random_generator(rng)
     held_as = "general" if result.changes else result.structure
     with opened(P, structure=held_as, memory_limit=memory_limit, norm=norm) as K:
-        K = K.plain
         if (K.size, K.degree) != (S.size, S.degree):
             raise InputError(
                 f"P has size {K.size} and degree {K.degree}, and the result has {S.size} and {S.degree}"
@@ -126,7 +125,6 @@ def _verify_dense_change(
     weights = np.array(result.weights or [1.0] * (S.degree + 1))  # zero for a fixed coefficient
     if mirror and mirror is not SKEW:
         K, outside_norms = split_by_coefficients(K, mirror, np.where(weights > 0, weights, np.inf), limit)
-        K = K.plain
         found = recomputed(K, S, result.perturbation, True, rng, limit)._replace(
             symmetric_norms=outside_norms
         )

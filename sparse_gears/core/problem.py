@@ -52,7 +52,7 @@ class Problem:
     @property
     def size(self) -> int:
         """m."""
-        return self.K.plain.size
+        return self.K.size
 
     @property
     def degree(self) -> int:
@@ -99,12 +99,12 @@ class Problem:
     @cached_property
     def coefficient_norms(self) -> Array:
         """‖Kₖ‖."""
-        return self.K.plain.coefficient_norms()[0]
+        return self.K.coefficient_norms()[0]
 
     @cached_property
     def norm(self) -> float:
         """The weighted norm of those coefficients that may change, or a stand-in if they are all zero."""
-        whole = self.K.plain.norm
+        whole = self.K.norm
         if self.changes and self.changes.kind == "entrywise":
             return math.sqrt(self.changes.count)
         if self.changes and self.changes.kind == "basis":
@@ -133,7 +133,7 @@ class Problem:
         if self.changes and self.changes.kind != "pattern":
             return SOLVE_ROUNDING**2
         lightest = self.free_weights[self.free_weights > 0].min()
-        return (SOLVE_ROUNDING * min(1.0, lightest * self.K.plain.norm / self.norm)) ** 2
+        return (SOLVE_ROUNDING * min(1.0, lightest * self.K.norm / self.norm)) ** 2
 
     def is_negligible(self, misfit: float) -> bool:
         """Whether that may be all rounding error, so that no method could tell a nearer S."""

@@ -37,9 +37,9 @@ class Split(NamedTuple):
 
 def matrices_in(P: Coefficients, purpose: str) -> list[Matrix]:
     """The Pₖ. Those of a small input are read if they are not in memory."""
-    if P.plain.matrices() is not None:
+    if P.matrices() is not None:
         return structured_part(P)
-    if P.plain.size > LARGEST_DENSE:
+    if P.size > LARGEST_DENSE:
         raise InputError(f"{purpose} needs the entries of P in memory, as SciPy sparse matrices or arrays")
     return list(map(as_array, structured_part(P)))
 
@@ -49,7 +49,7 @@ def held(K: list[Matrix], mirror: Mirror | None, P: Coefficients, memory_limit: 
     structure = "skew" if mirror is SKEW else "general"
     part = as_coefficients(K, structure=structure, memory_limit=memory_limit, copy=False)
     matrices_in(part, "this problem")
-    part.labels = part.plain.labels = P.labels
+    part.labels = P.labels
     return part
 
 

@@ -50,8 +50,6 @@ class FormedPart(Part):
 class ComposedCoefficients(Coefficients):
     """`norms` are ‖K‖ and ‖P − K‖. They are passed in, since an operator's own take m products."""
 
-    is_plain = True
-
     def __init__(
         self, parts: Sequence[Part], shape: tuple[int, int], norms: tuple[float, float], structure: Structure
     ) -> None:

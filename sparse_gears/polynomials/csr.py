@@ -26,8 +26,6 @@ class CsrCoefficients(Coefficients):
     The product goes by rows, so the transposes of a general K are formed, when they are first needed.
     """
 
-    is_plain = True
-
     def __init__(self, polynomial: Sequence[Matrix], dtype: np.dtype, structure: Structure = "skew") -> None:
         def form(given: Matrix) -> tuple[Matrix, float]:
             matrix = canonical_csr(given, dtype)

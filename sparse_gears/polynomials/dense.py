@@ -15,8 +15,6 @@ _BAND_ROWS = 512  # of a thread's task: a product with fewer is over before anot
 
 
 class DenseCoefficients(Coefficients):
-    is_plain = True
-
     def __init__(self, polynomial: Sequence[Matrix], dtype: np.dtype, structure: Structure = "skew") -> None:
         self.degree, self.dtype, self.structure = len(polynomial) - 1, dtype, structure
         self.shape = polynomial[0].shape

@@ -16,8 +16,6 @@ from .stored import Block, StoredMatrix
 
 
 class DiskCoefficients(Coefficients):
-    is_plain = True
-
     def __init__(self, polynomial: Sequence[StoredMatrix], structure: Structure = "skew") -> None:
         self._stored, self.structure = list(polynomial), structure
         self.shape, self.degree = polynomial[0].shape, len(polynomial) - 1

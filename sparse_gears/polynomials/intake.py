@@ -15,7 +15,6 @@ from .composed import ComposedCoefficients, FormedPart, Part
 from .csr import INDEX_BYTES, CsrCoefficients, is_exactly_skew
 from .dense import DenseCoefficients
 from .disk import DiskCoefficients
-from .embedded import Embedded
 from .foreign import is_dask_array
 from .local_array import LocalTiling, least_tiled_bytes
 from .matrix_free import OperatorPart
@@ -72,8 +71,7 @@ def as_coefficients(
     K = _local(
         matrices, cast(Structure, structure or "skew"), resolve_limit(memory_limit), norm, client, copy
     )
-    K = K if client is None else _on_cluster(K, matrices, client)
-    return Embedded(K) if structure == "general" else K
+    return K if client is None else _on_cluster(K, matrices, client)
 
 
 def is_skew_polynomial(
@@ -146,7 +144,7 @@ def _of_one_kind(matrices: list[Matrix], structure: Structure, limit: int, copy:
     if copy and structure == "general" and plan.back_end is CsrCoefficients:
         # Any other format is copied by its conversion.
         matrices = [A.copy() if sp.issparse(A) and A.format == "csr" else A for A in matrices]
-    return plan.back_end(matrices, working_dtype(matrices), structure).plain
+    return plan.back_end(matrices, working_dtype(matrices), structure)
 
 
 def _plan(matrices: list[Matrix], structure: Structure, limit: int) -> _Plan:
@@ -196,7 +194,7 @@ def _parts(matrices: list[Matrix], structure: Structure, limit: int, client: Any
             formed.append(power)
             needed += plans[power].needed_bytes
     return [
-        FormedPart(plans[power].back_end([matrix], working_dtype([matrix]), structure).plain)
+        FormedPart(plans[power].back_end([matrix], working_dtype([matrix]), structure))
         if power in formed
         else _unformed(matrix, power, structure, limit - needed, client)
         for power, matrix in enumerate(matrices)

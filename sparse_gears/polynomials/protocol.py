@@ -4,9 +4,8 @@ For the structure "skew", K = (P − Pᵀ)/2. For "general", K = P. Transposes a
 """
 
 import math
-from abc import ABCMeta, abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from itertools import accumulate
 from typing import Any, Literal, TypeAlias
 
@@ -22,25 +21,14 @@ RowBlocks: TypeAlias = Iterator[tuple[int, Matrix]]
 """Consecutive blocks of rows of one matrix, CSR or dense, each with the index of its first row."""
 
 
-class _Embedding(ABCMeta):
-    """Temporary: callers that construct a general back end in memory still expect its embedding."""
-
-    def __call__(cls, *arguments: Any, **keywords: Any) -> Any:
-        K = super().__call__(*arguments, **keywords)
-        if K.structure == "general" and cls.__name__ in ("DenseCoefficients", "CsrCoefficients"):
-            from .embedded import Embedded
-
-            return Embedded(K)
-        return K
-
-
-class Coefficients(metaclass=_Embedding):
+class Coefficients(ABC):
     """The coefficients K₀, …, K_d, all of one `shape`.
 
     Products are with K/‖K‖, so that solvers are free of the input's scale. Entries, where a back end has
     them, come unscaled, so that they need no copy. Several threads may multiply at once.
     """
 
+    shape: tuple[int, int]
     degree: int
     dtype: np.dtype[Any]
     """float64 or complex128."""
@@ -60,34 +48,19 @@ class Coefficients(metaclass=_Embedding):
     roundings: Sequence[float] = ()
     """For each coefficient of a user's input, `symmetry.rounding_of` the type that it came in."""
 
-    # BEGIN temporary: see embedded.py.
-    is_plain = False
-
-    @cached_property
-    def shape(self) -> tuple[int, int]:
-        return self.size, self.size
-
     @property
-    def copies(self) -> int:
-        return 2 if self.structure == "general" and not self.is_plain else 1
+    def plain(self) -> "Coefficients":
+        return self
 
     @property
     def input_size(self) -> int:
-        return self.size // self.copies
+        return self.size
 
     @property
     def input_norm(self) -> float:
-        return self.norm / math.sqrt(self.copies)
+        return self.norm
 
     @property
-    def plain(self) -> "Coefficients":
-        from .embedded import Unembedded
-
-        return self if self.copies == 1 else Unembedded(self)
-
-    # END temporary
-
-    @cached_property
     def size(self) -> int:
         """m, the number of rows."""
         return self.shape[0]
@@ -111,7 +84,7 @@ class Coefficients(metaclass=_Embedding):
 
     def multiply_transposed(self, block: Array, spans: Sequence[slice] | None = None) -> Array:
         """As `multiply`, with each Kₖᵀ."""
-        if self.structure == "skew" or self.copies == 2:
+        if self.structure == "skew":
             product = self.multiply(block, spans)
             return np.negative(product, out=product)
         return self._side_by_side(self._multiply_transposed, self.shape[::-1], block, spans)
@@ -131,7 +104,7 @@ class Coefficients(metaclass=_Embedding):
             raise NotImplementedError(f"{type(self).__name__} has no entries to give")
         yield 0, matrices[power]
 
-    def close(self) -> None:
+    def close(self) -> None:  # noqa: B027  (most back ends hold nothing)
         """Release what is held outside this process."""
 
     # What a back end supplies. The last two are asked only of a general K; see `views.transposed`.
@@ -179,7 +152,6 @@ class Relayed(Coefficients):
         self.norm, self.symmetric_norm, self.structure = source.norm, source.symmetric_norm, source.structure
         self.entry_count, self.has_entries = source.entry_count, source.has_entries
         self.latency, self.labels, self.roundings = source.latency, source.labels, source.roundings
-        self.is_plain = source.is_plain
 
     def coefficient_norms(self) -> tuple[Array, Array]:
         return self._source.coefficient_norms()

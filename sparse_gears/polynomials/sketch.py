@@ -13,7 +13,6 @@ _AGREEMENT = 1e-10  # far above the rounding of a product, for numbers of size a
 
 def sketch(K: Coefficients) -> Array:
     """xᵀKₖy/‖K‖ for fixed random x and y. Files hold it, so it must never change."""
-    K = K.plain
     stream = np.random.RandomState(0)  # Unlike a Generator, it is the same in every NumPy.
     if K.structure == "skew":
         y, x = stream.standard_normal((2, K.size, 2))

@@ -9,14 +9,12 @@ from numpy.typing import ArrayLike
 from ..runtime.errors import InputError
 from ..runtime.types import Array, Matrix
 from .checks import check_range
-from .embedded import Embedded
 from .linear import operator_from_products
 from .protocol import Coefficients, Relayed, RowBlocks
 
 
 def structured_part(K: Coefficients) -> list[Matrix]:
     """The Kₖ: matrices if K is in memory, else operators that go to its source. Not to be modified."""
-    K = K.plain
     if (matrices := K.matrices()) is not None:
         return matrices
     transpose = transposed(K)
@@ -26,16 +24,11 @@ def structured_part(K: Coefficients) -> list[Matrix]:
     ]
 
 
-general_part = structured_part
-
-
 def weighted(K: Coefficients, weights: ArrayLike) -> Coefficients:
     """The back end for the coefficients `weights[k]`·Kₖ. Its products go through K."""
     factors = np.asarray(weights, float)
     if factors.shape != (K.degree + 1,) or not np.all(np.isfinite(factors) & (factors >= 0)):
         raise InputError(f"weights must be {K.degree + 1} finite numbers, none negative: {weights!r}")
-    if isinstance(K, Embedded) and np.any(factors != 1):
-        return Embedded(_Weighted(K.plain, factors))
     return K if np.all(factors == 1) else _Weighted(K, factors)
 
 

@@ -62,7 +62,7 @@ def is_acceptable(problem: Problem, found: Solution, memory_limit: int) -> bool:
     defects = rank_defects(claim, np.random.default_rng(0))
     defects = {powers: _MARGIN * defect for powers, defect in defects.items()}
     changes = np.array(coefficient_norms(change))
-    return has_rank(claim, defects, problem.K.plain, changes, problem.free_weights, memory_limit)
+    return has_rank(claim, defects, problem.K, changes, problem.free_weights, memory_limit)
 
 
 def has_rank(

@@ -91,7 +91,7 @@ def test_an_operators_own_norm_is_computed_on_demand_and_once():
     E = as_coefficients(operator, structure="general", norm=norm(A.data))
     before = len(calls)
     for _ in range(2):
-        assert E.plain.coefficient_norms()[0] == pytest.approx([norm(A.data)])
+        assert E.coefficient_norms()[0] == pytest.approx([norm(A.data)])
         assert len(calls) - before == 400
 
 
@@ -110,7 +110,7 @@ def test_weights_scale_each_coefficient(kind, structure, tmp_path):
     scaled, expected = weighted(K, [3, 0, 0.5]), P * np.reshape([3, 0, 0.5], (3, 1, 1))
     assert (scaled.structure, scaled.matrices() is None) == (structure, K.matrices() is None)
     assert_represents(scaled, expected)
-    assert_represents(transposed(scaled.plain), expected.mT)
+    assert_represents(transposed(scaled), expected.mT)
 
 
 @pytest.mark.parametrize("weights", [[1], [1, -1], [1, np.inf], [np.nan, 1]])
@@ -132,7 +132,7 @@ def test_prepared_coefficients_keep_their_structure():
 @pytest.mark.parametrize("back_end", [DenseCoefficients, CsrCoefficients])
 def test_coefficients_in_memory_may_be_rectangular(back_end, shape):
     P = np.random.default_rng(0).standard_normal(shape)
-    K = back_end(list(P), P.dtype, "general").plain
+    K = back_end(list(P), P.dtype, "general")
     assert_represents(K, P)
     assert_represents(weighted(K, [2] * len(P)), 2 * P)
 

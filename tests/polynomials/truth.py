@@ -27,7 +27,6 @@ def norm(array):
 def assert_represents(coefficients, P, tolerance=1e-13):
     """Norms, products and entries are those of the dense array P, or of its skew part; and so transposed."""
     P = np.asarray(P, np.result_type(np.asarray(P), float))
-    coefficients = coefficients.plain
     _assert_represents(coefficients, P, tolerance)
     if coefficients.structure == "general":
         _assert_represents(transposed(coefficients), P.mT, tolerance)
