@@ -1,8 +1,9 @@
 """Coefficients whose row blocks live on the workers of a dask.distributed cluster.
 
-Each worker thread keeps a share of the rows of K. In a pass it is given the block, and gives back its rows
-of the product. With few entries in a row, moving those two costs more than multiplying. So workers on the
-client's machine read and write them in memory that they share with it, and only the others are sent any.
+Each worker thread keeps a share of the rows of K, and of those of Kᵀ once they are needed. In a pass it is
+given the block, and gives back its rows of the product. With few entries in a row, moving those two costs
+more than multiplying. So workers on the client's machine read and write them in memory that they share with
+it, and only the others are sent any.
 """
 
 import math
@@ -23,7 +24,6 @@ from ..runtime.types import Array
 from .pieces import Piece, deal
 from .protocol import Coefficients, Relayed
 from .shared_memory import SharedMemory
-from .views import transposed
 
 _SMALL_BLOCK_BYTES = 1 << 17  # up to here, riding in each task is quicker than a message of its own
 # The pause doubles with each attempt, so the scheduler has some seconds in all to notice a loss.
@@ -91,35 +91,30 @@ class ClusterCoefficients(Relayed):
         # Dask sends data by way of the scheduler unless told that the client can reach the workers.
         is_local = isinstance(client.cluster, LocalCluster)
         self._direct = is_local if client.direct_to_workers is None else client.direct_to_workers
-        self._placement: _Placement | None = None
-        self._transposed: ClusterCoefficients | None = None
+        self._placements: dict[bool, _Placement] = {}
+        """By whether the rows are those of Kᵀ."""
         self._lock = threading.Lock()
 
     def close(self) -> None:
         """Free the workers' memory. A later product would deal the rows out again."""
         with self._lock:
-            self._placement = self._transposed = None  # Dask frees data when its last future goes
+            self._placements.clear()  # Dask frees data when its last future goes.
 
     def _multiply_transposed(
         self, block: Array, sources: list[slice], out: Array, targets: list[slice]
     ) -> None:
-        """The workers get the rows of Kᵀ too, when they are first needed."""
-        with self._lock:
-            if self._transposed is None:
-                self._transposed = ClusterCoefficients(
-                    transposed(self._source), self._client, self._share_memory
-                )
-            transpose = self._transposed
-        transpose._multiply(block, sources, out, targets)
+        self._multiply(block, sources, out, targets, transposed=True)
 
-    def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
+    def _multiply(
+        self, block: Array, sources: list[slice], out: Array, targets: list[slice], transposed: bool = False
+    ) -> None:
         if not out.size:
             return
         request = _Pass(block.shape, out.shape, block.dtype, self.scale, sources, targets)
         for attempt in range(_ATTEMPTS):
             workers, placement = self._workers(), None
             try:
-                placement = self._placed_on(workers)
+                placement = self._placed_on(workers, transposed)
                 return self._pass(placement, request, block, out)
             except _LOSSES as error:
                 if attempt == _ATTEMPTS - 1 or self._client.status != "running":
@@ -127,8 +122,8 @@ class ClusterCoefficients(Relayed):
                         f"the cluster keeps failing to finish a product: {error!r}"
                     ) from error
             with self._lock:
-                if self._placement is placement:
-                    self._placement = None
+                if self._placements.get(transposed) is placement:
+                    self._placements.pop(transposed, None)
             time.sleep(_FIRST_PAUSE_SECONDS * 2**attempt)
 
     def _pass(self, placement: _Placement, request: _Pass, block: Array, out: Array) -> None:
@@ -199,16 +194,17 @@ class ClusterCoefficients(Relayed):
             time.sleep(_POLL_SECONDS)
         return workers
 
-    def _placed_on(self, workers: dict[str, int]) -> _Placement:
+    def _placed_on(self, workers: dict[str, int], transposed: bool) -> _Placement:
         with self._lock:
-            if self._placement is None or self._placement.workers != workers:
-                self._placement = None  # free the old pieces first
+            if transposed not in self._placements or self._placements[transposed].workers != workers:
+                self._placements.pop(transposed, None)  # Free the old pieces first.
                 shares = [_Share(worker, []) for worker in sorted(workers) for _ in range(workers[worker])]
-                for number, piece in deal(self._source, len(shares)):
+                for number, piece in deal(self._source, transposed, len(shares)):
                     shares[number].pieces.append(self._send(piece, shares[number].worker))
-                shares = [share for share in shares if share.pieces]
-                self._placement = _Placement(workers, shares)
-            return self._placement
+                self._placements[transposed] = _Placement(
+                    workers, [share for share in shares if share.pieces]
+                )
+            return self._placements[transposed]
 
     def _neighbours(self, workers: list[str], memory: SharedMemory) -> set[str]:
         """Found by trying: names and addresses do not tell containers, users or limits apart."""

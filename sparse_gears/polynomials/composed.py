@@ -44,7 +44,7 @@ class FormedPart(Part):
         return out
 
     def row_blocks(self, transposed: bool) -> RowBlocks:
-        return self._formed._transposed_row_blocks(0) if transposed else self._formed.row_blocks(0)
+        return self._formed.transposed_row_blocks(0) if transposed else self._formed.row_blocks(0)
 
 
 class ComposedCoefficients(Coefficients):
@@ -66,7 +66,7 @@ class ComposedCoefficients(Coefficients):
     def row_blocks(self, power: int) -> RowBlocks:
         return self._parts[power].row_blocks(transposed=False)
 
-    def _transposed_row_blocks(self, power: int) -> RowBlocks:
+    def transposed_row_blocks(self, power: int) -> RowBlocks:
         return self._parts[power].row_blocks(transposed=True)
 
     def _multiply(

@@ -13,7 +13,7 @@ from ..linalg.jit import read_only
 from ..linalg.tall import frobenius_norm
 from ..runtime.threads import thread_map
 from ..runtime.types import Array, Matrix
-from .protocol import Coefficients, RowBlocks, Structure
+from .protocol import Coefficients, Structure
 
 INDEX_BYTES = 4  # of a column index
 _TASK_ENTRIES = 1 << 18  # about a millisecond: long beside a thread's waking, short enough to share evenly
@@ -48,9 +48,6 @@ class CsrCoefficients(Coefficients):
         self, block: Array, sources: list[slice], out: Array, targets: list[slice]
     ) -> None:
         self._transposed_rows.multiply(self.scale, block, sources, out, targets)
-
-    def _transposed_row_blocks(self, power: int) -> RowBlocks:
-        yield 0, self._transposed_rows.matrices[power]
 
     @cached_property
     def _transposed_rows(self) -> "_Rows":

@@ -28,7 +28,7 @@ class DiskCoefficients(Coefficients):
     def row_blocks(self, power: int) -> RowBlocks:
         return self.files[power].row_blocks()
 
-    def _transposed_row_blocks(self, power: int) -> RowBlocks:
+    def transposed_row_blocks(self, power: int) -> RowBlocks:
         matrix = self._stored[power]
         pairs = _aligned(matrix.entries.row_blocks(), matrix.skew.row_blocks())
         return ((first, P - 2 * K) for first, P, K in pairs)

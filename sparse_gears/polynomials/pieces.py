@@ -1,5 +1,6 @@
 """Cutting the rows of K into pieces for the workers of a cluster, and what a worker does with them."""
 
+import math
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
@@ -50,21 +51,21 @@ class Piece:
             multiply_rows(*content, scale, block, span, out, at)
 
 
-def deal(K: Coefficients, shares: int) -> Iterator[tuple[int, Piece]]:
-    """All the pieces, each with the share that it goes to. Each share has a like part of each coefficient."""
+def deal(K: Coefficients, transposed: bool, shares: int) -> Iterator[tuple[int, Piece]]:
+    """The pieces of K or of Kᵀ, each with its share. A share has a like part of each coefficient."""
     for power in range(K.degree + 1):
         # Begin with another share each time, for coefficients that have fewer pieces than there are shares.
-        for number, piece in enumerate(_pieces(K, power, shares), start=power):
+        for number, piece in enumerate(_pieces(K, transposed, power, shares), start=power):
             yield number % shares, piece
 
 
-def _pieces(K: Coefficients, power: int, shares: int) -> Iterator[Piece]:
-    if isinstance(K, DiskCoefficients):
+def _pieces(K: Coefficients, transposed: bool, power: int, shares: int) -> Iterator[Piece]:
+    if isinstance(K, DiskCoefficients) and not transposed:
         for files in K.files[power].split(shares):
             yield Piece(power, files.rows, files)
         return
-    for first, matrix in K.row_blocks(power):
-        for rows in _even_rows(matrix, -(-shares * matrix.shape[0] // K.size)):
+    for first, matrix in K.transposed_row_blocks(power) if transposed else K.row_blocks(power):
+        for rows in _even_rows(matrix, math.ceil(shares * matrix.shape[0] / K.size)):
             yield Piece(power, slice(first + rows.start, first + rows.stop), _cut(matrix, rows))
 
 

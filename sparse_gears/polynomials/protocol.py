@@ -104,10 +104,15 @@ class Coefficients(ABC):
             raise NotImplementedError(f"{type(self).__name__} has no entries to give")
         yield 0, matrices[power]
 
+    def transposed_row_blocks(self, power: int) -> RowBlocks:
+        """The entries of Kₖᵀ, for a general K. A back end that streams its entries overrides this."""
+        ((_, matrix),) = self.row_blocks(power)
+        yield 0, matrix.T.tocsr() if sp.issparse(matrix) else matrix.T
+
     def close(self) -> None:  # noqa: B027  (most back ends hold nothing)
         """Release what is held outside this process."""
 
-    # What a back end supplies. The last two are asked only of a general K; see `views.transposed`.
+    # What a back end supplies. Only a general one is asked for `_multiply_transposed`.
 
     @abstractmethod
     def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
@@ -118,11 +123,6 @@ class Coefficients(ABC):
     ) -> None:
         """As `_multiply`, with each Kₖᵀ."""
         raise NotImplementedError(f"{type(self).__name__} has no transposed product")
-
-    def _transposed_row_blocks(self, power: int) -> RowBlocks:
-        """The entries of Kₖᵀ. This serves where Kₖ is in memory."""
-        ((_, matrix),) = self.row_blocks(power)
-        yield 0, matrix.T.tocsr() if sp.issparse(matrix) else matrix.T
 
     def _set_norms(self, pairs: ArrayLike) -> None:
         """Set all the norms, from the pair (‖Kₖ‖, ‖Pₖ − Kₖ‖) of each power."""
@@ -169,6 +169,3 @@ class Relayed(Coefficients):
         self, block: Array, sources: list[slice], out: Array, targets: list[slice]
     ) -> None:
         self._source._multiply_transposed(block, sources, out, targets)
-
-    def _transposed_row_blocks(self, power: int) -> RowBlocks:
-        return self._source._transposed_row_blocks(power)

@@ -1,5 +1,6 @@
-"""Other ways to see a back end: its coefficients in the input's scale, with weights, or transposed."""
+"""Other ways to see a back end: its coefficients in the input's scale, or with weights."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
@@ -17,11 +18,7 @@ def structured_part(K: Coefficients) -> list[Matrix]:
     """The Kₖ: matrices if K is in memory, else operators that go to its source. Not to be modified."""
     if (matrices := K.matrices()) is not None:
         return matrices
-    transpose = transposed(K)
-    return [
-        operator_from_products(K.size, K.dtype, partial(_product, K, k), partial(_product, transpose, k))
-        for k in range(K.degree + 1)
-    ]
+    return [_as_operator(K, power) for power in range(K.degree + 1)]
 
 
 def weighted(K: Coefficients, weights: ArrayLike) -> Coefficients:
@@ -32,46 +29,16 @@ def weighted(K: Coefficients, weights: ArrayLike) -> Coefficients:
     return K if np.all(factors == 1) else _Weighted(K, factors)
 
 
-def transposed(K: Coefficients) -> Coefficients:
-    """The back end for the coefficients Kₖᵀ. Its products go through K."""
-    return _Transposed(K)
+def _as_operator(K: Coefficients, power: int) -> Matrix:
+    spans = [slice(None) if k == power else slice(0) for k in range(K.degree + 1)]
+    products = (
+        partial(_unscaled, multiply, spans, K.scale) for multiply in (K.multiply, K.multiply_transposed)
+    )
+    return operator_from_products(K.size, K.dtype, *products)
 
 
-def _product(K: Coefficients, power: int, block: Array) -> Array:
-    return K.multiply_one(power, block) / K.scale
-
-
-class _Transposed(Relayed):
-    """A skew K needs only a change of sign."""
-
-    def __init__(self, K: Coefficients) -> None:
-        super().__init__(K)
-        self.shape, self.labels = K.shape[::-1], K.labels[::-1]
-
-    def matrices(self) -> list[Matrix] | None:
-        if self._source.matrices() is None:
-            return None
-        return [whole for power in range(self.degree + 1) for _, whole in self.row_blocks(power)]
-
-    def row_blocks(self, power: int) -> RowBlocks:
-        if self.structure == "skew":
-            return ((first, _scaled(rows, -1.0)) for first, rows in self._source.row_blocks(power))
-        return self._source._transposed_row_blocks(power)
-
-    def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
-        if self.structure == "skew":
-            self._source._multiply(block, sources, out, targets)
-            np.negative(out, out=out)
-        else:
-            self._source._multiply_transposed(block, sources, out, targets)
-
-    def _multiply_transposed(
-        self, block: Array, sources: list[slice], out: Array, targets: list[slice]
-    ) -> None:
-        self._source._multiply(block, sources, out, targets)
-
-    def _transposed_row_blocks(self, power: int) -> RowBlocks:
-        return self._source.row_blocks(power)
+def _unscaled(multiply: Callable[..., Array], spans: list[slice], scale: float, block: Array) -> Array:
+    return multiply(block, spans) / scale
 
 
 class _Weighted(Relayed):
@@ -98,10 +65,6 @@ class _Weighted(Relayed):
 
     def row_blocks(self, power: int) -> RowBlocks:
         blocks = self._source.row_blocks(power)
-        return ((first, _scaled(rows, self._weights[power])) for first, rows in blocks)
-
-    def _transposed_row_blocks(self, power: int) -> RowBlocks:
-        blocks = self._source._transposed_row_blocks(power)
         return ((first, _scaled(rows, self._weights[power])) for first, rows in blocks)
 
     def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:

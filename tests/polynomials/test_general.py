@@ -11,7 +11,7 @@ from sparse_gears.polynomials.csr import CsrCoefficients
 from sparse_gears.polynomials.dense import DenseCoefficients
 from sparse_gears.polynomials.intake import as_coefficients
 from sparse_gears.polynomials.sketch import sketch
-from sparse_gears.polynomials.views import structured_part, transposed, weighted
+from sparse_gears.polynomials.views import structured_part, weighted
 from tests.polynomials.truth import assert_represents, norm, random_polynomial, skew_part
 
 pytestmark = pytest.mark.usefixtures("two_threads", "small_store_blocks")
@@ -63,7 +63,7 @@ def test_every_back_end_holds_a_general_polynomial(kind, dtype, tmp_path):
         np.testing.assert_allclose(part.H @ np.eye(70), expected.conj().T, atol=1e-13)
 
 
-@pytest.mark.parametrize("kind", ["sparse", "mapped", "dask", "store"])
+@pytest.mark.parametrize("kind", ["sparse", "mapped", "dask", "store", "mixed"])
 def test_a_cluster_holds_it_too(kind, client, tmp_path):
     P, given, options = KINDS[kind](random_polynomial(70, 2, fill=0.1), tmp_path)
     E = as_coefficients(given, structure="general", client=client, **options)
@@ -110,7 +110,6 @@ def test_weights_scale_each_coefficient(kind, structure, tmp_path):
     scaled, expected = weighted(K, [3, 0, 0.5]), P * np.reshape([3, 0, 0.5], (3, 1, 1))
     assert (scaled.structure, scaled.matrices() is None) == (structure, K.matrices() is None)
     assert_represents(scaled, expected)
-    assert_represents(transposed(scaled), expected.mT)
 
 
 @pytest.mark.parametrize("weights", [[1], [1, -1], [1, np.inf], [np.nan, 1]])

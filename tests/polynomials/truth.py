@@ -6,8 +6,6 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from sparse_gears.polynomials.views import transposed
-
 
 def random_polynomial(size, degree=1, dtype=float, fill=1.0, seed=0):
     rng = np.random.default_rng(seed)
@@ -25,37 +23,17 @@ def norm(array):
 
 
 def assert_represents(coefficients, P, tolerance=1e-13):
-    """Norms, products and entries are those of the dense array P, or of its skew part; and so transposed."""
+    """Norms, products and entries are those of the dense array P, or of its skew part."""
     P = np.asarray(P, np.result_type(np.asarray(P), float))
-    _assert_represents(coefficients, P, tolerance)
-    if coefficients.structure == "general":
-        _assert_represents(transposed(coefficients), P.mT, tolerance)
-    K = skew_part(P) if coefficients.structure == "skew" else P
-    block = np.random.default_rng(2).standard_normal((P.shape[1], 1))
-    expected = np.hstack(K.mT / (norm(K) or 1) @ block)
-    np.testing.assert_allclose(coefficients.multiply_transposed(block), expected, rtol=0, atol=10 * tolerance)
-
-
-def _assert_represents(coefficients, P, tolerance):
-    K, (count, _, size) = skew_part(P) if coefficients.structure == "skew" else P, P.shape
+    K, count = skew_part(P) if coefficients.structure == "skew" else P, len(P)
     assert (coefficients.shape, coefficients.degree, coefficients.dtype) == (P.shape[1:], count - 1, P.dtype)
     assert abs(coefficients.norm - norm(K)) <= tolerance * norm(K)
     assert abs(coefficients.symmetric_norm - norm(P - K)) <= tolerance * norm(P)
     expected_norms = [[norm(matrix) for matrix in half] for half in (K, P - K)]
     np.testing.assert_allclose(coefficients.coefficient_norms(), expected_norms, atol=tolerance * norm(P))
-    unit, rng = K / (norm(K) or 1), np.random.default_rng(1)
-    real = rng.standard_normal((size, 2))
-    uneven = [[slice(1, 2), slice(1, 1), slice(0, 2)][power % 3] for power in range(count)]
-    for block in real, real + 1j * rng.standard_normal((size, 2)):
-        untouched = block.copy()
-        for spans in None, uneven:
-            expected = np.hstack(
-                [k @ block[:, s] for k, s in zip(unit, spans or count * [slice(None)], strict=True)]
-            )
-            product = coefficients.multiply(block, spans)
-            assert product.dtype == expected.dtype
-            np.testing.assert_allclose(product, expected, rtol=0, atol=10 * tolerance)
-        np.testing.assert_array_equal(block, untouched)
+    unit = K / (norm(K) or 1)
+    _assert_multiplies_by(coefficients.multiply, unit, 10 * tolerance)
+    _assert_multiplies_by(coefficients.multiply_transposed, unit.mT, 10 * tolerance)
     for power in range(count * coefficients.has_entries):
         firsts, blocks = zip(*coefficients.row_blocks(power), strict=True)
         assert list(firsts) == np.cumsum([0, *(rows.shape[0] for rows in blocks[:-1])]).tolist()
@@ -63,12 +41,31 @@ def _assert_represents(coefficients, P, tolerance):
         np.testing.assert_allclose(entries, K[power], rtol=0, atol=tolerance * norm(K))
 
 
+def _assert_multiplies_by(multiply, stack, tolerance):
+    real, imaginary = np.random.default_rng(1).standard_normal((2, stack.shape[2], 2))
+    uneven = [[slice(1, 2), slice(1, 1), slice(0, 2)][power % 3] for power in range(len(stack))]
+    for block in real, real + 1j * imaginary:
+        untouched = block.copy()
+        for spans in None, uneven:
+            pairs = zip(stack, spans or len(stack) * [slice(None)], strict=True)
+            expected, product = np.hstack([A @ block[:, span] for A, span in pairs]), multiply(block, spans)
+            assert product.dtype == expected.dtype
+            np.testing.assert_allclose(product, expected, rtol=0, atol=tolerance)
+        np.testing.assert_array_equal(block, untouched)
+
+
 def peak_allocation(work):
-    """The most bytes that `work` holds at once, after a first call has compiled its loops."""
+    """The most bytes that `work` holds at once, after a first call has compiled its loops.
+
+    It is the lesser of two runs, since one of the interpreter's own tables may grow by megabytes in either.
+    """
     work()
-    tracemalloc.start()
-    try:
-        work()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    peaks = []
+    for _ in range(2):
+        tracemalloc.start()
+        try:
+            work()
+            peaks.append(tracemalloc.get_traced_memory()[1])
+        finally:
+            tracemalloc.stop()
+    return min(peaks)
