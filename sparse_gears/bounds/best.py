@@ -8,6 +8,7 @@ import numpy as np
 from ..core.budget import Budget
 from ..core.problem import Problem
 from ..runtime.threads import blas_threads
+from ..runtime.types import Array
 from .bound import NO_GOAL, BestBound, Goal, MisfitBound
 from .dense import DenseBounds
 from .estimates import EstimatedBounds
@@ -55,14 +56,15 @@ def _offer_for_dense_changes(
         best.offer(MisfitBound(1.0, True, "only zero has rank 0"))
         return
 
+    def proposed_points() -> Array:
+        """The best points by the estimates, whose own bounds are thrown away."""
+        estimates = EstimatedBounds(problem, rng, budget.share(min(budget.allowance / 2, _QUICK_DENSE)))
+        return estimates.offer_to(BestBound(best.goal)).support
+
     is_middle_rank = _BLOCK_RATIO * min(rank, tail_length) > dense.highest_rank
     if dense.fits(_SLOW_DENSE if is_middle_rank else _QUICK_DENSE) and budget.admits(dense.circle_seconds):
-        proposed = None
-        if dense.point_seconds > _EXPENSIVE_POINT and problem.size - rank <= _FEW_VECTORS and problem.degree:
-            # The estimates only propose points, so their own bounds are thrown away.
-            estimates = EstimatedBounds(problem, rng, budget.share(min(budget.allowance / 2, _QUICK_DENSE)))
-            proposed = estimates.offer_to(BestBound(best.goal)).support
-        dense.offer_to(best, proposed)
+        are_estimates_sooner = dense.point_seconds > _EXPENSIVE_POINT and problem.size - rank <= _FEW_VECTORS
+        dense.offer_to(best, proposed_points if are_estimates_sooner else None)
         return
 
     if rank <= tail_length:

@@ -1,6 +1,7 @@
 """Rigorous bounds from dense singular value decompositions. The symbols are those of `bound.py`."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -72,8 +73,8 @@ class DenseBounds:
         budget = self._budget
         return self._memory <= budget.memory_limit and self.circle_seconds <= min(seconds, budget.allowance)
 
-    def offer_to(self, best: BestBound, proposed: Array | None = None) -> None:
-        """Offer ever higher bounds. Points that are `proposed` take the place of a search."""
+    def offer_to(self, best: BestBound, propose: Callable[[], Array] | None = None) -> None:
+        """Offer ever higher bounds. The points that `propose` gives, if any, take the place of a search."""
         sphere, budget = self._sphere, self._budget
         budget.check(self.circle_seconds)
         points = Points(sphere, self._root_tails, lambda value: best.offer(MisfitBound(value, True, POINTS)))
@@ -87,7 +88,8 @@ class DenseBounds:
         if best.is_enough or not sphere.degree:
             return
         best.offer(self._unfolding_bound())
-        if proposed is not None and len(proposed):
+        proposed = propose() if propose else np.zeros(0)
+        if len(proposed):
             points.add(proposed)
             points.weigh()
             return

@@ -48,7 +48,7 @@ def leading_values(
 ) -> LeadingValues:
     """The `count` largest, within about so many modelled seconds.
 
-    The iteration also ends once their sum is known to exceed `useless_above`.
+    The iteration also ends once their sum is known to exceed `useless_above`, and at the time limit.
     """
     width = _block_width(F, count, budget.memory_limit)
     step_seconds = 2 * product_seconds(F.K, width, F.dtype)
@@ -71,7 +71,8 @@ def leading_values(
         is_close = bool(margin <= max(TOLERANCE * rough_rest, harmless))
         if is_close or step + 1 >= max_steps or pairs.values[:count].sum() > useless_above:
             break
-        budget.check(step_seconds)
+        if not budget.has_time_for(step_seconds):  # The estimates of any step are valid.
+            break
 
     is_accurate = is_close and width >= min(count, F.size)
     if is_accurate and rough_rest < _CANCELLING:

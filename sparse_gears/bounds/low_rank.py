@@ -46,6 +46,7 @@ def offer_low_rank_bounds(
     is_accurate = _offer_circle(problem, best, rng, budget)
     if K.degree:
         _offer_unfolding(problem, best, rng, budget)
+    budget.check()  # The time limit may have ended the last iteration.
     return is_accurate
 
 

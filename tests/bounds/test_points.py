@@ -16,7 +16,7 @@ from sparse_gears.bounds.best import best_bound
 from sparse_gears.bounds.bound import Goal
 from sparse_gears.bounds.packing import best_weights, cover, feasible_value
 from sparse_gears.core.budget import Budget, Stop
-from sparse_gears.gallery import convection
+from sparse_gears.gallery import convection, hub_graph
 from sparse_gears.polynomials.intake import as_coefficients
 from sparse_gears.spectrum.preconditioning import Preconditioner
 from tests.bounds.iterating import estimate
@@ -311,16 +311,20 @@ def test_stops_early_at_a_goal_that_is_reached_or_hopeless(decomposed, factor):
     assert early.misfit >= 0.9 * (1 - 1e-7) * full.misfit
 
 
-@pytest.mark.parametrize("rank", [4, 4898])
-def test_the_clock_ends_an_iteration_with_the_best_bound_so_far(rank):
-    problem, ticks = pose(as_coefficients(convection(70)), rank), count(step=1000)
-    budget = Budget(10**9, time_limit=10_000, clock=lambda: next(ticks))
+@pytest.mark.parametrize(
+    ("P", "rank", "looks", "has_bound"),
+    [(hub_graph(5000, 1), 4, 12, True), (convection(70), 4898, 8, False), (convection(20), 398, 8, True)],
+    ids=["in the first coefficient", "in the first point", "after a dense circle"],
+)
+def test_the_clock_ends_an_iteration_with_the_best_bound_so_far(P, rank, looks, has_bound):
+    ticks = count(step=1000)
+    budget = Budget(10**9, time_limit=1000 * looks + 500, clock=lambda: next(ticks))
 
-    bound = search(problem, budget)
+    bound = search(pose(as_coefficients(P), rank), budget)
 
     assert budget.stop is Stop.TIME_LIMIT
-    assert next(ticks) < 15_000
-    assert (bound.misfit > 0.9) == (rank == 4)
+    assert next(ticks) < 1000 * (looks + 6)
+    assert (bound.misfit > 0) == has_bound
 
 
 def test_a_time_limit_or_ctrl_c_gives_the_bound_so_far_and_says_so(monkeypatch, capsys):
