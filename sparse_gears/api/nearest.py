@@ -24,7 +24,7 @@ from .options import asks_for_factors, checked_options, checked_time_limit, requ
 from .posing import opened, pose, warn_of_discarded_part
 from .reporting import result_from
 from .result import Result
-from .user_start import checked_start
+from .user_start import with_checked_start
 
 
 def nearest(
@@ -242,7 +242,7 @@ def _answer(P: Any, rank: int | None, keywords: dict[str, Any], posed: dict[str,
         warn_of_discarded_part(problem, "the answer is the nearest singular")
         if memory_limit is None:  # The default is what is free now that K has taken its share.
             options = replace(options, memory_limit=resolve_limit(None))
-        options = replace(options, start=checked_start(options.start, problem))
+        options = with_checked_start(options, problem)
         budget, use = Budget(options.memory_limit, time_limit, clock), OptionUse(options.als_keywords)
         with (
             nullcontext() if path is None else terminating_afterwards(),

@@ -200,7 +200,7 @@ def load_result(
             base = [LinearOperator((size, size), _refuse, _refuse, _refuse, float, _refuse)] * grades
         else:
             K = as_coefficients(P, structure=scalars["structure"], memory_limit=memory_limit, norm=norm)
-            _require_same_input((K.input_size, K.degree + 1) == (size, grades))
+            _require_same_input((K.size, K.degree + 1) == (size, grades))
             base = structured_part(K)
         S = _polynomial_from(arrays, scalars, base)
         perturbation = held_perturbation(S)
@@ -289,7 +289,7 @@ def _complete_older_fields(scalars: dict[str, Any], has_kernel: bool) -> None:
 
 def _was_computed_for(result: Result, K: Coefficients) -> bool:
     """For a result whose S has been rebuilt from K."""
-    if not math.isclose(K.input_norm, result.skew_norm, rel_tol=_NORM_AGREEMENT):
+    if not math.isclose(K.norm, result.skew_norm, rel_tol=_NORM_AGREEMENT):
         return False
     if result.sketch is not None:
         return sketches_agree(result.sketch, sketch(K))
@@ -298,9 +298,9 @@ def _was_computed_for(result: Result, K: Coefficients) -> bool:
     # A file before version 4 has no sketch. But with another input, S would not have its rank or its kernel.
     S = result.polynomial
     assert result.perturbation is not None
-    relative_change = math.hypot(*coefficient_norms(result.perturbation)) / K.input_norm
+    relative_change = math.hypot(*coefficient_norms(result.perturbation)) / K.norm
     claim = Claim(S, result.structure, result.rank, result.kernel, result.kernel_degree, result.kernel_side)
-    return rank_defect(claim, np.random.default_rng(0)) / K.input_norm <= rank_tolerance(S, relative_change)
+    return rank_defect(claim, np.random.default_rng(0)) / K.norm <= rank_tolerance(S, relative_change)
 
 
 def _require_same_input(is_same: bool) -> None:

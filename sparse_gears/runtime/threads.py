@@ -9,11 +9,12 @@ either: OpenMP fails after a fork, and workqueue under several Python threads.
 import math
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from pathlib import PurePath
 from typing import Any, TypeVar
 
@@ -67,18 +68,23 @@ def thread_map(work: Callable[[Task], Output], tasks: Sequence[Task]) -> list[Ou
     """
     if len(tasks) < 2 or thread_count() == 1:
         return [work(task) for task in tasks]
-    outputs: list[Any] = [None] * len(tasks)
+    outputs: dict[int, Output] = {}
     errors: list[BaseException] = []
-    pending = iter(range(len(tasks)))
+    # A worker that never began still holds `take_tasks`. So that must hold no array once all are done.
+    pending = deque(enumerate(partial(work, task) for task in tasks))
 
     def take_tasks() -> None:
         with use_threads(1), blas_threads(1):
-            try:
-                for index in pending:
-                    outputs[index] = work(tasks[index])
-            except BaseException as error:
-                errors.append(error)
-                list(pending)  # leaves the other threads nothing to begin
+            while True:
+                try:
+                    index, call = pending.popleft()
+                except IndexError:
+                    return
+                try:
+                    outputs[index] = call()
+                except BaseException as error:
+                    errors.append(error)
+                    pending.clear()
 
     executor = _executor(thread_count() - 1)
     try:
@@ -92,7 +98,7 @@ def thread_map(work: Callable[[Task], Output], tasks: Sequence[Task]) -> list[Ou
             future.result()
     if errors:
         raise errors.pop(0)
-    return outputs
+    return [outputs.pop(index) for index in range(len(tasks))]
 
 
 @cache
