@@ -60,8 +60,7 @@ class TangentDescent:
             self._rejections += 1
             needs_nodes = self._rejections % FAILURES_FOR_NEW_NODES == 0
         if needs_nodes:
-            again = restored(self._set, self.point.D)
-            self.point, self.is_lost = again or self.point, again is None
+            self._restore_at_new_nodes()
         return trial is not None
 
     def _direction(self) -> tuple[Array, float]:
@@ -93,6 +92,15 @@ class TangentDescent:
         if trial.infeasibility < length:  # A move that is rejected tells of the curvature too.
             self._memory.remember(trial.D - point.D, trial.gradient - point.gradient)
         return trial if is_acceptable(trial) else None
+
+    def _restore_at_new_nodes(self) -> None:
+        point = restored(self._set, self.point.D)
+        if point is None:
+            self.is_lost = True
+            return
+        # If the new nodes lead far, the radius was cut for a place that has now been left.
+        self._radius = max(self._radius, math.sqrt(squared(point.D - self.point.D)))
+        self.point = point
 
     def _corrected(self, D: Array, nearby: NewtonPoint) -> NewtonPoint:
         return newton_point(D, self._set.at_same_nodes(D, nearby.linearization))

@@ -5,10 +5,16 @@ wanted rank at points all over the sphere that had no part in moving it.
 
 The minima of structured inputs often lie on an *edge* of the set, where its branches meet. There S all but
 keeps eigenvalues of P. Each is coupled to the kernel by two small numbers b and c, and its constraint reads
-bc = 0. Newton's steps then only halve, or wander. A small random perturbation leads off the edge.
+bc = 0. Newton's steps then only halve. If they fail, a small random perturbation leads off the edge.
+
+They can also wander for ever. On the imaginary axis, where a lightly damped model has its eigenvalues, the
+even coefficients move the real parts of b and c, and the odd ones the imaginary parts. If one kind is much
+cheaper than the other, the steps keep to it, and seek a real root of x² + 1. So once they stop shrinking,
+they alternate between the even and the odd coefficients.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +22,7 @@ from ...runtime.rounding import EPSILON
 from ...runtime.types import Array
 from .linearization import Linearization
 from .nodes import guards_for, towards_poles
-from .restoration import MOST_NEWTON_STEPS, newton_point
+from .restoration import CONTRACTION, MOST_NEWTON_STEPS, newton_point
 from .scaled import ScaledProblem
 from .singular_set import SingularSet
 from .singular_vectors import forms, iterated, random_vectors, residuals
@@ -26,6 +32,7 @@ _SINGULAR = 150  # times the rounding error in S(φ): 3·10⁻¹⁴ of the norm
 _NEGLIGIBLE = 1e-8  # of ‖D‖: a change that no digit of the distance would show
 _LAST_STEP = 1e-7  # of ‖D‖. Where the set is smooth, the error after such a step is rounding.
 _PERTURBATION = 0.03  # of ‖D‖. At a minimum, a random change of this length adds 0.05% to the distance.
+_OTHER_PARITY = 0.05  # of their inverse weights: what an alternating step leaves to the other coefficients
 
 
 def polished(singular_set: SingularSet, D: Array, at: Linearization) -> Array | None:
@@ -39,19 +46,35 @@ def polished(singular_set: SingularSet, D: Array, at: Linearization) -> Array | 
 
 def _newton_to_rounding(singular_set: SingularSet, D: Array, at: Linearization) -> Array | None:
     """Newton steps until S passes the check. A point at which it fails becomes a node."""
-    passed = None
-    for _ in range(MOST_NEWTON_STEPS):
+    passed, previous, is_wandering = None, math.inf, False
+    for number in range(MOST_NEWTON_STEPS):
         point = newton_point(D, at)
-        D = point.D
+        length = point.infeasibility / (math.sqrt(point.misfit) or 1)
+        is_wandering = is_wandering or length > CONTRACTION * previous
+        previous = length
+        # An alternating step can be 1/_OTHER_PARITY times as long, and must cost less than a perturbation.
+        if is_wandering and _LAST_STEP < length < _OTHER_PARITY * _PERTURBATION:
+            D = D + _alternating_step(singular_set.scaled, D, at, number % 2)
+        else:
+            D = point.D
         singular_set.before_work()
         gap, worst = largest_gap(singular_set.scaled, D, singular_set.rng)
         if gap == 0:
             # An S that only just passes can be less singular between the points, so it takes another step.
-            if passed is not None or point.infeasibility <= _LAST_STEP * math.sqrt(point.misfit):
+            if passed is not None or length <= _LAST_STEP:
                 return D
             passed = D
         at = singular_set.at_more_nodes(D, at, worst)
     return passed
+
+
+def _alternating_step(scaled: ScaledProblem, D: Array, at: Linearization, parity: int) -> Array:
+    """Newton's step, mostly in the coefficients of that parity."""
+    shares = np.where(np.arange(len(D)) % 2 == parity, 1.0, _OTHER_PARITY)
+    if mirror := scaled.structure.mirror:
+        shares = np.maximum(shares, shares[:: mirror.step])
+    favoured = replace(scaled, inverse_weights=scaled.inverse_weights * shares)
+    return Linearization(favoured, scaled.polynomial(D), at.nodes).newton_step() * shares[:, None, None]
 
 
 def largest_gap(scaled: ScaledProblem, D: Array, rng: np.random.Generator) -> tuple[float, Array]:

@@ -10,7 +10,7 @@ from sparse_gears.singularity.newton.cost import CostModel
 from sparse_gears.singularity.newton.factors import wedge_factors
 from sparse_gears.singularity.newton.linearization import Linearization
 from sparse_gears.singularity.newton.nodes import eigenvalues, guards_for, nodes_for
-from sparse_gears.singularity.newton.polishing import largest_gap, polished
+from sparse_gears.singularity.newton.polishing import _alternating_step, largest_gap, polished
 from sparse_gears.singularity.newton.scaled import scaled_problem
 from sparse_gears.singularity.newton.singular_set import SingularSet
 from sparse_gears.singularity.newton.singular_vectors import forms, iterated, random_vectors
@@ -112,6 +112,17 @@ def test_factors_multiply_out(field, degree, nullity, has_eigenvalues):
     assert product.V.shape == (degree - degree // 2 + 1, 10, 5 - nullity // 2)
     assert product.dtype == S.dtype
     assert np.linalg.norm(product.toarray() - scaled.X) < 1e-6  # a sweep of ALS would do the rest
+
+
+@pytest.mark.parametrize("parity", [0, 1])
+def test_an_alternating_step_is_a_newton_step_in_those_coefficients(parity):
+    rng = np.random.default_rng(0)
+    scaled = problem_for(singular(rng, "real", "general", 1, degree=3), "general", 1)
+    D = scaled.random_change(rng, 1e-8)
+    step = _alternating_step(scaled, D, SingularSet(scaled, rng, lambda: None, 0.0).at_new_nodes(D), parity)
+    before, after = (np.linalg.svdvals(scaled.polynomial(E).sum(axis=0))[-1] for E in (D, D + step))
+    assert after < 1e-3 * before
+    assert np.linalg.norm(step[1 - parity :: 2]) < 0.2 * np.linalg.norm(step[parity::2])
 
 
 @pytest.mark.parametrize("structure", ["general", "skew"])
