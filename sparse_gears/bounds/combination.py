@@ -12,8 +12,6 @@ from ..runtime.types import Array, Matrix
 class Combination(Coefficients):
     """Σ `factors`[k] Kₖ as a polynomial of degree 0. Its `norm` is K's, so that products keep K's scale."""
 
-    is_plain = True
-
     def __init__(self, K: Coefficients, factors: Array) -> None:
         self._K, self._factors, self._powers = K, factors, np.flatnonzero(factors)
         self.shape, self.degree, self.dtype = K.shape, 0, np.result_type(K.dtype, factors)

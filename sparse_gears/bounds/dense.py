@@ -56,7 +56,7 @@ class DenseBounds:
     """They work on K without the rows and columns that hold only zeros."""
 
     def __init__(self, problem: Problem, budget: Budget) -> None:
-        self._problem, self._K, self._budget = problem, problem.K.plain, budget
+        self._problem, self._K, self._budget = problem, problem.K, budget
         self._sphere = Sphere(problem)
         self._rows, self._columns = _occupied(self._K)
         self.highest_rank, self._size = sorted([len(self._rows), len(self._columns)])

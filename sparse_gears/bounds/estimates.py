@@ -42,7 +42,7 @@ _NEARLY_ALL = 0.8  # of what the model allows; a circle seldom comes nearer
 
 class EstimatedBounds:
     def __init__(self, problem: Problem, rng: np.random.Generator, budget: Budget) -> None:
-        self._problem, self._K, self._rng, self._budget = problem, problem.K.plain, rng, budget
+        self._problem, self._K, self._rng, self._budget = problem, problem.K, rng, budget
         self._sphere = Sphere(problem)
         self._tail_length = problem.size - problem.rank
         # The last two values in the tail of a skew matrix are a pair, so one vector fewer gives them all.

@@ -31,7 +31,7 @@ def offer_low_rank_bounds(
     problem: Problem, best: BestBound, rng: np.random.Generator, budget: Budget
 ) -> bool:
     """Return whether they are about as high as exact singular values would make them."""
-    K = problem.K.plain
+    K = problem.K
     if not problem.rank:
         best.offer(MisfitBound(_share(problem, problem.free_weights), True, "only zero has rank 0"))
         return False
@@ -68,7 +68,7 @@ def _row_sum_bound(problem: Problem, budget: Budget) -> MisfitBound:
 
 def _offer_coefficients(problem: Problem, best: BestBound, rng: np.random.Generator, budget: Budget) -> None:
     """Each coefficient adds to the bound by itself, so a cut-off keeps what the largest ones have given."""
-    K, degree, misfit = problem.K.plain, problem.degree, 0.0
+    K, degree, misfit = problem.K, problem.degree, 0.0
     sizes = problem.free_weights * problem.coefficient_norms / problem.norm
     for power in np.argsort(-sizes)[: np.count_nonzero(sizes)]:
         count = problem.rank * (min(power, degree - power) + 1)
@@ -108,7 +108,7 @@ def _offer_unfolding(problem: Problem, best: BestBound, rng: np.random.Generator
     share = _share(problem, problem.free_weights)
     if not share:
         return
-    K, count = weighted(problem.K.plain, problem.free_weights), unfolding_count(problem.degree, problem.rank)
+    K, count = weighted(problem.K, problem.free_weights), unfolding_count(problem.degree, problem.rank)
     useless_above = _useless_capture(best.bound.misfit / share)
     if problem.structure == "skew":
         captured = (
@@ -142,7 +142,7 @@ def _with_geometric_weights(problem: Problem) -> tuple[Coefficients, float]:
     Among the vₖ = aρᵏ ≤ wₖ that equal w at two powers, or are constant, these keep the most of K.
     """
     if problem.weights is None:
-        return problem.K.plain, 1.0
+        return problem.K, 1.0
     logs, powers = np.log(problem.weights), np.arange(problem.degree + 1)
     pairs = combinations(np.flatnonzero(np.isfinite(logs)), 2)
     slopes = [0.0, *((logs[high] - logs[low]) / (high - low) for low, high in pairs)]
@@ -151,4 +151,4 @@ def _with_geometric_weights(problem: Problem) -> tuple[Coefficients, float]:
         np.exp(line) for line in lines if np.ptp(line) < np.log(1e100)
     ]  # The others could overflow.
     chosen = max(candidates, key=lambda weights: _share(problem, weights))
-    return weighted(problem.K.plain, chosen), _share(problem, chosen)
+    return weighted(problem.K, chosen), _share(problem, chosen)

@@ -28,7 +28,7 @@ _QUANTILE_STEP = 0.1  # in log|ω|, of the table that inverts the distribution o
 
 class Sphere:
     def __init__(self, problem: Problem) -> None:
-        K = problem.K.plain
+        K = problem.K
         self.is_real = K.dtype.kind != "c"
         """If so, conjugate points have the same tail, and each point stands for its conjugate too."""
         weights = np.ones(problem.degree + 1) if problem.weights is None else problem.weights

@@ -108,7 +108,7 @@ def test_the_preconditioner_falls_back_when_superlu_fails(error, monkeypatch):
         raise error
 
     P = [diffusion(20), 8 * sp.eye_array(400, k=1, format="csr")]
-    M = Preconditioner(OneSide(as_coefficients(P, structure="general").plain), 1, Budget(10**8))
+    M = Preconditioner(OneSide(as_coefficients(P, structure="general")), 1, Budget(10**8))
     before = M(np.ones((400, 1)))
     monkeypatch.setattr(sparse_lu, "splu", fail)
 
@@ -138,7 +138,7 @@ def test_the_largest_coefficient_stands_for_all_only_if_it_outweighs_them():
     ],
 )
 def test_factors_must_fit_the_budget(budget, fits):
-    F = OneSide(as_coefficients(abs(diffusion(50)), structure="general").plain)
+    F = OneSide(as_coefficients(abs(diffusion(50)), structure="general"))
     M = Preconditioner(F, 1, budget)
 
     assert not M.strengthen(1e-3)

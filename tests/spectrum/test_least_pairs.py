@@ -16,7 +16,7 @@ from sparse_gears.spectrum.side import SIDES, OneSide
 
 
 def side_of(P, side="right"):
-    return OneSide(as_coefficients(P, structure="general").plain, side)
+    return OneSide(as_coefficients(P, structure="general"), side)
 
 
 def solve(P, side="right", columns=1, memory_limit=10**9, tol=1e-9, **options):
