@@ -49,7 +49,7 @@ def test_labels_are_named_in_the_summary_and_saved(tmp_path):
 
 
 def test_a_large_change_is_located_without_forming_it():
-    P, keywords = mechanism(5000), {"structure": "general", "method": "kernel"}
+    P, keywords = mechanism(5000), {"method": "kernel", "max_kernel_degree": 0}
     result = sg.distance_to_singularity(P, **keywords)
     tracemalloc.start()
     sg.distance_to_singularity(P, **keywords)
