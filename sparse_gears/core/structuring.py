@@ -45,9 +45,9 @@ def matrices_in(P: Coefficients, purpose: str) -> list[Matrix]:
 
 
 def held(K: list[Matrix], mirror: Mirror | None, P: Coefficients, memory_limit: MemoryLimit) -> Coefficients:
-    """The back end for new matrices K that are a part of P. It must fit in memory."""
+    """The back end for a part K of P. It must fit in memory."""
     structure = "skew" if mirror is SKEW else "general"
-    part = as_coefficients(K, structure=structure, memory_limit=memory_limit, copy=False)
+    part = as_coefficients(K, structure=structure, memory_limit=memory_limit)
     matrices_in(part, "this problem")
     part.labels = P.labels
     return part

@@ -34,12 +34,12 @@ class CsrCoefficients(Coefficients):
         self.degree, self.dtype, self.structure = len(polynomial) - 1, dtype, structure
         self.shape = polynomial[0].shape
         parts = thread_map(form, polynomial)
-        self._rows = _Rows([matrix for matrix, _ in parts])
+        self._matrices = [matrix for matrix, _ in parts]
         self._set_norms([(frobenius_norm(matrix.data), symmetric_norm) for matrix, symmetric_norm in parts])
         self.entry_count = sum(matrix.nnz for matrix, _ in parts)
 
     def matrices(self) -> list[Matrix]:
-        return list(self._rows.matrices)
+        return list(self._matrices)
 
     def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
         self._rows.multiply(self.scale, block, sources, out, targets)
@@ -50,15 +50,18 @@ class CsrCoefficients(Coefficients):
         self._transposed_rows.multiply(self.scale, block, sources, out, targets)
 
     @cached_property
+    def _rows(self) -> "_Rows":
+        return _Rows(self._matrices)
+
+    @cached_property
     def _transposed_rows(self) -> "_Rows":
-        return _Rows(thread_map(_transpose, self._rows.matrices))
+        return _Rows(thread_map(_transpose, self._matrices))
 
 
 class _Rows:
     """CSR matrices of one shape, with their rows shared out among the threads."""
 
     def __init__(self, matrices: list[Matrix]) -> None:
-        self.matrices = matrices
         self._arrays = [
             (A.indptr.astype(np.int64, copy=False), A.indices.astype(np.int32, copy=False), A.data)
             for A in matrices
@@ -97,6 +100,13 @@ def canonical_csr(matrix: Matrix, dtype: np.dtype) -> Matrix:
         csr = csr.copy()
         csr.sum_duplicates()
     return csr
+
+
+def compact_copy(matrix: Matrix) -> Matrix:
+    """Of a CSR matrix, with the narrow indices that the product takes, and without spare room."""
+    index = sp.get_index_dtype(maxval=max(matrix.nnz, *matrix.shape))
+    data, indices = matrix.data[: matrix.nnz].copy(), matrix.indices[: matrix.nnz].astype(index)
+    return sp.csr_array((data, indices, matrix.indptr.astype(index)), shape=matrix.shape)
 
 
 def is_exactly_skew(matrix: Matrix) -> bool:

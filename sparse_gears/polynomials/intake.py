@@ -12,7 +12,7 @@ from ..runtime.memory import MemoryLimit, require_memory, resolve_limit
 from ..runtime.types import Array, Matrix
 from .checks import check_entries, check_range, checked_matrices, working_dtype
 from .composed import ComposedCoefficients, FormedPart, Part
-from .csr import INDEX_BYTES, CsrCoefficients, is_exactly_skew
+from .csr import INDEX_BYTES, CsrCoefficients, compact_copy, is_exactly_skew
 from .dense import DenseCoefficients
 from .disk import DiskCoefficients
 from .foreign import is_dask_array
@@ -143,7 +143,7 @@ def _of_one_kind(matrices: list[Matrix], structure: Structure, limit: int, copy:
         return None
     if copy and structure == "general" and plan.back_end is CsrCoefficients:
         # Any other format is copied by its conversion.
-        matrices = [A.copy() if sp.issparse(A) and A.format == "csr" else A for A in matrices]
+        matrices = [compact_copy(A) if sp.issparse(A) and A.format == "csr" else A for A in matrices]
     return plan.back_end(matrices, working_dtype(matrices), structure)
 
 
