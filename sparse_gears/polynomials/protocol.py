@@ -53,10 +53,6 @@ class Coefficients(ABC):
         return self
 
     @property
-    def input_size(self) -> int:
-        return self.size
-
-    @property
     def input_norm(self) -> float:
         return self.norm
 
