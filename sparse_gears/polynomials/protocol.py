@@ -53,10 +53,6 @@ class Coefficients(ABC):
         return self
 
     @property
-    def input_norm(self) -> float:
-        return self.norm
-
-    @property
     def size(self) -> int:
         """m, the number of rows."""
         return self.shape[0]
