@@ -19,13 +19,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.budget import Budget
-from ..linalg.cost import CALL_SECONDS, flop_seconds
+from ..linalg.cost import flop_seconds
 from ..runtime.rounding import PRODUCT_ROUNDING
 from ..runtime.types import Array, Matrix
 from .limits import Factorizer, Solver, UndecidedError, require_space, require_time, solve_seconds
 from .refinement import trial
 from .terms import BlockForm, Terms, block_form, known_against, listed, over_sizes
-from .units import Point, fitted_units, real_points, trial_points
+from .units import Point, evaluation_seconds, fitted_units, real_points, trial_points
 
 _INVERTED = 1000  # rows up to which A⁻¹ is formed, in a tenth of a second
 _EXACT_STEPS, _ESTIMATED_STEPS = 60, 8  # of the power method; an estimate's noise outweighs further steps
@@ -132,7 +132,9 @@ class _Search:
         terms, blocks = self._terms, self._form.blocks
         _, at, factors, is_regular = trial(terms, blocks, point, self._factorize, self._rng, self._budget)
         values = at.values
-        self.seconds += CALL_SECONDS + (factors.seconds if factors else 0)
+        self.seconds += evaluation_seconds(terms, values.dtype)
+        if factors:
+            self.seconds += factors.seconds + solve_seconds(factors, _PROBES)  # Refinement takes as many.
         self._visited.append(point)
         if factors is None or not is_regular.any():
             return

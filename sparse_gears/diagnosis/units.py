@@ -146,6 +146,10 @@ def trial_points(terms: Terms, rng: np.random.Generator, budget: Budget) -> Iter
     return chain([next(given)], fitted_points(terms, rng, budget), given)
 
 
+def evaluation_seconds(terms: Terms, dtype: np.dtype) -> float:
+    return CALL_SECONDS + streaming_seconds(_PASSES * len(terms.rows), dtype)
+
+
 def evaluated(terms: Terms, point: Point, budget: Budget) -> Evaluation:
     """P at the point.
 
@@ -154,7 +158,7 @@ def evaluated(terms: Terms, point: Point, budget: Budget) -> Evaluation:
     """
     rows, columns, powers = terms.rows, terms.columns, terms.powers
     dtype = np.result_type(terms.values, point.direction)
-    require_time(budget, CALL_SECONDS + streaming_seconds(_PASSES * len(rows), dtype), "evaluating P")
+    require_time(budget, evaluation_seconds(terms, dtype), "evaluating P")
     terms.require_dense(3 + terms.powers.max(initial=0), dtype, budget)
     log_lambda = point.units.unit_of_lambda + point.decade * np.log2(10)
     log_powers = log_lambda * np.arange(powers.max(initial=0) + 1)
