@@ -20,6 +20,7 @@ import numpy as np
 
 from ..core.budget import Budget
 from ..linalg.cost import flop_seconds
+from ..linalg.sparse_lu import ordering_seconds
 from ..runtime.rounding import PRODUCT_ROUNDING
 from ..runtime.types import Array, Matrix
 from .limits import Factorizer, Solver, UndecidedError, require_space, require_time, solve_seconds
@@ -96,8 +97,8 @@ class _Search:
     def __init__(self, form: BlockForm, rng: np.random.Generator, budget: Budget) -> None:
         self._form, self._terms, self._rng, self._budget = form, form.diagonal_blocks(), rng, budget
         self._factorize, self._is_rigorous = Factorizer(budget), form.terms.size <= _INVERTED
-        self.seconds = 0.0
-        """Modelled, so far."""
+        self.seconds = ordering_seconds(3 * len(self._terms.values))
+        """Modelled, so far. It starts with ordering P, and twice as many entries for fitting the units."""
         self.margins = np.zeros(form.blocks.max() + 1)
         """The best of each block so far."""
         self._best_points = np.zeros(len(self.margins), int)

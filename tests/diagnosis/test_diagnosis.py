@@ -55,6 +55,11 @@ def test_a_regular_block_that_is_ill_conditioned_costs_no_rank():
     assert (found.rank, sorted(found.variables)) == (301, [0, 1])
 
 
+def test_a_singular_value_that_is_merely_small_is_not_counted_as_a_lost_direction():
+    upwind = band([1, -6, 1, 2], -2, 150).tocsr()
+    assert sg.diagnose(sp.vstack([upwind, upwind[[75]]])).rank in (150, None)
+
+
 def test_entries_of_any_size():
     rng = np.random.default_rng(0)
     for _ in range(3):
