@@ -59,12 +59,6 @@ def distinct_sides(problem: Problem, rng: np.random.Generator) -> tuple[Side | N
     return sides
 
 
-def lifted(kernel: Array, more_columns: int) -> Array:
-    """(1 + λⁿ)x(λ), which is the same kernel at a higher degree."""
-    padding = np.zeros((len(kernel), more_columns))
-    return np.hstack([kernel, padding]) + np.hstack([padding, kernel])
-
-
 def has_independent_columns(kernel: Array, columns: int) -> bool:
     """Whether x(λ) has full rank by a safe margin, without which it does not bound the rank of S."""
     blocks = kernel.reshape(len(kernel), -1, columns)

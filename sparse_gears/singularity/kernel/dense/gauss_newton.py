@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from ....core.budget import Budget
 from ....linalg.lobpcg import BlockMap
-from ....linalg.normal_factors import is_below_rounding, normal_inverse_plan
+from ....linalg.normal_factors import normal_inverse_plan
 from ....linalg.sparse_lu import ordering_seconds
 from ....runtime.types import Array, Matrix
 from ....spectrum.side import OneSide
@@ -43,23 +43,20 @@ class ToeplitzInverses:
     def of_product(self) -> BlockMap | None:
         """For the W that multiplies x(λ) by F(λ)."""
         grades, width = self._F.degree + 1, len(self._null_spaces)
-        return self._inverse([np.eye(width, width + grades - 1, k) for k in range(grades)], None)
+        return self._inverse([np.eye(width, width + grades - 1, k) for k in range(grades)])
 
     def at(self, point: LeastChange) -> BlockMap | None:
         """For the W of the misfit at that point."""
-        return self._inverse(point.mixings(), point)
+        return self._inverse(point.mixings())
 
-    def _inverse(self, mixings: Sequence[Array], point: LeastChange | None) -> BlockMap | None:
+    def _inverse(self, mixings: Sequence[Array]) -> BlockMap | None:
         seconds, self.seconds = self.seconds, math.inf
         if not self._budget.admits(seconds) or seconds == math.inf:
             return None
         N = self._coordinates()
         W = self._toeplitz(mixings) @ N
-        would_round_away = point is not None and is_below_rounding(
-            point.misfit, (abs(W) ** 2).sum(axis=0), N.conj().T @ point.x.ravel()
-        )
         try:
-            plan = normal_inverse_plan(W, self._most_entries, is_accurate=would_round_away)
+            plan = normal_inverse_plan(W, self._most_entries)
             if plan.entry_count > self._most_entries or not self._budget.admits(plan.seconds):
                 return None
             solve = plan.factorize()

@@ -12,7 +12,7 @@ import numpy as np
 
 from ....core.options import Options
 from ....core.problem import Problem
-from ....core.starts import ONE_START, StartCounts, StartLimits, start_numbers
+from ....core.starts import ONE_START, StartCounts, start_numbers
 from ....linalg.cost import CALL_SECONDS
 from ....linalg.gaussian import random_block
 from ....linalg.lbfgs import LBFGS
@@ -29,7 +29,7 @@ from ..constant import ROUGH_EIGENVECTORS, LeastEigenvectors, is_eigenvector
 from ..memory import search_memory
 from ..null_spaces import NullSpace, NullSpaces
 from ..search import DescentEnd
-from ..shape import has_independent_columns, kernel_columns, lifted
+from ..shape import has_independent_columns, kernel_columns
 from ..windows import WINDOW_SECONDS, search_windows, support_of, widen
 from .gauss_newton import ToeplitzInverses
 from .hessian import InverseHessian
@@ -48,7 +48,6 @@ _ROUGH = 1e-4  # the tolerance for comparing degrees; at ten times this, a desce
 _INNER_TOLERANCE = 1e-6  # of a mirrored change in a descent; it leaves the misfit right to about its square
 _START_STEPS = 50  # of LOBPCG, which only has to find the right region
 _NOISE = 0.01  # of a start; it takes that off a saddle point, and keeps it in its region
-_CHEAP_STARTS = 0.15  # modelled seconds for three starts, under which the third is tried
 _MOST_PAIRS = 12  # of L-BFGS; more save too few steps to repay their arithmetic
 _LOCAL_GAIN = 1e-4  # No kernel in a window is expected under this share of the misfit of clearing a column.
 
@@ -117,7 +116,7 @@ class DenseSearch:
         """Minima lie at several scales of λ, and each kind of start finds some that the others miss.
 
         The first starts are the least vectors of x ↦ Fx, as far as a few steps find them with each inverse
-        that is at hand. The next is the best kernel of lower degree, and further ones are random.
+        that is at hand. Further ones, which only `n_starts` asks for, are random.
         """
         best, counts = self._best, StartCounts(self._seed)
         toeplitz = self._toeplitz_inverses(degree, seconds)
@@ -125,10 +124,7 @@ class DenseSearch:
         if product_inverse := toeplitz.of_product():  # Without this start a mechanism can end twice as far.
             inverses.insert(0, product_inverse)
             counts.seconds += 2 * toeplitz.seconds  # The descent from it factorizes again at once.
-        lower = best.candidate
-        if not (isinstance(lower, LeastChange) and lower.side == self.side and lower.degree < degree):
-            lower = None
-        limits = StartLimits(_CHEAP_STARTS, len(inverses) + 1, 0, 0, repeats=0, least_starts=len(inverses))
+        limits = ONE_START._replace(least_starts=len(inverses))
 
         for (number,) in start_numbers(counts, self._options.n_starts, lambda: limits):
             rng = counts.rng(degree, number)
@@ -136,8 +132,6 @@ class DenseSearch:
                 x, steps = self._least_vector(inverses[number], degree, rng)
                 counts.seconds += steps * self._step_seconds(degree)
                 self._offer(self._change_for(x, _INNER_TOLERANCE), is_rough=True)
-            elif number == len(inverses) and lower:
-                x = lifted(lower.x, (degree - lower.degree) * self._scaling.columns)
             else:
                 x = self._smooth_noise(degree, rng)
             if best.is_at_rounding:

@@ -25,7 +25,6 @@ from ..best import BestKernel
 from ..columns import Columns
 from ..constant import ROUGH_EIGENVECTORS, LeastEigenvectors
 from ..search import DescentEnd
-from ..shape import lifted
 from ..windows import search_windows, support_of, widen
 from .candidate import SparseChange
 from .constraint import Constraint, TooExpensiveError
@@ -153,7 +152,7 @@ class SparseSearch:
             is_random = number >= limits.least_starts
             posed = whole.posed(degree, budget, _STRETCH * rng.standard_normal() if is_random else 0.0)
             if number == 1 and lower:
-                x, epsilon = posed.unknowns(lifted(lower.kernel, degree - lower.degree)), _STAYING
+                x, epsilon = posed.unknowns(_lifted(lower.kernel, degree - lower.degree)), _STAYING
             elif number % 2 == 1:
                 x, epsilon = rng.standard_normal(posed.constraint.width), _EXPLORING
             else:
@@ -247,6 +246,12 @@ def _least_vector(constraint: Constraint, rng: np.random.Generator) -> Array:
         x = solve(x)
         x /= np.linalg.norm(x)
     return x
+
+
+def _lifted(kernel: Array, n: int) -> Array:
+    """(1 + λⁿ)x(λ), which is the same kernel at a higher degree."""
+    padding = np.zeros((len(kernel), n))
+    return np.hstack([kernel, padding]) + np.hstack([padding, kernel])
 
 
 def _perturbed(x: Array, rng: np.random.Generator) -> Array:
