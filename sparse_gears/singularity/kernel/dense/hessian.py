@@ -15,7 +15,7 @@ from ....runtime.types import Array
 from .gauss_newton import ToeplitzInverses
 from .least_change import LeastChange
 
-_LEAST_INTERVAL = 20  # steps between factorizations; many a descent is over by then
+_LEAST_INTERVAL = 20  # steps between factorizations; a descent gets one renewal before it is given up
 
 
 class InverseHessian:
