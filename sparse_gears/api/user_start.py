@@ -12,34 +12,27 @@ from .result import Result
 
 
 def with_checked_start(options: Options, problem: Problem) -> Options:
-    """If GEARS is to start from a skew result that has no factors, they are computed here."""
-    earlier: Any = options.start
-    start = checked_start(earlier, problem)
-    is_for_gears = options.method in ("gears", "gears-svd") or options.als_keywords
-    if is_for_gears and isinstance(earlier, Result) and earlier.structure == "skew" and earlier.U is None:
-        assert isinstance(start, Guess)
-        factors = factors_near(earlier.polynomial, earlier.rank, earlier.skew_distance, options.memory_limit)
-        if factors:
-            start = replace(start, U=factors.U, V=factors.V)
+    start: Any = options.start
+    if isinstance(start, Result):
+        start = _from_result(start, problem, options)
+    elif isinstance(start, tuple) and len(start) == 2:
+        start = Guess(factor_array("the start's U", start[0]), factor_array("the start's V", start[1]))
+    elif not isinstance(start, str):
+        start = Guess(factor_array("the start's U", start))
     return replace(options, start=start)
 
 
-def checked_start(start: Any, problem: Problem) -> Guess | str:
-    if isinstance(start, str):
-        return start
-    if isinstance(start, Result):
-        return _from_result(start, problem)
-    if isinstance(start, tuple) and len(start) == 2:
-        return Guess(factor_array("the start's U", start[0]), factor_array("the start's V", start[1]))
-    return Guess(factor_array("the start's U", start))
-
-
-def _from_result(earlier: Result, problem: Problem) -> Guess:
+def _from_result(earlier: Result, problem: Problem, options: Options) -> Guess:
     if earlier.size != problem.size or earlier.degree > problem.degree:
         raise InputError(
             f"the start is a result of size {earlier.size} and degree {earlier.degree}, "
             f"and P has size {problem.size} and degree {problem.degree}"
         )
     U, V = (earlier.U, earlier.V) if earlier.U is not None and earlier.U.size else (None, None)
+    is_for_gears = options.method in ("gears", "gears-svd") or options.als_keywords
+    if is_for_gears and earlier.structure == "skew" and earlier.U is None:
+        factors = factors_near(earlier.polynomial, earlier.rank, earlier.skew_distance, options.memory_limit)
+        if factors:
+            U, V = factors.U, factors.V
     is_same = (earlier.rank, earlier.structure) == (problem.rank, problem.structure)
     return Guess(U, V, earlier.kernel if is_same else None, earlier.polynomial, earlier.rank)
