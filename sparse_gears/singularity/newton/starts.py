@@ -13,7 +13,9 @@ from ...runtime.errors import InputError
 from ...runtime.types import Array
 from .scaled import ScaledProblem
 
-_SHORTEST, _LONGEST = 0.4, 2.5  # noise, over the distance. Much of it lies along the set, and is soon undone.
+# The length of the noise, over the distance. Most of it lies along the set and is soon undone, and the best
+# minimum of a constrained model may be found only from afar.
+_SHORTEST, _LONGEST = 0.3, 8
 
 _SKEW = StartLimits(seconds=0.1, starts=16, unconfirmed_seconds=1.2, unconfirmed_starts=16, repeats=2)
 # The best general minimum may draw only one start in ten. On small random inputs, 120 starts gain up to 1%.
