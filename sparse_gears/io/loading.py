@@ -14,10 +14,10 @@ from ..runtime.errors import InputError, InputTypeError
 from ..runtime.memory import MemoryLimit, resolve_limit
 from ..runtime.types import FilePath, Matrix
 from .readers.allowance import Allowance
+from .readers.conventions import HIGHEST_LIKELY_POWER
 from .readers.formats import Coefficient, has_variables, read_coefficients, read_state_space
 from .readers.input_file import InputFile
 from .readers.options import IF_RECTANGULAR, ReadOptions, checked_read_options
-from .readers.selection import HIGHEST_LIKELY_POWER
 from .store.opening import open_store
 
 
@@ -63,8 +63,8 @@ def load(
     Returns
     -------
     list
-        CSR and NumPy arrays, of float64 or complex128. A large .npy file is mapped as stored, and a store is
-        only opened.
+        CSR and NumPy arrays, in double precision unless the file holds a lower one. A large .npy file is
+        mapped as stored, and a store is only opened.
 
     Raises
     ------
@@ -134,8 +134,7 @@ def read_system(paths: Iterable[FilePath], options: ReadOptions, memory_limit: M
     if options.mirrors:
         raise InputError("`mirror` does not apply to the matrices of a system")
     if len(files) == 1:
-        with files[0].explaining_failures():
-            parts = read_state_space(files[0], allowance, options)
+        parts = read_state_space(files[0], allowance, options)
         sources = ["none" if part.matrix is None else f"{files[0].name}: {part.name}" for part in parts]
     elif 3 <= len(files) <= 5:
         parts, sources = _read_files(files, allowance, options._replace(rectangular=True))
@@ -163,8 +162,7 @@ def _read_files(
 ) -> tuple[list[Coefficient], list[str]]:
     coefficients, sources = [], []
     for file in files:
-        with file.explaining_failures():
-            found = read_coefficients(file, allowance, options)
+        found = read_coefficients(file, allowance, options)
         if len(files) > 1:
             require_one_coefficient(file, len(found))
         coefficients += found

@@ -5,6 +5,8 @@ import scipy.sparse as sp
 from ...runtime.memory import require_memory
 from ...runtime.types import Matrix
 
+_BYTES_PER_VARIABLE = 2000  # a `Variable`, with its name and the functions that read it
+
 
 class Allowance:
     def __init__(self, limit: int) -> None:
@@ -18,6 +20,9 @@ class Allowance:
     def require(self, needed: float, purpose: str, advice: str = "") -> None:
         """Refuse `purpose` unless `needed` bytes fit beside what is already held."""
         require_memory(self.held + needed, self.limit, purpose, advice)
+
+    def require_listing(self, count: int, file_name: str) -> None:
+        self.require(_BYTES_PER_VARIABLE * count, f"{file_name}: listing its variables")
 
     def hold(self, matrix: Matrix) -> Matrix:
         parts = (matrix.data, matrix.indices, matrix.indptr) if sp.issparse(matrix) else (matrix,)

@@ -201,12 +201,9 @@ class EntryFile:
         if len(layout.value_cells) == 2 and len(cells) == layout.width - 1 and cells[-1].startswith("("):
             numbers[-1:] = numbers[-1].real, numbers[-1].imag  # Fortran's (1.5,2)
         if len(numbers) != layout.width or not all(cells):
-            values = {0: [], 1: ["value"], 2: ["real part", "imaginary part"]}[len(layout.value_cells)]
-            roles = ", ".join(["row", "column"][: len(layout.index_cells)] + values)
             advice = "; is it complex, or a comma in a number?" if len(cells) == layout.width + 1 else ""
             raise self.file.error(
-                f"{quoted(text)} does not have the {layout.width} fields of an entry ({roles}){advice}",
-                line,
+                f"{quoted(text)} does not have the {layout.width} fields of an entry{advice}", line
             )
         return numbers
 

@@ -13,6 +13,7 @@ from .allowance import Allowance
 from .entry_file import EntryFile
 from .input_file import InputFile
 from .options import ReadOptions
+from .variables import floating_type
 
 _AGREEMENT = 1e-12  # The two triangles of a computed matrix may differ by rounding.
 _ONE_TRIANGLE = "list one triangle, or read it as 'general', without `mirror`"
@@ -26,12 +27,14 @@ def mirrored(file: InputFile, matrix: Matrix, options: ReadOptions, allowance: A
     if rows != columns:
         raise file.error(f"a {rows}×{columns} matrix cannot be mirrored")
     count = matrix.nnz if sp.issparse(matrix) else matrix.size
-    dtype = np.result_type(matrix.dtype, np.float64)
+    dtype = np.result_type(floating_type(matrix.dtype), np.float32)  # SciPy has no half precision.
     allowance.require(mirroring_bytes(count, dtype, rows), f"{file.name}: mirroring it")
     stored = sp.csr_array(matrix if sp.issparse(matrix) else matrix.astype(dtype, copy=False))
     stored.eliminate_zeros()
     whole = EntryRules(file, str(options.symmetry)).complete_rows(stored, stored.T.tocsr())
-    return allowance.hold(whole if sp.issparse(matrix) else whole.toarray())
+    return allowance.hold(
+        whole if sp.issparse(matrix) else whole.toarray().astype(floating_type(matrix.dtype), copy=False)
+    )
 
 
 def mirroring_bytes(count: int, dtype: np.dtype, size: int) -> int:
@@ -69,22 +72,13 @@ class EntryRules:
         if self._is_pattern:
             merged.data[:] = 1
             return merged
-
-        def position(matrix: Matrix, where: Array) -> tuple[int, int]:
-            entry = int(np.argmax(where))
-            row, column = first_row + int(matrix.tocoo().row[entry]), int(matrix.indices[entry])
-            return (column, row) if transposed else (row, column)
-
         if not np.isfinite(merged.data).all():
-            row, column = position(merged, ~np.isfinite(merged.data))
-            raise self._file.error(
-                f"the duplicates of entry ({row + 1}, {column + 1}) add up to more than a double holds",
-                self._line_of(row, column, 1),
-            )
+            raise self._file.error("the duplicates of an entry add up to more than a double holds")
         if not self._has_duplicates:
             self._has_duplicates = True
-            repeats = sp.csr_array((np.ones(block.nnz, np.float32), block.coords), shape=block.shape)
-            row, column = position(repeats, repeats.data > 1)
+            repeats = sp.csr_array((np.ones(block.nnz, np.float32), block.coords), shape=block.shape).tocoo()
+            row, column = (int(axis[np.argmax(repeats.data > 1)]) for axis in repeats.coords)
+            row, column = (column, first_row + row) if transposed else (first_row + row, column)
             self._file.warn(
                 f"entry ({row + 1}, {column + 1}) is listed more than once; duplicate entries are added up",
                 self._line_of(row, column, 1),
@@ -100,26 +94,26 @@ class EntryRules:
         if self._symmetry == "general":
             return stored
         own, image = stored.data.copy(), self.mirror(transposed.data)
-        own_offsets, image_offsets = (
-            _diagonal_offsets(stored, first_row),
-            _diagonal_offsets(transposed, first_row),
-        )
+        own_offsets = _diagonal_offsets(stored, first_row)
+        image_offsets = _diagonal_offsets(transposed, first_row)
         diagonal = np.flatnonzero(own_offsets == 0)
         own[diagonal] = self.checked_diagonal(own[diagonal], stored.indices[diagonal])
         image[image_offsets == 0] = 0
 
         paired = 0
         if any((side * own_offsets > 0).any() and (side * image_offsets > 0).any() for side in (1, -1)):
-            here, there = (
-                _positions_shared_with(stored, transposed),
-                _positions_shared_with(transposed, stored),
-            )
+            here = _positions_shared_with(stored, transposed)
+            there = _positions_shared_with(transposed, stored)
             here, there = here[own_offsets[here] != 0], there[image_offsets[there] != 0]
             if (differs := _differ(own[here], image[there])).any():
                 first = np.argmax(differs)
                 column = int(stored.indices[here[first]])
                 row = column - int(own_offsets[here[first]])
-                raise self._disagreement(row, column, own[here[first]], transposed.data[there[first]])
+                raise self._file.error(
+                    f"the triangles disagree for a {self._symmetry} matrix, at entry ({row + 1}, "
+                    f"{column + 1}); {_ONE_TRIANGLE}",
+                    self._line_of(row, column),
+                )
             paired = int(np.count_nonzero(own[here]))
         self._has_pairs |= paired > 0
         self._has_singles |= bool(np.count_nonzero(own) > np.count_nonzero(own[diagonal]) + paired)
@@ -151,13 +145,6 @@ class EntryRules:
                 self._line_of(index, index),
             )
         return values.real if is_hermitian else values
-
-    def _disagreement(self, row: int, column: int, value: complex, opposite: complex) -> Exception:
-        return self._file.error(
-            f"entry ({row + 1}, {column + 1}) is {value} and entry ({column + 1}, {row + 1}) is {opposite}, "
-            f"so the triangles disagree for a {self._symmetry} matrix; {_ONE_TRIANGLE}",
-            self._line_of(row, column),
-        )
 
 
 def _differ(first: Array, second: Array) -> Array:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from ...polynomials.labels import Labels
 from ...runtime.types import Matrix
 from .allowance import Allowance
+from .conventions import by_convention
 from .entry_file import EntryFile
 from .entry_matrix import chunk_bytes_within, read_entries
 from .entry_rules import mirrored
@@ -63,8 +64,9 @@ def open_entries(
     file: InputFile, options: ReadOptions, chunk_bytes: int, allowance: Allowance | None = None
 ) -> EntryFile | None:
     """A text file as a stream of entries, or None if it is a table."""
-    _refuse_other_than_text(file)
+    refuse_by_signature(file)
     with naming_unread_layouts(file):
+        _refuse_binary_data(file)
         if has_banner(file):
             layout = market_layout(file, options)
         elif header := list_header(file, options):
@@ -89,10 +91,8 @@ def read_coefficients(file: InputFile, allowance: Allowance, options: ReadOption
         is_matlab = opener in _MATLAB_OPENERS
         selection = Selection(file, variables, is_matlab, options.rectangular)
         names = options.variables if has_variables(file) else None
-        choices = selection.named(names) if names else selection.by_convention()
-        return [
-            part for choice in choices for part in _read_choice(file, allowance, options, selection, choice)
-        ]
+        choices = selection.named(names) if names else by_convention(selection)
+        return [part for choice in choices for part in _read_choice(selection, choice, allowance, options)]
 
 
 def read_state_space(file: InputFile, allowance: Allowance, options: ReadOptions) -> list[Coefficient]:
@@ -120,20 +120,15 @@ def _opener(file: InputFile) -> _Opener | None:
     return _OPENERS_BY_MATLAB_VERSION.get(file.head[124:128])
 
 
-def _refuse_other_than_text(file: InputFile) -> None:
-    refuse_by_signature(file)
+def _refuse_binary_data(file: InputFile) -> None:
     text = head_text(file)
     if not re.search("[0-9]", text):  # Most bytes pass for UTF-16, but then spell no digit.
         text = file.head.decode("latin_1")
-    control = _CONTROL_CHARACTERS.search(text)
-    if control and not has_banner(file):
-        with naming_unread_layouts(file):
-            if ".mat" in file.suffixes:
-                raise file.error(f"not a MAT-file of version 4 to 7.3, or a damaged one; {SAVE_AS_V7}")
-            raise file.error(
-                "binary data of no known format; Matrix Market, MATLAB, NumPy, PETSc and text files are read",
-                text.count("\n", 0, control.start()) + 1,
-            )
+    if _CONTROL_CHARACTERS.search(text) and not has_banner(file):
+        raise file.error(
+            "binary data of no known format: it is not a MAT-file of version 4 to 7.3, nor NumPy's or "
+            "PETSc's, or else it is damaged"
+        )
 
 
 def _read_text(file: InputFile, allowance: Allowance, options: ReadOptions) -> Coefficient:
@@ -145,8 +140,9 @@ def _read_text(file: InputFile, allowance: Allowance, options: ReadOptions) -> C
 
 
 def _read_choice(
-    file: InputFile, allowance: Allowance, options: ReadOptions, selection: Selection, choice: Choice
+    selection: Selection, choice: Choice, allowance: Allowance, options: ReadOptions
 ) -> Iterator[Coefficient]:
+    file = selection.file
     if choice.variable is None:
         yield Coefficient(None, "0")
         return
@@ -162,7 +158,7 @@ def _read_choice(
         if choice.is_negated:
             matrix *= -1
             name = "-" + name
-        yield Coefficient(matrix, name, is_state_matrix=choice.is_state_matrix)
+        yield Coefficient(matrix, name, is_state_matrix=bool(choice.beside))
 
 
 def _check_finite(file: InputFile, matrix: Matrix, name: str, first_index: int) -> None:

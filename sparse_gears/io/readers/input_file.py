@@ -1,23 +1,19 @@
 """A user's file: opening it through any compression, and naming it in messages."""
 
 import bz2
-import errno
 import gzip
 import lzma
 import os
 import stat
 import tarfile
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-import numpy as np
-
 from ...runtime.errors import InputError, MemoryLimitError, warn
-from ...runtime.types import Array, FilePath
+from ...runtime.types import FilePath
 
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
 _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
@@ -25,13 +21,11 @@ _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ\x00": lzma.open,
 }
-_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, UnicodeError)
 HEAD_BYTES = 1 << 16  # enough to tell the format, also after a long title
-_PIECE_BYTES = 1 << 18  # read at a time, since a decompressor makes a copy of whatever it is asked for
+PIECE_BYTES = 1 << 18  # read at a time, since a decompressor makes a copy of whatever it is asked for
 _BEST_DEFLATE_RATIO = 1032  # the most that gzip and zip can shrink anything
 _FREE_SURPLUS_BYTES = 1 << 24  # bzip2 and xz shrink an archive's padding further than that
 _TAR_HEADER_BYTES = 512
-_LARGEST_POSITION = 2**62  # past any file, and still a number that `seek` takes
 
 
 class InputFile:
@@ -43,12 +37,12 @@ class InputFile:
         self.is_packed = False
         if "\0" in self.name:
             raise self.error("no such file")
-        with self.explaining_failures():
+        with self._explaining_failures():
             status = self.path.stat()
         if not stat.S_ISREG(status.st_mode):
             raise self.error("not a regular file; save what a pipe or device gives to a file first")
         self.stored_bytes = status.st_size
-        with self.explaining_failures(), ExitStack() as stack:
+        with self._explaining_failures(), ExitStack() as stack:
             self.head = self._layers(stack)[-1].read(HEAD_BYTES)
         if not self.head:
             raise self.error("the file is empty")
@@ -63,8 +57,11 @@ class InputFile:
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
-        """The unpacked content. Leaving without an error verifies the checksums of the packing."""
-        with self.explaining_failures(), ExitStack() as stack:
+        """The unpacked content. Leaving without an error verifies the checksums of the packing.
+
+        Within the block, a reader reports damage by any exception, its own or a library's.
+        """
+        with self._explaining_failures(), ExitStack() as stack:
             layers = self._layers(stack)
             yield layers[-1]
             for layer in reversed(layers[1:]):
@@ -79,18 +76,6 @@ class InputFile:
     def warn(self, doubt: str, line: int | None = None) -> None:
         warn(f"{self.place(line)}: {doubt}")
 
-    def open_zip(self, stream: IO[bytes]) -> zipfile.ZipFile:
-        try:
-            return zipfile.ZipFile(stream)
-        except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
-            raise self.error(f"the zip or .npz archive is damaged or cut short ({error})") from None
-
-    def open_member(self, archive: zipfile.ZipFile, name: str) -> IO[bytes]:
-        try:
-            return archive.open(name)
-        except (RuntimeError, ValueError) as error:  # a password, or an unknown compression
-            raise self.error(f"{name} cannot be unpacked ({error})") from None
-
     def _layers(self, stack: ExitStack) -> list[IO[bytes]]:
         """The file itself, then what it decompresses to, then the member of an archive."""
         layers: list[IO[bytes]] = [stack.enter_context(self.path.open("rb"))]
@@ -102,30 +87,26 @@ class InputFile:
         if start[257:263] in (b"ustar\0", b"ustar "):
             layers.append(stack.enter_context(self._tar_member(layers[-1])))
         elif start.startswith(ZIP_MAGIC):
-            archive = stack.enter_context(self.open_zip(layers[-1]))
+            archive = stack.enter_context(zipfile.ZipFile(layers[-1]))
             names = [name for name in archive.namelist() if not name.endswith("/")]
             if "[Content_Types].xml" in names or "mimetype" in names:
                 raise self.error("a spreadsheet or office document; save the sheet as CSV")
             if any(name.endswith(".npy") for name in names):
                 layers[-1].seek(0)
             else:
-                layers.append(stack.enter_context(self.open_member(archive, self._main_member(names))))
+                layers.append(stack.enter_context(archive.open(self._main_member(names))))
         self.is_packed = len(layers) > 1
         return layers
 
     def _tar_member(self, stream: IO[bytes]) -> IO[bytes]:
-        members = {}
-        try:
-            archive = tarfile.TarFile(fileobj=stream)
-            for member in archive:
-                if member.size < 0:
-                    raise ValueError("a negative size")
-                if member.isfile():
-                    members[member.name] = member
-                    if _is_suitesparse_matrix(member.name):
-                        break
-        except (ValueError, OverflowError) as error:
-            raise self.error(f"the tar archive is damaged ({error})") from None
+        archive, members = tarfile.TarFile(fileobj=stream), {}
+        for member in archive:
+            if member.size < 0:  # `tarfile` would go round in a circle.
+                raise ValueError("a member has a negative size")
+            if member.isfile():
+                members[member.name] = member
+                if _is_suitesparse_matrix(member.name):
+                    break
         content = archive.extractfile(members[self._main_member(list(members))])
         assert content is not None
         return content
@@ -140,14 +121,14 @@ class InputFile:
         return main[0]
 
     def _read_to_end(self, stream: IO[bytes]) -> None:
-        for _ in range((_FREE_SURPLUS_BYTES + _BEST_DEFLATE_RATIO * self.stored_bytes) // _PIECE_BYTES):
-            if not stream.read(_PIECE_BYTES):
+        for _ in range((_FREE_SURPLUS_BYTES + _BEST_DEFLATE_RATIO * self.stored_bytes) // PIECE_BYTES):
+            if not stream.read(PIECE_BYTES):
                 return
         raise self.error("the file goes on unpacking long after its data has ended")
 
     @contextmanager
-    def explaining_failures(self) -> Iterator[None]:
-        """Turn failures of the system and of the decompressors into errors that name the file."""
+    def _explaining_failures(self) -> Iterator[None]:
+        """Turn failures of the system, the decompressors and the readers into errors that name the file."""
         try:
             yield
         except InputError:
@@ -156,30 +137,10 @@ class InputFile:
             raise MemoryLimitError(f"{self.name}: memory ran out while reading it") from None
         except FileNotFoundError:
             raise self.error("no such file") from None
-        except (OSError, *_DAMAGE) as error:
+        except Exception as error:  # On damaged data, h5py alone raises a dozen kinds.
             if reason := getattr(error, "strerror", None):
                 raise self.error(f"cannot be read ({reason})") from None
-            raise self.error(f"the packed data is damaged or cut short ({error})") from None
-
-
-def read_array(stream: IO[bytes], dtype: np.dtype, count: int) -> Array:
-    """The next `count` numbers, or as many as there are. `np.fromfile` cannot read a packed file."""
-    content, filled = np.empty(count * dtype.itemsize, np.uint8), 0
-    while piece := stream.read(min(_PIECE_BYTES, len(content) - filled)):
-        content.data[filled : filled + len(piece)] = piece
-        filled += len(piece)
-    return content[: filled - filled % dtype.itemsize].view(dtype)
-
-
-def reaches(stream: IO[bytes], end: int) -> bool:
-    """Whether the content is at least `end` bytes long. If so, the stream is left there."""
-    try:
-        stream.seek(min(end, _LARGEST_POSITION) - 1)
-    except OSError as error:
-        if error.errno != errno.EINVAL:  # past the largest file that the file system allows
-            raise
-        return False
-    return bool(stream.read(1))
+            raise self.error(f"cannot be read, and may be damaged or cut short: {error!s:.200}") from error
 
 
 def _peek(stream: IO[bytes]) -> bytes:

@@ -13,12 +13,14 @@ from .text import head_text, quoted, read_blocks, refuse_endless_filler
 
 _BANNER = re.compile(r"^[ \t\xa0\"']*%+[ \t]*matrix[ _]?market(?=[\s,;]+(?:matrix|vector)\b)", re.I | re.M)
 _COMMENT = re.compile(r'(?:^"?|\s)[%#!]')
-_FORMATS = {"coordinate": "coordinate", "array": "array"}
-_FIELDS = {"real": "real", "double": "real", "complex": "complex", "integer": "integer", "pattern": "pattern"}
-_FIELDS["unsignedinteger"] = "integer"
-_SYMMETRIES = {name: name for name in ("general", "symmetric", "hermitian")}
-_SYMMETRIES |= dict.fromkeys(("skewsymmetric", "skew", "antisymmetric"), "skew-symmetric")
-_VALUE_CELLS = {"pattern": 0, "real": 1, "integer": 1, "complex": 2}
+_KIND = re.compile(
+    r"matrix (coordinate|array(?! pattern)) (real|double|complex|(?:unsigned)?integer|pattern) "
+    r"(?:(general|symmetric|hermitian)|skew ?symmetric|skew|antisymmetric)"
+)
+_EXPECTED = (
+    "the file must begin with '%%MatrixMarket matrix', then coordinate or array; real, complex, integer or "
+    "(for coordinates) pattern; and general, symmetric, skew-symmetric or hermitian"
+)
 
 
 def has_banner(file: InputFile) -> bool:
@@ -46,7 +48,7 @@ def market_layout(file: InputFile, options: ReadOptions) -> Layout:
         count = rows * (rows - 1 if symmetry == "skew-symmetric" else rows + 1) // 2
 
     index_count = 2 if form == "coordinate" else 0
-    width = index_count + _VALUE_CELLS[field]
+    width = index_count + {"pattern": 0, "complex": 2}.get(field, 1)
     # Each cell takes a character and a separator at least.
     if count >= 2**63 or (2 * width * count > file.stored_bytes and not file.is_packed):
         raise file.error(
@@ -83,38 +85,17 @@ def _words(text: str) -> list[str]:
     return re.findall(r'[^\s,;"|]+', _COMMENT.split(text, 1)[0])
 
 
-def _read_banner(file: InputFile, lines: Iterator[tuple[int, str]]) -> list[str]:
+def _read_banner(file: InputFile, lines: Iterator[tuple[int, str]]) -> tuple[str, str, str]:
     """The format, the field and the symmetry. A title may stand above them, but no entry."""
-    line = 1
     for line, text in lines:
         if banner := _BANNER.match(text):
-            return _meanings(file, line, text[banner.end() :])
+            words = _words(re.sub(r"[-_\u2013\u2212']", "", text[banner.end() :].lower()))
+            if kind := _KIND.fullmatch(" ".join(words)):
+                return kind[1], kind[2], kind[3] or "skew-symmetric"
+            raise file.error(f"the banner says {quoted(text[banner.end() :])}; {_EXPECTED}", line)
         if all(whole_number(word) is not None for word in _words(text)[:2]):
             break
-    raise file.error(
-        "the Matrix Market banner is missing or misspelt; the file must begin with a line such as "
-        "'%%MatrixMarket matrix coordinate real general'",
-        line,
-    )
-
-
-def _meanings(file: InputFile, line: int, text: str) -> list[str]:
-    words = _words(re.sub(r"(?<=skew)\s+(?=sym)|[-_\u2013\u2212']", "", text.lower()))
-    if len(words) != 4 or words[0] != "matrix":
-        raise file.error(
-            f"the banner says {quoted(text)}, where words such as 'matrix coordinate real general' belong",
-            line,
-        )
-    meanings = []
-    roles = {"format": _FORMATS, "field": _FIELDS, "symmetry": _SYMMETRIES}
-    for word, (role, known) in zip(words[1:], roles.items(), strict=True):
-        if word not in known:
-            choices = ", ".join(dict.fromkeys(known.values()))
-            raise file.error(f"the banner's {role} is {quoted(word)}, not one of {choices}", line)
-        meanings.append(known[word])
-    if meanings[:2] == ["array", "pattern"]:
-        raise file.error("the banner says 'array pattern', but an array file must list values", line)
-    return meanings
+    raise file.error(f"the banner is missing or misspelt; {_EXPECTED}", line=1)
 
 
 def _read_sizes(file: InputFile, line: int, text: str, form: str) -> list[int]:

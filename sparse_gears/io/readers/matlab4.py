@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ...runtime.types import Matrix
 from .allowance import Allowance
 from .input_file import InputFile
-from .variables import BYTES_PER_MEMBER, Variable, in_double_precision, working_bytes
+from .variables import Variable, as_floating, working_bytes
 
 # The format has no signature. It begins with five 32-bit integers: a code, which is under 53 in little-endian
 # files and 1000 more in big-endian ones; rows; columns; 1 if complex; and the length of the name.
@@ -33,28 +33,26 @@ def open_matlab4(file: InputFile, allowance: Allowance) -> Iterator[list[Variabl
     with file.open() as stream:
         # A damaged header can make SciPy ask for any length, but it gets no more than the file holds.
         allowance.require(_COPIES * stream.seek(0, io.SEEK_END), f"{file.name}: reading it")
-        load = partial(loadmat, stream, spmatrix=False, chars_as_strings=False)
         try:
             with np.errstate(all="ignore"):
-                unread = load()
+                arrays = loadmat(stream, spmatrix=False, chars_as_strings=False)
                 listed = whosmat(stream, chars_as_strings=False)  # with any name that is there twice
-        except Exception as error:  # SciPy raises whatever the damage leads to.
-            cause = str(error).partition(";")[0] or "a size is absurd"
-            raise file.error(f"the MAT-file is damaged or cut short ({cause})") from None
-        allowance.require(BYTES_PER_MEMBER * len(listed), f"{file.name}: listing its variables")
+        except MemoryError:
+            raise ValueError("a size is absurd") from None
+        allowance.require_listing(len(listed), file.name)
 
         def read(name: str) -> Matrix:
             """A new array each time, since the caller may negate it in place."""
-            array = unread.pop(name) if name in unread else load(variable_names=[name])[name]
+            array = arrays[name]
             needed = working_bytes([array.size], array.dtype.kind == "c")
             if sp.issparse(array):
                 needed = 2 * needed + 8 * array.shape[0]
             allowance.require(needed, f"{file.name}: reading {name}")
-            return in_double_precision(sp.csr_array(array) if sp.issparse(array) else array)
+            return as_floating(sp.csr_array(array)) if sp.issparse(array) else as_floating(array, copy=True)
 
         yield [
-            Variable(name, "other", unread[name].shape, "text")
+            Variable(name, "other", arrays[name].shape, "text")
             if kind == "char"
-            else Variable(name, "numeric", unread[name].shape, read=partial(read, name))
+            else Variable(name, "numeric", arrays[name].shape, read=partial(read, name))
             for name, _, kind in listed
         ]

@@ -8,16 +8,15 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, partial
-from itertools import product
 from typing import Any
 
 import numpy as np
 
-from ...runtime.errors import InputError, MissingExtraError
+from ...runtime.errors import MissingExtraError
 from ...runtime.types import Array, Matrix
 from .allowance import Allowance
 from .input_file import InputFile
-from .variables import BYTES_PER_MEMBER, Variable, in_double_precision, sparse_from_compressed, working_bytes
+from .variables import Variable, as_floating, floating_type, sparse_from_compressed, working_bytes
 
 _INTEGER_CLASSES = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 _NUMERIC_CLASSES = {"double", "single", "logical", *_INTEGER_CLASSES}
@@ -28,24 +27,9 @@ def open_matlab73(file: InputFile, allowance: Allowance) -> Iterator[list[Variab
     h5py = _import_h5py(file)
     if file.is_packed:
         raise file.error("a MATLAB v7.3 file cannot be read while it is packed; unpack it first")
-    with _reporting_damage(file):
-        root = _open(h5py, file)
-    with root:
+    # Given a stream, HDF5 takes no lock, which many cluster file systems lack.
+    with file.open() as stream, h5py.File(stream, "r") as root:
         yield _Reader(file, allowance, h5py, root).fields("", root)
-
-
-def _open(h5py: Any, file: InputFile) -> Any:
-    """Without a lock, which many cluster file systems lack.
-
-    If this process has the file open already, HDF5 insists on the settings that it was opened with.
-    """
-    failures = []
-    for swmr, locking in product((False, True), (False, "best-effort", True)):
-        try:
-            return h5py.File(file.path, "r", locking=locking, swmr=swmr)
-        except OSError as error:
-            failures.append(error)
-    raise failures[0]
 
 
 def _import_h5py(file: InputFile) -> Any:
@@ -61,37 +45,21 @@ def _import_h5py(file: InputFile) -> Any:
     return h5py
 
 
-@contextmanager
-def _reporting_damage(file: InputFile) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # h5py raises a dozen kinds
-        raise file.error(f"the MATLAB v7.3 file is damaged or cut short: {error}") from None
-
-
 class _Reader:
     def __init__(self, file: InputFile, allowance: Allowance, h5py: Any, root: Any) -> None:
         self._file, self._allowance, self._h5py, self._root = file, allowance, h5py, root
 
     def fields(self, prefix: str, group: Any) -> list[Variable]:
-        with _reporting_damage(self._file):
-            self._allowance.require(
-                BYTES_PER_MEMBER * len(group), f"{self._file.name}: listing its variables"
-            )
-            names = [name for name in group if not name.startswith("#")]  # where references point
-            return [self._variable(prefix + name, self._member(group, name)) for name in names]
+        self._allowance.require_listing(len(group), self._file.name)
+        names = [name for name in group if not name.startswith("#")]  # where references point
+        return [self._variable(prefix + name, self._member(group, name)) for name in names]
 
     def _cells(self, name: str, dataset: Any) -> list[Variable]:
-        with _reporting_damage(self._file):
-            purpose = f"{self._file.name}: listing the members of {name}"
-            self._allowance.require(BYTES_PER_MEMBER * dataset.size, purpose)
-            self._check_stored(dataset)
-            return [
-                self._variable(f"{name}{{{number}}}", self._root[reference])
-                for number, reference in enumerate(np.ravel(dataset[()]), 1)
-            ]
+        self._allowance.require_listing(dataset.size, self._file.name)
+        references = enumerate(_stored(dataset).ravel(), 1)
+        return [
+            self._variable(f"{name}{{{number}}}", self._root[reference]) for number, reference in references
+        ]
 
     def _variable(self, name: str, item: Any) -> Variable:
         matlab_class = item.attrs.get("MATLAB_class", b"")
@@ -119,17 +87,15 @@ class _Reader:
         )
 
     def _dense(self, name: str, dataset: Any) -> Array:
-        with _reporting_damage(self._file):
-            return in_double_precision(self._numbers(name, dataset).T)
+        return as_floating(self._numbers(name, dataset).T)
 
     def _sparse(self, name: str, group: Any, shape: tuple[int, ...]) -> Matrix:
-        with _reporting_damage(self._file):
-            pointers, rows, values = (
-                self._allowance.hold(self._numbers(name, self._member(group, part)).ravel())
-                if part in group
-                else np.empty(0, int)  # a zero matrix has only its column pointers
-                for part in ("jc", "ir", "data")
-            )
+        pointers, rows, values = (
+            self._allowance.hold(self._numbers(name, self._member(group, part)).ravel())
+            if part in group
+            else np.empty(0, int)  # a zero matrix has only its column pointers
+            for part in ("jc", "ir", "data")
+        )
         matrix = sparse_from_compressed(self._file, self._allowance, name, shape, pointers, rows, values)
         self._allowance.held -= pointers.nbytes + rows.nbytes + values.nbytes
         return matrix
@@ -140,11 +106,10 @@ class _Reader:
             raise ValueError(f"{name} does not hold numbers")
         needed = dataset.nbytes + working_bytes(dataset.shape, is_complex)  # as stored, and converted
         self._allowance.require(needed, f"{self._file.name}: reading {name}")
-        self._check_stored(dataset)
-        stored = np.asarray(dataset[()])
+        stored = _stored(dataset)
         if not is_complex:
             return stored
-        values = stored["real"].astype(np.complex128)
+        values = stored["real"].astype(np.result_type(floating_type(stored["real"].dtype), 1j))
         values.imag = stored["imag"]
         return values
 
@@ -153,17 +118,15 @@ class _Reader:
             raise ValueError(f"{name} is missing, or links to data elsewhere")
         return group[name]
 
-    @staticmethod
-    def _check_stored(dataset: Any) -> None:
-        """HDF5 would follow a link into any other file, and read what is missing as zeros."""
-        if dataset.external or dataset.is_virtual:
-            raise ValueError("an array links to data elsewhere")
-        if dataset.chunks:
-            counts = [
-                -(-length // chunk) for length, chunk in zip(dataset.shape, dataset.chunks, strict=True)
-            ]
-            is_whole = dataset.id.get_num_chunks() == math.prod(counts)
-        else:
-            is_whole = dataset.id.get_storage_size() >= dataset.nbytes
-        if not is_whole:
-            raise ValueError("part of an array is missing; if matfile() wrote it in parts, save it whole")
+
+def _stored(dataset: Any) -> Array:
+    """HDF5 would follow a link into any other file, and read what is missing as zeros."""
+    if dataset.external or dataset.is_virtual:
+        raise ValueError("an array links to data elsewhere")
+    if dataset.chunks:
+        is_whole = dataset.id.get_num_chunks() == np.ceil(np.divide(dataset.shape, dataset.chunks)).prod()
+    else:
+        is_whole = dataset.id.get_storage_size() >= dataset.nbytes
+    if not is_whole:
+        raise ValueError("part of an array is missing; if matfile() wrote it in parts, save it whole")
+    return np.asarray(dataset[()])

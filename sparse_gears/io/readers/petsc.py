@@ -15,7 +15,7 @@ import numpy as np
 
 from ...runtime.types import Array, Matrix
 from .allowance import Allowance
-from .input_file import InputFile, reaches, read_array
+from .input_file import InputFile
 from .petsc_values import (
     CERTAIN,
     DOUBLE,
@@ -26,22 +26,26 @@ from .petsc_values import (
     decoded,
     evidence_for,
 )
-from .variables import BYTES_PER_MEMBER, Variable, sparse_from_compressed
+from .variables import Variable, sparse_from_compressed
 
 _KINDS = _VECTOR, _MATRIX, _INDEX_SET = 1211214, 1211216, 1211218
 _DENSE = -1
 _INTEGER_TYPES = np.dtype(">i4"), np.dtype(">i8")
 _VALUE_BYTES = 4, 8, 16, 32
+_LARGEST_POSITION = 2**62  # past any file, and still a number that `seek` takes
+_MISFIT = "its length does not fit the sizes that PETSc's headers declare, with real or with complex values"
+_AS_TEXT = "write the matrix with -mat_view :FILE:ascii_matlab"
 _SAMPLE_VALUES = 1 << 14  # to tell the precision: enough to get past boundary rows, in a few milliseconds
 
 
 class _StoredMatrix(NamedTuple):
-    rows: int
-    columns: int
+    """Each of its `entries` takes `width` bytes. Its integers begin at `start` in the file."""
+
+    shape: tuple[int, int]
     entries: int
+    width: int
     start: int
-    """Where its arrays begin in the file."""
-    value_bytes: int
+    values_start: int
 
 
 def is_petsc(head: bytes) -> bool:
@@ -57,7 +61,7 @@ def open_petsc(file: InputFile, allowance: Allowance) -> Iterator[list[Variable]
         reader = _Reader(file, stream, allowance, integer_type)
         named = {f"mat{number}": matrix for number, matrix in enumerate(reader.matrices(), 1)}
         yield [
-            Variable(name, "numeric", (matrix.rows, matrix.columns), read=partial(reader.read, name, matrix))
+            Variable(name, "numeric", matrix.shape, read=partial(reader.read, name, matrix))
             for name, matrix in named.items()
         ]
 
@@ -83,48 +87,51 @@ class _Reader:
         objects, following = 0, self._next_kind()
         while kind := following:
             objects += 1
-            self._allowance.require(BYTES_PER_MEMBER * objects, f"{self._file.name}: listing its objects")
-            sizes = read_array(self._stream, self._integer_type, 3 if kind == _MATRIX else 1).tolist()
-            start, (index_bytes, count) = self._stream.tell(), self._layout(kind, sizes)
-            width, following = self._pass_values(start + index_bytes, count)
+            self._allowance.require_listing(objects, self._file.name)
+            sizes = self._integers(3 if kind == _MATRIX else 1).tolist()
+            start = self._stream.tell()
+            integer_count, count = _counts(kind, sizes)
+            values_start = start + integer_count * self._integer_type.itemsize
+            width, following = self._pass_values(values_start, count)
             widths |= {width} if count else set()
             if kind == _MATRIX:
-                matrices.append(_StoredMatrix(sizes[0], sizes[1], sizes[2], start, width if count else 0))
+                matrices.append(_StoredMatrix((sizes[0], sizes[1]), count, width, start, values_start))
                 if count and not following and width < max(widths):
                     raise self._file.error(
                         "its last matrix is cut short, or is real after complex objects; save it on its own"
                     )
         fitting = [precision for precision in PRECISIONS if widths <= {precision, 2 * precision}]
         if not fitting:
-            raise self._damage()
+            raise ValueError(_MISFIT)
         self._precision = self._choose_precision(fitting, matrices)
         return matrices
 
     def read(self, name: str, matrix: _StoredMatrix) -> Matrix:
-        rows, columns, entries, start, width = matrix
-        index_bytes, count = self._layout(_MATRIX, [rows, columns, entries])
-        stored_bytes = index_bytes + count * width
-        # Beside the stored arrays, their copies in this machine's byte order and in double precision.
+        stored_bytes = matrix.values_start - matrix.start + matrix.entries * matrix.width
+        # Beside the stored arrays, their copies in this machine's byte order and precision.
         self._allowance.require(3 * stored_bytes, f"{self._file.name}: reading {name}")
-        self._stream.seek(start)
-        if entries == _DENSE:
-            return self._values(count, width).reshape(rows, columns)
-        pointers = np.concatenate([[0], np.cumsum(read_array(self._stream, self._integer_type, rows))])
-        if pointers[-1] != entries:
-            raise self._file.error(f"{name} is damaged: its rows do not add up to its {entries} entries")
-        indices = read_array(self._stream, self._integer_type, entries)
-        values = self._values(count, width)
+        self._stream.seek(matrix.start)
+        if matrix.start == matrix.values_start:  # A dense matrix has no indices.
+            return self._values(matrix).reshape(matrix.shape)
+        pointers = np.concatenate([[0], np.cumsum(self._integers(matrix.shape[0]))])
+        if pointers[-1] != matrix.entries:
+            raise ValueError(f"the rows of {name} do not add up to its {matrix.entries} entries")
+        parts = pointers, self._integers(matrix.entries), self._values(matrix)
         self._allowance.held += stored_bytes
-        shape = rows, columns
-        loaded = sparse_from_compressed(
-            self._file, self._allowance, name, shape, pointers, indices, values, "csr"
-        )
+        loaded = sparse_from_compressed(self._file, self._allowance, name, matrix.shape, *parts, "csr")
         self._allowance.held -= stored_bytes
         return loaded
 
-    def _values(self, count: int, width: int) -> Array:
-        numbers = decoded(read_array(self._stream, np.dtype(np.uint8), count * width), self._precision)
-        return numbers.view(np.complex128) if width > self._precision else numbers
+    def _integers(self, count: int) -> Array:
+        return np.frombuffer(
+            self._stream.read(count * self._integer_type.itemsize), self._integer_type, count
+        )
+
+    def _values(self, matrix: _StoredMatrix) -> Array:
+        numbers = decoded(
+            np.frombuffer(self._stream.read(matrix.entries * matrix.width), np.uint8), self._precision
+        )
+        return numbers.view(np.result_type(numbers, 1j)) if matrix.width > self._precision else numbers
 
     def _next_kind(self) -> int | None:
         """0 at the end of the file, and None where no object begins."""
@@ -132,56 +139,48 @@ class _Reader:
             return 0
         return kind if (kind := int.from_bytes(content, "big")) in _KINDS else None
 
-    def _layout(self, kind: int, sizes: list[int]) -> tuple[int, int]:
-        """What follows an object's header: the bytes of its integers, and the number of its values."""
-        integer_bytes = self._integer_type.itemsize
-        if kind != _MATRIX and len(sizes) == 1 and sizes[0] >= 0:
-            return (0, sizes[0]) if kind == _VECTOR else (sizes[0] * integer_bytes, 0)
-        if len(sizes) != 3 or min(sizes[:2]) < 0 or sizes[2] < _DENSE:
-            raise self._damage()
-        rows, columns, entries = sizes
-        return (0, rows * columns) if entries == _DENSE else ((rows + entries) * integer_bytes, entries)
-
     def _pass_values(self, first: int, count: int) -> tuple[int, int]:
         """The bytes of each of `count` values from the position `first`, and the kind of the next object."""
+        longest = _LARGEST_POSITION if self._file.is_packed else self._file.stored_bytes
         for width in _VALUE_BYTES:
-            if reaches(self._stream, first + count * width) and (kind := self._next_kind()) is not None:
+            self._stream.seek(min(first + count * width - 1, longest))
+            if self._stream.read(1) and (kind := self._next_kind()) is not None:
                 return width, kind
-        raise self._damage()
+        raise ValueError(_MISFIT)
 
     def _choose_precision(self, fitting: list[int], matrices: list[_StoredMatrix]) -> int:
         """Where the lengths allow double precision and one other, the values decide."""
-        precision = DOUBLE if DOUBLE in fitting else fitting[0]
+        sample = self._sample(matrices)
         if len(fitting) == 2:
             (other,) = set(fitting) - {DOUBLE}
-            evidence = evidence_for(other, self._sample(matrices))
-            if evidence >= CERTAIN:
-                return other
-            if evidence >= DOUBTFUL:
+            evidence = evidence_for(other, sample)
+            if DOUBTFUL <= evidence < CERTAIN:
                 raise self._file.error(
-                    f"its values can be in double or in {PRECISIONS[other]} precision; "
-                    "write the matrix with -mat_view :FILE:ascii_matlab"
+                    f"its values can be in double or in {PRECISIONS[other]} precision; {_AS_TEXT}"
                 )
-        elif all(matrix.value_bytes <= SINGLE for matrix in matrices) and are_halves_of_doubles(
-            self._sample(matrices)
-        ):
+            return other if evidence >= CERTAIN else DOUBLE
+        if all(matrix.width == SINGLE for matrix in matrices) and are_halves_of_doubles(sample):
             raise self._file.error(
-                "it is cut short halfway through its values; if they are in single precision instead, "
-                "write the matrix with -mat_view :FILE:ascii_matlab"
+                f"it is cut short halfway through its values; if they are in single precision, {_AS_TEXT}"
             )
-        return precision
+        return DOUBLE if DOUBLE in fitting else fitting[0]
 
     def _sample(self, matrices: list[_StoredMatrix]) -> Array:
         """The bytes of the first values, in even shares of each matrix."""
-        pieces = [b""]
-        for rows, columns, entries, start, width in matrices:
-            index_bytes, count = self._layout(_MATRIX, [rows, columns, entries])
-            self._stream.seek(start + index_bytes)
-            pieces.append(self._stream.read(width * min(count, 1 + _SAMPLE_VALUES // len(matrices))))
+        pieces = []
+        for matrix in matrices:
+            self._stream.seek(matrix.values_start)
+            pieces.append(
+                self._stream.read(matrix.width * min(matrix.entries, 1 + _SAMPLE_VALUES // len(matrices)))
+            )
         return np.frombuffer(b"".join(pieces), np.uint8)
 
-    def _damage(self) -> Exception:
-        return self._file.error(
-            "the PETSc binary file is damaged or cut short: its length does not fit the sizes that it "
-            "declares, with real or with complex values"
-        )
+
+def _counts(kind: int, sizes: list[int]) -> tuple[int, int]:
+    """Of the integers and of the values that follow an object's header."""
+    if min(sizes[:2]) < 0 or sizes[-1] < _DENSE:
+        raise ValueError(_MISFIT)
+    if kind != _MATRIX:
+        return (0, sizes[0]) if kind == _VECTOR else (sizes[0], 0)
+    rows, columns, entries = sizes
+    return (0, rows * columns) if entries == _DENSE else (rows + entries, entries)

@@ -8,7 +8,7 @@ are random bits, so their exponents are spread over the whole range; those of im
 import numpy as np
 
 from ...runtime.types import Array
-from .variables import in_double_precision
+from .variables import as_floating
 
 SINGLE, DOUBLE, QUADRUPLE = 4, 8, 16
 """The bytes of a real number."""
@@ -20,9 +20,9 @@ _BLOCK = 1 << 12  # quadruples converted at a time, so that the work takes next 
 
 
 def decoded(content: Array, precision: int) -> Array:
-    """Big-endian real numbers, from their bytes, as doubles."""
+    """Big-endian real numbers, from their bytes. Quadruples are rounded to doubles."""
     if precision != QUADRUPLE:
-        return in_double_precision(content.view(f">f{precision}"))
+        return as_floating(content.view(f">f{precision}"), copy=True)
     words = content.view(">u8").reshape(-1, 2)
     numbers = np.empty(len(words))
     for first in range(0, len(words), _BLOCK):

@@ -91,8 +91,6 @@ def number_fault(text: str, mark: str | None) -> str:
             f"does not fit the decimal {'comma' if mark == ',' else 'point'} that the file is read with; "
             "use one decimal mark throughout, and name it with the `decimal` option"
         )
-    if set(text) == {"*"}:
-        return "is not a number: Fortran prints stars for a value too wide for its format"
     return "is not a number"
 
 

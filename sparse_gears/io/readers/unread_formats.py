@@ -16,9 +16,6 @@ _BY_SIGNATURE = {
     rb"(# Created by .*\n+)?# name: .*\n# type: ": f"Octave's text format is not read; {SAVE_AS_V7}",
     rb"Octave-1-[LB]": f"Octave's binary format is not read; {SAVE_AS_V7}",
     rb"MATLAB \d\.\d MAT-file": "the MAT-file's header is damaged or cut short",
-    rb"HDF5-based Julia|Julia data file": (
-        "Julia's JLD format is HDF5, but not MATLAB's v7.3; save the matrices with MAT.jl or MatrixMarket.jl"
-    ),
     # HDF5 may begin after a header of the writer's own, which is a multiple of 512 bytes long.
     rb"(?s)(.{512})*\x89HDF": "an HDF5 file, but not a MATLAB v7.3 one; save the matrices as .mat or .npz",
     rb"\x80[\x02-\x05]": "a Python pickle, never loaded because it could run code; save it with np.savez",

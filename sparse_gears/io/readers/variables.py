@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -14,7 +15,7 @@ from .allowance import Allowance
 from .input_file import InputFile
 
 Kind = Literal["numeric", "logical", "cell", "struct", "other"]
-BYTES_PER_MEMBER = 2000  # a `Variable`, with its name and the functions that read it
+_MOST_LISTED = 12  # variables in a message
 _DEEPEST_STRUCT = 4  # deeper than people nest their data; it ends the search in a file that refers to itself
 
 
@@ -63,13 +64,37 @@ def arrays_in(variables: Sequence[Variable], depth: int = 0) -> Iterator[Variabl
             yield from arrays_in(variable.members(), depth + 1)
 
 
+def identity(size: int) -> Variable:
+    read = partial(sp.eye_array, size, format="csr")
+    return Variable("I", "numeric", (size, size), read=read, is_identity=True)
+
+
+def by_letter(variables: Sequence[Variable]) -> dict[str, Variable]:
+    """The arrays by their names in capitals. Of a and A, the capital counts."""
+    arrays = sorted((variable for variable in variables if variable.is_array), key=lambda array: array.name)
+    return {array.short_name.upper(): array for array in reversed(arrays)}
+
+
+def listing(variables: Sequence[Variable]) -> str:
+    shown = [f"{variable.name} ({variable.describe()})" for variable in variables[:_MOST_LISTED]]
+    if len(variables) > _MOST_LISTED:
+        shown.append(f"{len(variables) - _MOST_LISTED} more")
+    return ", ".join(shown) or "nothing"
+
+
 def working_bytes(shape: Sequence[int], is_complex: bool) -> int:
     return math.prod(shape) * (16 if is_complex else 8)
 
 
-def in_double_precision(values: Matrix) -> Matrix:
+def floating_type(dtype: np.dtype) -> np.dtype:
+    """Double precision, unless the type has fewer digits: its rounding tells how exact the entries are."""
+    double = np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
+    return dtype.newbyteorder("=") if dtype.kind in "fc" and dtype.itemsize < double.itemsize else double
+
+
+def as_floating(values: Matrix, copy: bool = False) -> Matrix:
     with np.errstate(all="ignore"):  # what overflows is refused later, as not finite
-        return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64, copy=False)
+        return values.astype(floating_type(values.dtype), copy=copy)
 
 
 def check_compressed_indices(file: InputFile, name: str, pointers: Array, indices: Array, bound: int) -> None:
@@ -89,25 +114,16 @@ def sparse_from_compressed(
     form: Literal["csc", "csr"] = "csc",
 ) -> Matrix:
     """A CSR array from compressed columns or rows. MATLAB's may have spare room at their end."""
-    misfit = file.error(f"{name} is a damaged sparse matrix: its parts do not fit its size")
-    if len(shape) != 2:
-        raise misfit
-    line_count, line_length = shape if form == "csr" else shape[::-1]
+    _, line_length = shape if form == "csr" else shape[::-1]
     check_compressed_indices(file, name, pointers, indices, line_length)
     count = int(pointers[-1])
-    if len(pointers) != line_count + 1 or values.ndim != 1 or len(values) < count:
-        raise misfit
     # Values, 32-bit indices and pointers, each by columns and by rows.
     needed = 2 * working_bytes([count], values.dtype.kind == "c") + 8 * (count + sum(shape))
     allowance.require(needed, f"{file.name}: reading {name}")
     index_type = np.int32 if max(count, *shape) < 2**31 else np.int64
-    parts = (
-        in_double_precision(values[:count]),
-        indices[:count].astype(index_type),
-        pointers.astype(index_type),
-    )
+    parts = as_floating(values[:count]), indices[:count].astype(index_type), pointers.astype(index_type)
     matrix = (sp.csr_array if form == "csr" else sp.csc_array)(parts, shape=tuple(shape)).tocsr()
     matrix.sort_indices()
     if not matrix.has_canonical_format:
-        raise file.error(f"{name} is a damaged sparse matrix: it lists an entry twice")
+        raise ValueError(f"{name} lists an entry twice")
     return matrix

@@ -28,7 +28,7 @@ def load_dense():
         assert isinstance(coefficients, list)
         for matrix in coefficients:
             assert type(matrix) in (sp.csr_array, np.ndarray)
-            assert matrix.dtype in (np.float64, np.complex128)
+            assert matrix.dtype in (np.float16, np.float32, np.float64, np.complex64, np.complex128)
         return np.array([matrix.toarray() if sp.issparse(matrix) else matrix for matrix in coefficients])
 
     return load_dense

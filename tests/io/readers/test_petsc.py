@@ -138,7 +138,7 @@ def test_several_matrices_must_be_named(write, load_dense):
         (petsc_matrix(A[:2]), "2×3 array, not a square"),
         (petsc_vector(A[0]), "no square matrix"),
         (petsc_matrix(np.ones((300, 300)), dense=True), "reading mat1 needs about"),
-        (1000 * petsc_vector(A[0]), "listing its objects"),
+        (1000 * petsc_vector(A[0]), "listing its variables"),
     ],
     ids=range(16),
 )

@@ -127,7 +127,7 @@ def test_matlab73_file_that_h5py_has_open(save, load_dense, settings):
 
 @pytest.mark.parametrize(
     ("header", "length", "name"),
-    [(b"", 0, "an HDF5"), (b"notes", 2048, "an HDF5"), (b"HDF5-based Julia Data Format", 512, "JLD .* HDF5")],
+    [(b"", 0, "an HDF5"), (b"notes", 2048, "an HDF5"), (b"HDF5-based Julia Data Format", 512, "an HDF5")],
 )
 def test_other_hdf5_files_are_named(tmp_path, header, length, name):
     with h5py.File(path := tmp_path / "model.dat", "w", userblock_size=length) as file:
@@ -185,7 +185,7 @@ def test_matlab73_struct_that_holds_itself(save, load_dense):
 def test_matlab73_cell_array_that_is_only_declared(save):
     with h5py.File(path := save({"n": np.ones((1, 1))}, "v7.3"), "a") as file:
         file.create_dataset("c", (10**9, 1), h5py.ref_dtype).attrs["MATLAB_class"] = b"cell"
-    with pytest.raises(MemoryLimitError, match="listing the members of c"):
+    with pytest.raises(MemoryLimitError, match="listing its variables"):
         load(path)
 
 
@@ -252,27 +252,27 @@ def test_a_sparse_logical_array_may_store_false(write, load_dense, flags, label,
     [
         (mat_file(5, (2, 2), indices(2), indices(0, 1, 1), element(2, b"\1")), "indices are out of range"),
         (mat_file(5, (2, 2), indices(1), indices(0, 9, 0), element(2, b"\1")), "indices are out of range"),
-        (mat_file(6, (2, 2), element(2, b"\1\2\3")), "holds 3 numbers"),
+        (mat_file(6, (2, 2), element(2, b"\1\2\3")), "damaged.*size 3"),
         (mat_file(6, (2, 2), element(99, b"\1\2\3\4")), "lacks numbers"),
         (mat_file(6, (2, 2), element(2, b"\1\2\3\4"), padding=bytes(10**6)), "more than its declared size"),
-        (mat_file(1, (1, 2**31 - 1)), "listing the members of A needs about"),
+        (mat_file(1, (1, 2**31 - 1)), "listing its variables needs about"),
         (mat_file(6, (2, 2), element(2, b"\1\2\3\4"))[:-3], "cut short"),
         (mat_file(5, (2, 2), indices(1, 1), indices(0, 2, 2), element(2, b"\1\1")), "an entry twice"),
-        (mat_file(5, (2, 2), indices(1, 0), indices(0, 1, 2), element(2, b"\1")), "do not fit its size"),
-        (mat_file(0x806, (1, 1), element(2, b"\1"), element(2, b"\1\1")), "parts of A differ in length"),
+        (mat_file(5, (2, 2), indices(1, 0), indices(0, 1, 2), element(2, b"\1")), "damaged.*same size"),
+        (mat_file(0x806, (1, 1), element(2, b"\1"), element(2, b"\1\1")), "damaged.*size 2"),
         (mat_file(6, (1, 1), element(2, b"\1")) + mat_file(6, (1, 1), element(2, b"\2"))[128:], "same name"),
-        (mat_file(6, (1, 1), element(2, b"\1")) + bytes(8), "no variable begins"),
-        (compressed(zlib.compress(element(14, b""))[:-4]), "does not end where it should"),
-        (compressed(zlib.compress(element(9, bytes(8)))), "is not an array"),
-        (compressed(zlib.compress(element(14, element(9, bytes(16))))), "no valid flags"),
+        (mat_file(6, (1, 1), element(2, b"\1")) + bytes(8), "no whole variable begins"),
+        (compressed(mat_file(6, (1, 1), element(2, b"\1"))[136:-4]), "does not end where it should"),
+        (compressed(zlib.compress(element(9, bytes(8)))), "no whole variable begins"),
+        (compressed(zlib.compress(element(14, 3 * element(9, bytes(16))))), "no valid size or flags"),
         (mat_file(6, (-1, 1)), "no valid size"),
         (mat_file(99, (1, 1)), "no known class"),
-        (mat_file(6, (1, 1), element(9, bytes(7))), "middle of a number"),
+        (mat_file(6, (1, 1), element(9, bytes(7))), "damaged.*multiple of element size"),
         (mat_file(6, (1, 1), struct.pack("<II", 9, 80)), "longer than the variable"),
         (mat_file(0x806, (1, 1), element(2, b"\1")), "parts that its class calls for"),
         (mat_file(1, (1, 2), element(14, b"")), "does not hold the 2 members"),
-        (mat_file(2, (1, 1), indices(-1), element(1, b"f")), "no valid field names"),
-        (mat_file(6, (500, 500), element(9, bytes(2 * 10**6))), "unpacking A needs about"),
+        (mat_file(2, (1, 1), indices(-1), element(1, b"f")), "no valid size"),
+        (mat_file(6, (500, 500), element(9, bytes(2 * 10**6))), "unpacking a variable needs about"),
         (mat_file(6, (500, 500), element(2, bytes(250_000))), "reading A needs about"),
         (mat_file(6, (1, 1)) + 600 * mat_file(6, (1, 1))[128:], "listing its variables"),
     ],
@@ -418,9 +418,7 @@ def offered_hints(path):
         ("K M W1 W2", "K,-M"),
         ("K D", "K,D K,D,I"),
         ("C G L", "G,C"),
-        ("sM sK sC", "sK,sC,sM"),
-        ("E A Er Ar", "A,-E Ar,-Er"),
-        ("A1 A0 B0", "A0,A1"),
+        ("E A Er Ar", "A,-E"),
         ("A0 A1 A2 E", ""),
         ("A30 A4 A10", ""),
         ("X Y Z alpha", ""),
@@ -434,9 +432,9 @@ def test_hints_are_orders_that_mean_something(save, load_dense, names, hints):
         assert_array_equal(load_dense(path, variables=hint), eval(hint, {"I": EYE, **matrices}))
 
 
-def test_hints_reach_into_structs_cells_and_stacks(save):
+def test_hints_reach_into_structs(save):
     variables = {"s": {"M": A, "K": B}, "t": {"E": A}, "c": cell(B, C), "mixed": cell(B, "text"), "T": P}
-    assert offered_hints(save(variables)) == ["s.K,-s.M", "T", "c"]
+    assert offered_hints(save(variables)) == ["s.K,-s.M"]
 
 
 @pytest.mark.parametrize(
@@ -496,6 +494,28 @@ def test_npy_round_trip(tmp_path, load_dense, dtype, order):
         array = np.random.default_rng(0).integers(0, 9, shape).astype(dtype, order=order)
         np.save(tmp_path / "A.npy", array)
         assert_array_equal(load_dense(tmp_path / "A.npy"), array.reshape(-1, *shape[-2:]))
+
+
+@pytest.mark.parametrize("version", ["v4", "v6", "v7", "npz"])
+def test_single_precision_is_kept(save, version):
+    kept = {"f4": "f4", "c8": "c8", "f8": "f8", "c16": "c16", "i2": "f8"}
+    for stored, loaded in kept.items():
+        path = save({"A": np.triu(A).astype(stored)}, version)
+        assert load(path)[0].dtype == load(path, mirror=True)[0].dtype == loaded
+
+
+def test_matlab73_keeps_single_precision(save):
+    with h5py.File(path := save({"A0": A.astype("f4")}, "v7.3"), "a") as file:
+        file["A1"] = (A + 1j * B).T.astype("c8", order="C").view([("real", "f4"), ("imag", "f4")])
+        file["A1"].attrs["MATLAB_class"] = b"single"
+    assert [matrix.dtype for matrix in load(path)] == ["f4", "c8"]
+    assert_array_equal(load(path), [A, A + 1j * B])
+
+
+@pytest.mark.parametrize("dtype", ["f4", "c8"])
+def test_a_sparse_matrix_keeps_single_precision(tmp_path, dtype):
+    sp.save_npz(tmp_path / "A.npz", sp.coo_array(A.astype(dtype)))
+    assert load(tmp_path / "A.npz")[0].dtype == dtype
 
 
 @pytest.mark.parametrize("form", ["csr", "csc", "coo", "bsr", "dia"])
