@@ -9,4 +9,5 @@ K is scaled to norm 1, and the *misfit* is ‖K − U∧V‖². To follow a solv
     inner_solver.py, wedge.py  LSMR or LSQR on that, with the paper's matrix M(W)
     dense.py                   for a small K or a high rank: L-BFGS once sweeps are slow
     tall.py                    for a large K at low rank: restarts from small projected problems
+    heavy_rows.py, starts.py   where the runs begin
 """

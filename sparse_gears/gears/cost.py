@@ -53,12 +53,16 @@ def peak_bytes(K: Coefficients, count: int, dtype: np.dtype, U_degrees: list[int
     products = (grades - max(U_degrees)) * U_width  # of a coefficient of K and one of the fixed factor
     core = min(m, n)
 
-    # The best factors so far; those of the run, with its earlier U; its new ones, with a turned copy;
-    # the products; and the probes of K.
-    numbers = m * (4 * n + 2 * U_width + products + 2 * grades)
-    if max(U_degrees) > 0:
-        # A projection's basis is twice as wide as the factors, and a complex one needs its conjugate too.
-        numbers += m * n * (5 if dtype.kind == "c" else 3)
+    # A sweep holds the best factors so far, its own with the earlier U, the new ones with a turned copy, the
+    # products, and at first the probes of K.
+    columns = 4 * n + 2 * U_width + products + 2 * grades
+    numbers = m * columns
+    if max(U_degrees) > 0 and not is_dense:
+        # A projection takes in two more columns of U and V. It holds its basis with turned copies, and over ℂ
+        # their conjugates; and then a dense K of its own, with the arrays of L-BFGS.
+        width = min(m, (K.degree + 2) * (count + 2))
+        copies = 5 if dtype.kind == "c" else 4
+        numbers = max(numbers, m * (2 * n + copies * width)) + 8 * grades * width**2
     # The core, T and LSMR's vectors; and the small matrices that multiply the products.
     numbers += 12 * grades * core * max(core, V_width) + 3 * products * min(V_width, grades * core)
     if is_dense:

@@ -73,17 +73,31 @@ class Factors:
         return self.U.degrees
 
     @property
+    def degree(self) -> int:
+        return self.U.degrees[0] + self.V.degrees[0]
+
+    @property
     def has_constant_U(self) -> bool:
         return not any(self.split)
 
     def polynomial(self, norm: float = 1.0) -> WedgePolynomial:
         """U∧V times `norm`."""
         U, V = (math.sqrt(norm) * factor.padded() for factor in (self.U, self.V))
-        return WedgePolynomial(U, V, self.U.degrees[0] + self.V.degrees[0])
+        return WedgePolynomial(U, V, self.degree)
 
     def joined(self, other: "Factors") -> "Factors":
         """The factors of the sum."""
         return Factors(self.U.joined(other.U), self.V.joined(other.V))
+
+    def first_columns(self, count: int) -> "Factors":
+        U, V = (Factor(W.block[:, W.layout.column < count], W.degrees[:count]) for W in (self.U, self.V))
+        return Factors(U, V)
+
+    def heaviest_first(self) -> "Factors":
+        """The same product, with the columns ordered by their weight in it."""
+        order = np.argsort(-self.U.column_norms * self.V.column_norms)
+        split = tuple(self.split[column] for column in order)
+        return factors_from(self.U.padded()[:, :, order], self.V.padded()[:, :, order], split, self.degree)
 
     def mapped(self, linear_map: Callable[[Array], Array]) -> "Factors":
         """(BU, BV), for a function that applies B to a block."""

@@ -29,6 +29,7 @@ from .factors import Iterate, factors_from
 LONGEST_MOVE = 0.5  # against ‖X‖; a longer one would leave the region where the tangent space means much
 _PAIRS = 12  # of L-BFGS; in a subspace they cost little beside Python's share of a step
 _WINDOW = Window(least=20, most=100)
+_LONGEST_CHASE = 300  # steps, after which any start is within about 10⁻⁵ of its maximum
 _WINDOW_SHARE = 0.1  # of the tolerance, since about ten more such windows are left to gain in a flat valley
 
 
@@ -75,22 +76,40 @@ class Grassmann:
         return Iterate(factors, Misfit(point.value, PRODUCT_ROUNDING))
 
 
-def best_span(theta: Array, K: Array, count: int, tolerance: float, check: Callable[[], None]) -> Array:
+def best_span(
+    theta: Array,
+    K: Array,
+    count: int,
+    tolerance: float,
+    check: Callable[[], None],
+    other: Array | None = None,
+) -> Array:
     """The X of `count` columns that maximizes f to about `tolerance`, in a subspace where A = diag(theta).
 
-    On meshes f has long, flat valleys. The greedy X lies in the right one, and is often the answer, which
-    L-BFGS would take a thousand steps to reach from any other start.
+    On meshes f has long, flat valleys. The greedy X is often the answer, which L-BFGS would take a thousand
+    steps to reach from any other start. But on triangular meshes it can be a saddle, or lead to a lesser
+    maximum, so the start `other` gets some steps to overtake it.
     """
     # With ‖A‖ = 1, the first step of L-BFGS has a fitting length.
     A = np.diag(theta / theta[0]).astype(K.dtype)
     K = K / np.sqrt(theta[0])
+    tolerance /= theta[0]
     f = Grassmann(A, K)
-    descent = LBFGS(f.at(_greedy(A, K, count)), f.moved, pairs=_PAIRS, longest=LONGEST_MOVE)
-    values = [descent.point.value]
-    while _WINDOW.gain(values) > _WINDOW_SHARE * tolerance / theta[0] and descent.step():
-        check()
-        values.append(descent.point.value)
-    return descent.point.x
+
+    def descended(X: Array, to_beat: float) -> Span:
+        descent = LBFGS(f.at(X), f.moved, pairs=_PAIRS, longest=LONGEST_MOVE)
+        values = [descent.point.value]
+        while _WINDOW.gain(values) > _WINDOW_SHARE * tolerance and descent.step():
+            check()
+            values.append(descent.point.value)
+            if len(values) > _LONGEST_CHASE and values[-1] > to_beat:
+                break
+        return descent.point
+
+    found = [descended(_greedy(A, K, count), np.inf)]
+    if other is not None:
+        found.append(descended(np.linalg.qr(other)[0], found[0].value))
+    return min(found, key=lambda span: span.value).x
 
 
 def _greedy(A: Array, K: Array, count: int) -> Array:

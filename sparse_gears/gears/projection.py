@@ -16,48 +16,55 @@ from ..linalg.tall import combine, gram
 from ..polynomials.dense import DenseCoefficients
 from ..runtime.types import Array
 from .balance import balanced
-from .basis import orthonormal_basis
+from .basis import Basis, orthonormal_basis
 from .dense import SHORTEST_ROUND, DenseIteration, graded_starts
 from .factors import Factors, Iterate
 from .race import LONGEST_CHASE, Race
 from .settings import Settings
-from .starts import spectral_starts
+from .starts import random_start, spectral_starts
 from .stopping import LBFGS_WINDOW, WindowRule, gain_scale
+from .sweeps import Sweeps
 from .target import Target
 
 _WIDEST = 150  # columns of U and V; beyond it the small problem costs more than the sweeps that it saves
-_MOST_STEPS = 400  # The subspace is not final, so neither need the minimum in it be.
-_NOTABLE_GAIN = (
-    3e-6  # of `gain_scale`; a better split costs tens of sweeps, which a smaller gain is not worth
-)
-_POWER_STEPS = 2  # A part of K that is as strong as those in S stands out after these.
+_MOST_STEPS = 150  # The subspace is not final, so neither need the minimum in it be.
+# Of `gain_scale`. On small graphs with hubs, a higher split often crawls a little past a constant U.
+# Following it there takes tens of times as long as the rest of the solve.
+_NOTABLE_GAIN = 1e-4
+# With so many, a part of K stands out that would add a few percent to what S captures.
+_PROBE_COLUMNS, _PROBE_SWEEPS = 2, 3
 
 
 class Projection:
-    """K on the span of some factors and of further blocks."""
+    """K on the span of the blocks' columns."""
 
-    def __init__(self, target: Target, factors: Factors, blocks: Sequence[Array]) -> None:
-        columns = np.hstack([factors.U.block, factors.V.block, *blocks])
-        self._B = orthonormal_basis(columns, gram(columns, columns))
-        del columns
-        mixing = self._B.mixing
-        C = DenseCoefficients(
-            list(mixing.conj().T @ target.projected(self._B.tall) @ mixing.conj()), target.dtype
-        )
+    def __init__(self, target: Target, blocks: Sequence[Array]) -> None:
+        self._B = B = _basis_of(blocks)
+        projected = B.mixing.conj().T @ target.projected(B.tall) @ B.mixing.conj()
+        C = DenseCoefficients(list(projected), target.dtype)
         self.norm = C.norm
         """‖C‖/‖K‖."""
         self.target = Target(C, target.dtype, target.check).densified()
-        self.start = factors.mapped(lambda block: self._B.project(block) / np.sqrt(self.norm))
-        """The factors, for C/‖C‖."""
+
+    def restricted(self, factors: Factors) -> Factors:
+        """(u, v) for C/‖C‖, from factors of K/‖K‖ that lie in the span."""
+        return factors.mapped(lambda block: self._B.project(block) / np.sqrt(self.norm))
 
     def race(self, settings: Settings, rng: np.random.Generator) -> Race:
+        """Its steps are cheap, and a sweep follows, so it solves well below `tol`."""
         small = Settings(settings.method, WindowRule(settings.rule.tol / 100, LBFGS_WINDOW), _MOST_STEPS)
         begin = partial(DenseIteration, self.target, small, rng=rng)
         return Race(small, begin, SHORTEST_ROUND, longest_chase=LONGEST_CHASE)
 
     def lifted(self, factors: Factors) -> Factors:
+        """The inverse of `restricted`."""
         mixing = np.sqrt(self.norm) * self._B.mixing
         return balanced(factors).mapped(lambda block: combine([(self._B.tall, mixing @ block)]))
+
+
+def _basis_of(blocks: Sequence[Array]) -> Basis:
+    columns = np.hstack(blocks)
+    return orthonormal_basis(columns, gram(columns, columns))
 
 
 def has_small_span(factors: Factors) -> bool:
@@ -68,9 +75,9 @@ def best_in_span(
     target: Target, settings: Settings, factors: Factors, blocks: Sequence[Array], rng: np.random.Generator
 ) -> Factors:
     """Descend from the factors within their own span and that of `blocks`."""
-    projection = Projection(target, factors, blocks)
+    projection = Projection(target, [factors.U.block, factors.V.block, *blocks])
     race = projection.race(settings, rng)
-    race.run([projection.start])
+    race.run([projection.restricted(factors)])
     return projection.lifted(race.leader.iterate().factors)
 
 
@@ -78,48 +85,61 @@ def better_split(
     target: Target, settings: Settings, best: Iterate, rng: np.random.Generator
 ) -> list[Factors]:
     """The winner of a race of the splits on a projection, if it is notably nearer than `best`."""
-    projection = Projection(target, best.factors, _missed_directions(target, best.factors, rng))
     count = len(best.factors.split)
+    missed = _missed_part(target, settings, best.factors, rng)
+    projection = Projection(
+        target, [best.factors.U.block, best.factors.V.block, missed.U.block, missed.V.block]
+    )
     if projection.target.K.size <= 2 * count:
         return []
     race = projection.race(settings, rng)
-    race.run([projection.start])
+    known = balanced(projection.restricted(best.factors)).heaviest_first()
+    missed = balanced(projection.restricted(missed)).heaviest_first()
+    race.run([known])
+    least_gain = _NOTABLE_GAIN * gain_scale(best.misfit.value) / projection.norm**2
+    known_misfit = race.leader.misfit
+
+    # The missed columns may be better than the lightest known ones. A few sweeps show that.
+    for new in range(1, min(count, _PROBE_COLUMNS) + 1):
+        columns = missed.first_columns(new)
+        start = columns if new == count else known.first_columns(count - new).joined(columns)
+        sweeps = Sweeps(projection.target, race.settings, Iterate(start), rng)
+        for _ in range(_PROBE_SWEEPS):
+            sweeps.step()
+        if sweeps.misfit < race.leader.misfit - least_gain:
+            race.run([sweeps.iterate().factors])
 
     # A split is a limit of those above it, so the misfit falls with the degree of U until that is the right
     # one. It can skip a degree, if only every other power occurs in K.
     degrees = settings.U_degrees(target.K.degree)[::-1]
-    leaders = []
+    misfits = []
     for start in spectral_starts(projection.target, count, degrees, rng):
         race.run([start])
-        leaders.append(race.leader)
-        if len(leaders) >= 3 and leaders[-3] is race.leader:
+        misfits.append(race.leader.misfit)
+        if len(misfits) >= 3 and misfits[-3] - misfits[-1] < least_gain:
             break
     race.run(graded_starts(projection.target, race, rng))
 
-    winner = race.leader.iterate()
-    misfit = 1 - projection.norm**2 * (1 - winner.misfit.value)
-    if best.misfit.value - misfit < _NOTABLE_GAIN * gain_scale(best.misfit.value):
+    if race.leader.misfit > known_misfit - least_gain:
         return []
-    return [projection.lifted(winner.factors)]
+    return [projection.lifted(race.leader.iterate().factors)]
 
 
-def _missed_directions(target: Target, factors: Factors, rng: np.random.Generator) -> list[Array]:
-    """Roughly the r leading left singular vectors of [K₀ … K_d] outside the factors' span, and their images.
+def _missed_part(target: Target, settings: Settings, factors: Factors, rng: np.random.Generator) -> Factors:
+    """A few columns in the paper's split that roughly fit K outside the factors' span.
 
-    A constant U may spend several columns on a part of K that one column of higher degree fits. These are
-    the directions that the freed columns would take.
+    A part of K that needs a higher split shows only a share of its strength to a constant U. So it can lie
+    outside that span altogether, and need not be among the leading singular vectors there either.
     """
-    columns = np.hstack([factors.U.block, factors.V.block])
-    Q = orthonormal_basis(columns, gram(columns, columns))
-    count, grades = len(factors.split), target.K.degree + 1
-    spans = [slice(power * count, (power + 1) * count) for power in range(grades)]
+    Q = _basis_of([factors.U.block, factors.V.block])
 
     def outside(block: Array) -> Array:
-        block -= combine([(Q.tall, Q.mixing @ Q.project(block))])
-        return block
+        return block - combine([(Q.tall, Q.mixing @ Q.project(block))])
 
-    X = target.random(rng, target.K.size, count)
-    for _ in range(_POWER_STEPS):
-        images = target.multiply(outside(X).conj())
-        X = target.multiply(images.conj(), spans).reshape(-1, grades, count).sum(axis=1)
-    return [outside(X), target.multiply(X.conj())]
+    plain = Settings(settings.method, settings.rule, _PROBE_SWEEPS, accelerate=False)
+    probe = random_start(target, (target.K.degree // 2,) * _PROBE_COLUMNS, rng)
+    for _ in range(_PROBE_SWEEPS):
+        sweeps = Sweeps(target, plain, Iterate(probe.mapped(outside)), rng)
+        sweeps.step()
+        probe = sweeps.iterate().factors
+    return probe

@@ -83,20 +83,25 @@ class Race:
         return run
 
     def run(self, starts: list[Factors]) -> float:
-        """Enter the starts, and race until all runs have stopped or lost. Returns the least misfit that was
-        reached on the way. The list is emptied, so that a large start is freed once its run has left it."""
+        """Enter the starts, and race until all runs have stopped or lost. Returns the least misfit seen.
+
+        The list is emptied, so that a large start is freed once its run has left it.
+        """
         while starts:
             self.enter(Iterate(starts.pop(0)))
         least = math.inf
-        while racing := [run for run in self.runs if not run.stop_reason]:
-            for run in racing:
+        while self._racing():
+            for run in self._racing():
                 self._advance(run, max(self.shortest_round, run.steps // 4))
                 least = min(least, run.misfit)
             self.runs = [run for run in self.runs if not self._has_lost(run)]
             if self.settings.method == "auto":
-                for run in [run for run in self.runs if not run.stop_reason]:
+                for run in self._racing():
                     self._try_lower_split(run)
         return least
+
+    def _racing(self) -> list[Run]:
+        return [run for run in self.runs if not run.stop_reason]
 
     def _advance(self, run: Run, steps: int) -> None:
         for _ in range(steps):
@@ -113,12 +118,13 @@ class Race:
                 return
 
     def _stop_if_done(self, run: Run) -> None:
+        reason = self.settings.rule.reason_to_stop(run.misfits)
         if run.misfit <= FACTORS_FLOOR:
             run.stop_reason, run.converged = "S equals K to rounding error", True
-        elif reason := self.settings.rule.reason_to_stop(run.misfits):
+        elif reason:
             run.stop_reason, run.converged = reason, True
         elif run.steps >= self.settings.max_iter:
-            run.stop_reason = f"reached max_iter = {self.settings.max_iter}"
+            run.stop_reason = self.settings.reason_at_max_iter
 
     def _has_lost(self, run: Run) -> bool:
         leader = self.leader

@@ -23,21 +23,23 @@ from .factors import Factors, factors_from
 _NEAR = 3e-2  # a defect below it, an angle of about 10°, is worth a run
 _GAP = 8  # how much nearer than all other vectors those must be that are taken
 _ZERO_DEFECT = 1e-6  # smaller ones count as equal, so that no gap is seen among them
-_LARGEST_WORK = 1e8  # flops of a look, so that it costs no more than a leg of the race
+_LARGEST_WORK = 1e8  # flops of a look, so that it costs no more than a round of the race
 _POINTS_AT_ONCE = 16  # bounds the memory of the projectors
 
 
 def lowered(factors: Factors) -> Factors | None:
     """A start with the vectors of lower degree that the range of S(λ) nearly contains, if it does."""
-    grade, count = factors.U.degrees[0] + factors.V.degrees[0], len(factors.split)
+    grade, count = factors.degree, len(factors.split)
     top, U_width = grade // 2, factors.U.layout.width
-    if not any(factors.split) or max(factors.split) > top:
+    if factors.has_constant_U or max(factors.split) > top:
         return None
     size = min(len(factors.U.block), U_width + factors.V.layout.width)
     # Each point sets size − 2r conditions on size·(top + 1) unknowns. With twice as many conditions, and a
     # few points for each power, no vector meets them all by chance.
     points = 2 * size * (top + 1) // (size - 2 * count) + 3 * (grade + 1)
-    if points * size**2 * count > _LARGEST_WORK:
+    if (
+        points * size**2 * count + ((top + 1) * size) ** 3 > _LARGEST_WORK
+    ):  # the moments, and the eigenvectors
         return None
     basis, coordinates = householder_qr(np.hstack([factors.U.block, factors.V.block]))
     U = factors.U.layout.padded(coordinates[:, :U_width])

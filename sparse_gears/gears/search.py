@@ -1,5 +1,6 @@
 """Which starts are tried. Each races against the best run so far, and counts as one with all its splits."""
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ..core.separable import dominant_combination
 from ..core.starts import ONE_START, StartLimits
 from ..runtime.rounding import SOLVED
+from ..runtime.types import Array
 from .dense import SHORTEST_ROUND, DenseIteration, graded_starts
 from .factors import Factors, Iterate
 from .heavy_rows import heavy_rows_start
@@ -31,7 +33,7 @@ class Search(ABC):
 
     def __init__(self, target: Target, settings: Settings, count: int, rng: np.random.Generator) -> None:
         """`count` is the number of columns in each factor."""
-        self._target, self._settings, self._count, self._rng = target, settings, count, rng
+        self._target, self._settings, self.count, self._rng = target, settings, count, rng
         self._degrees = settings.U_degrees(target.K.degree)
         self._has_local_minima = target.K.degree > 0
 
@@ -55,7 +57,7 @@ class Search(ABC):
             self._degrees, self._has_local_minima = [0], False
 
     def _random_start(self, degree: int) -> Factors:
-        return random_start(self._target, (degree,) * self._count, self._rng)
+        return random_start(self._target, (degree,) * self.count, self._rng)
 
 
 class DenseSearch(Search):
@@ -75,7 +77,7 @@ class DenseSearch(Search):
             self.race.run([self._random_start(degree) for degree in self._degrees])
         else:
             known = start if isinstance(start, Factors) else None
-            self.race.run(spectral_starts(self._target, self._count, self._degrees, self._rng, known))
+            self.race.run(spectral_starts(self._target, self.count, self._degrees, self._rng, known))
 
     def further_start(self, number: int) -> float:
         starts = graded_starts(self._target, self.race, self._rng) if number % _GRADED_EVERY == 1 else []
@@ -109,21 +111,36 @@ class TallSearch(Search):
             self._keep_constant_if_separable()
         if len(self._degrees) == 1 or self.race.leader.misfit <= SOLVED:
             return
-        if self._settings.accelerate:
-            self.race.run(better_split(self._target, self._settings, self.race.leader.iterate(), self._rng))
-        if not (self._settings.accelerate and self._stands_out()) and self.race.leader.misfit > SOLVED:
+        stands_out = self._columns_that_stand_out() if self._settings.accelerate else np.array([False])
+        if stands_out.any():
+            self._race_on_projections()
+        if not stands_out.all() and self.race.leader.misfit > SOLVED:
             self.race.run([self._random_start(self._degrees[0])])
 
     def further_start(self, number: int) -> float:
-        return self.race.run(
-            [random_start(self._target, self.race.leader.iterate().factors.split, self._rng)]
-        )
+        """It may take its time, so that it can confirm the leader's minimum."""
+        self.race.longest_chase = math.inf
+        is_constant = self.race.leader.iterate().factors.has_constant_U
+        return self.race.run([self._random_start(0 if is_constant else self._degrees[0])])
 
     def start_limits(self) -> StartLimits:
         # Another run would find the same directions that stand out, or restart from the same subspace.
-        if self._stands_out() or self._leading.subspace is not None:
+        is_constant = self.race.leader.iterate().factors.has_constant_U
+        if self._columns_that_stand_out().all() or (is_constant and self._leading.subspace is not None):
             return ONE_START
         return super().start_limits()
+
+    def _race_on_projections(self) -> None:
+        """A projection takes in only a few new directions, so each new leader gets one of its own."""
+        while True:
+            leader = self.race.leader
+            self.race.run(better_split(self._target, self._settings, leader.iterate(), self._rng))
+            if (
+                self.race.leader is leader
+                or not self.race.leader.converged
+                or self.race.leader.misfit <= SOLVED
+            ):
+                return
 
     def _begin(self, start: Iterate) -> Iteration:
         if self._settings.accelerate:
@@ -133,14 +150,14 @@ class TallSearch(Search):
     def _first_factors(self, start: Factors | str) -> Factors:
         degree = self._degrees[-1]
         if isinstance(start, Factors):  # The first sweep fits the new columns to the residual.
-            missing = self._count - len(start.split)
+            missing = self.count - len(start.split)
             return start.joined(random_start(self._target, (degree,) * missing, self._rng))
         if start == "random":
             return self._random_start(degree)
-        return heavy_rows_start(self._target, (degree,) * self._count, self._settings.rule.tol, self._rng)
+        return heavy_rows_start(self._target, (degree,) * self.count, self._settings.rule.tol, self._rng)
 
-    def _stands_out(self) -> bool:
-        """Whether even the weakest column of the leader captures far more of K than a random one would."""
+    def _columns_that_stand_out(self) -> Array:
+        """For each of the leader's orthogonalized columns, whether it captures far more than a random one."""
         factors = self.race.leader.iterate().factors
         weights = np.linalg.eigvals(factors.U.column_gram @ factors.V.column_gram.conj()).real
-        return bool(weights.min() > _STANDING_OUT / self._target.K.size)
+        return weights > _STANDING_OUT / self._target.K.size

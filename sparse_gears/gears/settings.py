@@ -24,6 +24,7 @@ class Settings:
     max_iter: int
     accelerate: bool = True
     solver: InnerSolver = field(default_factory=InnerSolver)
+    reason_at_max_iter: str = "reached max_iter"
 
     def U_degrees(self, degree: int) -> list[int]:
         """The uniform splits to start from, for a K of that degree. The paper's comes first.
@@ -57,4 +58,5 @@ def settings_for(problem: Problem, options: Options, method: str, is_dense: bool
     solver = InnerSolver(
         options.solver, options.warm_start, options.precondition, inner_tol, options.inner_residuals
     )
-    return Settings(method, rule, options.max_iter or _MAX_ITER, options.accelerate, solver)
+    max_iter = options.max_iter or _MAX_ITER
+    return Settings(method, rule, max_iter, options.accelerate, solver, f"reached max_iter = {max_iter}")

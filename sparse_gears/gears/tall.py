@@ -16,7 +16,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..linalg.tall import combine
+from ..linalg.tall import combine, gram
 from ..spectrum.subspace import LeadingSubspace, block_width, subspace_fits, typical_seconds
 from .cost import sweep_seconds
 from .factors import Factors, Iterate, constant_start
@@ -96,7 +96,9 @@ class TallIteration:
         target, tolerance = self._target, self._settings.least_gain(self.misfit)
         subspace = self._leading.computed(tolerance)
         basis = subspace.vectors.conj()
-        X = best_span(subspace.values, target.projected(basis), len(factors.split), tolerance, target.check)
+        current = gram(basis, factors.U.block).conj()
+        C = target.projected(basis)
+        X = best_span(subspace.values, C, len(factors.split), tolerance, target.check, current)
         U = combine([(basis, X.conj())])
         return self._sweeps.restart_from(constant_start(U, target.K.degree))
 

@@ -16,7 +16,7 @@ from .factors import Factors, Iterate
 _TRUSTED_ERROR = 1e-8  # of a misfit: a tenth of the default `tol`, so that the stopping rule sees true gains
 
 
-def _go_on(seconds: float = 0.0) -> None:
+def go_on(seconds: float = 0.0) -> None:
     """The `check` of work that has no limit."""
 
 
@@ -24,7 +24,7 @@ def _go_on(seconds: float = 0.0) -> None:
 class Target:
     K: Coefficients
     dtype: np.dtype
-    check: Callable[..., None] = _go_on
+    check: Callable[..., None] = go_on
     """As `Budget.check`. All long work calls it, and is left by the exception CutOff."""
     dense: Array | None = None
     """K/‖K‖ as an array `(d+1, m, m)`, where m is small or the factors are about as large anyway."""
