@@ -140,8 +140,9 @@ class NewtonSearch:
             elif descent.is_lost:
                 run.note = "Newton's method lost the singular polynomials"
             elif self._has_stagnated(misfits):
-                percent = 100 * abs(_LAST_HALF.gain(misfits)) / (2 * run.misfit)
-                run.converged, run.note = True, f"the last half of the work gained only {percent:.1g}%"
+                gain = _LAST_HALF.gain(misfits) / run.misfit
+                run.converged = gain > -_WORTHWHILE_GAIN
+                run.note = f"the last half of the work changed the distance by {-gain / 2:.3%}"
             elif len(run.history) >= last_iteration:
                 run.note = f"reached max_iter = {max_iter}"
             elif len(misfits) > most_linearizations or not budget.has_time_for(cost.stage_seconds):
@@ -166,11 +167,14 @@ class NewtonSearch:
         The goal is to overtake the best run. A long run must also gain enough to be worth the wait.
         """
         goal, cost = self._best_misfit, self._scaled.cost
-        if len(misfits) > max(cost.run_seconds, _SHORT_RUN) / cost.linearization_seconds:
+        long_run = max(cost.run_seconds, _SHORT_RUN) / cost.linearization_seconds
+        if len(misfits) > long_run:
             enough = _WORTHWHILE_GAIN if self._options.tol is None else self._options.tol
             goal = min(goal, (1 - enough) * misfits[-1])
-        change = abs(_LAST_HALF.gain(misfits))  # A run whose misfit has risen at new nodes has not settled.
-        return misfits[-1] - _HALVES_TO_COME * change >= goal
+        gain = _LAST_HALF.gain(misfits)
+        if len(misfits) < 3 * long_run:  # New nodes can set a run back. It may recover, but not for ever.
+            gain = abs(gain)
+        return misfits[-1] - _HALVES_TO_COME * gain >= goal
 
     def _report(self, run: NewtonRun, linearizations: int) -> None:
         budget = self._budget if self._has_answer else replace(self._budget, time_limit=math.inf)
