@@ -1,11 +1,11 @@
 """Text in any encoding and with any line ends, as blocks of whole lines."""
 
-import codecs
+import io
 import math
 import re
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import charset_normalizer
 import numpy as np
@@ -15,8 +15,7 @@ from .input_file import HEAD_BYTES, InputFile
 
 # Numbers are ASCII in every code page, so Latin-1 stands for them all. Given the others too, the library
 # takes UTF-8 for one of them in many tables, which have too few letters to tell by.
-_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
-_ENCODINGS = ["utf_8", "latin_1", *_WIDE_ENCODINGS]
+_ENCODINGS = ["utf_8", "latin_1", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
 _JUDGED_CHARACTERS = 2048  # in one piece; the library's five short ones can misjudge a line of labels
 # Invisible characters that copying and joining files leave behind, and the DOS end-of-file mark.
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
@@ -27,10 +26,9 @@ _LONGEST_QUOTE = 60  # so that a message fits a line or two
 
 
 class Block(NamedTuple):
-    """Whole lines, each ending in a line feed, in an encoding that extends ASCII."""
+    """Whole lines, each ending in a line feed, in UTF-8."""
 
     content: bytes
-    encoding: str
     first_line: int
     line_count: int
 
@@ -40,12 +38,12 @@ class Block(NamedTuple):
 
     def lines(self) -> Iterator[tuple[int, str]]:
         """The numbered lines that are not blank."""
-        return _numbered(_decoded(self.content, self.encoding).split("\n"), self.first_line)
+        return _numbered(_visible(self.content.decode()).split("\n"), self.first_line)
 
 
 def head_text(file: InputFile) -> str:
     """The start of the file, decoded, for telling its format."""
-    return _decoded(file.head, _encoding(file.head)).replace("\r\n", "\n").replace("\r", "\n")
+    return _visible(_as_text(file, io.BytesIO(file.head)).read())
 
 
 def head_lines(file: InputFile) -> list[tuple[int, str]]:
@@ -55,25 +53,21 @@ def head_lines(file: InputFile) -> list[tuple[int, str]]:
 
 
 def read_blocks(file: InputFile, block_bytes: int, longest_line: int, first_line: int = 1) -> Iterator[Block]:
-    encoding = _encoding(file.head)
-    block_encoding = "utf_8" if encoding in _WIDE_ENCODINGS else encoding
-    line, rest = 1, b""
-    for piece in _pieces(file, encoding, block_bytes):
-        # A carriage return at the very end may be the first half of a line end.
-        end = max(piece.rfind(b"\n"), piece.rfind(b"\r", 0, -1)) + 1
-        if not end:
-            rest += piece
-            if len(rest) > longest_line:
-                raise file.error(f"the line has not ended after {format_bytes(longest_line)}", line)
-            continue
-        content, rest = rest + memoryview(piece)[:end], piece[end:]
-        if b"\r" in content:
-            content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        count = int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")))
-        skipped = max(0, first_line - line)
-        if skipped < count:
-            yield Block(content.split(b"\n", skipped)[-1], block_encoding, line + skipped, count - skipped)
-        line += count
+    with file.open() as stream:
+        text, line = _as_text(file, stream), 1
+        while start := text.read(block_bytes):
+            rest = text.readline(longest_line)
+            if len(rest) == longest_line:
+                cause = f"the line has not ended after {format_bytes(longest_line)}"
+                raise file.error(cause, line + start.count("\n"))
+            content = (start + rest).encode()
+            if not content.endswith(b"\n"):
+                content += b"\n"
+            count = int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")))
+            skipped = max(0, first_line - line)
+            if skipped < count:
+                yield Block(content.split(b"\n", skipped)[-1], line + skipped, count - skipped)
+            line += count
 
 
 def refuse_endless_filler(file: InputFile, bytes_read: int, entries: int, line: int) -> None:
@@ -104,21 +98,13 @@ def _encoding(head: bytes) -> str:
     return match.encoding.replace("latin_1", "cp1252")  # which adds the dashes and quotes of Windows
 
 
-def _pieces(file: InputFile, encoding: str, size: int) -> Iterator[bytes]:
-    """The content, with UTF-16 and UTF-32 as UTF-8, and with an end for its last line."""
-    with file.open() as stream:
-        pieces: Iterator[bytes] = iter(lambda: stream.read(size), b"")
-        if encoding in _WIDE_ENCODINGS:
-            pieces = (text.encode() for text in codecs.iterdecode(pieces, encoding, "replace"))
-        piece = b""
-        for piece in pieces:
-            yield piece
-    if not piece.endswith(b"\n"):
-        yield b"\n"
+def _as_text(file: InputFile, stream: IO[bytes]) -> IO[str]:
+    """With a line feed for any kind of line end."""
+    return io.TextIOWrapper(stream, _encoding(file.head), "replace")
 
 
-def _decoded(content: bytes, encoding: str) -> str:
-    return _INVISIBLE.sub("", content.removeprefix(codecs.BOM_UTF8).decode(encoding, "replace"))
+def _visible(text: str) -> str:
+    return _INVISIBLE.sub("", text.removeprefix("ï»¿"))  # UTF-8's byte order mark, read in a code page
 
 
 def _numbered(lines: list[str], first: int) -> Iterator[tuple[int, str]]:
