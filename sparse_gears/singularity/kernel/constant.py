@@ -22,7 +22,7 @@ from ...spectrum.preconditioning import Preconditioner
 from ...spectrum.side import OneSide, Side
 from .best import BestKernel, steps_between_reports
 from .memory import is_dense_problem, search_memory
-from .null_spaces import NullSpace
+from .null_spaces import FixedNullSpace
 from .shape import kernel_columns
 
 ROUGH_EIGENVECTORS = 1e-3
@@ -56,7 +56,7 @@ class LeastEigenvectors:
     def on_side(
         self,
         side: Side | None,
-        null_space: NullSpace | None,
+        null_space: FixedNullSpace | None,
         rng: np.random.Generator,
         tol: float,
         offer: Callable[[Array], None] | None = None,

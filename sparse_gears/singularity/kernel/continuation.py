@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from ...core.solution import AT_ROUNDING
 from .best import BestKernel, Ending
 from .memory import search_memory
-from .search import Search
+from .search import KernelSearch
 from .shape import MECHANISM_DEGREE, generic_degree, kernel_columns
 
 _LEAST_GAIN = 1e-3  # of the misfit; a degree that gains less is idle
 
 
 def raise_degree(
-    searches: Sequence[Search], best: BestKernel, degree: int, highest: int | None, seconds: float
+    searches: Sequence[KernelSearch], best: BestKernel, degree: int, highest: int | None, seconds: float
 ) -> Ending:
     """Begin at `degree`, and give each degree that many modelled seconds.
 

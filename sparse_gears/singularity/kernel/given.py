@@ -13,12 +13,14 @@ from ...runtime.errors import InputError
 from ...runtime.types import Array
 from .best import BestKernel
 from .dense.scaling import scaling_for
-from .search import Search
+from .search import KernelSearch
 from .shape import has_independent_columns, kernel_columns
 from .sparse.candidate import SparseChange
 
 
-def take_given_kernels(searches: Sequence[Search], best: BestKernel, options: Options, start: Start) -> None:
+def take_given_kernels(
+    searches: Sequence[KernelSearch], best: BestKernel, options: Options, start: Start
+) -> None:
     """Make the nearest of them the best kernel. Each is tried on every side."""
     problem, kernels = best.problem, []
     if start.incumbent and start.incumbent.kernel is not None:

@@ -18,13 +18,13 @@ from ...spectrum.side import product_seconds
 from .best import BestKernel, Ending
 from .constant import LeastEigenvectors, is_eigenvector
 from .continuation import raise_degree
-from .dense.search import MOST_STEPS, DenseSearch, step_seconds
+from .dense.search import MOST_STEPS, DenseKernelSearch, step_seconds
 from .given import take_given_kernels
 from .memory import decomposition_memory, is_dense_problem, search_memory, window_memory
-from .null_spaces import NullSpaces
-from .search import Search
+from .null_spaces import FixedNullSpaces
+from .search import KernelSearch
 from .shape import MECHANISM_DEGREE, distinct_sides, generic_degree, kernel_columns, sides_of
-from .sparse.search import SparseSearch
+from .sparse.search import SparseKernelSearch
 
 NAME, TITLE = "kernel", "the kernel route"
 
@@ -96,8 +96,11 @@ def solve(problem: Problem, options: Options, budget: Budget, start: Start) -> S
 
 def _with_dense_changes(problem: Problem, options: Options, start: Start, best: BestKernel) -> Ending:
     """Constant kernels, then low degrees in windows, then ever higher degrees in all of P."""
-    sides, null_spaces = distinct_sides(problem, options.rng), NullSpaces(problem, best.budget, options.rng)
-    searches = [DenseSearch(best, side, null_spaces, options) for side in sides]
+    sides, null_spaces = (
+        distinct_sides(problem, options.rng),
+        FixedNullSpaces(problem, best.budget, options.rng),
+    )
+    searches = [DenseKernelSearch(best, side, null_spaces, options) for side in sides]
     take_given_kernels(searches, best, options, start)
     seconds = _seconds_for_each_degree(problem, best.budget)
     done = _degree_of_first_answer(start.incumbent, options)
@@ -124,7 +127,7 @@ def _with_dense_changes(problem: Problem, options: Options, start: Start, best: 
 
 
 def _try_constants(
-    searches: Sequence[DenseSearch], best: BestKernel, seconds: float, to_beat: Callable[[], float]
+    searches: Sequence[DenseKernelSearch], best: BestKernel, seconds: float, to_beat: Callable[[], float]
 ) -> bool:
     """Return whether those of all sides converged."""
     eigenvectors, has_converged = LeastEigenvectors(best, to_beat), True
@@ -135,7 +138,7 @@ def _try_constants(
 
 
 def _raise_degree_if_worthwhile(
-    searches: Sequence[Search], best: BestKernel, options: Options, start: Start, seconds: float
+    searches: Sequence[KernelSearch], best: BestKernel, options: Options, start: Start, seconds: float
 ) -> Ending:
     problem, done = best.problem, _degree_of_first_answer(start.incumbent, options) or 0
     if _highest_degree(problem, options) == 0:
@@ -166,7 +169,7 @@ def _raise_degree_if_worthwhile(
 
 def _with_sparse_changes(problem: Problem, options: Options, start: Start, best: BestKernel) -> Ending:
     """Ever higher degrees from 0, each in windows and in all of P."""
-    searches = [SparseSearch(best, side, options) for side in sides_of(problem)]
+    searches = [SparseKernelSearch(best, side, options) for side in sides_of(problem)]
     take_given_kernels(searches, best, options, start)
     seconds = _seconds_for_each_degree(problem, best.budget)
     ending = raise_degree(searches, best, 0, options.max_kernel_degree, seconds)
@@ -178,7 +181,7 @@ def _with_sparse_changes(problem: Problem, options: Options, start: Start, best:
 
 
 def _refined(
-    searches: Sequence[Search], best: BestKernel, tol: float, seconds: float, ending: Ending
+    searches: Sequence[KernelSearch], best: BestKernel, tol: float, seconds: float, ending: Ending
 ) -> Ending:
     """Degrees are compared roughly, so the best kernel is taken to the caller's tolerance last."""
     if best.candidate is None or best.is_at_rounding:

@@ -33,7 +33,7 @@ _TWO_DIGITS = 1e-2  # They tell a singular value from zero.
 
 
 @dataclass(frozen=True)
-class NullSpace:
+class FixedNullSpace:
     """The span of an orthonormal `basis`, or else of the unit vectors at which `is_empty` holds."""
 
     basis: Array | None = None
@@ -72,16 +72,16 @@ class NullSpace:
         return self.is_empty
 
 
-class NullSpaces:
+class FixedNullSpaces:
     """Each is found once, when it is first asked for. With a `width`, they lie in so many first columns."""
 
     def __init__(
         self, problem: Problem, budget: Budget, rng: np.random.Generator, width: int | None = None
     ) -> None:
         self._problem, self._budget, self._rng, self._width = problem, budget, rng, width
-        self._known: dict[tuple[Side | None, tuple[int, ...]], NullSpace] = {}
+        self._known: dict[tuple[Side | None, tuple[int, ...]], FixedNullSpace] = {}
 
-    def of(self, side: Side | None, powers: tuple[int, ...]) -> NullSpace | None:
+    def of(self, side: Side | None, powers: tuple[int, ...]) -> FixedNullSpace | None:
         """That of the Fₖ at these powers, none of which is zero. None stands for the whole space."""
         if not powers and self._width is None:
             return None
@@ -94,7 +94,7 @@ class NullSpaces:
             self._known[side, powers] = found
         return self._known[side, powers]
 
-    def _by_iteration(self, side: Side | None, powers: tuple[int, ...]) -> NullSpace:
+    def _by_iteration(self, side: Side | None, powers: tuple[int, ...]) -> FixedNullSpace:
         """One vector shows whether there is a null space, and only then are more sought."""
         problem = self._problem
         norms, weights = problem.coefficient_norms[list(powers)], np.zeros(problem.degree + 1)
@@ -103,8 +103,8 @@ class NullSpaces:
 
         first = self._null_vectors(F, 1, None)
         if not first.size or 2 * search_memory(problem, _MOST_VECTORS) > self._budget.memory_limit:
-            return NullSpace(first)
-        return NullSpace(self._null_vectors(F, _MOST_VECTORS, first))
+            return FixedNullSpace(first)
+        return FixedNullSpace(self._null_vectors(F, _MOST_VECTORS, first))
 
     def _null_vectors(self, F: OneSide, count: int, start: Array | None) -> Array:
         """Those among that many least vectors."""
@@ -124,19 +124,19 @@ def _are_resolved(values: Array, residuals: Array) -> bool:
     return bool(np.all(is_zero | (np.linalg.norm(residuals, axis=0) <= values / 4)))
 
 
-def _by_svd(F: OneSide, powers: tuple[int, ...], width: int) -> NullSpace:
+def _by_svd(F: OneSide, powers: tuple[int, ...], width: int) -> FixedNullSpace:
     first_columns = np.eye(F.size, width)
     if not powers:
-        return NullSpace(first_columns)
+        return FixedNullSpace(first_columns)
     matrices = F.to_dense()[list(powers), :, :width]
     stack = np.vstack([matrix / (frobenius_norm(matrix) or 1) for matrix in matrices])
     _, values, right = np.linalg.svd(stack, full_matrices=False)
-    return NullSpace(first_columns @ right[values <= PRODUCT_ROUNDING].conj().T)
+    return FixedNullSpace(first_columns @ right[values <= PRODUCT_ROUNDING].conj().T)
 
 
-def _by_pattern(F: OneSide, powers: tuple[int, ...]) -> NullSpace | None:
+def _by_pattern(F: OneSide, powers: tuple[int, ...]) -> FixedNullSpace | None:
     matrices = F.matrices()
     if matrices is None or not sp.issparse(matrices[0]):
         return None
     is_empty = ~np.any([abs(matrices[power]).sum(axis=0) for power in powers], axis=0)
-    return NullSpace(is_empty=is_empty) if is_empty.any() else None
+    return FixedNullSpace(is_empty=is_empty) if is_empty.any() else None

@@ -6,7 +6,7 @@ from ...runtime.types import Array
 from ...spectrum.side import Side
 
 
-class Search(Protocol):
+class KernelSearch(Protocol):
     """A search among the kernels on one side. It puts whatever is nearer into the `BestKernel`.
 
     All `seconds` are modelled. They are turned into a number of steps when a descent begins.

@@ -14,7 +14,7 @@ from sparse_gears.singularity.kernel.dense.gauss_newton import ToeplitzInverses
 from sparse_gears.singularity.kernel.dense.least_change import OneSidedChange
 from sparse_gears.singularity.kernel.dense.mirrored_change import MirroredChange
 from sparse_gears.singularity.kernel.dense.scaling import scaling_for
-from sparse_gears.singularity.kernel.null_spaces import NullSpace
+from sparse_gears.singularity.kernel.null_spaces import FixedNullSpace
 from sparse_gears.singularity.kernel.shape import sides_of
 from sparse_gears.spectrum.side import OneSide
 
@@ -138,7 +138,9 @@ def test_the_toeplitz_inverse_is_that_of_the_explicit_matrix(field, x_field, sto
     N = scipy.linalg.block_diag(basis, np.eye(m), np.eye(m)[:, is_empty])  # for x column by column
     W = (np.kron(np.eye(4, 3), P[0]) + np.kron(np.eye(4, 3, -1), P[1])) @ N / np.linalg.norm(P)
 
-    inverses = ToeplitzInverses(F, [NullSpace(basis), None, NullSpace(is_empty=is_empty)], Budget(10**9))
+    inverses = ToeplitzInverses(
+        F, [FixedNullSpace(basis), None, FixedNullSpace(is_empty=is_empty)], Budget(10**9)
+    )
 
     expected = N @ np.linalg.solve(W.conj().T @ W, N.conj().T @ r.ravel("F"))
     np.testing.assert_allclose(inverses.of_product()(r).ravel("F"), expected, rtol=1e-7, atol=1e-9)

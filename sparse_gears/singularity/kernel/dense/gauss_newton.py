@@ -18,7 +18,7 @@ from ....linalg.normal_factors import normal_inverse_plan
 from ....linalg.sparse_lu import ordering_seconds
 from ....runtime.types import Array, Matrix
 from ....spectrum.side import OneSide
-from ..null_spaces import NullSpace
+from ..null_spaces import FixedNullSpace
 from .least_change import LeastChange
 
 _MEMORY_SHARE = 1 / 16  # for the factors, and as much for each of the few copies of W and WᴴW before them
@@ -30,7 +30,7 @@ class ToeplitzInverses:
     The budget must admit each factorization. Once one is refused or fails, no other is tried.
     """
 
-    def __init__(self, F: OneSide, null_spaces: Sequence[NullSpace | None], budget: Budget) -> None:
+    def __init__(self, F: OneSide, null_spaces: Sequence[FixedNullSpace | None], budget: Budget) -> None:
         self._F, self._null_spaces, self._budget = F, null_spaces, budget
         self._most_entries = _MEMORY_SHARE * budget.memory_limit / (np.dtype(complex).itemsize + 4)
         self._matrices = F.matrices()

@@ -18,7 +18,7 @@ from ....spectrum.preconditioning import Preconditioner
 from ....spectrum.side import OneSide
 from ..best import BestKernel
 from ..memory import is_dense_problem, search_memory
-from ..null_spaces import NullSpace, NullSpaces
+from ..null_spaces import FixedNullSpace, FixedNullSpaces
 from ..shape import sides_of
 from .scaling import KernelScaling
 
@@ -28,7 +28,9 @@ _DAMPING = 1 / 8  # of a column's mean ‖Fx‖², added to A so that the least 
 
 
 class NormalInverses:
-    def __init__(self, F: OneSide, scaling: KernelScaling, null_spaces: NullSpaces, best: BestKernel) -> None:
+    def __init__(
+        self, F: OneSide, scaling: KernelScaling, null_spaces: FixedNullSpaces, best: BestKernel
+    ) -> None:
         self._F, self._scaling, self._null_spaces, self._best = F, scaling, null_spaces, best
         self._known: dict[tuple[int, ...], BlockMap] = {}
         self.column_seconds = 0.0
@@ -51,7 +53,7 @@ class NormalInverses:
 
         return apply
 
-    def _inverse(self, null_space: NullSpace | None, degree: int) -> BlockMap:
+    def _inverse(self, null_space: FixedNullSpace | None, degree: int) -> BlockMap:
         if null_space is not None and null_space.basis is not None:
             N, inverse = null_space.basis, self._exact_inverse(null_space.basis)
             return lambda block: N @ inverse(N.conj().T @ block)
@@ -76,7 +78,7 @@ class NormalInverses:
         self._best.preconditioner = "the diagonal, as random probes estimate it"
         return lambda block: block / diagonal
 
-    def _approximate_inverse(self, null_space: NullSpace | None, degree: int) -> BlockMap:
+    def _approximate_inverse(self, null_space: FixedNullSpace | None, degree: int) -> BlockMap:
         F, problem, columns = self._F, self._scaling.problem, self._scaling.columns
         spare_memory = self._best.budget.memory_limit - search_memory(problem, (degree + 1) * columns)
         held_at_once = len(sides_of(problem)) * (1 + len(problem.fixed_powers))

@@ -27,7 +27,7 @@ from ..best import BestKernel, Ending, steps_between_reports
 from ..columns import Columns
 from ..constant import ROUGH_EIGENVECTORS, LeastEigenvectors, is_eigenvector
 from ..memory import search_memory
-from ..null_spaces import NullSpace, NullSpaces
+from ..null_spaces import FixedNullSpace, FixedNullSpaces
 from ..search import DescentEnd
 from ..shape import has_independent_columns, kernel_columns
 from ..windows import WINDOW_SECONDS, search_windows, support_of, widen
@@ -65,13 +65,13 @@ def _has_stagnated(history: list[float], tol: float, to_beat: float) -> bool:
     return len(history) > _LEAST_STEPS and _RECENT_STEPS.extrapolated(history, _GAINS_TO_COME) > to_beat
 
 
-class DenseSearch:
-    """A `Search`. Kernels that are called x are in the variable of `scaling.py`."""
+class DenseKernelSearch:
+    """A `KernelSearch`. Kernels that are called x are in the variable of `scaling.py`."""
 
     IDLE_SECONDS = 0.2  # A degree that gains nothing is seldom followed by one that does.
 
     def __init__(
-        self, best: BestKernel, side: Side | None, null_spaces: NullSpaces, options: Options
+        self, best: BestKernel, side: Side | None, null_spaces: FixedNullSpaces, options: Options
     ) -> None:
         self.side, self._best, self._null_spaces, self._options = side, best, null_spaces, options
         self._problem, self._scaling = best.problem, scaling_for(best.problem)
@@ -184,8 +184,8 @@ class DenseSearch:
             return DescentEnd(0.0, True)
         budget, options = replace(self._best.budget, observers=()), self._options
         best = BestKernel(small, budget, self._best.to_beat * (self._problem.norm / small.norm) ** 2)
-        null_spaces = NullSpaces(small, budget, options.rng, len(window))
-        search = DenseSearch(best, self.side and "right", null_spaces, options)
+        null_spaces = FixedNullSpaces(small, budget, options.rng, len(window))
+        search = DenseKernelSearch(best, self.side and "right", null_spaces, options)
         has_converged = True
         if start is not None:
             search.take(np.pad(start, [(0, small.size - len(window)), (0, 0)]))
@@ -331,7 +331,7 @@ class DenseSearch:
             misfit *= 1 - OneSidedChange.LEAST_GAIN
         return min(misfit, self._scaling.largest_misfit)
 
-    def _spaces(self, degree: int) -> list[NullSpace | None]:
+    def _spaces(self, degree: int) -> list[FixedNullSpace | None]:
         """Where each coefficient of x must lie."""
         return [self._null_spaces.of(self.side, powers) for powers in self._scaling.confining_powers(degree)]
 

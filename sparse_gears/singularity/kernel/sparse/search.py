@@ -44,8 +44,8 @@ _NOISE = 0.01  # takes a start off saddle points, and off common factors
 _BYTES_PER_ENTRY = 400  # of the Toeplitz matrices, for the constraint of all of P and the matrices of a step
 
 
-class SparseSearch:
-    """A `Search`."""
+class SparseKernelSearch:
+    """A `KernelSearch`."""
 
     IDLE_SECONDS = 1.0  # A sparse change can gain nothing for several degrees, and then much.
 
