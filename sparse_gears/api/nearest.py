@@ -32,13 +32,13 @@ def nearest(
     rank: int,
     *,
     structure: Literal["skew"] | None = None,
-    method: Literal["auto", "gears", "gears-svd", "kernel", "newton"] = "auto",
+    method: Literal["auto", "gears", "gears-svd", "paper", "kernel", "newton"] = "auto",
     field: Literal["real", "complex"] | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
     time_limit: float | None = None,
     stopping: Literal["window", "paper"] | None = None,
-    start: Any = "spectral",
+    start: Any = None,
     n_starts: int | None = None,
     rng: int | np.random.Generator | None = 0,
     accelerate: bool | None = None,
@@ -46,8 +46,10 @@ def nearest(
     warm_start: bool | None = None,
     precondition: bool | PreconditionerMaker | None = None,
     inner_tol: float | None = None,
+    inner_max_iter: int | None = None,
     inner_residuals: bool | None = None,
     max_kernel_degree: int | None = None,
+    kernel_preconditioner: Callable[[Any], Any] | None = None,
     callback: Callable[[Step], Any] | None = None,
     progress: bool = False,
     memory_limit: MemoryLimit = None,
@@ -77,10 +79,12 @@ def nearest(
     ----------------
     structure : "skew", optional
         Of S. It is the only one at every rank; `distance_to_singularity` has others.
-    method : {"auto", "gears", "gears-svd", "kernel", "newton"}
+    method : {"auto", "gears", "gears-svd", "paper", "kernel", "newton"}
         "gears" is alternating least squares (ALS) on S = UVᵀ − VUᵀ, with the paper's degrees of U and V.
         "gears-svd" keeps U constant. "newton" serves ranks from m − 6 up, on dense matrices. "kernel" serves
-        ranks near m at any size, less well. "auto" tries those that fit, and all degrees of U and V.
+        ranks near m at any size, less well. "auto" tries those that fit, and all degrees of U and V. "paper"
+        is "gears" as it was published: a random start, plain sweeps, exact half-steps of least norm and
+        `stopping="paper"`. A keyword that you pass replaces its part of that.
     field : {"real", "complex"}, optional
         Of S. The default is that of P.
     tol : float, optional
@@ -91,9 +95,9 @@ def nearest(
     time_limit : float, optional
         Seconds for the whole call, kept to 10% and a second once the input is read and there is some S. At a
         limit or Ctrl-C the best S is returned, with `converged=False`.
-    start : {"spectral", "random"}, array, tuple or Result
-        Your own is a factor U of shape `(m, r)` or `(n, m, r)`, a pair `(U, V)`, or a result of any rank. Its
-        degrees are kept, and missing columns come from its residual.
+    start : {"spectral", "random"}, array, tuple or Result, optional
+        By default "spectral". Your own is a factor U of shape `(m, r)` or `(n, m, r)`, a pair `(U, V)`, or a
+        result of any rank. Its degrees are kept, and missing columns come from its residual.
     n_starts : int, optional
         By default as many as are cheap; but one with your own start, `accelerate=False` or
         `stopping="paper"`. The kernel route tries so many at each degree and on each side.
@@ -114,12 +118,18 @@ def nearest(
         The solver gets AF, with our right preconditioner F by default and none with False. `precondition(A)`
         returns your F: a matrix, or a `LinearOperator` with an adjoint.
     inner_tol : float, optional
-        LSMR and LSQR stop when ‖Aᴴ(b − Ax)‖ has fallen by this factor; 0 is exact. The default is 0.1 for
-        nearly square factors and 0.001 for tall ones.
+        LSMR and LSQR stop when ‖Aᴴ(b − Ax)‖ is this share of its value at the previous factor; 0 is exact.
+        The default is 0.1 for nearly square factors and 0.001 for tall ones.
+    inner_max_iter : int, optional
+        They also stop after so many iterations. The default is 200, or ten for each unknown in a solve that
+        is exact or starts cold.
     inner_residuals : bool, optional
-        Fill `Step.inner_residuals`, which doubles the time of the inner solves.
+        Fill `Step.inner_residuals`. This and the two keywords before it cannot reach a solver of your own.
     max_kernel_degree : int, optional
         Try kernels up to this degree. By default the degree rises while that gains.
+    kernel_preconditioner : callable, optional
+        Gets the large Hermitian matrix of the kernel route's eigenproblem, which is sparse where P's entries
+        are in memory, and returns what SciPy's `lobpcg` takes as `M`. It replaces our own choice.
     callback : callable, optional
         Gets each `Step` of each run, and ends the solve by returning True or raising `StopIteration`.
     progress : bool
@@ -237,7 +247,7 @@ def _answer(P: Any, rank: int | None, keywords: dict[str, Any], posed: dict[str,
         posed["structure"] = "skew"
 
     with use_threads(threads), opened(P, **keywords, **posed) as K:
-        rank = K.plain.size - 1 if rank is None else rank
+        rank = K.size - 1 if rank is None else rank
         problem = pose(K, rank, field=keywords["field"], memory_limit=memory_limit, **posed)
         warn_of_discarded_part(problem, "the answer is the nearest singular")
         if memory_limit is None:  # The default is what is free now that K has taken its share.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..core.options import Options
+from ..core.options import LeastSquares, Options, PreconditionerMaker
 from ..driver.choice import METHODS
 from ..runtime.errors import InputError, InputTypeError
 from ..runtime.memory import resolve_limit
@@ -21,31 +21,28 @@ _ALS_DEFAULTS = {
     "warm_start": True,
     "precondition": True,
     "inner_tol": None,
+    "inner_max_iter": None,
     "inner_residuals": False,
     "stopping": "window",
 }
+_PAPER_DEFAULTS = {
+    "start": "random",
+    "accelerate": False,
+    "warm_start": False,
+    "precondition": False,
+    "inner_tol": 0,
+    "stopping": "paper",
+}
+_OF_LSMR_AND_LSQR = "inner_tol", "inner_max_iter", "inner_residuals"
 
 
 def checked_options(keywords: Mapping[str, Any]) -> Options:
-    passed = {name: keywords[name] for name in _ALS_DEFAULTS if keywords[name] is not None}
-    given: dict[str, Any] = {**keywords, **_ALS_DEFAULTS, **passed}
-    if not callable(given["solver"]):
-        one_of("solver", given["solver"], ("lsmr", "lsqr"), " or a function solver(A, b)")
-    precondition = given["precondition"]
-    if not callable(precondition) and not isinstance(precondition, bool | np.bool_):
-        raise InputTypeError(
-            f"precondition must be True or False, or a function precondition(A), not {precondition!r}"
-        )
-    if isinstance(precondition, LinearOperator):  # which is callable, but fits one half-step at most
-        raise InputTypeError("precondition must be a function that builds the operator for each new A")
-    inner_residuals = flag("inner_residuals", given["inner_residuals"])
-    if inner_residuals and callable(given["solver"]):
-        raise InputError(
-            "inner_residuals=True needs solver='lsmr' or 'lsqr'; your own solver can keep its own"
-        )
-    start = "spectral" if given["start"] is None else given["start"]
-    if isinstance(start, str):
-        one_of("start", start, ("spectral", "random"), ", a factor U, a pair (U, V) or a result")
+    method = one_of("method", keywords["method"], ("auto", *METHODS, "paper"))
+    defaults = {"start": "spectral", **_ALS_DEFAULTS, **(_PAPER_DEFAULTS if method == "paper" else {})}
+    passed = {name: keywords[name] for name in defaults if keywords[name] is not None}
+    given: dict[str, Any] = {**keywords, **defaults, **passed}
+    if isinstance(given["start"], str):
+        one_of("start", given["start"], ("spectral", "random"), ", a factor U, a pair (U, V) or a result")
 
     def count(name: str, least: int) -> int | None:
         return None if given[name] is None else whole_number(name, given[name], least)
@@ -54,24 +51,52 @@ def checked_options(keywords: Mapping[str, Any]) -> Options:
         return None if given[name] is None else non_negative(name, given[name], below=1)
 
     return Options(
-        method=one_of("method", given["method"], ("auto", *METHODS)),
+        method="gears" if method == "paper" else method,
         tol=tolerance("tol"),
         max_iter=count("max_iter", 1),
         n_starts=count("n_starts", 1),
-        start=start,
+        start=given["start"],
         rng=random_generator(given["rng"]),
         memory_limit=resolve_limit(given["memory_limit"]),
         client=given["client"],
-        solver=given["solver"],
+        solver=_checked_solver(given["solver"], passed),
         accelerate=flag("accelerate", given["accelerate"]),
         warm_start=flag("warm_start", given["warm_start"]),
-        precondition=precondition if callable(precondition) else bool(precondition),
+        precondition=_checked_precondition(given["precondition"]),
         inner_tol=tolerance("inner_tol"),
-        inner_residuals=inner_residuals,
+        inner_max_iter=count("inner_max_iter", 1),
+        inner_residuals=flag("inner_residuals", given["inner_residuals"]),
         stopping=one_of("stopping", given["stopping"], ("window", "paper")),
-        als_keywords=tuple(passed),
+        als_keywords=tuple(name for name in passed if name in _ALS_DEFAULTS),
         max_kernel_degree=count("max_kernel_degree", 0),
+        kernel_preconditioner=_checked_builder("kernel_preconditioner", given["kernel_preconditioner"]),
     )
+
+
+def _checked_solver(solver: Any, passed: Mapping[str, Any]) -> str | LeastSquares:
+    if not callable(solver):
+        return one_of("solver", solver, ("lsmr", "lsqr"), " or a function solver(A, b)")
+    for name in _OF_LSMR_AND_LSQR:
+        if passed.get(name, False) is not False:
+            raise InputError(f"{name} needs solver='lsmr' or 'lsqr'; it cannot reach a solver of your own")
+    return solver
+
+
+def _checked_precondition(precondition: Any) -> bool | PreconditionerMaker:
+    if isinstance(precondition, bool | np.bool_):
+        return bool(precondition)
+    if not callable(precondition):
+        raise InputTypeError(
+            f"precondition must be True or False, or a function precondition(A), not {precondition!r}"
+        )
+    return _checked_builder("precondition", precondition)
+
+
+def _checked_builder(name: str, build: Any) -> Any:
+    """A `LinearOperator` is callable too, but it would fit one matrix at most."""
+    if isinstance(build, LinearOperator) or not (build is None or callable(build)):
+        raise InputTypeError(f"{name} must be a function that builds the operator for each new A")
+    return build
 
 
 def checked_time_limit(time_limit: Any) -> float:

@@ -29,7 +29,7 @@ def result_from(
         distance=math.hypot(skew_distance, problem.symmetric_norm),
         skew_distance=skew_distance,
         distance_error=norm * (math.sqrt(misfit + solution.misfit.error) - math.sqrt(misfit)),
-        skew_norm=problem.K.plain.norm,
+        skew_norm=problem.K.norm,
         upper_bound=not conclusion.is_global,
         rank=problem.rank,
         size=problem.size,

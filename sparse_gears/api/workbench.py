@@ -42,7 +42,7 @@ class HalfStepProblem:
         self._terms = terms = pairing((target.K.degree - grades + 1,) * r, (grades - 1,) * r)
         self._largest = float(abs(W).max())  # W is divided by it, so that its Gram matrix stays in range
         fixed = Factor(terms.fixed.flat((W / self._largest).astype(target.dtype)), terms.fixed.degrees)
-        W_scale, self._X_scale = column_scales(fixed, terms, 1)
+        W_scale, self._X_scale = column_scales(fixed.column_norms, terms, 1)
         self._small = compressed(target, fixed, terms, W_scale)
         T = terms.toeplitz(self._small.w)
         svd, (_, n, q) = truncated_svd(side_by_side(T)), T.shape

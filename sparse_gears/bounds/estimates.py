@@ -16,7 +16,7 @@ from ..core.budget import Budget
 from ..core.problem import Problem
 from ..linalg.lobpcg import lobpcg_blocks
 from ..linalg.tall import householder_qr
-from ..runtime.rounding import KERNEL_FLOOR
+from ..runtime.rounding import KERNEL_ROUNDING
 from ..runtime.types import Array
 from ..spectrum.preconditioning import Preconditioner
 from ..spectrum.side import OneSide, product_seconds
@@ -134,7 +134,7 @@ class EstimatedBounds:
         """
         block = squares[..., : self._width]
         tails = block.sum(axis=-1) + (self._tail_length - block.shape[-1]) * block[..., -1]
-        return np.maximum(np.sqrt(tails) - math.sqrt(KERNEL_FLOOR) * magnitudes, 0)
+        return np.maximum(np.sqrt(tails) - math.sqrt(KERNEL_ROUNDING) * magnitudes, 0)
 
     def _least_squares(self, phi: Array) -> Array:
         """Lower estimates of the least squared singular values of K(φ)/‖K‖. It keeps their vectors."""

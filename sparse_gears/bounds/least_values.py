@@ -12,7 +12,7 @@ import numpy as np
 from ..core.budget import Budget
 from ..linalg.lobpcg import RitzPairs, has_settled
 from ..linalg.tall import frobenius_norm
-from ..runtime.rounding import KERNEL_FLOOR, STEP_ROUNDING
+from ..runtime.rounding import KERNEL_ROUNDING, STEP_ROUNDING
 from ..runtime.types import Array
 from ..spectrum.least_pairs import least_pairs, step_seconds
 from ..spectrum.preconditioning import Preconditioner
@@ -44,14 +44,14 @@ def least_values(M: Preconditioner, count: int, rng: np.random.Generator, budget
         nonlocal error
         error = _inverse_iteration_error(M.F.size, len(history)) if M.is_exact else 1.0
         is_close = error <= MARGIN or has_settled(history, 1e-5 * MARGIN)
-        return history[-1] < KERNEL_FLOOR or (is_close and _is_resolved(pairs.values, pairs.residuals, M))
+        return history[-1] < KERNEL_ROUNDING or (is_close and _is_resolved(pairs.values, pairs.residuals, M))
 
     seconds = step_seconds(M, count)
     max_steps = min(np.clip(_SECONDS / seconds, _LEAST_STEPS, _MOST_STEPS), budget.allowance / seconds)
     found = least_pairs(M, count, budget, rng, tol=0, max_steps=int(max_steps), on_step=has_converged)
     seconds = M.factor_seconds + found.steps * step_seconds(M, count)
 
-    is_null = found.values.sum() < KERNEL_FLOOR
+    is_null = found.values.sum() < KERNEL_ROUNDING
     if is_null or not _is_resolved(found.values, found.residuals, M):
         return LeastValues(np.zeros(count), found.vectors, is_null, seconds)
     margin = MARGIN if found.converged else max(error, MARGIN)

@@ -47,13 +47,14 @@ class Options:
     warm_start: bool
     precondition: bool | PreconditionerMaker
     inner_tol: float | None
+    inner_max_iter: int | None
+    inner_residuals: bool
     stopping: str
     als_keywords: tuple[str, ...]
     """Which of those the caller passed. Any of them asks for ALS."""
     # For the kernel route alone:
     max_kernel_degree: int | None
-    inner_residuals: bool = False
-    """For ALS: whether steps carry the residual norms of LSMR or LSQR."""
+    kernel_preconditioner: Callable[[Any], Any] | None
 
     @property
     def tolerance(self) -> float:

@@ -57,21 +57,12 @@ class StartCounts:
         return self.starts < limits.starts and seconds < limits.seconds
 
 
-def start_numbers(
-    counts: StartCounts, asked: int | None, limits: Callable[[], StartLimits], at_once: int = 1
-) -> Iterator[range]:
-    """The numbers, from 0, of the starts to try next: as many in all as were `asked`, or as `limits` allow.
+def start_numbers(counts: StartCounts, asked: int | None, limits: Callable[[], StartLimits]) -> Iterator[int]:
+    """The numbers, from 0, of the starts to try: as many in all as were `asked`, or as `limits` allow."""
 
-    The first start comes alone, since it shows what a start costs. Later ones come `at_once`, for a cluster.
-    """
-    while True:
-        if counts.starts == 0:
-            size = 1
-        elif asked is not None:
-            size = min(at_once, asked - counts.starts)
-        else:
-            size = at_once if counts.allows_another(limits()) else 0
-        if size <= 0:
-            return
-        counts.starts += size
-        yield range(counts.starts - size, counts.starts)
+    def wants_another() -> bool:
+        return counts.allows_another(limits()) if asked is None else counts.starts < asked
+
+    while counts.starts == 0 or wants_another():
+        counts.starts += 1
+        yield counts.starts - 1

@@ -71,7 +71,9 @@ def half_step(target: Target, W: Factor, previous: Factor, sign: int, solver: In
     Without a solver W must be constant, and the core problem has a closed form.
     """
     terms = pairing(previous.degrees, W.degrees)
-    W_scale, X_scale = column_scales(W, terms, sign)
+    # Scaling the columns would change which of the solutions has the least norm.
+    lengths = np.ones(len(W.degrees)) if solver and solver.seeks_least_norm else W.column_norms
+    W_scale, X_scale = column_scales(lengths, terms, sign)
 
     if target.dense is not None and target.K.size <= max(_TINY_SIZE, terms.fixed.width):  # Q = I and Z = 0
         target.passes += 1
@@ -87,15 +89,14 @@ def half_step(target: Target, W: Factor, previous: Factor, sign: int, solver: In
     return HalfStep(X, _misfit(small.core, inside, X.gram * np.outer(X_scale, X_scale), small.Q.condition))
 
 
-def column_scales(W: Factor, terms: Pairing, sign: int) -> tuple[Array, Array]:
-    """What the columns of W's block are divided by, and those of X's multiplied by.
+def column_scales(lengths: Array, terms: Pairing, sign: int) -> tuple[Array, Array]:
+    """What the columns of W's block are divided by, and those of X's multiplied by, for W's `lengths`.
 
     With columns of length 1 in W, truncating an SVD drops dependent columns, not light ones. The sign goes
     into W's scale alone, so that the rest of the half-step fits X∧W without one.
     """
-    norms = W.column_norms
-    norms[norms == 0] = 1
-    return sign * norms[terms.fixed.column], norms[terms.free.column]
+    lengths = np.where(lengths == 0, 1, lengths)
+    return sign * lengths[terms.fixed.column], lengths[terms.free.column]
 
 
 def compressed(target: Target, W: Factor, terms: Pairing, W_scale: Array) -> Compressed:

@@ -11,14 +11,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, lsmr, lsqr
+from scipy.sparse.linalg import LinearOperator
 
 from ..core.options import LeastSquares, PreconditionerMaker
+from ..linalg.least_squares import least_squares
 from ..linalg.truncated_svd import TruncatedSvd
 from ..runtime.errors import InputError
 from ..runtime.rounding import STEP_ROUNDING
 from ..runtime.types import Array
-from .inner_residuals import residual_norms
 from .preconditioning import Preconditioned, by_svd, by_user, unpreconditioned
 from .wedge import WedgeOperator
 
@@ -50,6 +50,7 @@ class InnerSolver:
     precondition: bool | PreconditionerMaker = True
     reduction: float = 0.1
     """By which ‖Mᴴr‖ must fall from its value at the previous Y; 0 solves to rounding level."""
+    max_iter: int | None = None
     keeps_residuals: bool = False
     iterations: int = 0
     residuals: list[Array] = field(default_factory=list)
@@ -58,6 +59,11 @@ class InnerSolver:
     @property
     def is_users(self) -> bool:
         return callable(self.solver) or callable(self.precondition)
+
+    @property
+    def seeks_least_norm(self) -> bool:
+        """From zero and on the plain M, LSMR and LSQR find the solution of least norm."""
+        return not self.warm_start and self.precondition is False
 
     def solve(
         self, core: Array, T: Array, svd: TruncatedSvd, previous: Array, check: Callable[[], None]
@@ -74,12 +80,10 @@ class InnerSolver:
         if not slope > STEP_ROUNDING * system.norm * residual_norm:
             return previous
 
-        # SciPy's stopping tests are not scale free, so the right-hand side has norm 1.
+        # The right-hand side has norm 1, for the sake of users' solvers with absolute tolerances.
         right_side = residual if self.warm_start else c
         scale = np.linalg.norm(right_side) or 1.0
-        # SciPy stops at ‖Mᴴr‖ ≤ atol·‖M‖‖r‖, and the aim is ‖Mᴴr‖ ≤ reduction·slope.
-        tolerance = self.reduction * slope / (system.norm * scale)
-        z = self._least_squares(system, right_side / scale, tolerance)
+        z = self._least_squares(system, right_side / scale, self.reduction * slope / scale)
         solution = system.times_F(scale * z).reshape(-1, T.shape[2]).T
         Y = previous + solution if self.warm_start else solution
 
@@ -92,7 +96,7 @@ class InnerSolver:
             return by_user(M, self.precondition, residual)
         return by_svd(M, svd) if self.precondition else unpreconditioned(M, svd)
 
-    def _least_squares(self, system: Preconditioned, b: Array, tolerance: float) -> Array:
+    def _least_squares(self, system: Preconditioned, b: Array, gradient_norm: float) -> Array:
         A = system.MF
         if callable(self.solver):
             system.wedge.products = 0
@@ -104,15 +108,10 @@ class InnerSolver:
         limit = _INEXACT_ITERATIONS
         if self.reduction == 0 or not self.warm_start:
             limit = max(limit, _ITERATIONS_PER_UNKNOWN * A.shape[1])
-        # SciPy multiplies `atol` by its running estimate of ‖A‖_F, which soon is about twice ‖A‖₂.
-        options = {"atol": max(tolerance / 2, STEP_ROUNDING), "btol": STEP_ROUNDING, "conlim": 0}
-        if self.solver == "lsmr":
-            z, _, iterations, *_ = lsmr(A, b, maxiter=limit, **options)
-        else:
-            z, _, iterations, *_ = lsqr(A, b, iter_lim=limit, **options)
-        self.iterations += iterations
+        z, norms = least_squares(self.solver, A, b, gradient_norm, self.max_iter or limit)
+        self.iterations += len(norms) - 1
         if self.keeps_residuals:
-            self.residuals.append(residual_norms(self.solver, A, b, iterations))
+            self.residuals.append(norms)
         return z
 
 

@@ -117,10 +117,10 @@ def _try_starts(search: Search, first: Factors | str, counts: StartCounts, optio
         race.run([] if race.runs else [first])  # A resumed race has its runs already.
     else:
         search.first_start(first)
-    for numbers in start_numbers(counts, options.n_starts, limits):
+    for number in start_numbers(counts, options.n_starts, limits):
         best = race.leader
         race.runs = [best]
-        misfit = search.further_start(numbers[0])
+        misfit = search.further_start(number)
         counts.record(misfit, best.misfit, _SAME_MINIMUM * gain_scale(best.misfit))
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from ..core.step import Step
-from ..runtime.rounding import FACTORS_FLOOR, SOLVED
+from ..runtime.rounding import SOLVED, WEDGE_ROUNDING
 from .factors import Factors, Iterate
 from .resplit import lowered
 from .settings import Settings
@@ -119,7 +119,7 @@ class Race:
 
     def _stop_if_done(self, run: Run) -> None:
         reason = self.settings.rule.reason_to_stop(run.misfits)
-        if run.misfit <= FACTORS_FLOOR:
+        if run.misfit <= WEDGE_ROUNDING:
             run.stop_reason, run.converged = "S equals K to rounding error", True
         elif reason:
             run.stop_reason, run.converged = reason, True

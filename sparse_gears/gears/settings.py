@@ -56,7 +56,12 @@ def settings_for(problem: Problem, options: Options, method: str, is_dense: bool
     if inner_tol is None:
         inner_tol = _DENSE_INNER_TOL if is_dense else _TALL_INNER_TOL
     solver = InnerSolver(
-        options.solver, options.warm_start, options.precondition, inner_tol, options.inner_residuals
+        options.solver,
+        options.warm_start,
+        options.precondition,
+        inner_tol,
+        options.inner_max_iter,
+        options.inner_residuals,
     )
     max_iter = options.max_iter or _MAX_ITER
     return Settings(method, rule, max_iter, options.accelerate, solver, f"reached max_iter = {max_iter}")

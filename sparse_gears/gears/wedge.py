@@ -21,7 +21,7 @@ class WedgeOperator(BlockOperator):
     """M(W), for the Tₖ in an array `toeplitz` of shape `(d+1, n, m)`, and X of shape `(m, n)`."""
 
     def __init__(self, toeplitz: Array, before_product: Callable[[], None] | None = None) -> None:
-        """`before_product` may raise, which is the only way to end one of SciPy's solvers from outside."""
+        """`before_product` may raise, which is the only way to end a user's solver from outside."""
         self.toeplitz = np.ascontiguousarray(toeplitz)
         self.before_product = before_product
         self.products = 0

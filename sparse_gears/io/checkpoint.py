@@ -39,7 +39,7 @@ class Checkpoint:
         check_writable(path)
         self._identity, self._sketch = _identity(problem), sketch(problem.K)
         # Unless only the skew part is held, every version of the format has the norm of [[0, P], [−Pᵀ, 0]].
-        K = problem.K.plain
+        K = problem.K
         self._norms = [K.norm if K.structure == "skew" else math.sqrt(2) * K.norm, K.symmetric_norm]
         if output_path(path).exists():
             self._read(path)

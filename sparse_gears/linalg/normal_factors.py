@@ -25,7 +25,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from ..runtime.rounding import KERNEL_FLOOR, PRODUCT_ROUNDING, STEP_ROUNDING
+from ..runtime.rounding import KERNEL_ROUNDING, PRODUCT_ROUNDING, STEP_ROUNDING
 from ..runtime.types import Array, Matrix
 from .cost import flop_seconds, streaming_seconds
 from .errors import UnsuitableError
@@ -82,7 +82,7 @@ def normal_inverse_plan(W: Matrix, most_entries: float, is_accurate: bool = Fals
         plan = augmented_plan([W], 1 / norm, most_entries)
         return plan._replace(factorize=lambda: _scaled(plan.factorize(), 1 / norm**2))
     normal = W.conj().T @ W
-    normal = normal + sp.diags_array(SHIFT * normal.diagonal().real + KERNEL_FLOOR)
+    normal = normal + sp.diags_array(SHIFT * normal.diagonal().real + KERNEL_ROUNDING)
     dense = _cholesky_plan(normal)
     if dense.seconds < ordering_seconds(normal.nnz) and dense.entry_count <= most_entries:
         return dense  # LAPACK is done before SuperLU would have its ordering
@@ -189,7 +189,7 @@ def augmented_plan(matrices: Sequence[Matrix], scale: float, most_entries: float
 def qr_plan(matrices: Sequence[Array], scale: float) -> Plan:
     height, size = matrices[0].shape
     seconds = flop_seconds(2 * len(matrices) * height * size**2, matrices[0].dtype)
-    return Plan(size**2, seconds, lambda: Inverse(dense_inverse(matrices, scale, KERNEL_FLOOR), True))
+    return Plan(size**2, seconds, lambda: Inverse(dense_inverse(matrices, scale, KERNEL_ROUNDING), True))
 
 
 def dense_inverse(matrices: Sequence[Array], scale: float, shift: float) -> BlockMap:

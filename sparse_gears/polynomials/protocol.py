@@ -49,10 +49,6 @@ class Coefficients(ABC):
     """For each coefficient of a user's input, `symmetry.rounding_of` the type that it came in."""
 
     @property
-    def plain(self) -> "Coefficients":
-        return self
-
-    @property
     def size(self) -> int:
         """m, the number of rows."""
         return self.shape[0]

@@ -19,7 +19,7 @@ SOLVE_ROUNDING = 1e-12
 # Levels of the misfit, which is a squared distance over ‖K‖²:
 SOLVED = SOLVE_ROUNDING**2
 """No other start could usefully improve on this."""
-KERNEL_FLOOR = 1e-27
+KERNEL_ROUNDING = 1e-27
 """(150ε)², the rounding error of a computed kernel's residual. No further work on the kernel lowers it."""
-FACTORS_FLOOR = 1e-29
+WEDGE_ROUNDING = 1e-29
 """(15ε)², the rounding error of a product of computed factors. No further sweep lowers it."""

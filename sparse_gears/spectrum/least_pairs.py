@@ -14,7 +14,7 @@ from ..core.budget import Budget
 from ..linalg.gaussian import random_block
 from ..linalg.lobpcg import RitzPairs, has_settled, lobpcg
 from ..linalg.tall import combine, frobenius_norm, gram
-from ..runtime.rounding import KERNEL_FLOOR
+from ..runtime.rounding import KERNEL_ROUNDING
 from ..runtime.types import Array
 from .preconditioning import Preconditioner
 from .side import product_seconds
@@ -102,7 +102,7 @@ def least_pairs(
 def _strengthen_if_slow(M: Preconditioner, pairs: RitzPairs, history: list[float], steps: int) -> bool:
     """Return whether the preconditioner has changed."""
     # Values that halve at each step are on their way to zero, whether they are resolved or not.
-    is_stuck = len(history) > 1 and history[-1] > max(history[-2] / 2, KERNEL_FLOOR)
+    is_stuck = len(history) > 1 and history[-1] > max(history[-2] / 2, KERNEL_ROUNDING)
     if is_stuck and not M.resolves(pairs.values[-1], pairs.vectors[:, -1]) and M.sharpen():
         return True
     seconds = step_seconds(M, len(pairs.values))
@@ -131,7 +131,7 @@ def _search_for_lower_vector(
     smooth ones. Conjugate gradients on Az = 0 remove all else from a random z, and so expose it.
     """
     F, to_beat = M.F, _CLEARLY_LOWER * pairs.values[-1]
-    if to_beat <= KERNEL_FLOOR or not M.may_hide_vectors:
+    if to_beat <= KERNEL_ROUNDING or not M.may_hide_vectors:
         return _VectorSearch(None, 0)
 
     def deflated(block: Array) -> Array:

@@ -10,7 +10,6 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsmr, lsqr
 
 import sparse_gears as sg
 from scaling_studies.baselines import kronecker_matrix
-from sparse_gears.gears import inner_solver
 
 PLAIN = {"method": "gears", "accelerate": False, "start": "random"}
 
@@ -175,23 +174,68 @@ def test_a_bad_preconditioner_is_refused(precondition, message):
 
 @pytest.mark.parametrize("field", FIELDS)
 @pytest.mark.parametrize(("solver", "limit"), [(lsmr, "maxiter"), (lsqr, "iter_lim")])
-def test_inner_residuals_are_those_of_the_iterates(field, solver, limit, monkeypatch):
+def test_the_iterates_and_their_residuals_are_those_of_scipy(field, solver, limit):
     P, true_norms = sg.gallery.random_skew(8, 2, field=field), []
 
-    def observed(A, b, **options):
-        answer = solver(A, b, **options)
-        iterates = [solver(A, b, **options | {limit: k})[0] for k in range(1, answer[2] + 1)]
+    def five_iterations(A, b):
+        iterates = [solver(A, b, atol=0, btol=0, conlim=0, **{limit: k})[0] for k in range(1, 6)]
         residuals = [b, *(b - A @ x for x in iterates)]
         true_norms.append([(np.linalg.norm(r), np.linalg.norm(A.H @ r)) for r in residuals])
-        return answer
+        return iterates[-1]
 
-    monkeypatch.setattr(inner_solver, solver.__name__, observed)
-    result = sweeps(P, 2, solver=solver.__name__, inner_tol=1e-3, inner_residuals=True)
-    recorded = [norms for step in result.history for norms in step.inner_residuals]
-    assert len(recorded) == 4
-    assert max(map(len, recorded)) > 4
-    for norms, truth in zip(recorded, true_norms, strict=True):
-        np.testing.assert_allclose(norms, truth, rtol=1e-6, atol=1e-12)
+    theirs = sweeps(P, 2, solver=five_iterations, precondition=False)
+    exact = {"inner_tol": 0, "inner_residuals": True, "precondition": False}
+    ours = sweeps(P, 2, solver=solver.__name__, inner_max_iter=5, **exact)
+    recorded = [norms for step in ours.history for norms in step.inner_residuals]
+    np.testing.assert_allclose(recorded, true_norms, rtol=1e-8)
+    np.testing.assert_allclose(ours.polynomial.toarray(), theirs.polynomial.toarray(), atol=1e-10)
+
+
+@pytest.mark.parametrize("solver", ["lsmr", "lsqr"])
+@pytest.mark.parametrize("is_consistent", [False, True])
+@pytest.mark.parametrize("inner_tol", [0.1, 1e-5])
+def test_inner_tol_is_the_fall_of_the_gradient(solver, is_consistent, inner_tol):
+    U, V = np.random.default_rng(1).normal(size=(2, 2, 10, 2))
+    P = wedge(U, V) if is_consistent else sg.gallery.random_skew(10, 2)
+    keywords = {"solver": solver, "inner_tol": inner_tol, "inner_residuals": True, "precondition": False}
+    result = sg.nearest(P, 4, callback=lambda step: True, **PLAIN | {"start": U}, **keywords)
+    gradients = result.history[0].inner_residuals[0][:, 1]
+    assert gradients[-1] <= inner_tol * gradients[0] < gradients[:-1].min()
+
+
+@pytest.mark.parametrize(
+    "keyword", [{"inner_tol": 0}, {"inner_max_iter": 3}, {"inner_residuals": True}], ids=str
+)
+def test_a_keyword_that_cannot_reach_the_users_solver_is_refused(keyword):
+    with pytest.raises(sg.InputError, match=f"{next(iter(keyword))} needs solver='lsmr' or 'lsqr'"):
+        sweeps(sg.gallery.random_skew(8, 2), 1, solver=dense_solve, **keyword)
+
+
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize(("m", "d", "r"), [(10, 2, 4), (24, 2, 2), (20, 3, 2), (9, 1, 2), (18, 4, 1)])
+def test_the_papers_method_is_least_norm_solves_with_the_kronecker_matrix(field, m, d, r):
+    rng = np.random.default_rng([m, d])
+    P, W = (
+        skew(gaussian(rng, field, d + 1, m, m)),
+        gaussian(rng, field, d // 2 + 1, m, r) * 3.0 ** np.arange(r),
+    )
+    result = sg.nearest(P, 2 * r, method="paper", start=W, tol=0, callback=lambda step: step.iteration == 3)
+
+    b, distances = P.transpose(0, 2, 1).ravel(), []
+    for _ in range(6):
+        M = kronecker_matrix(W, len(P) - len(W))
+        x = np.linalg.lstsq(M, b, rcond=1e-11)[0]
+        W = x.reshape(-1, r, m).transpose(0, 2, 1)
+        distances.append(np.linalg.norm(b - M @ x))
+    np.testing.assert_allclose([step.distance for step in result.history], distances[1::2], rtol=1e-9)
+
+
+def test_the_papers_method_has_its_start_and_its_stopping_rule():
+    P = sg.gallery.random_skew(10, 2)
+    first, second = (sg.nearest(P, 4, method="paper", rng=seed) for seed in (0, 1))
+    gains = -np.diff([step.distance for step in first.history]) / np.linalg.norm(P)
+    assert gains[-1] < 1e-3 <= gains[:-1].min()
+    assert first.history[0].distance != second.history[0].distance
 
 
 def test_a_step_with_residuals_keeps_them_in_a_pickle_but_not_in_a_file(tmp_path):
@@ -205,5 +249,3 @@ def test_a_step_with_residuals_keeps_them_in_a_pickle_but_not_in_a_file(tmp_path
     assert len(pickle.loads(pickle.dumps(step)).inner_residuals) == 2
     result.save(tmp_path / "result.npz")
     assert sg.load_result(tmp_path / "result.npz").history[0] == step._replace(inner_residuals=())
-    with pytest.raises(sg.InputError, match="needs solver='lsmr' or 'lsqr'"):
-        sweeps(P, 1, solver=dense_solve, inner_residuals=True)

@@ -16,13 +16,12 @@ LIMITS = StartLimits(seconds=1, starts=5, unconfirmed_seconds=10, unconfirmed_st
 )
 def test_starts_go_on_while_they_are_cheap_or_the_best_is_unconfirmed(seconds, misfits, tried):
     counts, best = StartCounts(seed=0), float("inf")
-    for (number,) in start_numbers(counts, None, lambda: LIMITS):
+    for number in start_numbers(counts, None, lambda: LIMITS):
         counts.seconds += seconds
         counts.record(misfits[number], best, 1e-3)
         best = min(best, misfits[number])
     assert counts.starts == tried
 
 
-def test_the_starts_that_are_asked_for_come_in_batches_after_the_first():
-    batches = start_numbers(StartCounts(seed=0), 6, lambda: LIMITS, at_once=3)
-    assert [list(numbers) for numbers in batches] == [[0], [1, 2, 3], [4, 5]]
+def test_the_starts_that_are_asked_for_are_tried_whatever_they_cost():
+    assert list(start_numbers(StartCounts(seed=0, seconds=100), 3, lambda: LIMITS)) == [0, 1, 2]

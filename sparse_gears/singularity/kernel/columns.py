@@ -122,7 +122,7 @@ class Columns:
     # The entries.
 
     def _coefficients(self) -> list[Matrix]:
-        matrices = self._problem.K.plain.matrices()
+        matrices = self._problem.K.matrices()
         assert matrices is not None
         return matrices
 

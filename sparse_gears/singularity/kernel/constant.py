@@ -66,7 +66,7 @@ class LeastEigenvectors:
         `offer` gets the first iterate, and later ones from time to time.
         """
         problem, best = self._problem, self._best
-        F = OneSide(weighted(problem.K, problem.free_weights).plain, side)
+        F = OneSide(weighted(problem.K, problem.free_weights), side)
         basis = null_space.basis if null_space else None
         if null_space is None and is_dense_problem(F.size, self._columns):
             basis = np.eye(F.size)

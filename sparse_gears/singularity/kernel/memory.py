@@ -25,7 +25,7 @@ def search_memory(problem: Problem, width: int) -> int:
 
 def window_memory(problem: Problem) -> int:
     """To choose windows, and to search in one."""
-    K = problem.K.plain
+    K = problem.K
     entries = K.entry_count + (len(problem.changes.parameters) if problem.changes else 0)
     sorted_entries = 75 * entries  # They are copied by columns, and again for the angles between those.
     window = (K.degree + 1) * min(LARGEST_DENSE, K.size) ** 2 * K.dtype.itemsize

@@ -46,7 +46,7 @@ def objection(problem: Problem, options: Options) -> str:
 def cost(problem: Problem, options: Options) -> Cost:
     if problem.changes:
         return Cost(_SECONDS / 2, window_memory(problem))
-    K, size, columns = problem.K.plain, problem.size, kernel_columns(problem)
+    K, size, columns = problem.K, problem.size, kernel_columns(problem)
     is_in_memory = problem.K.matrices() is not None
     step, memory = step_seconds(problem, degree=0), search_memory(problem, columns)
     if is_dense_problem(size, columns):

@@ -64,7 +64,7 @@ class FixedNullSpace:
         # Together they are at most this long, since ‖M‖₂² ≤ ‖M‖₁‖M‖∞.
         longest = sum(abs(M).sum(axis=0).max() ** 0.5 * abs(M).sum(axis=1).max() ** 0.5 for M in kept)
         barrier = sp.diags_array(np.where(self._mask, 0, 2 * longest or 1.0), format="csr")
-        return OneSide(CsrCoefficients([*kept, barrier], F.dtype, "general").plain, "right")
+        return OneSide(CsrCoefficients([*kept, barrier], F.dtype, "general"), "right")
 
     @property
     def _mask(self) -> Array:
@@ -86,7 +86,7 @@ class FixedNullSpaces:
         if not powers and self._width is None:
             return None
         if (side, powers) not in self._known:
-            F = OneSide(self._problem.K.plain, side)
+            F = OneSide(self._problem.K, side)
             if F.size <= LARGEST_DENSE:
                 found = _by_svd(F, powers, self._width or F.size)
             else:
@@ -99,7 +99,7 @@ class FixedNullSpaces:
         problem = self._problem
         norms, weights = problem.coefficient_norms[list(powers)], np.zeros(problem.degree + 1)
         weights[list(powers)] = norms.min() / norms
-        F = OneSide(weighted(problem.K, weights).plain, side)
+        F = OneSide(weighted(problem.K, weights), side)
 
         first = self._null_vectors(F, 1, None)
         if not first.size or 2 * search_memory(problem, _MOST_VECTORS) > self._budget.memory_limit:

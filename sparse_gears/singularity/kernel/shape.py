@@ -46,7 +46,7 @@ def sides_of(problem: Problem) -> tuple[Side | None, ...]:
 
 def distinct_sides(problem: Problem, rng: np.random.Generator) -> tuple[Side | None, ...]:
     """Those that must be searched. One is enough if any entry may change, and P(λ)ᵀ = ±P(±λ)."""
-    sides, P = sides_of(problem), problem.K.plain
+    sides, P = sides_of(problem), problem.K
     if len(sides) == 1 or problem.changes:
         return sides
     probe = random_block(rng, (P.size, 1), P.dtype)

@@ -88,7 +88,7 @@ class NewtonSearch:
             usual = start_limits(scaled, has_answer=self.best is not None) if own is None else ONE_START
             return usual._replace(least_starts=self._least_starts)
 
-        for (number,) in start_numbers(self.counts, options.n_starts, limits):
+        for number in start_numbers(self.counts, options.n_starts, limits):
             if number == 0 and options.start != "random":
                 D = zero if own is None else own
             else:

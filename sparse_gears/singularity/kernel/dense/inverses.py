@@ -12,7 +12,7 @@ from ....linalg.gaussian import random_block
 from ....linalg.lobpcg import BlockMap
 from ....linalg.normal_factors import dense_inverse
 from ....linalg.tall import frobenius_norm
-from ....runtime.rounding import KERNEL_FLOOR
+from ....runtime.rounding import KERNEL_ROUNDING
 from ....runtime.types import Array
 from ....spectrum.preconditioning import Preconditioner
 from ....spectrum.side import OneSide
@@ -65,7 +65,7 @@ class NormalInverses:
 
     def _exact_inverse(self, basis: Array) -> BlockMap:
         """(NᴴAN)⁻¹ for the orthonormal `basis` N."""
-        columns, shift = self._scaling.columns, KERNEL_FLOOR
+        columns, shift = self._scaling.columns, KERNEL_ROUNDING
         if columns > 1 and self._best.candidate:
             shift += _DAMPING * self._best.misfit * self._scaling.inverse_weights.max() ** 2 / columns
         return dense_inverse([self._F.multiply(basis).reshape(-1, basis.shape[1])], 1.0, shift)
@@ -74,7 +74,7 @@ class NormalInverses:
         """For standard normal gₖ, the mean of |Σ Fₖᴴgₖ|² is the diagonal of A."""
         F, rng = self._F, np.random.default_rng(0)
         images = (F.correlate(rng.standard_normal((F.size, F.degree + 1)), 1) for _ in range(_PROBES))
-        diagonal = sum(abs(image) ** 2 for image in images) / _PROBES + KERNEL_FLOOR
+        diagonal = sum(abs(image) ** 2 for image in images) / _PROBES + KERNEL_ROUNDING
         self._best.preconditioner = "the diagonal, as random probes estimate it"
         return lambda block: block / diagonal
 

@@ -38,7 +38,7 @@ class KernelScaling:
     def largest_misfit(self) -> float:
         """Past it, the rounding error of D would be far above that of P in the lightest coefficient."""
         with np.errstate(over="ignore"):
-            return float((_MOST_MAGNIFIED * (self.problem.K.plain.norm / self.units.max())) ** 2)
+            return float((_MOST_MAGNIFIED * (self.problem.K.norm / self.units.max())) ** 2)
 
     def reached_powers(self, degree: int) -> Array:
         """Whether some free coefficient adds to each power of F(λ)x(λ)."""
@@ -60,11 +60,11 @@ def scaling_for(problem: Problem) -> KernelScaling:
     """γ levels the weights of the first and last free coefficient; if those are one, the outer norms."""
     if problem.weights is None:  # An operator's norms are not asked for, since they can take m products.
         units = np.full(problem.degree + 1, problem.norm)
-        return KernelScaling(problem, problem.K.plain, 0.0, units / problem.K.plain.norm, units)
+        return KernelScaling(problem, problem.K, 0.0, units / problem.K.norm, units)
     norms, weights, units = problem.coefficient_norms, problem.free_weights, problem.norm / problem.weights
     log_gamma = -levelling(weights) if np.count_nonzero(weights) > 1 else levelling(norms)
     factors = np.exp(log_gamma * np.arange(problem.degree + 1))
     factors /= np.max(factors * (norms / norms.max()))
-    K = weighted(problem.K, factors).plain
+    K = weighted(problem.K, factors)
     with np.errstate(over="ignore"):
         return KernelScaling(problem, K, log_gamma, units / K.norm * factors, units)

@@ -19,7 +19,7 @@ from ....linalg.lbfgs import LBFGS
 from ....linalg.lobpcg import BlockMap, has_settled, lobpcg
 from ....linalg.stagnation import Window
 from ....linalg.tall import combine, frobenius_norm, gram
-from ....runtime.rounding import KERNEL_FLOOR, PRODUCT_ROUNDING
+from ....runtime.rounding import KERNEL_ROUNDING, PRODUCT_ROUNDING
 from ....runtime.types import Array
 from ....spectrum.side import OneSide, Side, product_seconds
 from ....verification.acceptance import is_acceptable
@@ -54,13 +54,13 @@ _LOCAL_GAIN = 1e-4  # No kernel in a window is expected under this share of the 
 
 def step_seconds(problem: Problem, degree: int) -> float:
     """Modelled, for a step of LOBPCG or L-BFGS: two passes, and as much as a third for small algebra."""
-    K, width = problem.K.plain, (degree + 1) * kernel_columns(problem)
+    K, width = problem.K, (degree + 1) * kernel_columns(problem)
     return 3 * (product_seconds(K, width, problem.dtype) + CALL_SECONDS + K.latency)
 
 
 def _has_stagnated(history: list[float], tol: float, to_beat: float) -> bool:
     """Whether a descent has converged, or falls too slowly to get under `to_beat`."""
-    if history[-1] <= KERNEL_FLOOR or has_settled(history, tol):
+    if history[-1] <= KERNEL_ROUNDING or has_settled(history, tol):
         return True
     return len(history) > _LEAST_STEPS and _RECENT_STEPS.extrapolated(history, _GAINS_TO_COME) > to_beat
 
@@ -103,7 +103,7 @@ class DenseKernelSearch:
         (space,) = self._spaces(0)
         x, has_converged = eigenvectors.on_side(self.side, space, counts.rng(), own_tol, offer)
         offer(x)
-        for (number,) in start_numbers(counts, self._options.n_starts, lambda: ONE_START):
+        for number in start_numbers(counts, self._options.n_starts, lambda: ONE_START):
             if (needs_descent or number > 0) and not best.is_at_rounding:
                 noise = self._smooth_noise(0, counts.rng(0, number))
                 start = x + _NOISE * frobenius_norm(x) * noise if number == 0 else noise
@@ -126,7 +126,7 @@ class DenseKernelSearch:
             counts.seconds += 2 * toeplitz.seconds  # The descent from it factorizes again at once.
         limits = ONE_START._replace(least_starts=len(inverses))
 
-        for (number,) in start_numbers(counts, self._options.n_starts, lambda: limits):
+        for number in start_numbers(counts, self._options.n_starts, lambda: limits):
             rng = counts.rng(degree, number)
             if number < len(inverses):
                 x, steps = self._least_vector(inverses[number], degree, rng)

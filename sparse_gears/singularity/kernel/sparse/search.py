@@ -147,7 +147,7 @@ class SparseKernelSearch:
         limits = StartLimits(_STARTS_SECONDS, _MOST_STARTS, 0, 0, repeats=0, least_starts=2 if lower else 1)
         peak_seconds = 0.0
 
-        for (number,) in start_numbers(counts, self._options.n_starts, lambda: limits):
+        for number in start_numbers(counts, self._options.n_starts, lambda: limits):
             rng = counts.rng(degree, number)
             is_random = number >= limits.least_starts
             posed = whole.posed(degree, budget, _STRETCH * rng.standard_normal() if is_random else 0.0)
@@ -180,7 +180,7 @@ class SparseKernelSearch:
                 self._offer_unchanged(self._window(np.arange(problem.size), fits_units=False), x)
 
     def _require_room_for_all_of_P(self, degree: int, budget: Budget) -> None:
-        entries = (degree + 1) * (len(self._changes.parameters) + self._problem.K.plain.entry_count)
+        entries = (degree + 1) * (len(self._changes.parameters) + self._problem.K.entry_count)
         seconds = ordering_seconds(entries)
         # Posing the window cannot be interrupted, and takes about four times as long as an ordering.
         has_time = budget.admits(seconds) and budget.has_time_for(4 * seconds)
