@@ -155,3 +155,11 @@ def test_imports_point_down_the_layers():
         if not layer.startswith("__"):
             for module in imported_modules(path):
                 assert LAYERS.index(module[0]) >= LAYERS.index(layer), f"{path} imports {module}"
+
+
+@pytest.mark.parametrize(("method", "other"), [("newton", "kernel"), ("kernel", "newton")])
+def test_a_method_knows_no_other_method(method, other):
+    for path in (PACKAGE / "singularity" / method).rglob("*.py"):
+        for module in imported_modules(path):
+            assert module[0] != "gears", f"{path} imports {module}"
+            assert module[:2] != ("singularity", other), f"{path} imports {module}"
