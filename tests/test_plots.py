@@ -27,7 +27,7 @@ def converged():
 
 
 def with_distances(result, distances, **changes):
-    history = [sg.Step(number, d, d, 0.0, 0, 2, "als", 0) for number, d in enumerate(distances, 1)]
+    history = [sg.Step(number, d, d, number / 2, 5, 2, "als", 0) for number, d in enumerate(distances, 1)]
     return replace(result, history=history, skew_distance=distances[-1], **changes)
 
 
@@ -122,3 +122,37 @@ def test_a_curve_needs_results_and_a_bound_for_each(converged):
         drawn(sg.plots.distance_curve, [])
     with pytest.raises(sg.InputError, match="2 lower bounds for 1 results"):
         drawn(sg.plots.distance_curve, [converged], [1.0, 2.0])
+
+
+@pytest.mark.parametrize(
+    ("x", "places"), [("steps", [1, 2, 3]), ("inner_iterations", [5, 10, 15]), ("seconds", [0.5, 1, 1.5])]
+)
+def test_runs_are_compared_against_the_least_distance(converged, x, places):
+    runs = {
+        "slow": with_distances(converged, [4, 3, 2.5], converged=False),
+        "fast": with_distances(converged, [3, 2.1, 2]),
+    }
+    axes = drawn(sg.plots.convergence, runs, x=x)
+    slow, fast = axes.lines
+    np.testing.assert_allclose(slow.get_xydata().T, [places, [2, 1, 0.5]])
+    np.testing.assert_allclose(fast.get_ydata(), [1, 0.1, 0], atol=2e-7)
+    assert labels(axes).startswith("slow (not converged) | fast")
+    assert list(drawn(sg.plots.convergence, runs["slow"], x=x).lines[0].get_xdata()) == places
+
+
+def test_runs_that_were_all_cut_off_show_their_distances(converged):
+    runs = {end: with_distances(converged, [4, 3.5, end], converged=False) for end in (3, 2)}
+    lines = drawn(sg.plots.convergence, runs).lines
+    assert [list(line.get_ydata()) for line in lines] == [[4, 3.5, 3], [4, 3.5, 2]]
+
+
+def test_runs_that_do_not_compare_are_refused(converged):
+    for other, message in [
+        (replace(converged, rank=2), "differ in `rank`"),
+        (replace(converged, skew_norm=1.0), "different inputs"),
+        ([converged], "not list"),
+    ]:
+        with pytest.raises(sg.InputError, match=message):
+            drawn(sg.plots.convergence, {"one": converged, "other": other})
+    with pytest.raises(sg.InputError, match="unknown x 'passes'"):
+        drawn(sg.plots.convergence, converged, x="passes")
