@@ -57,6 +57,7 @@ if TYPE_CHECKING:
     from .api.curve import distance_curve as distance_curve
     from .api.diagnosis import diagnose as diagnose
     from .api.diagnosis_report import Diagnosis as Diagnosis
+    from .api.minimal_indices import minimal_indices as minimal_indices
     from .api.nearest import distance_to_singularity as distance_to_singularity
     from .api.nearest import nearest as nearest
     from .api.result import Result as Result
@@ -83,6 +84,7 @@ _NAMES = {
     "api.curve": ["distance_curve"],
     "api.diagnosis": ["diagnose"],
     "api.diagnosis_report": ["Diagnosis"],
+    "api.minimal_indices": ["minimal_indices"],
     "api.nearest": ["distance_to_singularity", "nearest"],
     "api.result": ["Result", "load_result"],
     "api.system_pencil": ["system_pencil"],

@@ -14,7 +14,7 @@ import sparse_gears as sg
 
 PAGE = Path(__file__).parents[1] / "api.md"
 CHAPTERS = {
-    "Diagnosing": ["diagnose", "Diagnosis", "system_pencil"],
+    "Diagnosing": ["diagnose", "Diagnosis", "minimal_indices", "system_pencil"],
     "Solving": ["nearest", "distance_to_singularity", "distance_curve"],
     "Results": ["Result", "load_result", "Step"],
     "Lower bounds": ["lower_bound", "bound_details", "Bound"],

@@ -93,10 +93,12 @@ def diagnose(
         found.notes.append(report.STATE_SPACE_NOTE)
     # SuperLU makes many short calls of BLAS, which threads slow down.
     with _noting_a_limit(found, (UndecidedError, MemoryError, KeyboardInterrupt)), blas_threads(1):
-        matrices, budget = _in_memory(given, budget)
+        matrices, budget = in_memory(given, budget)
         if zero_below is not None:
             matrices = doubts.without_small_entries(matrices, zero_below)
-        errors = [_errors(matrix, own.dtype, precision) for matrix, own in zip(matrices, given, strict=True)]
+        errors = [
+            entry_errors(matrix, own.dtype, precision) for matrix, own in zip(matrices, given, strict=True)
+        ]
         examination = _Examination(found, matrices, errors, generator, budget)
         examination.find_rank()
         if precision is None:
@@ -238,14 +240,14 @@ def _noting_a_limit(
         found.reason = f"{found.reason}; the rest is undecided: {cause}" if found.reason else cause
 
 
-def _errors(matrix: Matrix, dtype: np.dtype, precision: float | None) -> Array:
+def entry_errors(matrix: Matrix, dtype: np.dtype, precision: float | None) -> Array:
     """The relative error of each entry beyond that of doubles, for a matrix that came as `dtype`."""
     if precision is None and dtype.kind in "fc" and np.finfo(dtype).eps > np.finfo(float).eps:
         return doubts.binary_errors(matrix, dtype)
     return np.broadcast_to(precision or 0.0, matrix.nnz)
 
 
-def _in_memory(matrices: list[Matrix], budget: Budget) -> tuple[list[Matrix], Budget]:
+def in_memory(matrices: list[Matrix], budget: Budget) -> tuple[list[Matrix], Budget]:
     """As canonical CSR arrays of doubles with checked entries; and the budget that is left beside them."""
     dtype, held = working_dtype(matrices), []
     for power, matrix in enumerate(matrices):
