@@ -65,7 +65,9 @@ def minimal_indices(
     """
     given, limit = checked_matrices(P, square=False), resolve_limit(memory_limit)
     needed = _DENSE_COPIES * len(given) * math.prod(given[0].shape) * working_dtype(given).itemsize
-    require_memory(needed, limit, "finding the minimal indices densely", "diagnose gives the rank of a large sparse P")
+    require_memory(
+        needed, limit, "finding the minimal indices densely", "diagnose gives the rank of a large sparse P"
+    )
     given = [_with_entries(matrix) for matrix in given]
     budget = Budget(limit)
     try:
