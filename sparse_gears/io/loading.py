@@ -56,7 +56,7 @@ def load(
         Each matrix is one triangle of a symmetric or a skew-symmetric one, or is whole as it stands. A list
         of entries that holds one triangle needs this. A symmetry that a file declares comes first.
     rectangular : bool, optional
-        Allow coefficients that are not square, for `diagnose`.
+        Allow coefficients that are not square. A table is then read only if its labels leave no doubt.
     memory_limit : optional
         As for `nearest`.
 

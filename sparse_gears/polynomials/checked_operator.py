@@ -26,44 +26,59 @@ class CheckedOperator:
     """
 
     def __init__(self, operator: LinearOperator, power: int) -> None:
-        self.dtype, self.size, self.power = working_dtype([operator]), operator.shape[0], power
+        self.dtype, self.shape, self.power = working_dtype([operator]), operator.shape, power
         is_single = operator.dtype.kind in "fc" and np.finfo(operator.dtype).bits < 64
         self.tolerance = _NOISE_IN_SINGLE if is_single else _NOISE_IN_DOUBLE
         """The relative error that is put down to the operator's own rounding."""
         self._lock = threading.Lock()
 
-        probes = np.random.default_rng(0).standard_normal((self.size, _PROBES)).astype(self.dtype)
-        forward = self._working_form(operator.matvec, operator.matmat, probes)
+        p, q = self.shape
+        probes = self._probes(q)
+        forward = self._working_form(operator.matvec, operator.matmat, probes, p)
         if forward is None:
             raise InputError(f"coefficient {power} is an operator without a matvec")
         self._forward, self._adjoint = forward, None
         image = self.times(probes)
+        if p != q:
+            self.is_skew = False
+            self._adjoint = self._checked_adjoint(operator, probes, image)
+            if self._adjoint is None:
+                raise _without_transpose(power, "square")
+            return
         symmetric_part, skew_part, whole = self._balanced_parts(probes, image)
         self.is_skew = symmetric_part <= FACTOR_ROUNDING * whole
         if self.is_skew:
             return
-        self._adjoint = self._working_form(operator.rmatvec, operator.rmatmat, probes)
-        if self._adjoint is not None:
-            mismatch = frobenius_norm(self.transpose_times(probes).T @ probes - probes.T @ image)
-            if mismatch > self.tolerance * frobenius_norm(image) * _PROBES**0.5:
-                raise InputError(f"coefficient {power}: rmatvec is not the conjugate transpose of matvec")
-        elif symmetric_part <= self.tolerance * whole:
-            self.is_skew = True
-        elif skew_part > FACTOR_ROUNDING * whole:
-            raise InputError(
-                f"coefficient {power} is an operator that is not skew-symmetric or symmetric, so its "
-                "transpose is needed: give it an rmatvec (the conjugate transpose)"
-            )
+        self._adjoint = self._checked_adjoint(operator, probes, image)
+        if self._adjoint is None:
+            self.is_skew = symmetric_part <= self.tolerance * whole
+            if not self.is_skew and skew_part > FACTOR_ROUNDING * whole:
+                raise _without_transpose(power, "skew-symmetric or symmetric")
 
     def times(self, block: Array) -> Array:
         """P @ block, in a new array."""
-        return self._call(self._forward, block)
+        return self._call(self._forward, block, self.shape[0])
 
     def transpose_times(self, block: Array) -> Array:
         """Pᵀ @ block, in a new array."""
         if self._adjoint is not None:
-            return self._call(self._adjoint, block.conj()).conj()
+            return self._call(self._adjoint, block.conj(), self.shape[1]).conj()
         return -self.times(block) if self.is_skew else self.times(block)
+
+    def _probes(self, length: int) -> Array:
+        """They are real, and the same at each call."""
+        return np.random.default_rng(0).standard_normal((length, _PROBES)).astype(self.dtype)
+
+    def _checked_adjoint(self, operator: LinearOperator, X: Array, PX: Array) -> Product | None:
+        """The product with Pᴴ, if the operator has one. It must satisfy (PᴴY)ᴴX = Yᴴ(PX)."""
+        p, q = self.shape
+        Y = X if p == q else self._probes(p)
+        adjoint = self._working_form(operator.rmatvec, operator.rmatmat, Y, q)
+        if adjoint is not None:
+            mismatch = frobenius_norm(self._call(adjoint, Y, q).conj().T @ X - Y.T @ PX)
+            if mismatch > self.tolerance * frobenius_norm(PX) * _PROBES**0.5:
+                raise InputError(f"coefficient {self.power}: rmatvec is not the conjugate transpose of matvec")
+        return adjoint
 
     def _balanced_parts(self, probes: Array, image: Array) -> tuple[float, float, float]:
         """Estimates of the norms of the symmetric part, the skew part and the whole of DPD, in one unit.
@@ -80,11 +95,11 @@ class CheckedOperator:
         whole = frobenius_norm(balanced_image) * _PROBES**0.5
         return frobenius_norm(form + form.T) / 2, frobenius_norm(form - form.T) / 2, whole
 
-    def _call(self, product: Product, block: Array) -> Array:
-        """A product that the caller owns."""
+    def _call(self, product: Product, block: Array, height: int) -> Array:
+        """A product of that many rows, which the caller owns."""
         with self._lock:
             image = np.asarray(product(block.copy()))
-            if image.shape != block.shape:
+            if image.shape != (height, block.shape[1]):
                 raise InputError(
                     f"coefficient {self.power} gave shape {image.shape} for a block of shape {block.shape}"
                 )
@@ -98,7 +113,7 @@ class CheckedOperator:
             raise InputError(f"coefficient {self.power} gave a product with NaN or infinity")
         return image
 
-    def _working_form(self, on_vector: Product, on_block: Product, probes: Array) -> Product | None:
+    def _working_form(self, on_vector: Product, on_block: Product, probes: Array, height: int) -> Product | None:
         """The product with a block, if the operator has one that agrees with that with a vector.
 
         SciPy's stand-in for a missing matmat passes m×1 arrays, which many a matvec gets silently wrong.
@@ -108,19 +123,27 @@ class CheckedOperator:
             out = None
             for index, column in enumerate(block.T):
                 image = on_vector(column.copy())
-                out = np.empty(block.shape, np.result_type(image, block)) if out is None else out
+                if out is None:
+                    out = np.empty((height, block.shape[1]), np.result_type(image, block))
                 out[:, index] = image
             return np.asarray(out)
 
         pair = probes[:, :2]
         try:
-            expected = self._call(by_columns, pair)
+            expected = self._call(by_columns, pair, height)
         except NotImplementedError:
             expected = None
         try:
-            found = self._call(on_block, pair)
+            found = self._call(on_block, pair, height)
         except Exception:
             return None if expected is None else by_columns
         if expected is None or frobenius_norm(found - expected) <= self.tolerance * frobenius_norm(expected):
             return on_block
         return by_columns
+
+
+def _without_transpose(power: int, lacking: str) -> InputError:
+    return InputError(
+        f"coefficient {power} is an operator that is not {lacking}, so its transpose is needed: give it an "
+        "rmatvec (the conjugate transpose)"
+    )

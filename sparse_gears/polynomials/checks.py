@@ -28,7 +28,7 @@ from .streaming import slices
 LARGEST_SIZE = 2**31 - 1  # the jitted loops index columns in 32 bits
 # Between these a norm and its reciprocal are normal doubles, with eight digits of room for sums and factors.
 LEAST_NORM, LARGEST_NORM = 1e-300, 1e300
-_LARGEST_FORMED = 1000  # rows of an answer that is given its entries: 8 MB for each real coefficient
+_LARGEST_FORMED = 10**6  # entries in a coefficient of an answer that is made dense: 8 MB if they are real
 _SEARCH_ENTRIES = 1 << 17  # looked at together for a NaN, so that the search takes next to no memory
 
 
@@ -49,6 +49,11 @@ def checked_matrices(polynomial: Any, square: bool = True) -> list[Matrix]:
         if not (0 < rows <= LARGEST_SIZE and 0 < columns <= LARGEST_SIZE):
             raise InputError(f"{described}; the size must be from 1 to {LARGEST_SIZE}")
     return matrices
+
+
+def require_square(shape: tuple[int, int], subject: str) -> None:
+    if shape[0] != shape[1]:
+        raise InputError(f"{subject} needs a square P, and this one is {shape[0]}×{shape[1]}, not square")
 
 
 def working_dtype(matrices: list[Matrix]) -> np.dtype:
@@ -144,7 +149,7 @@ def _coefficients_of(S: Polynomial) -> list[Matrix]:
         return S.matrices
     if isinstance(S, DensePolynomial):
         return list(S.array)
-    if S.size <= _LARGEST_FORMED:
+    if math.prod(S.coefficient(0).shape) <= _LARGEST_FORMED:
         return list(S.toarray())
     return [S.coefficient(power) for power in range(S.degree + 1)]
 

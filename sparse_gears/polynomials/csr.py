@@ -13,7 +13,7 @@ from ..linalg.jit import read_only
 from ..linalg.tall import frobenius_norm
 from ..runtime.threads import thread_map
 from ..runtime.types import Array, Matrix
-from .protocol import Coefficients, Structure
+from .protocol import Coefficients, RowBlocks, Structure
 
 INDEX_BYTES = 4  # of a column index
 _TASK_ENTRIES = 1 << 18  # about a millisecond: long beside a thread's waking, short enough to share evenly
@@ -41,6 +41,9 @@ class CsrCoefficients(Coefficients):
     def matrices(self) -> list[Matrix]:
         return list(self._matrices)
 
+    def transposed_row_blocks(self, power: int) -> RowBlocks:
+        yield 0, self._transposes[power]
+
     def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
         self._rows.multiply(self.scale, block, sources, out, targets)
 
@@ -55,7 +58,11 @@ class CsrCoefficients(Coefficients):
 
     @cached_property
     def _transposed_rows(self) -> "_Rows":
-        return _Rows(thread_map(_transpose, self._matrices))
+        return _Rows(self._transposes)
+
+    @cached_property
+    def _transposes(self) -> list[Matrix]:
+        return thread_map(_transpose, self._matrices)
 
 
 class _Rows:

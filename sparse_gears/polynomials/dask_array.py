@@ -12,8 +12,8 @@ import numpy as np
 from ..linalg.tall import frobenius_norm
 from ..runtime.types import Array
 from .checks import working_dtype
-from .streaming import Outcome, Task, slices
-from .tiled import TILE_COPIES, Tile, Tiling
+from .streaming import Outcome, Task
+from .tiled import TILE_COPIES, Tile, Tiling, dense_bands
 
 # 32 MB, in a band that comes back or in a chunk of our making: enough work to hide Dask's cost for a task.
 _PIECE_ENTRIES = 1 << 22
@@ -26,11 +26,11 @@ class DaskTiling(Tiling):
     """
 
     def __init__(self, array: Any, power: int, limit: int, client: Any = None) -> None:
-        self.dtype, self.size, self.power = working_dtype([array]), array.shape[0], power
+        self.dtype, self.shape, self.power = working_dtype([array]), array.shape, power
         self._array, self._client, self.entry_count = array.astype(self.dtype), client, array.size
         entries = max(1, limit // (TILE_COPIES * self.dtype.itemsize))
-        self.bands = slices(self.size, max(1, min(entries, _PIECE_ENTRIES) // self.size))
-        self.sides = _sides(array.chunks[0], math.isqrt(entries))
+        self.bands = dense_bands(self.shape, min(entries, _PIECE_ENTRIES))
+        self.sides = _sides(array.chunks[0], math.isqrt(entries)), _sides(array.chunks[1], math.isqrt(entries))
 
     def tile(self, rows: slice, columns: slice) -> Tile:
         return self._array[rows, columns]

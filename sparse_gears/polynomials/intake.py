@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from ..runtime.errors import InputError, InputTypeError, MissingExtraError, warn
 from ..runtime.memory import MemoryLimit, require_memory, resolve_limit
 from ..runtime.types import Array, Matrix
-from .checks import check_entries, check_range, checked_matrices, working_dtype
+from .checks import check_entries, check_range, checked_matrices, require_square, working_dtype
 from .composed import ComposedCoefficients, FormedPart, Part
 from .csr import INDEX_BYTES, CsrCoefficients, compact_copy, is_exactly_skew
 from .dense import DenseCoefficients
@@ -19,7 +19,7 @@ from .foreign import is_dask_array
 from .local_array import LocalTiling, least_tiled_bytes
 from .matrix_free import OperatorPart
 from .protocol import Coefficients, Structure
-from .stored import StoredMatrix
+from .stored import SquareStoredMatrix, StoredMatrix
 from .streaming import memmap_behind
 from .supplied_norm import check_claim, confirmed_norms, parse_norm, total_norms
 from .symmetry import has_skew_products, rounding_of
@@ -47,11 +47,13 @@ def as_coefficients(
     norm: Any = None,
     client: Any = None,
     copy: bool = True,
+    square: bool = True,
 ) -> Coefficients:
     """The back end for `polynomial`, in any of the forms that `nearest` takes. Call `close` when done.
 
     It holds the skew part K = (P − Pᵀ)/2, or for `structure="general"` P itself. None means "skew", or
-    whichever structure `polynomial` has if it is a back end already.
+    whichever structure `polynomial` has if it is a back end already. A general P may be rectangular if
+    `square` is false.
 
     `norm` saves an operator m products; see `supplied_norm.py`. With `client`, a `distributed.Client`, its
     workers do the products.
@@ -67,7 +69,9 @@ def as_coefficients(
         if structure not in (None, polynomial.structure):
             raise InputError(f"P was prepared for the structure {polynomial.structure!r}, not {structure!r}")
         return polynomial
-    matrices = checked_matrices(polynomial)
+    matrices = checked_matrices(polynomial, square)
+    if structure != "general":
+        require_square(matrices[0].shape, "the skew structure")
     K = _local(
         matrices, cast(Structure, structure or "skew"), resolve_limit(memory_limit), norm, client, copy
     )
@@ -81,8 +85,10 @@ def is_skew_polynomial(
     if client is not None:
         _check_client(client)
     limit = resolve_limit(memory_limit)
-    for power, matrix in enumerate(checked_matrices(polynomial)):
-        if isinstance(matrix, StoredMatrix) and not matrix.symmetric_norm:
+    for power, matrix in enumerate(checked_matrices(polynomial, square=False)):
+        if matrix.shape[0] != matrix.shape[1]:
+            return False
+        if isinstance(matrix, SquareStoredMatrix) and not matrix.symmetric_norm:
             continue
         rounding = roundings[power] if roundings else rounding_of(matrix.dtype)
         products = _products_with(matrix, power, limit, client)
@@ -148,18 +154,18 @@ def _of_one_kind(matrices: list[Matrix], structure: Structure, limit: int, copy:
 
 
 def _plan(matrices: list[Matrix], structure: Structure, limit: int) -> _Plan:
-    m, dtype = matrices[0].shape[0], working_dtype(matrices)
-    dense = _Plan(DenseCoefficients, (len(matrices) + 1) * m**2 * dtype.itemsize)  # K, and one Pₖ
-    if m <= _ALWAYS_DENSE and dense.needed_bytes <= limit:
+    (p, q), dtype = matrices[0].shape, working_dtype(matrices)
+    dense = _Plan(DenseCoefficients, (len(matrices) + 1) * p * q * dtype.itemsize)  # K, and one Pₖ
+    if max(p, q) <= _ALWAYS_DENSE and dense.needed_bytes <= limit:
         return dense
     counts = [matrix.nnz if sp.issparse(matrix) else int(np.count_nonzero(matrix)) for matrix in matrices]
-    if sum(counts) >= _DENSE_FILL * len(matrices) * m**2 and dense.needed_bytes <= limit:
+    if sum(counts) >= _DENSE_FILL * len(matrices) * p * q and dense.needed_bytes <= limit:
         return dense
 
     def csr_bytes(copied: list[int]) -> int:
         """A skew part has up to the entries of Pₖ and Pₖᵀ together. Two more copies go into its making."""
         entries = 2 * sum(copied) + 2 * max(copied, default=0)
-        return entries * (dtype.itemsize + INDEX_BYTES) + _POINTER_BYTES * m * len(matrices)
+        return entries * (dtype.itemsize + INDEX_BYTES) + _POINTER_BYTES * max(p, q) * len(matrices)
 
     if csr_bytes(counts) <= limit or structure == "general":
         return _Plan(CsrCoefficients, csr_bytes(counts))

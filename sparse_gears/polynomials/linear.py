@@ -126,9 +126,12 @@ class _FromProducts(BlockOperator):
         )
 
 
-def operator_from_products(size: int, dtype: Any, times: Product, transpose_times: Product) -> LinearOperator:
-    """The square matrix A with `times(X)` = AX and `transpose_times(X)` = AᵀX, for two-dimensional X."""
-    return _FromProducts((size, size), dtype, times, partial(_conjugated, transpose_times))
+def operator_from_products(
+    size: int | tuple[int, int], dtype: Any, times: Product, transpose_times: Product
+) -> LinearOperator:
+    """The matrix A with `times(X)` = AX and `transpose_times(X)` = AᵀX, for two-dimensional X."""
+    shape = size if isinstance(size, tuple) else (size, size)
+    return _FromProducts(shape, dtype, times, partial(_conjugated, transpose_times))
 
 
 def _conjugated(product: Product, block: Array) -> Array:

@@ -13,7 +13,7 @@ from ..runtime.types import Array, Matrix
 from .checks import working_dtype
 from .csr import INDEX_BYTES, canonical_csr
 from .streaming import Outcome, Task, in_waves, read_tile, release_pages, slices
-from .tiled import TILE_COPIES, Tiling
+from .tiled import TILE_COPIES, Tiling, dense_bands
 
 _DENSE_TILE_ENTRIES = 1 << 20  # 8 MB: far above Python's cost for a tile, so larger ones only take memory
 _MOST_SPARSE_BANDS = 32  # cutting out a sparse tile scans its whole band
@@ -21,7 +21,7 @@ _MOST_SPARSE_BANDS = 32  # cutting out a sparse tile scans its whole band
 
 def least_tiled_bytes(matrix: Matrix) -> float:
     """The memory below which a tiling cannot work; infinite for formats that cannot be sliced."""
-    entries = matrix.shape[0]
+    entries = max(matrix.shape)
     if sp.issparse(matrix):
         if matrix.format not in ("csr", "csc"):
             return math.inf
@@ -38,7 +38,7 @@ class LocalTiling(Tiling):
     """Each thread works on a tile of its own, all within `limit` bytes."""
 
     def __init__(self, matrix: Matrix, power: int, limit: int) -> None:
-        self.dtype, self.size, self.power = working_dtype([matrix]), matrix.shape[0], power
+        self.dtype, self.shape, self.power = working_dtype([matrix]), matrix.shape, power
         self._is_sparse = sp.issparse(matrix)
         self.by_columns = matrix.format == "csc" if self._is_sparse else np.abs(matrix.strides).argmin() == 0
         self._stored = matrix.T if self.by_columns else matrix
@@ -46,11 +46,12 @@ class LocalTiling(Tiling):
         entries = max(1, limit // _entry_bytes(matrix))
         if self._is_sparse:
             self.entry_count = 2 * matrix.nnz
-            self.bands = self.sides = _sparse_bands(self._stored, entries)
+            bands = _sparse_bands(self._stored, entries)
+            self.bands = self.sides = bands[::-1] if self.by_columns else bands
         else:
             self.entry_count, entries = matrix.size, min(entries, _DENSE_TILE_ENTRIES)
-            self.bands = slices(self.size, max(1, entries // self.size))
-            self.sides = slices(self.size, math.isqrt(entries))
+            (p, q), side = self.shape, math.isqrt(entries)
+            self.bands, self.sides = dense_bands(self.shape, entries), (slices(p, side), slices(q, side))
 
     def tile(self, rows: slice, columns: slice) -> Matrix:
         piece = self._stored[columns, rows] if self.by_columns else self._stored[rows, columns]
@@ -74,7 +75,10 @@ class LocalTiling(Tiling):
 
     def _stored_products(self, x: Array | None, y: Array | None) -> tuple[Array | None, Array | None]:
         """Reads the matrix once, in the order in which it is stored."""
-        forward, backward = (None if block is None else np.zeros_like(block) for block in (x, y))
+        forward, backward = (
+            None if block is None else np.zeros((height, block.shape[1]), block.dtype)
+            for block, height in zip((x, y), self._stored.shape, strict=True)
+        )
 
         def band_products(rows: slice) -> Array | None:
             view = self._stored[rows]
@@ -85,16 +89,23 @@ class LocalTiling(Tiling):
             release_pages(view)
             return term
 
-        for term in in_waves(band_products, self.bands):
+        for term in in_waves(band_products, self.bands[1 if self.by_columns else 0]):
             if backward is not None:
                 backward += term
         return forward, backward
 
 
-def _sparse_bands(matrix: Matrix, entries: int) -> list[slice]:
-    """Ranges whose rows and columns together hold about `entries` entries."""
-    weights = np.diff(matrix.indptr).astype(np.int64)
-    np.add.at(weights, matrix.indices, 1)
-    work = np.cumsum(weights)
+def _sparse_bands(matrix: Matrix, entries: int) -> tuple[list[slice], list[slice]]:
+    """Ranges of rows and of columns with about `entries` entries; in both together, if it is square."""
+    in_rows, in_columns = np.diff(matrix.indptr), np.zeros(matrix.shape[1], np.int64)
+    np.add.at(in_columns, matrix.indices, 1)
+    if len(in_rows) != len(in_columns):
+        return _ranges(in_rows, entries), _ranges(in_columns, entries)
+    shared = _ranges(np.add(in_rows, in_columns, out=in_columns), entries)
+    return shared, shared
+
+
+def _ranges(counts: Array, entries: int) -> list[slice]:
+    work = np.cumsum(counts)
     cuts = np.searchsorted(work, np.arange(entries, work[-1], entries))
     return [slice(*edges) for edges in pairwise(sorted({0, *cuts.tolist(), len(work)}))]

@@ -29,9 +29,12 @@ class OperatorPart(Part):
     def __init__(self, operator: LinearOperator, power: int, structure: Structure, limit: int) -> None:
         self.P = CheckedOperator(operator, power)
         self._is_whole = structure == "general" or self.P.is_skew
-        self.dtype, m = self.P.dtype, self.P.size
-        self.entry_count = m * min(m, _ENTRIES_PER_ROW)
-        self.block_width = max(1, min(_BLOCK_ENTRIES, limit // (_BLOCKS_HELD * self.dtype.itemsize)) // m)
+        self.dtype, (shorter, longer) = self.P.dtype, sorted(self.P.shape)
+        self.entry_count = longer * min(shorter, _ENTRIES_PER_ROW)
+        block_entries = min(_BLOCK_ENTRIES, limit // (_BLOCKS_HELD * self.dtype.itemsize))
+        self.block_width = max(1, block_entries // longer)
+        self.probe_length = shorter
+        """Of the vectors that `split_product` takes."""
 
     def product(self, block: Array, transposed: bool) -> Array:
         if transposed:
@@ -39,8 +42,8 @@ class OperatorPart(Part):
         return self.P.times(block) if self._is_whole else self.split_product(block)[0]
 
     def split_product(self, block: Array) -> tuple[Array, Array]:
-        """The products with K and with P − K."""
-        image = self.P.times(block)
+        """The products with K and with P − K, which tell their norms. A wide P is transposed for this."""
+        image = self.P.times(block) if len(block) == self.P.shape[1] else self.P.transpose_times(block)
         if self._is_whole:
             return image, np.zeros_like(image)
         mirrored = self.P.transpose_times(block)
@@ -56,8 +59,8 @@ class OperatorPart(Part):
 
     @cached_property
     def _norms(self) -> tuple[float, float]:
-        """From the products with all m columns of the identity."""
-        m, total, began = self.P.size, np.zeros(2), time.monotonic()
+        """From the products with all columns of the identity."""
+        m, total, began = self.probe_length, np.zeros(2), time.monotonic()
         blocks = slices(m, self.block_width)
         for done, columns in enumerate(blocks, 1):
             identity = np.eye(m, columns.stop - columns.start, -columns.start, self.dtype)
@@ -69,7 +72,7 @@ class OperatorPart(Part):
     def _announce(self, seconds: float) -> None:
         if seconds > _LONG_WAIT_SECONDS:
             warn(
-                f"the norm of coefficient {self.P.power} takes {self.P.size} products with it, about "
+                f"the norm of coefficient {self.P.power} takes {self.probe_length} products with it, about "
                 f"{seconds / 60:.0f} min; pass norm= to skip them (relative weights need them all the same)",
                 InputWarning,
             )

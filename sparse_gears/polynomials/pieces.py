@@ -60,12 +60,13 @@ def deal(K: Coefficients, transposed: bool, shares: int) -> Iterator[tuple[int, 
 
 
 def _pieces(K: Coefficients, transposed: bool, power: int, shares: int) -> Iterator[Piece]:
-    if isinstance(K, DiskCoefficients) and not transposed:
-        for files in K.files[power].split(shares):
+    if isinstance(K, DiskCoefficients) and (stored := K.transposed_files if transposed else K.files):
+        for files in stored[power].split(shares):
             yield Piece(power, files.rows, files)
         return
+    height = K.shape[1 if transposed else 0]
     for first, matrix in K.transposed_row_blocks(power) if transposed else K.row_blocks(power):
-        for rows in _even_rows(matrix, math.ceil(shares * matrix.shape[0] / K.size)):
+        for rows in _even_rows(matrix, math.ceil(shares * matrix.shape[0] / height)):
             yield Piece(power, slice(first + rows.start, first + rows.stop), _cut(matrix, rows))
 
 

@@ -1,6 +1,7 @@
 """All that a solver may ask of the polynomial K that stands for the input P.
 
-For the structure "skew", K = (P − Pᵀ)/2. For "general", K = P. Transposes are plain ones, also over ℂ.
+For the structure "skew", K = (P − Pᵀ)/2. For "general", K = P, which may be rectangular. Transposes are plain
+ones, also over ℂ.
 """
 
 import math
@@ -50,7 +51,7 @@ class Coefficients(ABC):
 
     @property
     def size(self) -> int:
-        """m, the number of rows."""
+        """The number of rows, which is m if K is square."""
         return self.shape[0]
 
     @property
@@ -149,6 +150,9 @@ class Relayed(Coefficients):
 
     def row_blocks(self, power: int) -> RowBlocks:
         return self._source.row_blocks(power)
+
+    def transposed_row_blocks(self, power: int) -> RowBlocks:
+        return self._source.transposed_row_blocks(power)
 
     def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
         self._source._multiply(block, sources, out, targets)

@@ -1,5 +1,6 @@
 """Matrices that lie in files as CSR arrays, and are read a block of rows at a time."""
 
+import math
 import os
 import threading
 import zlib
@@ -62,19 +63,19 @@ def array_paths(stem: Path) -> list[Path]:
 
 
 class CsrFiles:
-    """Consecutive blocks of a square CSR matrix in the files `stem`.indptr, .indices and .data.
+    """Consecutive blocks of a CSR matrix of that `shape`, in the files `stem`.indptr, .indices and .data.
 
     A block is checked the first time that a process reads it, and again after its files have changed.
     """
 
-    def __init__(self, stem: Path, size: int, dtype: np.dtype, blocks: Sequence[Block]) -> None:
-        self.stem, self.size, self.dtype, self.blocks = stem, size, dtype, list(blocks)
+    def __init__(self, stem: Path, shape: tuple[int, int], dtype: np.dtype, blocks: Sequence[Block]) -> None:
+        self.stem, self.shape, self.dtype, self.blocks = stem, shape, dtype, list(blocks)
         self._paths = array_paths(stem)
         self._dtypes: tuple[np.dtype, ...] = POINTER, INDEX, dtype.newbyteorder("<")
         self._checked: dict[Block, Sequence[tuple[int, ...]]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return CsrFiles, (self.stem, self.size, self.dtype, self.blocks)
+        return CsrFiles, (self.stem, self.shape, self.dtype, self.blocks)
 
     @property
     def rows(self) -> slice:
@@ -87,11 +88,11 @@ class CsrFiles:
     def split(self, count: int) -> list["CsrFiles"]:
         """At most `count` runs of blocks, about equally long."""
         edges = sorted({len(self.blocks) * share // count for share in range(count + 1)})
-        return [CsrFiles(self.stem, self.size, self.dtype, self.blocks[a:b]) for a, b in pairwise(edges)]
+        return [CsrFiles(self.stem, self.shape, self.dtype, self.blocks[a:b]) for a, b in pairwise(edges)]
 
     def multiply(self, block: Block, scale: float, tall: Array, span: slice, out: Array, at: int) -> None:
         """`multiply_rows` for one block; `out` has the block's rows."""
-        if len(tall) != self.size or len(out) != block.last_row - block.first_row:
+        if len(tall) != self.shape[1] or len(out) != block.last_row - block.first_row:
             raise ValueError(f"blocks of shapes {tall.shape} and {out.shape} do not fit {self._name(block)}")
         with self._open_checked(block) as files:
             indptr = self._read_buffered(files, 0, block.first_row, block.last_row + 1)
@@ -126,7 +127,7 @@ class CsrFiles:
             with self._open_checked(block) as files:
                 indptr, indices, data = (self._read(files, *extent) for extent in _extents(block))
             indptr = (indptr - block.first_entry).astype(np.int32 if len(data) < 2**31 else np.int64)
-            yield block.first_row, sp.csr_array((data, indices, indptr), shape=(len(indptr) - 1, self.size))
+            yield block.first_row, sp.csr_array((data, indices, indptr), (len(indptr) - 1, self.shape[1]))
 
     def checksum(self, block: Block) -> int:
         """CRC-32 of the block's bytes in the three files, in turn. Refuses indices that are out of range."""
@@ -137,7 +138,7 @@ class CsrFiles:
         """Refuse files that are missing, cut or overlong, without reading them."""
         with self._open() as files:
             for file, dtype, count in zip(
-                files, self._dtypes, (self.size + 1, self.nnz, self.nnz), strict=True
+                files, self._dtypes, (self.shape[0] + 1, self.nnz, self.nnz), strict=True
             ):
                 found, expected = os.fstat(file.fileno()).st_size, count * dtype.itemsize
                 if found != expected:
@@ -172,7 +173,7 @@ class CsrFiles:
                     if not pointers_ascend(values, pointer, block.last_entry):
                         raise self._damage(f"{self._name(block)} have row pointers out of order")
                     pointer = int(values[-1])
-                elif ARRAYS[array] == "indices" and not indices_are_below(values, self.size):
+                elif ARRAYS[array] == "indices" and not indices_are_below(values, self.shape[1]):
                     raise self._damage(f"{self._name(block)} have column indices out of range")
                 checksum = zlib.crc32(values.data, checksum)
         return checksum
@@ -210,10 +211,9 @@ def _extents(block: Block) -> list[tuple[int, int, int]]:
 class StoredMatrix(BlockOperator):
     """One coefficient of a store, exactly as it was given. Products with it stream it from disk."""
 
-    def __init__(self, entries: CsrFiles, skew: CsrFiles, skew_norm: float, symmetric_norm: float) -> None:
-        super().__init__(entries.dtype, (entries.size, entries.size))
-        self.entries, self.skew = entries, skew
-        self.skew_norm, self.symmetric_norm = skew_norm, symmetric_norm
+    def __init__(self, entries: CsrFiles, norm: float) -> None:
+        super().__init__(entries.dtype, entries.shape)
+        self.entries, self.norm = entries, norm
 
     @property
     def nnz(self) -> int:
@@ -227,7 +227,7 @@ class StoredMatrix(BlockOperator):
 
     def toarray(self, memory_limit: MemoryLimit = None) -> Array:
         """Read it in as a dense array, unless that would exceed `memory_limit`."""
-        needed = self.shape[0] ** 2 * self.dtype.itemsize
+        needed = math.prod(self.shape) * self.dtype.itemsize
         require_memory(needed, resolve_limit(memory_limit), f"a dense copy of {self!r}")
         dense = np.empty(self.shape, self.dtype)
         for first, rows in self.entries.row_blocks():
@@ -239,6 +239,25 @@ class StoredMatrix(BlockOperator):
 
     def times(self, block: Array) -> Array:
         return self.entries.product(block)
+
+
+class RectangularStoredMatrix(StoredMatrix):
+    """The store also holds its transpose."""
+
+    def __init__(self, entries: CsrFiles, transposed: CsrFiles, norm: float) -> None:
+        super().__init__(entries, norm)
+        self.transposed = transposed
+
+    def adjoint_times(self, block: Array) -> Array:
+        return self.transposed.product(block.conj()).conj()
+
+
+class SquareStoredMatrix(StoredMatrix):
+    """The store also holds its skew part."""
+
+    def __init__(self, entries: CsrFiles, skew: CsrFiles, skew_norm: float, symmetric_norm: float) -> None:
+        super().__init__(entries, math.hypot(skew_norm, symmetric_norm))
+        self.skew, self.skew_norm, self.symmetric_norm = skew, skew_norm, symmetric_norm
 
     def adjoint_times(self, block: Array) -> Array:
         conjugate = as_operand(block, self.dtype).conj()

@@ -47,7 +47,7 @@ def confirmed_norms(parts: Sequence[Part], claim: Norms, structure: Structure, r
     """The true norms where they are cheap, else the claim. Refuses a claim that the evidence contradicts."""
     operators = [part for part in parts if isinstance(part, OperatorPart)]
     rounding = max([rounding, *(operator.P.tolerance for operator in operators)])
-    if not operators or operators[0].P.size <= _EXACT_SIZE:
+    if not operators or operators[0].probe_length <= _EXACT_SIZE:
         norms = total_norms(parts)
         check_claim(claim, norms, structure, rounding)
         return norms
@@ -78,7 +78,7 @@ def _probe(operators: list[OperatorPart], count: int, generator: np.random.Gener
     samples = np.zeros((count, 2))
     for operator in operators:
         for batch in slices(count, operator.block_width):
-            probes = generator.standard_normal((operator.P.size, batch.stop - batch.start))
+            probes = generator.standard_normal((operator.probe_length, batch.stop - batch.start))
             images = operator.split_product(probes.astype(operator.dtype, copy=False))
             norms = [[frobenius_norm(column) for column in image.T] for image in images]
             samples[batch] = np.hypot(samples[batch], np.transpose(norms))

@@ -1,14 +1,14 @@
 """A coefficient P that must not be copied whole, and its skew part K = (P − Pᵀ)/2.
 
-With the rows and the columns cut at the same places, tile (i, j) of K is (Pᵢⱼ − Pⱼᵢᵀ)/2 and tile (j, i) is
-minus its transpose. So only the tiles on and above the diagonal are formed, a few at a time.
+A square P has its rows and columns cut at the same places. Tile (i, j) of K is then (Pᵢⱼ − Pⱼᵢᵀ)/2, and tile
+(j, i) is minus its transpose. So only the tiles on and above the diagonal are formed, a few at a time.
 """
 
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..runtime.types import Array, Matrix
 from .checks import check_entries
 from .composed import Part
 from .protocol import RowBlocks
-from .streaming import Outcome, Task
+from .streaming import Outcome, Task, slices
 
 Tile: TypeAlias = Any
 """A piece of P that has `.T`, sums and multiples: a matrix, or a Dask array that is yet to be computed."""
@@ -28,16 +28,22 @@ TILE_COPIES = 8
 _CANCELLATION_LIMIT = 1e3
 
 
+def dense_bands(shape: tuple[int, int], entries: int) -> tuple[list[slice], list[slice]]:
+    """Ranges of rows and of columns that hold at most so many entries, or else one line."""
+    p, q = shape
+    return slices(p, max(1, entries // q)), slices(q, max(1, entries // p))
+
+
 class Tiling(Part):
     """P itself, cut into tiles. A subclass says how a tile is read, and where it is used."""
 
-    size: int
+    shape: tuple[int, int]
     power: int
     """Which coefficient this is, for messages."""
-    bands: list[slice]
-    """Ranges of rows that fit in memory at full width."""
-    sides: list[slice]
-    """Ranges such that the tile between any two of them fits."""
+    bands: tuple[list[slice], list[slice]]
+    """Ranges of rows that fit in memory at full width, and of columns that fit at full height."""
+    sides: tuple[list[slice], list[slice]]
+    """Ranges of rows and of columns, such that the tile where any two cross fits."""
     by_columns: bool = False
     """Whether Pᵀ is cheaper to read by rows than P."""
 
@@ -77,7 +83,7 @@ class Tiling(Part):
         yield direct + mirrored
 
     def upper_tiles(self) -> Iterator[tuple[slice, slice]]:
-        return combinations_with_replacement(self.sides, 2)
+        return combinations_with_replacement(self.sides[0], 2)
 
     @cached_property
     def split_norms(self) -> tuple[float, float]:
@@ -88,8 +94,8 @@ class Tiling(Part):
             with np.errstate(all="ignore"):
                 norms = self.tile_norms(*self.halves(rows, columns))
             if not np.isfinite(norms).all():
-                for down, across in (rows, columns), (columns, rows):
-                    check_entries(self.fetch(self.tile(down, across)), self.power, (down.start, across.start))
+                self._check_tile(rows, columns)
+                self._check_tile(columns, rows)
             return norms if rows == columns else math.sqrt(2) * norms
 
         total = np.zeros(2)
@@ -98,14 +104,30 @@ class Tiling(Part):
         return float(total[0]), float(total[1])
 
     def norms(self) -> tuple[float, float]:
-        return math.hypot(*self.split_norms), 0.0
+        return self._norm, 0.0
+
+    @cached_property
+    def _norm(self) -> float:
+        """‖P‖, in one pass. Refuses NaN and infinity."""
+
+        def measure(place: tuple[slice, slice]) -> float:
+            with np.errstate(all="ignore"):
+                (norm,) = self.tile_norms(self.tile(*place))
+            if not math.isfinite(norm):
+                self._check_tile(*place)
+            return float(norm)
+
+        return math.hypot(*self.each(measure, product(*self.sides)))
+
+    def _check_tile(self, rows: slice, columns: slice) -> None:
+        check_entries(self.fetch(self.tile(rows, columns)), self.power, (rows.start, columns.start))
 
     def product(self, block: Array, transposed: bool) -> Array:
         return self.products(None, block)[1] if transposed else self.products(block, None)[0]
 
     def row_blocks(self, transposed: bool) -> RowBlocks:
-        everything = slice(0, self.size)
-        for rows in self.bands:
+        everything = slice(None)
+        for rows in self.bands[1 if transposed else 0]:
             band = self.tile(everything, rows).T if transposed else self.tile(rows, everything)
             yield rows.start, self.fetch(band)
 
@@ -129,7 +151,7 @@ class TiledSkewPart(Part):
     def row_blocks(self, transposed: bool) -> RowBlocks:
         P, (_, symmetric_norm) = self._P, self.norms()
         if symmetric_norm:
-            return ((rows.start, P.fetch(next(P.halves(rows, slice(0, P.size))))) for rows in P.bands)
+            return ((rows.start, P.fetch(next(P.halves(rows, slice(None))))) for rows in P.bands[0])
         if P.by_columns:  # K = P = −Pᵀ
             return ((first, -rows) for first, rows in P.row_blocks(transposed=True))
         return P.row_blocks(transposed=False)

@@ -1,4 +1,4 @@
-"""Other ways to see a back end: its coefficients in the input's scale, or with weights."""
+"""Other ways to see a back end: its coefficients in the input's scale, with weights, or transposed."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -29,12 +29,17 @@ def weighted(K: Coefficients, weights: ArrayLike) -> Coefficients:
     return K if np.all(factors == 1) else _Weighted(K, factors)
 
 
+def transposed(K: Coefficients) -> Coefficients:
+    """The back end for the Kₖᵀ of a general K. Its products go through K."""
+    return _Transposed(K)
+
+
 def _as_operator(K: Coefficients, power: int) -> Matrix:
     spans = [slice(None) if k == power else slice(0) for k in range(K.degree + 1)]
     products = (
         partial(_unscaled, multiply, spans, K.scale) for multiply in (K.multiply, K.multiply_transposed)
     )
-    return operator_from_products(K.size, K.dtype, *products)
+    return operator_from_products(K.shape, K.dtype, *products)
 
 
 def _unscaled(multiply: Callable[..., Array], spans: list[slice], scale: float, block: Array) -> Array:
@@ -67,6 +72,10 @@ class _Weighted(Relayed):
         blocks = self._source.row_blocks(power)
         return ((first, _scaled(rows, self._weights[power])) for first, rows in blocks)
 
+    def transposed_row_blocks(self, power: int) -> RowBlocks:
+        blocks = self._source.transposed_row_blocks(power)
+        return ((first, _scaled(rows, self._weights[power])) for first, rows in blocks)
+
     def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
         self._source._multiply(block, sources, out, targets)
         self._rescale(out, targets)
@@ -79,6 +88,31 @@ class _Weighted(Relayed):
 
     def _rescale(self, out: Array, targets: list[slice]) -> None:
         out *= np.repeat(self._rescaling, [target.stop - target.start for target in targets])
+
+
+class _Transposed(Relayed):
+    def __init__(self, K: Coefficients) -> None:
+        super().__init__(K)
+        self.shape, self.labels = K.shape[::-1], K.labels[::-1]
+
+    def matrices(self) -> list[Matrix] | None:
+        if self._source.matrices() is None:
+            return None
+        return [matrix for power in range(self.degree + 1) for _, matrix in self.row_blocks(power)]
+
+    def row_blocks(self, power: int) -> RowBlocks:
+        return self._source.transposed_row_blocks(power)
+
+    def transposed_row_blocks(self, power: int) -> RowBlocks:
+        return self._source.row_blocks(power)
+
+    def _multiply(self, block: Array, sources: list[slice], out: Array, targets: list[slice]) -> None:
+        self._source._multiply_transposed(block, sources, out, targets)
+
+    def _multiply_transposed(
+        self, block: Array, sources: list[slice], out: Array, targets: list[slice]
+    ) -> None:
+        self._source._multiply(block, sources, out, targets)
 
 
 def _scaled(matrix: Matrix, weight: float) -> Matrix:

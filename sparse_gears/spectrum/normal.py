@@ -1,4 +1,4 @@
-"""A = Σ KₖᴴKₖ/‖K‖² as an operator on tall blocks. It is positive semidefinite, with trace 1.
+"""A = Σ KₖᴴKₖ/‖K‖² as an operator on tall blocks. It is q×q for a p×q K, and semidefinite with trace 1.
 
 Any K serves, by two passes: AX = conj(Σ Kₖᵀ conj(KₖX)). Where K is sparse and in
 memory and A has few entries, as on chains and meshes, A is formed. One product with it then does, and moves
@@ -59,19 +59,19 @@ def forming_bytes(K: Coefficients) -> float:
     products = sum(float(np.sum(np.diff(matrix.indptr).astype(float) ** 2)) for matrix in matrices)
     if products > min(_FILL * K.entry_count, np.iinfo(np.int32).max):
         return np.inf
-    return _FORMING_COPIES * (products + K.size) * (K.dtype.itemsize + 4)
+    return _FORMING_COPIES * (products + K.shape[1]) * (K.dtype.itemsize + 4)
 
 
 def recur_seconds(K: Coefficients, width: int, is_formed: bool) -> float:
     """The modelled time of `recur`. A formed A is taken to cost as much as the two passes' entries."""
     blocks_moved = 3 if is_formed else 3 + 5 * (K.degree + 1)
-    moving = streaming_seconds(blocks_moved * K.size * width / _MOVES, K.dtype)
+    moving = streaming_seconds(blocks_moved * max(K.shape) * width / _MOVES, K.dtype)
     return 2 * (K.latency + pass_seconds(K.entry_count, width, K.dtype)) + moving
 
 
 class _ByPasses(NormalOperator):
     def __init__(self, K: Coefficients) -> None:
-        self._K, self.size, self.dtype = K, K.size, K.dtype
+        self._K, self.size, self.dtype = K, K.shape[1], K.dtype
         self._is_nonzero = [True] * (K.degree + 1)
 
     def recur(self, alpha: float, beta: float, current: Array, previous: Array) -> None:
@@ -94,9 +94,9 @@ class _ByPasses(NormalOperator):
 
 class _Formed(NormalOperator):
     def __init__(self, K: Coefficients) -> None:
-        self._K, self.size, self.dtype = K, K.size, K.dtype
+        self._K, self.size, self.dtype = K, K.shape[1], K.dtype
         scaled = (sp.csr_array(matrix * K.scale) for matrix in K.matrices() or ())
-        A = sp.csr_array((K.size, K.size), dtype=K.dtype)
+        A = sp.csr_array((self.size, self.size), dtype=K.dtype)
         for matrix in scaled:
             A = A + sp.csr_array(matrix.conj(copy=False).T) @ matrix
         self.matrix = A

@@ -73,12 +73,12 @@ def block_width(count: int) -> int:
 def subspace_bytes(K: Coefficients, width: int, is_formed: bool = False) -> int:
     """Peak memory, but for a formed A and its factors. Passes over K hold two products for each power."""
     blocks = _BLOCKS if is_formed else _BLOCKS + 2 * K.degree
-    return blocks * K.size * width * K.dtype.itemsize
+    return blocks * max(K.shape) * width * K.dtype.itemsize
 
 
 def subspace_fits(K: Coefficients, width: int, memory_limit: int) -> bool:
-    """Whether a subspace that wide is small beside K's size, and fits in memory."""
-    return _LEAST_ROWS * width <= K.size and subspace_bytes(K, width) <= memory_limit
+    """Whether a subspace that wide is small beside K's columns, and fits in memory."""
+    return _LEAST_ROWS * width <= K.shape[1] and subspace_bytes(K, width) <= memory_limit
 
 
 def typical_seconds(K: Coefficients, width: int) -> float:
@@ -105,7 +105,7 @@ class LeadingSubspace:
         self._degree = 0
         """Of all the polynomials in A so far."""
         self._shifted_rounds = 0
-        block = (rng.random((K.size, width * K.dtype.itemsize // 8)) - 0.5).view(K.dtype)
+        block = (rng.random((K.shape[1], width * K.dtype.itemsize // 8)) - 0.5).view(K.dtype)
         self._take_ritz_vectors(block)
 
     @property
@@ -234,7 +234,7 @@ class LeadingSubspace:
 
     def _step_seconds(self, active: int, projects: bool) -> float:
         """Of one degree in A."""
-        projection = streaming_seconds(self._K.size * active, self._K.dtype) / 2 if projects else 0
+        projection = streaming_seconds(self._A.size * active, self._K.dtype) / 2 if projects else 0
         return self._A.seconds(_padded(active)) + projection
 
 
@@ -250,7 +250,8 @@ def _padded(width: int) -> int:
 
 def _ritz_seconds(K: Coefficients, width: int) -> float:
     """Of `_take_ritz_vectors`, which makes seven products of a tall block and a square one."""
-    dense = flop_seconds(7 * 2 * K.size * width**2, K.dtype) + streaming_seconds(K.size * width, K.dtype)
+    numbers = K.shape[1] * width
+    dense = flop_seconds(7 * 2 * numbers * width, K.dtype) + streaming_seconds(numbers, K.dtype)
     return 5 * CALL_SECONDS + dense
 
 

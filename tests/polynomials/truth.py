@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 def random_polynomial(size, degree=1, dtype=float, fill=1.0, seed=0):
     rng = np.random.default_rng(seed)
-    shape = degree + 1, size, size
+    shape = degree + 1, *np.broadcast_to(size, 2)
     values = rng.standard_normal(shape) + (1j * rng.standard_normal(shape) if dtype is complex else 0)
     return values * (rng.random(shape) < fill)
 
@@ -35,10 +35,16 @@ def assert_represents(coefficients, P, tolerance=1e-13):
     _assert_multiplies_by(coefficients.multiply, unit, 10 * tolerance)
     _assert_multiplies_by(coefficients.multiply_transposed, unit.mT, 10 * tolerance)
     for power in range(count * coefficients.has_entries):
-        firsts, blocks = zip(*coefficients.row_blocks(power), strict=True)
-        assert list(firsts) == np.cumsum([0, *(rows.shape[0] for rows in blocks[:-1])]).tolist()
-        entries = np.vstack([rows.toarray() if sp.issparse(rows) else rows for rows in blocks])
-        np.testing.assert_allclose(entries, K[power], rtol=0, atol=tolerance * norm(K))
+        _assert_blocks_make(coefficients.row_blocks(power), K[power], tolerance * norm(K))
+        if coefficients.structure == "general":
+            _assert_blocks_make(coefficients.transposed_row_blocks(power), K[power].T, tolerance * norm(K))
+
+
+def _assert_blocks_make(row_blocks, matrix, tolerance):
+    firsts, blocks = zip(*row_blocks, strict=True)
+    assert list(firsts) == np.cumsum([0, *(rows.shape[0] for rows in blocks[:-1])]).tolist()
+    entries = np.vstack([rows.toarray() if sp.issparse(rows) else rows for rows in blocks])
+    np.testing.assert_allclose(entries, matrix, rtol=0, atol=tolerance)
 
 
 def _assert_multiplies_by(multiply, stack, tolerance):

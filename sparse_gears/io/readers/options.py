@@ -7,7 +7,7 @@ import numpy as np
 
 from ...runtime.errors import InputError, InputTypeError
 
-IF_RECTANGULAR = "if that is meant, pass rectangular=True (check --rectangular)"
+IF_RECTANGULAR = "if that is meant, pass rectangular=True (--rectangular)"
 
 
 class ReadOptions(NamedTuple):

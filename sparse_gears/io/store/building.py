@@ -19,12 +19,12 @@ from ..atomic import write_error
 from ..loading import checked_paths
 from ..readers.options import checked_read_options
 from .file_sources import file_sources
-from .manifest import new_store, stems
+from .manifest import new_store
 from .opening import Store, folder_path, open_store
 from .sort import Entries, map_in_row_order, scratch_bytes
 from .sources import Source, matrix_source
-from .split import SplitRange, split
-from .writer import pointer_bytes, require_room, write_matrix
+from .split import split, summed
+from .writer import pointer_bytes, require_room, write_rectangular, write_square
 
 _BYTES_PER_THREAD = 500_000  # the least that a thread sorts in
 _OUT_OF_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
@@ -58,7 +58,7 @@ def to_disk(P: Any, folder: FilePath, *, memory_limit: MemoryLimit = None, overw
     """
     limit = _half_limit(memory_limit)
     P = list(P) if isinstance(P, Iterator) else P
-    matrices, labels = checked_matrices(P), labels_of(P)
+    matrices, labels = checked_matrices(P, square=False), labels_of(P)
     sources = [matrix_source(matrix, power, limit, labels) for power, matrix in enumerate(matrices)]
     return _write_store(sources, len(sources), folder, limit, overwrite, progress=False)
 
@@ -70,6 +70,7 @@ def convert(
     variables: str | Sequence[str] | None = None,
     decimal: str | None = None,
     mirror: bool | Literal["skew"] | None = None,
+    rectangular: bool = False,
     memory_limit: MemoryLimit = None,
     overwrite: bool = False,
     progress: bool | None = None,
@@ -80,7 +81,7 @@ def convert(
 
     Parameters
     ----------
-    paths, variables, decimal, mirror, memory_limit
+    paths, variables, decimal, mirror, rectangular, memory_limit
         As for `load`.
     folder, overwrite
         As for `to_disk`.
@@ -103,7 +104,7 @@ def convert(
     """
     limit = _half_limit(memory_limit)
     listed = checked_paths(paths)
-    sources = file_sources(listed, checked_read_options(variables, decimal, mirror), limit)
+    sources = file_sources(listed, checked_read_options(variables, decimal, mirror, rectangular), limit)
     return _write_store(sources, len(listed), folder, limit, overwrite, progress)
 
 
@@ -121,12 +122,13 @@ def _write_store(
     with _naming_a_full_disk(folder), new_store(path, overwrite) as store, use_threads(threads):
         for power, source in enumerate(sources):
             # Both are lower bounds: how many entries K has is not known before they are merged.
-            require_room(store.data, max(1, least_count - power) * pointer_bytes(source.size))
+            require_room(store.data, max(1, least_count - power) * pointer_bytes(max(source.shape)))
             require_room(store.data, scratch_bytes(source.least_entries, source.dtype))
             if any(source.labels):
                 store.labels = source.labels
             store.matrices.append(_write_coefficient(source, power, store.data, limit, progress))
-        written = DiskCoefficients(store.matrices)
+        p, q = store.matrices[0].shape
+        written = DiskCoefficients(store.matrices, "skew" if p == q else "general")
         check_range(written.norm, written.symmetric_norm)
     return open_store(folder)
 
@@ -158,15 +160,18 @@ def _write_coefficient(
             bar.update(len(chunk.rows))
             yield chunk
 
-    def split_range(entries: Entries, transposed: Entries) -> SplitRange:
+    is_square = source.shape[0] == source.shape[1]
+
+    def prepare(entries: Entries, transposed: Entries) -> Any:
         bar.update(len(entries.rows))
         if source.complete:
             entries, transposed = source.complete(entries, transposed)
-        return split(entries, transposed)
+        return split(entries, transposed) if is_square else summed(entries, transposed)
 
-    ranges = map_in_row_order(split_range, chunks(), source.size, source.dtype, limit, data)
+    ranges = map_in_row_order(prepare, chunks(), max(source.shape), source.dtype, limit, data)
+    write = write_square if is_square else write_rectangular
     with bar, closing(ranges):
-        return write_matrix(ranges, source.size, source.dtype, *stems(data, power))
+        return write(ranges, source.shape, source.dtype, data, power)
 
 
 def _half_limit(memory_limit: MemoryLimit) -> int:

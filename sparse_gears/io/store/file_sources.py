@@ -31,7 +31,7 @@ def file_sources(paths: list[str], options: ReadOptions, limit: int) -> Iterator
         yield from _loaded_sources(paths, options, limit)
         return
     # Headers are compared now, and not after an hour's work on the first file.
-    shapes = {file.name: (source.size, source.size) for file, source in streamed.items() if source}
+    shapes = {file.name: source.shape for file, source in streamed.items() if source}
     require_one_shape(shapes)
     for file in files:
         if source := streamed.get(file):
@@ -41,7 +41,7 @@ def file_sources(paths: list[str], options: ReadOptions, limit: int) -> Iterator
         sources = _loaded_sources([file.name], own_options, limit)
         if len(files) > 1:
             require_one_coefficient(file, len(sources))
-        shapes[file.name] = sources[0].size, sources[0].size
+        shapes[file.name] = sources[0].shape
         require_one_shape(shapes)
         yield from sources
 
@@ -50,5 +50,5 @@ def _loaded_sources(paths: list[str], options: ReadOptions, limit: int) -> list[
     polynomial = read_polynomial(paths, options, limit).coefficients
     return [
         matrix_source(matrix, power, limit // _CHUNKS_PER_LIMIT, labels_of(polynomial))
-        for power, matrix in enumerate(checked_matrices(polynomial))
+        for power, matrix in enumerate(checked_matrices(polynomial, square=False))
     ]

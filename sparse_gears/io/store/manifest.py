@@ -8,6 +8,8 @@ Version 2 of the format, which later releases must go on reading:
         P0.indptr  P0.indices  P0.data      coefficient 0 itself, unless it equals K0
         K1.indptr  …
 
+A rectangular store has no skew parts. It holds each coefficient as P0.…, and its transpose as T0.….
+
 Each triple is a CSR matrix with sorted rows and no duplicates or zeros, as little-endian arrays without
 headers: int64, int32, and float64 or complex128. The manifest's keys are:
 
@@ -16,8 +18,10 @@ headers: int64, int32, and float64 or complex128. The manifest's keys are:
     size, folder   m, and the name of the folder of arrays
     coefficients   for each power: `dtype`, `skew_norm` (‖Kₖ‖), `symmetric_norm` (‖Pₖ − Kₖ‖), `K` and `P`
     K, P           [end row, end entry, CRC-32] for each block of rows, ends exclusive; P is null if Pₖ = Kₖ
-    labels         [of the rows, of the columns], each a list of m strings or null
+    labels         [of the rows, of the columns], each a list of strings or null
     checksum       CRC-32 of the rest, as json.dumps(…, sort_keys=True, separators=(",", ":")) writes them
+
+A rectangular store has `shape` in place of `size`, and for each power `dtype`, `norm` (‖Pₖ‖), `P` and `T`.
 
 A block's CRC-32 covers its row pointers (both ends), its indices and its values, in that order.
 """
@@ -38,7 +42,7 @@ import numpy as np
 
 from ...polynomials.checks import LARGEST_SIZE
 from ...polynomials.labels import Labels
-from ...polynomials.stored import Block, CsrFiles, StoredMatrix
+from ...polynomials.stored import Block, CsrFiles, RectangularStoredMatrix, SquareStoredMatrix, StoredMatrix
 from ...runtime.errors import InputError
 
 MANIFEST = "sparse-gears-store.json"
@@ -68,9 +72,6 @@ def read_manifest(folder: Path) -> tuple[list[StoredMatrix], Labels]:
         raise InputError(
             f"the store {folder} is damaged: {MANIFEST} has been cut or changed; convert the input again"
         ) from None
-    for matrix in matrices:
-        for files in {matrix.entries, matrix.skew}:
-            files.check_lengths()
     return matrices, labels
 
 
@@ -112,31 +113,31 @@ def new_store(folder: Path, overwrite: bool) -> Iterator[NewStore]:
 
 
 def _describe(store: NewStore) -> dict[str, Any]:
-    def table(files: CsrFiles) -> list[list[int]]:
-        return [[block.last_row, block.last_entry, block.checksum] for block in files.blocks]
-
-    coefficients = [
-        {
-            "dtype": matrix.dtype.name,
-            "skew_norm": matrix.skew_norm,
-            "symmetric_norm": matrix.symmetric_norm,
-            "K": table(matrix.skew),
-            "P": None if matrix.entries is matrix.skew else table(matrix.entries),
-        }
-        for matrix in store.matrices
-    ]
+    p, q = store.matrices[0].shape
     return {
         "finished": True,
-        "size": store.matrices[0].shape[0],
+        **({"size": p} if p == q else {"shape": [p, q]}),
         "folder": store.data.name,
-        "coefficients": coefficients,
+        "coefficients": [_describe_matrix(matrix) for matrix in store.matrices],
         "labels": store.labels,
     }
 
 
-def stems(data: Path, power: int) -> tuple[Path, Path]:
-    """Where Pₖ and Kₖ go."""
-    return data / f"P{power}", data / f"K{power}"
+def _describe_matrix(matrix: StoredMatrix) -> dict[str, Any]:
+    def table(files: CsrFiles) -> list[list[int]]:
+        return [[block.last_row, block.last_entry, block.checksum] for block in files.blocks]
+
+    dtype, entries = matrix.dtype.name, table(matrix.entries)
+    if isinstance(matrix, RectangularStoredMatrix):
+        return {"dtype": dtype, "norm": matrix.norm, "P": entries, "T": table(matrix.transposed)}
+    assert isinstance(matrix, SquareStoredMatrix)
+    return {
+        "dtype": dtype,
+        "skew_norm": matrix.skew_norm,
+        "symmetric_norm": matrix.symmetric_norm,
+        "K": table(matrix.skew),
+        "P": None if matrix.entries is matrix.skew else entries,
+    }
 
 
 def _parse(folder: Path, manifest: dict[str, Any]) -> tuple[list[StoredMatrix], Labels]:
@@ -151,23 +152,33 @@ def _parse(folder: Path, manifest: dict[str, Any]) -> tuple[list[StoredMatrix], 
             f"the store {folder} is unfinished: its conversion is still running, or was killed and must be "
             "run again with overwrite=True (--overwrite)"
         )
-    size = manifest["size"]
-    _require(0 < size <= LARGEST_SIZE)
+    p, q = manifest.get("shape") or [manifest["size"]] * 2
+    _require(0 < p <= LARGEST_SIZE and 0 < q <= LARGEST_SIZE)
     _require(_DATA_FOLDER.fullmatch(manifest["folder"]))
     _require(manifest["coefficients"])
-    matrices = []
-    for power, item in enumerate(manifest["coefficients"]):
-        _require(item["dtype"] in ("float64", "complex128"))
-        dtype = np.dtype(item["dtype"])
-        given_stem, skew_stem = stems(folder / manifest["folder"], power)
-        skew = CsrFiles(skew_stem, size, dtype, _blocks(item["K"], size))
-        given = skew if item["P"] is None else CsrFiles(given_stem, size, dtype, _blocks(item["P"], size))
-        matrices.append(StoredMatrix(given, skew, float(item["skew_norm"]), float(item["symmetric_norm"])))
+    data = folder / manifest["folder"]
+    matrices = [_parse_matrix(item, data, k, (p, q)) for k, item in enumerate(manifest["coefficients"])]
     row_labels, column_labels = manifest.get("labels", (None, None))
-    for labels in row_labels, column_labels:
+    for labels, size in (row_labels, p), (column_labels, q):
         if labels is not None:
             _require(len(labels) == size and all(isinstance(label, str) for label in labels))
     return matrices, (row_labels, column_labels)
+
+
+def _parse_matrix(item: dict[str, Any], data: Path, power: int, shape: tuple[int, int]) -> StoredMatrix:
+    _require(item["dtype"] in ("float64", "complex128"))
+
+    def opened(letter: str, shape: tuple[int, int]) -> CsrFiles:
+        blocks = _blocks(item[letter], shape[0])
+        files = CsrFiles(data / f"{letter}{power}", shape, np.dtype(item["dtype"]), blocks)
+        files.check_lengths()
+        return files
+
+    if shape[0] != shape[1]:
+        return RectangularStoredMatrix(opened("P", shape), opened("T", shape[::-1]), float(item["norm"]))
+    skew = opened("K", shape)
+    given = skew if item["P"] is None else opened("P", shape)
+    return SquareStoredMatrix(given, skew, float(item["skew_norm"]), float(item["symmetric_norm"]))
 
 
 def _blocks(table: list[list[int]], size: int) -> list[Block]:

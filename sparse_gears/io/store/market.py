@@ -24,7 +24,7 @@ def streamed_source(file: InputFile, options: ReadOptions, limit: int) -> Source
     if opened is None:
         return None
     return Source(
-        opened.layout.shape[0],
+        opened.layout.shape,
         opened.dtype,
         opened.count,
         (Entries(*chunk) for chunk in opened.chunks()),
@@ -37,7 +37,7 @@ class _Completion:
     """`EntryRules` for sorted entries: from what is stored to what is meant."""
 
     def __init__(self, file: EntryFile) -> None:
-        self._size, self._is_general = file.layout.shape[0], file.symmetry == "general"
+        self._size, self._is_general = max(file.layout.shape), file.symmetry == "general"
         self._rules = EntryRules.of(file)
 
     def __call__(self, stored: Entries, transposed: Entries) -> tuple[Entries, Entries]:

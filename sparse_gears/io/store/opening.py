@@ -19,8 +19,8 @@ class Store(Labelled):
         self.folder = folder
 
     def __repr__(self) -> str:
-        size, grade, entries = self[0].shape[0], len(self) - 1, sum(matrix.nnz for matrix in self)
-        return f"<{size}×{size} polynomial of grade {grade} with {entries} entries, in {self.folder}>"
+        (p, q), grade, entries = self[0].shape, len(self) - 1, sum(matrix.nnz for matrix in self)
+        return f"<{p}×{q} polynomial of grade {grade} with {entries} entries, in {self.folder}>"
 
 
 def open_store(folder: FilePath) -> Store:

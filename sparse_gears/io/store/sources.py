@@ -22,12 +22,12 @@ _LARGEST_CHUNK = 1 << 19  # entries; as two records each, they fill the sort's l
 
 
 class Source(NamedTuple):
-    size: int
+    shape: tuple[int, int]
     dtype: np.dtype
     entry_count: int
     """An estimate, for showing progress."""
     chunks: Iterable[Entries]
-    """Finite values at indices below `size`, in any order; duplicates add up."""
+    """Finite values within `shape`, in any order; duplicates add up."""
     complete: Callable[[Entries, Entries], tuple[Entries, Entries]] | None = None
     """Where the chunks leave entries implied: what a range of them and of their transpose stands for."""
     labels: Labels = None, None
@@ -50,10 +50,10 @@ def matrix_source(matrix: Matrix, power: int, limit: int, labels: Labels = (None
         chunks = _dask_chunks(matrix, power, dtype, step)
     else:
         chunks = _dense_chunks(matrix, power, dtype, step)
-    size = matrix.shape[0]
+    p, q = map(int, matrix.shape)
     if hasattr(matrix, "nnz"):
-        return Source(size, dtype, matrix.nnz, chunks, labels=labels, least_entries=matrix.nnz)
-    return Source(size, dtype, size**2, chunks, labels=labels)
+        return Source((p, q), dtype, matrix.nnz, chunks, labels=labels, least_entries=matrix.nnz)
+    return Source((p, q), dtype, p * q, chunks, labels=labels)
 
 
 def _sparse_chunks(matrix: Matrix, power: int, step: int, limit: int) -> Iterator[Entries]:

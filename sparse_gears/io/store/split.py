@@ -31,6 +31,12 @@ def split(entries: Entries, transposed: Entries) -> SplitRange:
     return SplitRange(given.part(0, given_count), skew.part(0, skew_count), *norms)
 
 
+def summed(entries: Entries, transposed: Entries) -> tuple[Entries, Entries]:
+    """Each without its duplicates and zeros. This is all that a rectangular matrix needs."""
+    nothing = entries.part(0, 0)
+    return split(entries, nothing).given, split(transposed, nothing).given
+
+
 @jit_helper
 def _position(rows: Array, columns: Array, at: int) -> int:
     """The row and column of an entry as one number, in row order."""

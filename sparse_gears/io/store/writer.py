@@ -11,7 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ...polynomials.stored import INDEX, POINTER, Block, CsrFiles, StoredMatrix, array_paths
+from ...linalg.tall import frobenius_norm
+from ...polynomials.stored import INDEX, POINTER, Block, CsrFiles, RectangularStoredMatrix, SquareStoredMatrix, StoredMatrix, array_paths
 from ...runtime.memory import format_bytes_apart
 from ...runtime.threads import thread_map
 from .sort import Entries
@@ -37,17 +38,32 @@ def require_room(folder: Path, needed: int) -> None:
         )
 
 
-def write_matrix(
-    ranges: Iterable[SplitRange], size: int, dtype: np.dtype, given_stem: Path, skew_stem: Path
+def write_rectangular(
+    ranges: Iterable[tuple[Entries, Entries]], shape: tuple[int, int], dtype: np.dtype, data: Path, power: int
 ) -> StoredMatrix:
-    """K goes to `skew_stem`, and P to `given_stem` unless it equals K."""
+    """Write P and Pᵀ into the folder `data`."""
+    norm = 0.0
+    with ExitStack() as stack:
+        given = _CsrWriter(data / f"P{power}", shape, dtype, stack)
+        transposed = _CsrWriter(data / f"T{power}", shape[::-1], dtype, stack)
+        for entries, transposed_entries in ranges:
+            given.append(entries)
+            transposed.append(transposed_entries)
+            norm = math.hypot(norm, frobenius_norm(entries.values))
+        return RectangularStoredMatrix(given.finish(), transposed.finish(), norm)
+
+
+def write_square(
+    ranges: Iterable[SplitRange], shape: tuple[int, int], dtype: np.dtype, data: Path, power: int
+) -> StoredMatrix:
+    """Write K into the folder `data`, and P unless it equals K."""
     skew_norm = symmetric_norm = 0.0
     with ExitStack() as stack:
-        skew, given = _CsrWriter(skew_stem, size, dtype, stack), None
+        skew, given = _CsrWriter(data / f"K{power}", shape, dtype, stack), None
         for part in ranges:
             if given is None and part.symmetric_norm != 0:
-                require_room(given_stem.parent, pointer_bytes(size) + skew.unwritten_pointer_bytes())
-                given = _CsrWriter(given_stem, size, dtype, stack)
+                require_room(data, pointer_bytes(shape[0]) + skew.unwritten_pointer_bytes())
+                given = _CsrWriter(data / f"P{power}", shape, dtype, stack)
                 given.start_from(skew)  # up to here P was K
             skew.append(part.skew)
             if given is not None:
@@ -55,14 +71,15 @@ def write_matrix(
             skew_norm = math.hypot(skew_norm, part.skew_norm)
             symmetric_norm = math.hypot(symmetric_norm, part.symmetric_norm)
         skew_files = skew.finish()
-        return StoredMatrix(given.finish() if given else skew_files, skew_files, skew_norm, symmetric_norm)
+        given_files = given.finish() if given else skew_files
+        return SquareStoredMatrix(given_files, skew_files, skew_norm, symmetric_norm)
 
 
 class _CsrWriter:
     """Takes entries in row order. A row may come in pieces."""
 
-    def __init__(self, stem: Path, size: int, dtype: np.dtype, stack: ExitStack) -> None:
-        self._stem, self._size, self._dtype = stem, size, dtype
+    def __init__(self, stem: Path, shape: tuple[int, int], dtype: np.dtype, stack: ExitStack) -> None:
+        self._stem, self._shape, self._size, self._dtype = stem, shape, shape[0], dtype
         self._files = [stack.enter_context(open(path, "x+b")) for path in array_paths(stem)]  # noqa: SIM115
         self._pointers = self._entries = 0
         self._cuts = [(0, 0)]
@@ -91,9 +108,9 @@ class _CsrWriter:
             os.fsync(file.fileno())
         cuts = sorted({*self._cuts, (self._size, self._entries)})
         blocks = [Block(row, end_row, entry, end) for (row, entry), (end_row, end) in pairwise(cuts)]
-        checksums = thread_map(CsrFiles(self._stem, self._size, self._dtype, blocks).checksum, blocks)
+        checksums = thread_map(CsrFiles(self._stem, self._shape, self._dtype, blocks).checksum, blocks)
         blocks = [block._replace(checksum=crc) for block, crc in zip(blocks, checksums, strict=True)]
-        return CsrFiles(self._stem, self._size, self._dtype, blocks)
+        return CsrFiles(self._stem, self._shape, self._dtype, blocks)
 
     def _write_pointers(self, last_row: int, rows: np.ndarray) -> None:
         """Those of the rows up to `last_row`, given the rows of the entries that are about to be written."""

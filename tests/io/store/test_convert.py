@@ -178,3 +178,14 @@ def test_a_file_larger_than_the_limit_is_converted_within_it(tmp_path):
     assert path.stat().st_size > 2 * limit
     assert peak_allocation(lambda: convert(path, folder, memory_limit=limit, overwrite=True)) < limit
     assert (load(folder)[0].tocsr() != lower - lower.T).nnz == 0
+
+
+@pytest.mark.parametrize("header", ["%%MatrixMarket matrix coordinate real general\n2 5 5", "row col value"])
+def test_a_rectangular_file_is_converted_only_on_request(tmp_path, header):
+    (path := tmp_path / "A.txt").write_text(f"{header}\n2 5 1.5\n1 2 2\n2 1 3\n2 5 1\n1 1 0\n")
+    with pytest.raises(InputError, match=r"not square.*rectangular=True"):
+        convert(path, tmp_path / "s")
+    with pytest.warns(UserWarning, match=r"entry \(2, 5\) is listed more than once"):
+        store = convert(path, tmp_path / "s", rectangular=True)
+    A = [[0, 2, 0, 0, 0], [3, 0, 0, 0, 2.5]]
+    assert_represents(as_coefficients(store, structure="general", square=False), [A])

@@ -54,6 +54,12 @@ def test_a_store_of_version_2_opens_with_its_labels():
     assert store.labels == (["mass", "Δp", 'a "b"'], ["x", "y", "V(s1)"])
 
 
+def test_a_rectangular_store_of_version_2_opens():
+    store = open_store(SAMPLE.with_name("version_2_rectangular"))
+    assert_represents(as_coefficients(store, structure="general", square=False), np.array(SAMPLE_HOLDS)[:, :2])
+    assert store.labels == (["mass", "Δp"], ["x", "y", "z"])
+
+
 @pytest.mark.parametrize("name", FILES)
 def test_a_cut_or_missing_file_is_noticed_on_opening(folder, name):
     [path] = folder.glob(f"*/{name}")

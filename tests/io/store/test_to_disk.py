@@ -217,3 +217,15 @@ class TestOverwriting:
         assert failure.value.errno == code
         assert sorted(tmp_path.rglob("*")) == before
         assert_stores(open_store(tmp_path), [np.eye(2)])
+
+
+@pytest.mark.usefixtures("small_store_blocks")
+@pytest.mark.parametrize(("shape", "dtype"), [((1, 9), float), ((300, 40), complex), ((40, 300), float)])
+def test_a_rectangular_polynomial_is_stored_with_its_transpose(tmp_path, shape, dtype):
+    P = random_polynomial(shape, 1, dtype, fill=0.6)
+    to_disk([sp.csc_array(P[0]), P[1]], tmp_path, memory_limit="1MB")
+    store = sg.load(tmp_path)
+    assert f"<{shape[0]}×{shape[1]} polynomial" in repr(store)
+    np.testing.assert_array_equal([matrix.tocsr().toarray() for matrix in store], P)
+    np.testing.assert_array_equal(store[1].H @ np.eye(shape[0]), P[1].conj().T)
+    assert_represents(as_coefficients(store, structure="general", square=False), P)
