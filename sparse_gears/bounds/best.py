@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.budget import Budget
 from ..core.problem import Problem
+from ..polynomials.views import transposed
 from ..runtime.threads import blas_threads
 from ..runtime.types import Array
 from .bound import NO_GOAL, BestBound, Goal, MisfitBound
@@ -47,6 +48,8 @@ def best_bound(
 def _offer_for_dense_changes(
     problem: Problem, best: BestBound, rng: np.random.Generator, budget: Budget
 ) -> None:
+    if problem.K.shape[0] < problem.K.shape[1]:  # Kᵀ is as far from each rank, and has shorter right vectors.
+        problem = replace(problem, K=transposed(problem.K))
     dense, rank = DenseBounds(problem, budget), problem.rank
     tail_length = dense.highest_rank - rank
     if tail_length < (2 if problem.structure == "skew" else 1):
@@ -63,7 +66,8 @@ def _offer_for_dense_changes(
 
     is_middle_rank = _BLOCK_RATIO * min(rank, tail_length) > dense.highest_rank
     if dense.fits(_SLOW_DENSE if is_middle_rank else _QUICK_DENSE) and budget.admits(dense.circle_seconds):
-        are_estimates_sooner = dense.point_seconds > _EXPENSIVE_POINT and problem.size - rank <= _FEW_VECTORS
+        has_short_tail = problem.K.shape[1] - rank <= _FEW_VECTORS
+        are_estimates_sooner = dense.point_seconds > _EXPENSIVE_POINT and has_short_tail
         dense.offer_to(best, proposed_points if are_estimates_sooner else None)
         return
 

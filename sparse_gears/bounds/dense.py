@@ -53,30 +53,40 @@ def singular_values_at(stack: Array, phi: Array, budget: Budget) -> Array:
 
 
 class DenseBounds:
-    """They work on K without the rows and columns that hold only zeros."""
+    """They work on K without the rows and columns that hold only zeros.
+
+    A very tall K is first reduced by [K₀ … K_d] = Q[R₀ … R_d]. The Rₖ have its singular values at each point.
+    """
 
     def __init__(self, problem: Problem, budget: Budget) -> None:
         self._problem, self._K, self._budget = problem, problem.K, budget
         self._sphere = Sphere(problem)
         self._rows, self._columns = _occupied(self._K)
         self.highest_rank, self._size = sorted([len(self._rows), len(self._columns)])
-        self.point_seconds = svd_seconds(self._size)
+        side_by_side = (problem.degree + 1) * self.highest_rank
+        self._height = min(self._size, side_by_side)
+        """Of the matrices that are decomposed."""
+        self.point_seconds = svd_seconds(self.highest_rank) * self._height / max(1, self.highest_rank)
         # For a real K, half of the points stand for the rest.
         self.circle_seconds = (
             (self._sphere.degree + 1) * self.point_seconds / (2 if self._sphere.is_real else 1)
         )
-        # The coefficients and a weighted copy, and three complex matrices for a decomposition.
-        self._memory = self._size**2 * (2 * (problem.degree + 1) * self._K.dtype.itemsize + 3 * 16)
+        is_reduced = self._height < self._size
+        self._reduction_seconds = flop_seconds(2 * self._size * side_by_side**2, self._K.dtype) if is_reduced else 0
+        # The coefficients and their copies, weighted or in a QR, and three complex matrices for a point.
+        copies = 4 if is_reduced else 2
+        self._memory = copies * self._size * side_by_side * self._K.dtype.itemsize
+        self._memory += 3 * 16 * self._height * self.highest_rank
 
     def fits(self, seconds: float) -> bool:
         """Whether the first bound fits the memory, the allowance and so many modelled seconds."""
-        budget = self._budget
-        return self._memory <= budget.memory_limit and self.circle_seconds <= min(seconds, budget.allowance)
+        budget, needed = self._budget, self._reduction_seconds + self.circle_seconds
+        return self._memory <= budget.memory_limit and needed <= min(seconds, budget.allowance)
 
     def offer_to(self, best: BestBound, propose: Callable[[], Array] | None = None) -> None:
         """Offer ever higher bounds. The points that `propose` gives, if any, take the place of a search."""
         sphere, budget = self._sphere, self._budget
-        budget.check(self.circle_seconds)
+        budget.check(self._reduction_seconds + self.circle_seconds)
         points = Points(sphere, self._root_tails, lambda value: best.offer(MisfitBound(value, True, POINTS)))
         seconds = min(_SECONDS, budget.allowance - self.circle_seconds)
 
@@ -123,7 +133,7 @@ class DenseBounds:
     def _unfolding_bound(self) -> MisfitBound:
         problem = self._problem
         count = unfolding_count(problem.degree, problem.rank)
-        if count >= self._size:
+        if count >= self.highest_rank:
             return NO_BOUND
         self._budget.check(self.circle_seconds)  # This takes no longer than a circle.
         stack = self._stack * (problem.free_weights * (self._K.norm / problem.norm))[:, None, None]
@@ -134,10 +144,18 @@ class DenseBounds:
 
     @cached_property
     def _stack(self) -> Array:
-        """The coefficients, divided by ‖K‖."""
+        """The coefficients divided by ‖K‖, or the Rₖ; no wider than high."""
+        stack = self._entries()
+        if len(self._rows) < len(self._columns):
+            stack = stack.mT
+        if self._height < self._size:
+            stack = np.hsplit(np.linalg.qr(np.hstack(stack), mode="r"), len(stack))
+        return np.ascontiguousarray(stack)
+
+    def _entries(self) -> Array:
         matrices = self._K.matrices()
         if matrices is None:
-            return np.ascontiguousarray(OneSide(self._K).to_dense())
+            return OneSide(self._K).to_dense()
         if sp.issparse(matrices[0]):
             matrices = [matrix[self._rows][:, self._columns].toarray() for matrix in matrices]
         stack = np.array(matrices)

@@ -1,4 +1,4 @@
-"""Bounds for a large K at a rank near m, where a tail holds only a few least singular values.
+"""Bounds for a large p×q K, with p ≥ q, at a rank near q, where a tail holds only a few singular values.
 
 Each point takes an iteration, so few can be afforded, and a reduced model chooses them. Let V be an
 orthonormal basis of the singular vectors found so far. The singular values of K(φ)V are at least the least
@@ -44,11 +44,11 @@ class EstimatedBounds:
     def __init__(self, problem: Problem, rng: np.random.Generator, budget: Budget) -> None:
         self._problem, self._K, self._rng, self._budget = problem, problem.K, rng, budget
         self._sphere = Sphere(problem)
-        self._tail_length = problem.size - problem.rank
+        self._tail_length = problem.K.shape[1] - problem.rank
         # The last two values in the tail of a skew matrix are a pair, so one vector fewer gives them all.
         needed = self._tail_length - 1 if problem.structure == "skew" else self._tail_length
         self._width = min(needed, _WIDEST_BLOCK, max(2, _BLOCK_ENTRIES // problem.size))
-        self._vectors = np.zeros((problem.size, 0))
+        self._vectors = np.zeros((problem.K.shape[1], 0))
         self._at_once = _QUICK_FACTORS
         self._point_seconds = _LEAST_PRODUCTS * product_seconds(self._K, self._width, self._K.dtype)
         """Modelled, for the last point."""
