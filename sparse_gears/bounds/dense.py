@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -72,7 +73,9 @@ class DenseBounds:
             (self._sphere.degree + 1) * self.point_seconds / (2 if self._sphere.is_real else 1)
         )
         is_reduced = self._height < self._size
-        self._reduction_seconds = flop_seconds(2 * self._size * side_by_side**2, self._K.dtype) if is_reduced else 0
+        self._reduction_seconds = (
+            flop_seconds(2 * self._size * side_by_side**2, self._K.dtype) if is_reduced else 0
+        )
         # The coefficients and their copies, weighted or in a QR, and three complex matrices for a point.
         copies = 4 if is_reduced else 2
         self._memory = copies * self._size * side_by_side * self._K.dtype.itemsize
@@ -149,7 +152,8 @@ class DenseBounds:
         if len(self._rows) < len(self._columns):
             stack = stack.mT
         if self._height < self._size:
-            stack = np.hsplit(np.linalg.qr(np.hstack(stack), mode="r"), len(stack))
+            R: Any = np.linalg.qr(np.hstack([*stack]), mode="r")
+            return np.array(np.hsplit(R, len(stack)))
         return np.ascontiguousarray(stack)
 
     def _entries(self) -> Array:

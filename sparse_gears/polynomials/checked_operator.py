@@ -77,7 +77,9 @@ class CheckedOperator:
         if adjoint is not None:
             mismatch = frobenius_norm(self._call(adjoint, Y, q).conj().T @ X - Y.T @ PX)
             if mismatch > self.tolerance * frobenius_norm(PX) * _PROBES**0.5:
-                raise InputError(f"coefficient {self.power}: rmatvec is not the conjugate transpose of matvec")
+                raise InputError(
+                    f"coefficient {self.power}: rmatvec is not the conjugate transpose of matvec"
+                )
         return adjoint
 
     def _balanced_parts(self, probes: Array, image: Array) -> tuple[float, float, float]:
@@ -113,7 +115,9 @@ class CheckedOperator:
             raise InputError(f"coefficient {self.power} gave a product with NaN or infinity")
         return image
 
-    def _working_form(self, on_vector: Product, on_block: Product, probes: Array, height: int) -> Product | None:
+    def _working_form(
+        self, on_vector: Product, on_block: Product, probes: Array, height: int
+    ) -> Product | None:
         """The product with a block, if the operator has one that agrees with that with a vector.
 
         SciPy's stand-in for a missing matmat passes m×1 arrays, which many a matvec gets silently wrong.

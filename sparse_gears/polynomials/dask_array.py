@@ -30,7 +30,10 @@ class DaskTiling(Tiling):
         self._array, self._client, self.entry_count = array.astype(self.dtype), client, array.size
         entries = max(1, limit // (TILE_COPIES * self.dtype.itemsize))
         self.bands = dense_bands(self.shape, min(entries, _PIECE_ENTRIES))
-        self.sides = _sides(array.chunks[0], math.isqrt(entries)), _sides(array.chunks[1], math.isqrt(entries))
+        self.sides = (
+            _sides(array.chunks[0], math.isqrt(entries)),
+            _sides(array.chunks[1], math.isqrt(entries)),
+        )
 
     def tile(self, rows: slice, columns: slice) -> Tile:
         return self._array[rows, columns]

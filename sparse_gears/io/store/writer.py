@@ -12,7 +12,16 @@ from pathlib import Path
 import numpy as np
 
 from ...linalg.tall import frobenius_norm
-from ...polynomials.stored import INDEX, POINTER, Block, CsrFiles, RectangularStoredMatrix, SquareStoredMatrix, StoredMatrix, array_paths
+from ...polynomials.stored import (
+    INDEX,
+    POINTER,
+    Block,
+    CsrFiles,
+    RectangularStoredMatrix,
+    SquareStoredMatrix,
+    StoredMatrix,
+    array_paths,
+)
 from ...runtime.memory import format_bytes_apart
 from ...runtime.threads import thread_map
 from .sort import Entries
