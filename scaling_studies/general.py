@@ -28,7 +28,7 @@ def quadratics(study: Study) -> None:
     """Medians of six inputs where there are published ones, and one input at larger sizes."""
 
     def rows() -> Iterator[Row]:
-        for m in [3, 5] if study.quick else [*PUBLISHED, 50, 100, 200, 500]:
+        for m in [3, 5] if study.quick else [*PUBLISHED, 50, 100, 200]:
             inputs = [_random(m, seed) for seed in range(6 if m in PUBLISHED and not study.quick else 1)]
             results = [sg.distance_to_singularity(P, structure="general") for P in inputs]
             bounds = [sg.lower_bound(P, m - 1, structure="general") for P in inputs]
@@ -87,7 +87,7 @@ def _draw(study: Study) -> None:
                 note = " (published)" if prefix else ""
                 panel.semilogx(*zip(*points, strict=True), "o--" if prefix else "o-", label=label + note)
             panel.set(xlabel="rows", ylabel=f"median {quantity}")
-            panel.set_xticks(ticks := [5, 10, 30, 100, 500], list(map(str, ticks)))
+            panel.set_xticks(ticks := [5, 10, 30, 100, 200], list(map(str, ticks)))
         panels[1].set(yscale="log", title="the published seconds are from another machine")
         panels[0].legend(fontsize=8, loc="center right")
         panels[1].legend([], [], frameon=False)

@@ -198,7 +198,7 @@ def solve_mechanism(masses: int, fixed: int | None) -> Row:
 
 def one_sided(study: Study) -> None:
     """What a kernel of higher degree gains for the general structure, with E free and with E fixed."""
-    cases = [(8, 1)] if study.quick else [(n, fixed) for n in (6000, 50_000, 500_000) for fixed in (None, 1)]
+    cases = [(8, 1)] if study.quick else [(n, fixed) for n in (6000, 500_000) for fixed in (None, 1)]
 
     def rows() -> Iterator[Row]:
         for case in cases:

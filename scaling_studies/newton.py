@@ -56,7 +56,7 @@ def meshes(study: Study) -> None:
 
 def sizes(study: Study) -> None:
     """Real random inputs of degree 2, each in a process of its own. The largest also against QZ."""
-    ladder = [12, 16, 20] if study.quick else [100, 200, 400, 800]
+    ladder = [12, 16, 20] if study.quick else [100, 200, 400, 1000]
     rows = [_measured(m, 2) for m in ladder]
     pencil = _companion_pencil(sg.gallery.random_skew(ladder[-1], 2))
     rows[-1]["qz_seconds"] = timed(lambda: scipy.linalg.eigvals(*pencil))[0]

@@ -13,13 +13,12 @@ _INPUTS = {
     # name: how it is made, the default solve's time limit, the ranks
     "100 rows, complex, degree 2": (
         lambda: sg.gallery.random_skew(100, 2, field="complex"),
-        20,
-        [2, 20, 50, 80, 90, 94, 96, 98],
+        8,
+        [2, 20, 50, 90, 96, 98],
     ),
-    "400 rows, degree 2": (lambda: sg.gallery.random_skew(400, 2), 20, [2, 100, 370, 398]),
-    "mesh pencil, 484 rows": (lambda: sg.gallery.convection(22), 8, [2, 120, 240, 440, 474, 482]),
-    "500 rows, pencil": (lambda: sg.gallery.random_skew(500, 1), 20, [2, 120, 250, 450, 490, 496, 498]),
-    "1,000 rows, pencil": (lambda: sg.gallery.random_skew(1000, 1), 45, [2, 500, 900, 998]),
+    "400 rows, degree 2": (lambda: sg.gallery.random_skew(400, 2), 15, [2, 100, 398]),
+    "mesh pencil, 484 rows": (lambda: sg.gallery.convection(22), 8, [2, 120, 440, 482]),
+    "500 rows, pencil": (lambda: sg.gallery.random_skew(500, 1), 10, [2, 120, 250, 450, 498]),
 }
 _QUICK = {"16 rows": (lambda: sg.gallery.random_skew(16, 2), 20, [2, 8, 14])}
 _MARKERS = {"gears": "o", "gears-svd": "s", "kernel": "v", "newton": "*"}
