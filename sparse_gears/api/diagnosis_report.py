@@ -152,7 +152,7 @@ class Diagnosis:
             lines += [self.at_zero.reason] if self.at_zero.rank is None else []
             lines += self.at_zero.doubts.values()
             rows += _under(
-                "at λ = 0", lines + [f"{name:<13}{text}" for name, text in _fault_rows(self.at_zero)]
+                "at zero", lines + [f"{name:<13}{text}" for name, text in _fault_rows(self.at_zero)]
             )
         rows += [("note", note) for note in self.notes]
         return "\n".join(f"{name:<15}{printable(text)}" for name, text in rows)

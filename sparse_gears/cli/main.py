@@ -1,5 +1,6 @@
 """Running a command: messages instead of tracebacks, signals, and the exit status."""
 
+import ctypes
 import json
 import os
 import signal
@@ -7,7 +8,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from typing import Any
 
 from ..runtime.errors import InputError, printable
@@ -25,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             from .commands import COMMANDS
 
-            with redirect_stdout(sys.stderr):  # whatever a library prints must not mix with the JSON
+            with _printing_to_stderr():
                 report = COMMANDS[arguments.command](arguments)
             if not report.failures:
                 _show(json.dumps(report.fields) if arguments.json else report.text)
@@ -54,6 +55,19 @@ def _show(text: str) -> None:
 
 def _tell(message: str) -> None:
     print(f"sparse-gears: {printable(message)}", file=sys.stderr)
+
+
+@contextmanager
+def _printing_to_stderr() -> Iterator[None]:
+    """What a library prints must not mix with the JSON. SuperLU prints from C, past `sys.stdout`."""
+    with ExitStack() as restoring, redirect_stdout(sys.stderr):
+        with suppress(OSError):  # Either descriptor may be closed.
+            kept = os.dup(1)
+            restoring.callback(os.close, kept)
+            restoring.callback(os.dup2, kept, 1)
+            restoring.callback(ctypes.CDLL("ucrtbase" if os.name == "nt" else None).fflush, None)
+            os.dup2(2, 1)
+        yield
 
 
 @contextmanager

@@ -46,7 +46,8 @@ def superlu(matrix: Matrix, *, on_diagonal: bool, **options: Any) -> SuperLU:
     try:
         factorize = spilu if "fill_factor" in options else splu
         return factorize(matrix, **{"permc_spec": "NATURAL", **pivoting, **options})
-    except (RuntimeError, MemoryError) as error:  # its 32-bit counts overflow also with memory to spare
+    except (RuntimeError, MemoryError, SystemError) as error:
+        # Its 32-bit counts overflow also with memory to spare. SciPy takes a negative one for a bad argument.
         failure = ZeroPivotError if "singular" in str(error) else np.linalg.LinAlgError
         raise failure(f"SuperLU failed: {str(error).strip() or 'out of memory'}") from None
 

@@ -9,10 +9,32 @@ _PACKAGE = __name__.partition(".")[0]
 EXTRAS = {"plot": '"matplotlib>=3.9"', "hdf5": '"h5py>=3.11"', "dask": '"dask[array,distributed]>=2025.1"'}
 """What each extra installs. Naming that works for everyone, however sparse_gears itself was installed."""
 
+_IN_ASCII = {
+    "λ": "lambda",
+    "Δ": "Delta",
+    "−": "-",
+    "×": "x",
+    "‖": "||",
+    "±": "+-",
+    "∞": "inf",
+    "⁻": "^-",
+    "ᵀ": "^T",
+}
+
 
 def printable(text: str) -> str:
-    """With newlines and escape codes spelt out, so that a name cannot forge a line or steer the terminal."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+    """With newlines and escape codes spelt out, so that a name cannot forge a line or steer the terminal.
+
+    So are the characters that standard output cannot encode, as under cp1252, where `print` would raise.
+    """
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+
+    def shown(char: str) -> str:
+        if char.isprintable() and char.encode(encoding, errors="ignore"):
+            return char
+        return _IN_ASCII.get(char, ascii(char)[1:-1])
+
+    return "".join(map(shown, text))
 
 
 class InputError(ValueError):

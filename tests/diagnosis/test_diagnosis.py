@@ -200,7 +200,9 @@ def test_the_ordering_of_a_random_graph_is_priced_above_that_of_a_mesh():
     assert 5 * sparse_lu.scattering_seconds(bordered[order][:, order]) < sparse_lu.scattering_seconds(random)
 
 
-@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails")])
+@pytest.mark.parametrize(
+    "error", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails"), SystemError("invalid arguments")]
+)
 def test_a_failure_of_superlu_is_no_verdict(error, monkeypatch):
     def fail(*_, **__):
         raise error

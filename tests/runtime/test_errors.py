@@ -1,9 +1,14 @@
 import importlib
+import io
 import pickle
 import pkgutil
 import shlex
 import tomllib
+from contextlib import redirect_stdout
+from dataclasses import replace
 from pathlib import Path
+
+import pytest
 
 import sparse_gears as sg
 from sparse_gears.runtime.errors import EXTRAS, MissingExtraError
@@ -34,3 +39,17 @@ def test_a_missing_extra_names_what_the_extra_installs():
     for extra in EXTRAS:
         command = str(MissingExtraError("this", "that", extra)).partition("run ")[2]
         assert shlex.split(command) == ["pip", "install", *declared[extra]]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "shown"), [("cp1252", "P(lambda)"), ("ascii", "\\u03a9"), ("utf-8", "Ω")]
+)
+def test_every_report_prints_in_any_encoding(encoding, shown):
+    P = [[[1, 1], [1, 1]], [[1, 0], [0, 2]]]
+    found = sg.diagnose(P)
+    found.at_zero.variable_group_labels = [["Ω", "b"]]
+    result = replace(sg.nearest(P, 0, structure="skew"), stop_reason="‖P − S‖ ± 1")
+    reports = found, result, sg.verify(P, result), sg.bound_details(P, 0), sg.InputError("A − λE is 2×3")
+    with redirect_stdout(io.TextIOWrapper(io.BytesIO(), encoding)) as stream:
+        print(*reports, flush=True)
+    assert shown in stream.buffer.getvalue().decode(encoding)
