@@ -6,15 +6,15 @@ from typing import Any
 
 from ..core.budget import Stop
 from ..runtime.errors import ConvergenceWarning, InputError, InputTypeError, warn
-from .checks import even_rank
-from .nearest import nearest
-from .options import require_skew
+from .checks import whole_number
+from .nearest import nearest, with_defaults
+from .options import asks_for_factors, checked_options, require_any_rank
 from .posing import opened
 from .result import Result
 
 
 def distance_curve(P: Any, ranks: Iterable[int], **options: Any) -> list[Result]:
-    """`nearest` at each distinct even rank, ascending, each started from the result before it.
+    """`nearest` at each distinct rank, ascending, each started from the result before it.
 
     So the distances do not increase. Ctrl-C, the callback or a lack of memory ends the curve early.
 
@@ -23,7 +23,7 @@ def distance_curve(P: Any, ranks: Iterable[int], **options: Any) -> list[Result]
     P, **options
         As for `nearest`, except `checkpoint`. They hold for each rank, and `start` for the first.
     ranks : iterable of int
-        Odd ones round down, and those past the size count as the size.
+        Those past the size count as the size. For a skew S, odd ones round down.
 
     Returns
     -------
@@ -37,14 +37,19 @@ def distance_curve(P: Any, ranks: Iterable[int], **options: Any) -> list[Result]
     """
     if not isinstance(ranks, Iterable) or isinstance(ranks, str):
         raise InputTypeError(f"ranks must be a sequence of whole numbers, not {ranks!r}")
-    if not (wanted := sorted({even_rank(rank) for rank in ranks})):
+    if not (wanted := sorted({whole_number("rank", rank, 0) for rank in ranks})):
         raise InputError("ranks is empty")
     if options.get("checkpoint") is not None:
         raise InputError("a checkpoint belongs to one rank, so a curve cannot have one")
     results: list[Result] = []
-    require_skew(options.pop("structure", None))
-    with opened(P, structure="skew", **options) as K:
-        for rank in sorted({min(rank, K.size // 2 * 2) for rank in wanted}):
+    require_any_rank(options.get("structure"), options.get("weights"))
+    if options.get("structure") is None and (
+        asks_for_factors(checked_options(with_defaults(options))) or True
+    ):
+        options["structure"] = "skew"
+    with opened(P, **options) as K:
+        options["structure"], step = K.structure, 2 if K.structure == "skew" else 1
+        for rank in sorted({min(rank, *K.shape) // step * step for rank in wanted}):
             try:
                 result = nearest(K, rank, **options)
             except (KeyboardInterrupt, MemoryError) as error:

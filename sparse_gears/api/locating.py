@@ -34,7 +34,7 @@ class _Coefficient(NamedTuple):
 
 def leading_places(problem: Problem, S: Polynomial, change: Polynomial) -> dict[str, Any]:
     """The fields of a `Result` that name the rows, columns and entries with the largest shares."""
-    row_shares, column_shares = np.zeros((2, change.size))
+    row_shares, column_shares = map(np.zeros, change.shape)
     entries: list[dict[str, Any]] = []
     # An entry stands for its mirror image too, if that is in the same coefficient.
     is_paired = problem.mirror is not None and problem.mirror.step == 1

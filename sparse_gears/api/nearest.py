@@ -18,9 +18,9 @@ from ..runtime.errors import ConvergenceWarning, InputTypeError, warn
 from ..runtime.memory import MemoryLimit, resolve_limit
 from ..runtime.threads import use_threads
 from ..runtime.types import FilePath
-from .checks import even_rank, flag, non_negative, whole_number
+from .checks import flag, non_negative, whole_number
 from .option_use import OptionUse
-from .options import asks_for_factors, checked_options, checked_time_limit, require_skew
+from .options import asks_for_factors, checked_options, checked_time_limit, require_any_rank
 from .posing import opened, pose, warn_of_discarded_part
 from .reporting import result_from
 from .result import Result
@@ -31,7 +31,8 @@ def nearest(
     P: Any,
     rank: int,
     *,
-    structure: Literal["skew"] | None = None,
+    structure: Literal["skew", "general"] | None = None,
+    weights: Iterable[float] | Literal["relative"] | None = None,
     method: Literal["auto", "gears", "gears-svd", "paper", "kernel", "newton"] = "auto",
     field: Literal["real", "complex"] | None = None,
     tol: float | None = None,
@@ -59,7 +60,7 @@ def nearest(
     checkpoint_interval: float = 60,
     client: Any = None,
 ) -> Result:
-    """The skew-symmetric S(λ) of P's grade and of rank at most `rank` that minimizes ‖P − S‖.
+    """The S(λ) of P's grade and of rank at most `rank` that minimizes ‖P − S‖.
 
     The answer is the best local minimum found. `lower_bound` limits how much nearer another S can be.
 
@@ -68,8 +69,8 @@ def nearest(
     P : sequence of matrices
         The coefficients in ascending powers, or any other input that `help(sparse_gears)` lists.
     rank : int
-        An odd rank rounds down. Rank 0 gives S = 0, and a rank that the size guarantees gives the skew part
-        K.
+        For a skew S an odd rank rounds down. Rank 0 gives S = 0, and a rank that the size guarantees gives P,
+        or its skew part.
 
     Returns
     -------
@@ -77,8 +78,12 @@ def nearest(
 
     Other Parameters
     ----------------
-    structure : "skew", optional
-        Of S. It is the only one at every rank; `distance_to_singularity` has others.
+    structure : {"skew", "general"}, optional
+        Of S. A skew S is UVᵀ − VUᵀ. A general one is LRᵀ, and P may then be rectangular; at rank m − 1 of a
+        square P it is that of `distance_to_singularity`, which has other structures too. The default is
+        "skew" if P is, or if a method, keyword or start of GEARS is given, and otherwise "general".
+    weights : sequence of float or "relative", optional
+        Minimize Σ wₖ²‖Pₖ − Sₖ‖², for these positive wₖ or for 1/‖Pₖ‖. A skew S takes them only at high ranks.
     method : {"auto", "gears", "gears-svd", "paper", "kernel", "newton"}
         "gears" is alternating least squares (ALS) on S = UVᵀ − VUᵀ, with the paper's degrees of U and V.
         "gears-svd" keeps U constant. "newton" serves ranks from m − 6 up, on dense matrices. "kernel" serves
@@ -97,7 +102,8 @@ def nearest(
         limit or Ctrl-C the best S is returned, with `converged=False`.
     start : {"spectral", "random"}, array, tuple or Result, optional
         By default "spectral". Your own is a factor U of shape `(m, r)` or `(n, m, r)`, a pair `(U, V)`, or a
-        result of any rank. Its degrees are kept, and missing columns come from its residual.
+        result of any rank; for a general S, L or `(L, R)`. Its degrees are kept, and missing columns come
+        from its residual.
     n_starts : int, optional
         By default as many as are cheap; but one with your own start, `accelerate=False` or
         `stopping="paper"`. The kernel route tries so many at each degree and on each side.
@@ -169,8 +175,10 @@ def nearest(
     2.0
     """
     keywords = dict(locals())
-    require_skew(keywords.pop("structure"))
-    return _answer(keywords.pop("P"), even_rank(keywords.pop("rank")), keywords, {"structure": "skew"})
+    posed = {name: keywords.pop(name) for name in ("structure", "weights")}
+    require_any_rank(**posed)
+    posed["structure"] = posed["structure"] or "skew"
+    return _answer(keywords.pop("P"), whole_number("rank", keywords.pop("rank"), 0), keywords, posed)
 
 
 def distance_to_singularity(
@@ -186,7 +194,8 @@ def distance_to_singularity(
     """The singular S(λ) of P's grade that minimizes Σ wₖ²‖Pₖ − Sₖ‖².
 
     The answer is a local minimum, or at large sizes has a kernel of low degree, so its distance is an upper
-    bound. Unless entrywise, it depends on the units; to learn whether P is singular, ask `diagnose`.
+    bound. Unless entrywise, it depends on the units; to learn whether P is singular, ask `diagnose`. For a
+    p×q P this is `nearest` at rank min(p, q) − 1.
 
     Parameters
     ----------
@@ -227,11 +236,16 @@ def distance_to_singularity(
     >>> round(distance_to_singularity(P).distance, 10)
     1.0
     """
-    call = inspect.signature(nearest).bind(P, 0, **options)
-    call.apply_defaults()
     posed = {"structure": structure, "weights": weights, "fixed": fixed, "pattern": pattern, "basis": basis}
-    keywords = {name: value for name, value in call.kwargs.items() if name != "structure"}
+    keywords = {name: value for name, value in with_defaults(options).items() if name not in posed}
     return _answer(P, None, keywords, posed)
+
+
+def with_defaults(options: dict[str, Any]) -> dict[str, Any]:
+    """All keywords of `nearest`."""
+    call = inspect.signature(nearest).bind(None, 0, **options)
+    call.apply_defaults()
+    return call.kwargs
 
 
 def _answer(P: Any, rank: int | None, keywords: dict[str, Any], posed: dict[str, Any]) -> Result:
@@ -247,7 +261,7 @@ def _answer(P: Any, rank: int | None, keywords: dict[str, Any], posed: dict[str,
         posed["structure"] = "skew"
 
     with use_threads(threads), opened(P, **keywords, **posed) as K:
-        rank = K.size - 1 if rank is None else rank
+        rank = min(K.shape) - 1 if rank is None else rank
         problem = pose(K, rank, field=keywords["field"], memory_limit=memory_limit, **posed)
         warn_of_discarded_part(problem, "the answer is the nearest singular")
         if memory_limit is None:  # The default is what is free now that K has taken its share.

@@ -103,12 +103,17 @@ def checked_time_limit(time_limit: Any) -> float:
     return math.inf if time_limit is None else non_negative("time_limit", time_limit)
 
 
-def require_skew(structure: Any) -> None:
-    """For the functions that take any rank."""
-    if structure is not None and not (isinstance(structure, str) and structure == "skew"):
+def require_any_rank(structure: Any, weights: Any = None) -> None:
+    """Refuse what only `distance_to_singularity` serves."""
+    if structure is not None and not (isinstance(structure, str) and structure in ("skew", "general")):
         raise InputError(
-            f"only structure='skew' is served at every rank, not {structure!r}; "
+            f"only structure='skew' and 'general' are served at every rank, not {structure!r}; "
             "distance_to_singularity (sparse-gears singular) serves the other structures"
+        )
+    if isinstance(weights, str) and weights == "entrywise":
+        raise InputError(
+            "weights='entrywise' is served by distance_to_singularity (sparse-gears singular) alone; "
+            "at every rank there are 'relative' and a number for each coefficient"
         )
 
 

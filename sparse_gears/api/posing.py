@@ -12,7 +12,7 @@ from ..core.changes import Changes, entries_of, pattern_changes
 from ..core.mirror import MIRRORS, SKEW, Mirror
 from ..core.problem import Outside, Problem
 from ..core.structuring import held, matrices_in, shared_weights, split_by_coefficients, split_by_entries
-from ..polynomials.checks import LARGEST_NORM, LEAST_NORM
+from ..polynomials.checks import LARGEST_NORM, LEAST_NORM, require_square
 from ..polynomials.intake import as_coefficients, is_skew_polynomial
 from ..polynomials.labels import labels_of
 from ..polynomials.protocol import Coefficients
@@ -51,7 +51,7 @@ def opened(P: Any, **options: Any) -> Iterator[Coefficients]:
             held_as = structure
         copy = structure not in MIRRORS  # A result holds only the part of P that has such a structure.
         K = as_coefficients(
-            P, structure=held_as, memory_limit=memory_limit, norm=norm, client=client, copy=copy
+            P, structure=held_as, memory_limit=memory_limit, norm=norm, client=client, copy=copy, square=False
         )
     if K is not P:
         K.labels = labels_of(P)
@@ -73,6 +73,10 @@ def pose(
 ) -> Problem:
     """Check the keywords, for the K that `opened` gave. The rank is cut down to what S can have."""
     kind = kind_of_changes(weights, pattern, basis)
+    if structure not in (None, "general"):
+        require_square(K.shape, f"structure={structure!r}")
+    if kind:
+        require_square(K.shape, "weights='entrywise'" if kind == "entrywise" else f"a {kind}")
     if structure is None and kind in ("pattern", "entrywise"):  # K holds all of P, also if that is skew.
         structure = "skew" if _is_skew_input(K, kind, memory_limit) else "general"
     mirror = MIRRORS.get(structure or K.structure)
@@ -101,7 +105,7 @@ def pose(
         if mirror and outside_norms[power] > roundings[power] * K.coefficient_norms()[0][power]:
             raise _fixed_without_structure(power, mirror)
 
-    rank = min(rank, size) // 2 * 2 if mirror is SKEW else min(rank, size)
+    rank = min(rank, size) // 2 * 2 if mirror is SKEW else min(rank, *K.shape)
     dtype = _checked_field(field, K, changes)
     shared = shared_weights(given, mirror) if mirror else given
     problem = Problem(

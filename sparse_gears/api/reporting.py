@@ -8,7 +8,7 @@ from ..core.budget import Stop
 from ..core.changes import Changes, pattern_changes
 from ..core.problem import Problem
 from ..driver.conclusion import Conclusion
-from ..polynomials.polynomial import WedgePolynomial
+from ..polynomials.polynomial import FactoredPolynomial
 from ..polynomials.sketch import sketch
 from ..verification.perturbation import coefficient_norms, perturbation
 from .allowed import given_mask
@@ -24,7 +24,7 @@ def result_from(
     skew_distance = norm * math.sqrt(misfit)
     change = perturbation(problem, solution.polynomial)
     # Such an S is saved without the input that it is a correction of.
-    needs_input = problem.K.matrices() is None and not isinstance(solution.polynomial, WedgePolynomial)
+    needs_input = problem.K.matrices() is None and not isinstance(solution.polynomial, FactoredPolynomial)
     return Result(
         distance=math.hypot(skew_distance, problem.symmetric_norm),
         skew_distance=skew_distance,
@@ -33,6 +33,7 @@ def result_from(
         upper_bound=not conclusion.is_global,
         rank=problem.rank,
         size=problem.size,
+        column_count=problem.shape[1],
         degree=problem.degree,
         method=solution.method,
         kernel_degree=solution.kernel_degree,

@@ -17,6 +17,7 @@ from ..polynomials.polynomial import (
     GeneralPolynomial,
     PatchedPolynomial,
     Polynomial,
+    ProductPolynomial,
     WedgePolynomial,
 )
 from ..polynomials.protocol import Coefficients
@@ -50,8 +51,8 @@ class Result:
     upper_bound : bool
         Whether a nearer S may exist. False only on proof: a rigorous lower bound, or the verdict that P is
         singular.
-    size, degree, rank : int
-        m, d, and what the rank of S does not exceed.
+    size, column_count, degree, rank : int
+        The numbers of rows and of columns, d, and what the rank of S does not exceed.
     structure : str
         As in `distance_to_singularity`.
     changes, allowed
@@ -59,7 +60,7 @@ class Result:
     weights : list or None
         The wₖ, with 0 for a fixed coefficient. None if all are 1.
     method : str
-        The route that gave S: "gears", "gears-svd", "newton", "kernel" or "exact".
+        The route that gave S: "gears", "gears-svd", "als" (for S = LRᵀ), "newton", "kernel" or "exact".
     converged : bool
         Whether the solve ended by itself at a minimum.
     stop_reason, stopped_by : str
@@ -70,11 +71,11 @@ class Result:
     starts, seconds : int, float
         The starts that the route tried, and the time of the whole call.
     polynomial
-        S: `.coefficient(k)` and `(λ)` are LinearOperators, and `.toarray()` is `(d+1, m, m)`. If Δ is
-        sparse, `.tosparse()` is a list of SciPy CSR arrays.
+        S: `.coefficient(k)` and `(λ)` are LinearOperators, and `.toarray()` is `(d+1, p, q)`.
+        `.block(rows, columns)` gives some entries. If Δ is sparse, `.tosparse()` is a list of CSR arrays.
     perturbation, perturbation_norms
-        Δ = S − K, used like `polynomial`, and each ‖Δₖ‖ without its weight. Δ is None for factors of a rank
-        under m − 2.
+        Δ = S − K, used like `polynomial`, and each ‖Δₖ‖ without its weight. Δ is None for factors, except at
+        the rank of `distance_to_singularity`.
     leading_rows, leading_columns : list of dict or None
         Up to ten on which most of `perturbation` falls: each has its `index` from 0, its `share` of the
         weighted ‖Δ‖², and any `label`.
@@ -99,6 +100,7 @@ class Result:
     upper_bound: bool
     rank: int
     size: int
+    column_count: int
     degree: int
     method: str
     kernel_degree: int | None
@@ -139,6 +141,21 @@ class Result:
     def V(self) -> Array | None:
         """As `U`."""
         return self.polynomial.V if isinstance(self.polynomial, WedgePolynomial) else None
+
+    @property
+    def L(self) -> Array | None:
+        """An array `(n, p, rank)` in ascending powers, with S = LRᵀ. None if S is not held in that form."""
+        return self.polynomial.L if isinstance(self.polynomial, ProductPolynomial) else None
+
+    @property
+    def R(self) -> Array | None:
+        """As `L`, with q rows."""
+        return self.polynomial.R if isinstance(self.polynomial, ProductPolynomial) else None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(p, q), that of each coefficient."""
+        return self.size, self.column_count
 
     def to_dict(self) -> dict[str, Any]:
         """The plain fields, as `--json` prints them."""
@@ -190,22 +207,24 @@ def load_result(
     """
     with read_record(path, "result", memory_limit) as (scalars, arrays):
         _complete_older_fields(scalars, has_kernel="kernel" in arrays)
-        size, grades = scalars["size"], scalars["degree"] + 1
+        shape, grades = (scalars["size"], scalars["column_count"]), scalars["degree"] + 1
         base_names = _base_names(scalars["structure"], grades)
-        is_saved_whole = any(name in arrays for name in ("U", "S", base_names[0]))
+        is_saved_whole = any(name in arrays for name in ("U", "L", "S", base_names[0]))
         K = None
         if is_saved_whole:
-            base = [arrays[name].reshape(size, size) for name in base_names if name in arrays]
+            base = [arrays[name].reshape(shape) for name in base_names if name in arrays]
         elif P is None:
-            base = [LinearOperator((size, size), _refuse, _refuse, _refuse, float, _refuse)] * grades
+            base = [LinearOperator(shape, _refuse, _refuse, _refuse, float, _refuse)] * grades
         else:
-            K = as_coefficients(P, structure=scalars["structure"], memory_limit=memory_limit, norm=norm)
-            _require_same_input((K.size, K.degree + 1) == (size, grades))
+            K = as_coefficients(
+                P, structure=scalars["structure"], memory_limit=memory_limit, norm=norm, square=False
+            )
+            _require_same_input((K.shape, K.degree + 1) == (shape, grades))
             base = structured_part(K)
         S = _polynomial_from(arrays, scalars, base)
         perturbation = held_perturbation(S)
         if "perturbation" in arrays:
-            perturbation = DensePolynomial(arrays["perturbation"].reshape(grades, size, size))
+            perturbation = DensePolynomial(arrays["perturbation"].reshape(grades, *shape))
         result = Result(
             **scalars,
             history=history_from(arrays["history"]),
@@ -229,6 +248,8 @@ def _polynomial_arrays(S: Polynomial, structure: str) -> dict[str, Matrix]:
     """The variables that hold S. An input that is not in memory is left out."""
     if isinstance(S, WedgePolynomial):
         return {"U": S.U, "V": S.V}
+    if isinstance(S, ProductPolynomial):
+        return {"L": S.L, "R": S.R}
     if isinstance(S, DensePolynomial):
         return {"S": S.array}
     arrays: dict[str, Matrix]
@@ -246,22 +267,24 @@ def _polynomial_arrays(S: Polynomial, structure: str) -> dict[str, Matrix]:
 
 def _polynomial_from(arrays: dict[str, Matrix], scalars: dict[str, Any], base: list[Matrix]) -> Polynomial:
     """The inverse of `_polynomial_arrays`. `base` is the input, where S is that less a change."""
-    size, degree = scalars["size"], scalars["degree"]
+    shape, degree = (scalars["size"], scalars["column_count"]), scalars["degree"]
 
     def factors(left_name: str, right_name: str) -> tuple[Array, Array]:
         left, right = arrays[left_name], arrays[right_name]
-        if left.ndim != 3 or left.shape[1:] != right.shape[1:] or left.shape[1] != size:
+        if left.ndim != 3 or left.shape[1] != shape[0] or right.shape[1:] != (shape[1], left.shape[2]):
             raise ValueError(f"its factors have shapes {left.shape} and {right.shape}")
         return left, right
 
     if "U" in arrays:
         return WedgePolynomial(*factors("U", "V"), degree)
+    if "L" in arrays:
+        return ProductPolynomial(*factors("L", "R"), degree)
     if "S" in arrays:
-        return DensePolynomial(arrays["S"].reshape(degree + 1, size, size))
+        return DensePolynomial(arrays["S"].reshape(degree + 1, *shape))
     if len(base) != degree + 1:
         raise ValueError(f"it holds {len(base)} of the input's {degree + 1} coefficients")
     if scalars.get("changes"):
-        change = [arrays[f"change{power}"].reshape(size, size) for power in range(degree + 1)]
+        change = [arrays[f"change{power}"].reshape(shape) for power in range(degree + 1)]
         return PatchedPolynomial(base, change, arrays.get("parameters"))
     if scalars["structure"] == "skew":
         return CorrectedPolynomial(base, WedgePolynomial(*factors("correction_U", "correction_V"), degree))
@@ -275,8 +298,9 @@ def _allowed_changes(arrays: dict[str, Matrix], kind: str) -> Changes:
 
 
 def _complete_older_fields(scalars: dict[str, Any], has_kernel: bool) -> None:
-    """Add what versions 1 and 2 of the format lack, where their other fields tell it."""
+    """Add what earlier versions of the format lack, where their other fields tell it."""
     scalars.setdefault("structure", "skew")
+    scalars.setdefault("column_count", scalars["size"])
     if "symmetric_norm" not in scalars:  # Version 1 has no weights, so its two distances give this.
         ratio = min(1.0, scalars["skew_distance"] / (scalars["distance"] or 1))
         scalars["symmetric_norm"] = scalars["distance"] * math.sqrt(1 - ratio**2)

@@ -9,6 +9,7 @@ from ..runtime.errors import printable
 _ROUTES = {
     "gears": "GEARS",
     "gears-svd": "GEARS-SVD",
+    "als": "alternating least squares",
     "newton": "Newton's method at nodes",
     "kernel": "prescribed kernel",
     "exact": "none needed",
@@ -32,9 +33,11 @@ def summary(fields: dict[str, Any]) -> str:
     result = SimpleNamespace(**fields)
     is_skew = result.structure == "skew"
     rows = {
-        "problem": f"{result.size}x{result.size}, degree {result.degree}, rank at most {result.rank}",
+        "problem": f"{result.size}x{result.column_count}, degree {result.degree}, rank at most {result.rank}",
         "structure": _STRUCTURES.get(result.structure, f"S is {result.structure}"),
     }
+    if result.structure == "general" and result.rank != min(result.size, result.column_count) - 1:
+        rows["structure"] = "S is any polynomial of that rank"
     if result.changes:
         rows["S - P"] = _CHANGES[result.changes]
     if result.weights is not None:

@@ -23,16 +23,22 @@ def with_checked_start(options: Options, problem: Problem) -> Options:
 
 
 def _from_result(earlier: Result, problem: Problem, options: Options) -> Guess:
-    if earlier.size != problem.size or earlier.degree > problem.degree:
+    if earlier.shape != problem.shape or earlier.degree > problem.degree:
         raise InputError(
-            f"the start is a result of size {earlier.size} and degree {earlier.degree}, "
-            f"and P has size {problem.size} and degree {problem.degree}"
+            f"the start is a result of size {_size(earlier.shape)} and degree {earlier.degree}, "
+            f"and P has size {_size(problem.shape)} and degree {problem.degree}"
         )
-    U, V = (earlier.U, earlier.V) if earlier.U is not None and earlier.U.size else (None, None)
+    U, V = (earlier.L, earlier.R) if problem.asks_product else (earlier.U, earlier.V)
+    if U is None or not U.size:
+        U = V = None
     is_for_gears = options.method in ("gears", "gears-svd") or options.als_keywords
-    if is_for_gears and earlier.structure == "skew" and earlier.U is None:
+    if is_for_gears and earlier.structure == problem.structure == "skew" and earlier.U is None:
         factors = factors_near(earlier.polynomial, earlier.rank, earlier.skew_distance, options.memory_limit)
         if factors:
             U, V = factors.U, factors.V
     is_same = (earlier.rank, earlier.structure) == (problem.rank, problem.structure)
     return Guess(U, V, earlier.kernel if is_same else None, earlier.polynomial, earlier.rank)
+
+
+def _size(shape: tuple[int, int]) -> str:
+    return "×".join(map(str, dict.fromkeys(shape)))

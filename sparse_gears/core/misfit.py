@@ -1,4 +1,4 @@
-"""‖K − S‖²/‖K‖² for S = U∧V, accurate also when it is tiny, and without m×m storage.
+"""‖K − S‖²/‖K‖² for an S in factors, accurate also when it is tiny, and without p×q storage.
 
 ‖K‖² − 2⟨K, S⟩ + ‖S‖² loses half the digits of a small distance. So the residual is formed in row
 blocks where that is cheap. For a large sparse K it is summed over K's entries, and the rest, ‖S‖² less
@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from ..linalg.double_double import add_gram, compare_entries, inner_product
 from ..linalg.tall import row_chunks
-from ..polynomials.polynomial import WedgePolynomial
+from ..polynomials.polynomial import FactoredPolynomial
 from ..polynomials.protocol import Coefficients
 from ..runtime.rounding import EPSILON
 from ..runtime.threads import thread_map
@@ -38,23 +38,23 @@ class Misfit(NamedTuple):
     """An estimate of the absolute error in `value`."""
 
 
-def accurate_misfit(K: Coefficients, S: WedgePolynomial) -> Misfit:
-    """For an S that approximates K/‖K‖. Random probes estimate it where K is a large operator."""
+def accurate_misfit(K: Coefficients, S: FactoredPolynomial, weights: Array | None = None) -> Misfit:
+    """For an S whose `weights[k]`·Sₖ approximate K/‖K‖. Random probes estimate it for a large operator."""
+    scales = np.ones(K.degree + 1) if weights is None else weights
     if not K.has_entries:
-        return misfit_from_products(K, S.apply)
+        return misfit_from_products(K, lambda picked, block: S.apply(scales * picked, block))
     value = 0.0
-    for power in range(K.degree + 1):
-        first, second = S.terms(power)
-        dtype = np.result_type(S.dtype, K.dtype)
-        left, right = np.hstack([first, -second], dtype=dtype), np.hstack([second, first], dtype=dtype)
+    for power, scale in enumerate(scales):
+        left, right = S.outer_terms(power, np.result_type(S.dtype, K.dtype))
+        left *= scale
         value += product_misfit(K, power, left, right)
     return rounded(value)
 
 
 def product_misfit(K: Coefficients, power: int, left: Array, right: Array) -> float:
     """‖Kₖ/‖K‖ − left·rightᵀ‖² for k = `power`. K must have entries, and the factors one dtype."""
-    products_on_entries = K.entry_count / (K.degree + 1) + K.size * left.shape[1]
-    if K.size > _ROW_BLOCK_SIZE and K.size**2 > _DOUBLE_DOUBLE_COST * products_on_entries:
+    products_on_entries = K.entry_count / (K.degree + 1) + max(K.shape) * left.shape[1]
+    if math.prod(K.shape) > max(_ROW_BLOCK_SIZE**2, _DOUBLE_DOUBLE_COST * products_on_entries):
         return _on_entries(K, power, left, right)
     return _in_row_blocks(K, power, left, right)
 
@@ -71,7 +71,7 @@ def _in_row_blocks(K: Coefficients, power: int, left: Array, right: Array) -> fl
         residual -= (data.toarray() if sp.issparse(data) else data) * K.scale
         return float(np.vdot(residual, residual).real)
 
-    height, total = max(_LEAST_HEIGHT, _ROW_BLOCK_ENTRIES // K.size), 0.0
+    height, total = max(_LEAST_HEIGHT, _ROW_BLOCK_ENTRIES // K.shape[1]), 0.0
     for first, block in K.row_blocks(power):
         chunks = [slice(top, top + height) for top in range(0, block.shape[0], height)]
         total += sum(thread_map(partial(square, first, block), chunks))
@@ -105,7 +105,7 @@ def _gram(block: Array) -> tuple[Array, Array]:
 
 
 def misfit_from_products(K: Coefficients, apply: Callable[[Array, Array], Array]) -> Misfit:
-    """For any S, given as `SkewPolynomial.apply`."""
+    """For any S, given as `Polynomial.apply`."""
 
     def squares(blocks: Iterator[Array]) -> Array:
         weights = np.eye(K.degree + 1)
@@ -117,14 +117,15 @@ def misfit_from_products(K: Coefficients, apply: Callable[[Array, Array], Array]
             )
         return np.concatenate(norms)
 
-    if K.size <= _IDENTITY_LIMIT:
+    columns = K.shape[1]
+    if columns <= _IDENTITY_LIMIT:
         units = (
-            np.eye(K.size, min(_UNITS_AT_ONCE, K.size - first), -first)
-            for first in range(0, K.size, _UNITS_AT_ONCE)
+            np.eye(columns, min(_UNITS_AT_ONCE, columns - first), -first)
+            for first in range(0, columns, _UNITS_AT_ONCE)
         )
         return rounded(float(squares(units).sum()))
     rng = np.random.default_rng(0)  # the same probes each time, so that iterates can be compared
-    samples = squares(rng.standard_normal((K.size, _PROBE_WIDTH)) for _ in range(_PROBE_BLOCKS))
+    samples = squares(rng.standard_normal((columns, _PROBE_WIDTH)) for _ in range(_PROBE_BLOCKS))
     value = float(samples.mean())
     return Misfit(
         value, _STANDARD_ERRORS * float(samples.std(ddof=1)) / math.sqrt(len(samples)) + rounded(value).error

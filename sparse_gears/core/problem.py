@@ -23,7 +23,7 @@ class Outside(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """Find the m×m S of this structure, rank and field that minimizes Σ wₖ²‖Pₖ − Sₖ‖².
+    """Find the S of K's shape and this structure, rank and field that minimizes Σ wₖ²‖Pₖ − Sₖ‖².
 
     Solvers work with the *misfit*: the part of that sum which depends on S, divided by `norm`².
     """
@@ -51,8 +51,12 @@ class Problem:
 
     @property
     def size(self) -> int:
-        """m."""
+        """m, or the number p of rows if K is not square."""
         return self.K.size
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.K.shape
 
     @property
     def degree(self) -> int:
@@ -61,7 +65,13 @@ class Problem:
     @property
     def asks_singularity(self) -> bool:
         """Whether the rank is the highest at which S is singular. A skew matrix has an even rank."""
-        return self.rank == self.size - (2 if self.structure == "skew" else 1)
+        return self.rank == min(self.shape) - (2 if self.structure == "skew" else 1)
+
+    @property
+    def asks_product(self) -> bool:
+        """Whether S is sought as LRᵀ: at any general rank, but rank m − 1 of a square K has other methods."""
+        rows, columns = self.shape
+        return self.structure == "general" and (rows != columns or self.rank < rows - 1)
 
     @property
     def has_fixed(self) -> bool:
@@ -140,4 +150,6 @@ class Problem:
         return misfit <= self.negligible_misfit and not self.is_regular
 
     def __str__(self) -> str:
-        return f"rank {self.rank} at size {self.size} and degree {self.degree}"
+        rows, columns = self.shape
+        size = rows if rows == columns else f"{rows}×{columns}"
+        return f"rank {self.rank} at size {size} and degree {self.degree}"

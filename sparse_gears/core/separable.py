@@ -27,7 +27,7 @@ class DominantCombination(NamedTuple):
 def dominant_combination(K: Coefficients, rng: np.random.Generator, dtype: np.dtype) -> DominantCombination:
     """From one pass with probes of `dtype`."""
     grades = K.degree + 1
-    probes = random_block(rng, (K.size, _PROBES), dtype)
+    probes = random_block(rng, (K.shape[1], _PROBES), dtype)
     images = K.multiply(probes)
     triangle = householder_qr(images)[1]  # has the inner products of `images`, in few rows
     by_power = triangle.reshape(-1, grades, _PROBES).transpose(0, 2, 1).reshape(-1, grades)

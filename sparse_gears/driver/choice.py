@@ -4,6 +4,8 @@ Times are the methods' own models, so the choice is the same on any machine that
 """
 
 import math
+import sys
+from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
@@ -13,6 +15,7 @@ from ..core.options import Options
 from ..core.problem import Problem
 from ..core.separable import dominant_combination
 from ..gears import method as gears
+from ..gears.general import method as product
 from ..io.checkpoint import Checkpoint
 from ..runtime.errors import InputError
 from ..runtime.memory import format_bytes, require_memory
@@ -35,6 +38,8 @@ _GEARS_FIRST_STEPS = 3  # Until it has taken these, GEARS trails the kernel rout
 
 def methods_for(problem: Problem, options: Options, time_limit: float) -> list[Method]:
     """The methods to try, in order. Raises InputError, with the cause, if none can answer."""
+    if problem.asks_product:
+        return [_product_method(problem, options)]
     if options.method != "auto":
         return [_named_method(problem, options)]
     if options.als_keywords and (objection := gears.objection(problem, options)):
@@ -62,9 +67,17 @@ def methods_for(problem: Problem, options: Options, time_limit: float) -> list[M
     return methods or _refuse(problem, options)
 
 
+def left_out_for_memory(problem: Problem, options: Options, time_limit: float) -> list[Method]:
+    """The methods that `methods_for` would name under a higher `memory_limit`."""
+    wanted = methods_for(problem, replace(options, memory_limit=sys.maxsize), time_limit)
+    return [method for method in wanted if not can_run(method, problem, options)]
+
+
 def saved_methods(checkpoint: Checkpoint, options: Options) -> list[Method]:
     """Those that have a state in the checkpoint. One that the named method would not run is refused."""
-    saved: list[Method] = [method for method in (kernel, newton, gears) if method.NAME in checkpoint.methods]
+    saved: list[Method] = [
+        method for method in (kernel, newton, gears, product) if method.NAME in checkpoint.methods
+    ]
     for method in saved:
         is_first_answer = method is kernel and options.method == "newton"
         if options.method != "auto" and method is not METHODS[options.method] and not is_first_answer:
@@ -99,6 +112,14 @@ def _is_newton_faster(problem: Problem, options: Options) -> bool:
     return not dominant_combination(problem.K, np.random.default_rng(0), problem.dtype).is_separable
 
 
+def _product_method(problem: Problem, options: Options) -> Method:
+    if objection := product.objection(problem, options):
+        raise InputError(f"for a general S of {problem}, {objection}")
+    advice = "lower the rank, or raise memory_limit"
+    require_memory(product.cost(problem, options).memory, options.memory_limit, str(problem), advice)
+    return product
+
+
 def _named_method(problem: Problem, options: Options) -> Method:
     method = METHODS[options.method]
     if objection := method.objection(problem, options):
@@ -124,6 +145,11 @@ def _refuse(problem: Problem, options: Options) -> NoReturn:
     if needs:
         advice = "raise memory_limit" if problem.asks_singularity else "lower the rank, or raise memory_limit"
         require_memory(min(needs), options.memory_limit, str(problem), advice)
+    if not _suits_kernel(problem):
+        raise InputError(
+            f"for a skew-symmetric S, weights serve only ranks of over half the size, not {problem}; "
+            "structure='general' takes them at any rank"
+        )
     seconds, memory, _ = newton.cost(problem, options)
     expense = f"it would take about {seconds / 60:.0f} minutes and {format_bytes(memory)}"
     raise InputError(

@@ -8,15 +8,19 @@ from ..core.budget import Budget
 from ..core.misfit import Misfit
 from ..core.problem import Problem
 from ..core.solution import Solution
+from ..linalg.cost import LARGEST_DENSE
 from ..polynomials.polynomial import (
     CorrectedPolynomial,
     GeneralPolynomial,
     PatchedPolynomial,
     Polynomial,
+    ProductPolynomial,
     WedgePolynomial,
+    as_array,
 )
 from ..polynomials.views import structured_part, weighted
 from ..runtime.errors import InputError
+from ..runtime.types import Array
 from ..verification.acceptance import is_acceptable
 from .regularity import quick_verdict
 
@@ -24,8 +28,8 @@ from .regularity import quick_verdict
 def without_iterating(problem: Problem, budget: Budget) -> Solution | None:
     """The answer, if it is plain to see. Refuses a problem that has none."""
     K, size, degree = problem.K, problem.size, problem.degree
-    nothing = np.zeros((1, size, 0), problem.dtype)
-    zero: Polynomial = WedgePolynomial(nothing, nothing, degree)
+    factored = ProductPolynomial if problem.asks_product else WedgePolynomial
+    zero: Polynomial = factored(*_empty_factors(problem), degree)
     if problem.changes:  # it is an answer only if K is zero
         zero = zero if K.norm else unchanged(problem)
     if not K.norm:
@@ -34,6 +38,11 @@ def without_iterating(problem: Problem, budget: Budget) -> Solution | None:
     if problem.structure == "skew" and problem.rank >= size - 1:
         reason = f"every skew-symmetric polynomial of size {size} has rank at most {problem.rank}, so S = K"
         return Solution("exact", unchanged(problem), Misfit(0, 0), True, reason)
+    if problem.rank >= min(problem.shape):
+        reason = f"every polynomial of this shape has rank at most {problem.rank}, so S = P"
+        return Solution("exact", _at_full_rank(problem), Misfit(0, 0), True, reason)
+    if problem.asks_product and problem.rank:
+        return None
     if not problem.free_weights.any():
         raise InputError("every coefficient is fixed, so no other polynomial can be reached")
     _require_singular_ends(problem, budget)
@@ -42,6 +51,21 @@ def without_iterating(problem: Problem, budget: Budget) -> Solution | None:
     if problem.fixed_powers:
         raise InputError("no singular polynomial can be reached: only 0 is one at this size, and P is fixed")
     return Solution("exact", zero, Misfit(1, 0), True, "only S = 0 has rank 0")
+
+
+def _empty_factors(problem: Problem) -> tuple[Array, Array]:
+    p, q = problem.shape
+    return np.zeros((1, p, 0), problem.dtype), np.zeros((1, q, 0), problem.dtype)
+
+
+def _at_full_rank(problem: Problem) -> Polynomial:
+    """S = P. One factor is the identity and the other P, unless that would be a large dense copy."""
+    (p, q), K = problem.shape, problem.K
+    if (K.degree + 1) * p * q > max(K.entry_count, LARGEST_DENSE**2):
+        return unchanged(problem)
+    P = np.array(list(map(as_array, structured_part(K))), problem.dtype)
+    identity = np.eye(min(p, q), dtype=problem.dtype)[None]
+    return ProductPolynomial(P, identity, K.degree) if q <= p else ProductPolynomial(identity, P.mT, K.degree)
 
 
 def _require_singular_ends(problem: Problem, budget: Budget) -> None:
@@ -69,11 +93,11 @@ def input_as_answer(problem: Problem, found: Solution | None, evidence: str, mem
 
 def unchanged(problem: Problem) -> Polynomial:
     """S = K, held as the input less a correction without columns."""
-    parts, nothing = structured_part(problem.K), np.zeros((1, problem.size, 0), problem.dtype)
+    parts, nothing = structured_part(problem.K), _empty_factors(problem)
     if changes := problem.changes:
         delta = np.zeros(changes.count, problem.dtype)
         zeros = changes.combined(delta).matrices(len(parts), problem.size)
         return PatchedPolynomial(parts, zeros, delta if changes.kind == "basis" else None)
     if problem.structure == "skew":
-        return CorrectedPolynomial(parts, WedgePolynomial(nothing, nothing, problem.degree))
-    return GeneralPolynomial(parts, nothing, nothing)
+        return CorrectedPolynomial(parts, WedgePolynomial(*nothing, problem.degree))
+    return GeneralPolynomial(parts, *nothing)

@@ -17,7 +17,7 @@ from ..core.solution import Solution
 from ..io.checkpoint import Checkpoint
 from ..singularity.kernel import method as kernel
 from ..singularity.newton import method as newton
-from .choice import LONGEST_DESCENT, can_run, methods_for, saved_methods
+from .choice import LONGEST_DESCENT, can_run, left_out_for_memory, methods_for, saved_methods
 from .conclusion import Conclusion, conclusion_for
 from .exact import input_as_answer, without_iterating
 from .incumbent import Incumbent
@@ -42,7 +42,9 @@ def solve(problem: Problem, options: Options, budget: Budget, checkpoint: Checkp
     saved = saved_methods(checkpoint, options)
     descents = [method for method in methods if method is not kernel]
 
-    may_use_kernel = options.method in ("auto", "newton") and not options.als_keywords
+    may_use_kernel = options.method in ("auto", "newton") and not (
+        options.als_keywords or problem.asks_product
+    )
     is_near_full_rank = may_use_kernel and problem.size - problem.rank <= _WIDEST_KERNEL
     verdict = quick_verdict(problem, budget) if is_near_full_rank else UNDECIDED
     problem = replace(problem, is_regular=verdict.singular is False)
@@ -93,6 +95,12 @@ def solve(problem: Problem, options: Options, budget: Budget, checkpoint: Checkp
     for method in saved:
         if method.NAME in checkpoint.methods and can_run(method, problem, options):
             run(method)
+
+    if options.method == "auto" and not problem.asks_product and not (budget.stop or best.is_final):
+        for method in left_out_for_memory(problem, options, budget.time_limit):
+            if best.can_improve(min(method.cost(problem, options).seconds, LONGEST_DESCENT)):
+                budget.end(Stop.EFFORT)
+                remarks.append(f"memory_limit left no room for {method.TITLE}")
 
     conclusion = conclusion_for(best, budget, remarks)
     return conclusion._replace(margin=quick_margin(problem, best.misfit, budget))

@@ -2,7 +2,8 @@
 
 K is scaled to norm 1, and the *misfit* is ‖K − U∧V‖². To follow a solve, read in this order:
 
-    method.py, search.py       the solve, and the starts that it tries
+    method.py, running.py      the solve
+    search.py                  the starts that it tries
     race.py, resplit.py        runs from several starts compete
     sweeps.py                  alternating least squares (ALS), with momentum
     half_step.py               one least-squares problem, compressed to a size that is free of m
@@ -10,4 +11,6 @@ K is scaled to norm 1, and the *misfit* is ‖K − U∧V‖². To follow a solv
     dense.py                   for a small K or a high rank: L-BFGS once sweeps are slow
     tall.py                    for a large K at low rank: restarts from small projected problems
     heavy_rows.py, starts.py   where the runs begin
+
+`general/` runs the same sweeps and race on S = LRᵀ, for a P of any shape and no structure.
 """

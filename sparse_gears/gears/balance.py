@@ -37,13 +37,13 @@ def orthogonalizing_rotation(factor: Factor) -> Array | None:
 
 def balanced(factors: Factors) -> Factors:
     """The same U∧V with short, orthogonal columns, each as long in U as in V."""
-    U, V = _equalized(factors.U, factors.V)
+    U, V = equalized(factors.U, factors.V)
     for _ in range(_SHEAR_ROUNDS):
         shorter_V = _sheared(V, U)
         shorter_U = _sheared(U, shorter_V)
         if shorter_V is V and shorter_U is U:
             break
-        U, V = _equalized(shorter_U, shorter_V)
+        U, V = equalized(shorter_U, shorter_V)
     return Factors(U, V)
 
 
@@ -67,7 +67,7 @@ def _sheared(factor: Factor, partner: Factor) -> Factor:
     return factor
 
 
-def _equalized(U: Factor, V: Factor) -> tuple[Factor, Factor]:
+def equalized(U: Factor, V: Factor) -> tuple[Factor, Factor]:
     """With U = QᵤRᵤ, V = QᵥRᵥ and the SVD RᵤRᵥᵀ = LΣNᴴ, the factors QᵤL√Σ and Qᵥ conj(N)√Σ."""
     for _round in range(2):  # Gram matrices resolve eight orders of magnitude at a time
         R_U, R_U_inverse, _ = _column_root(U, _EQUALIZING_FLOOR)

@@ -1,6 +1,7 @@
 """What GEARS costs, in modelled seconds and in memory.
 
-`count` is r, the number of columns in each factor. The coefficients of both have n = (d + 2)r columns.
+`count` is r, the number of columns in each factor. The coefficients of both have n = (d + 2)r columns. The
+times also serve for S = LRᵀ, with the longer side of K as m.
 """
 
 import numpy as np
@@ -18,34 +19,36 @@ _STEPS_PER_ROW = 25  # of L-BFGS at ranks near m, on random inputs
 
 def suits_dense(K: Coefficients, count: int) -> bool:
     """Whether L-BFGS on a dense copy of K beats sweeps."""
-    return K.size <= max(_SMALL_SIZE, _SQUARE_RATIO * (K.degree + 2) * count)
+    return max(K.shape) <= max(_SMALL_SIZE, _SQUARE_RATIO * (K.degree + 2) * count)
 
 
 def dense_run_seconds(K: Coefficients, count: int, dtype: np.dtype) -> float:
     """At ranks near m, where the number of steps grows about like m."""
-    return _STEPS_PER_ROW * K.size * dense_step_seconds(K, count, dtype)
+    return _STEPS_PER_ROW * max(K.shape) * dense_step_seconds(K, count, dtype)
 
 
 def dense_step_seconds(K: Coefficients, count: int, dtype: np.dtype) -> float:
     """Three products give the residual and the gradient, and one applies the preconditioner."""
-    m, n = K.size, (K.degree + 2) * count
+    m, n = max(K.shape), (K.degree + 2) * count
     return CALL_SECONDS / 10 + flop_seconds(1.5 * (K.degree + 2) * n * m**2 + 2 * m * n**2, dtype)
 
 
 def sweep_seconds(K: Coefficients, count: int, dtype: np.dtype) -> float:
     """On tall factors: a dozen calls, two passes, and four products of an m×n block with a square matrix."""
-    m, n = K.size, (K.degree + 2) * count
+    m, n = max(K.shape), (K.degree + 2) * count
     passes = 2 * (K.latency + pass_seconds(K.entry_count, n, dtype))
     return 12 * CALL_SECONDS + passes + flop_seconds(8 * m * n**2, dtype) + streaming_seconds(m * n, dtype)
 
 
 def half_step_seconds(K: Coefficients, count: int, dtype: np.dtype) -> float:
     """Of its decompositions, which cannot be interrupted. The factors were fitted at 1,000 and 2,000 rows."""
-    n = min(K.size, (K.degree + 2) * count)
-    return flop_seconds(6 * K.size * n**2 + 11 * (K.degree + 1) * n**3, dtype)
+    n = min(max(K.shape), (K.degree + 2) * count)
+    return flop_seconds(6 * max(K.shape) * n**2 + 11 * (K.degree + 1) * n**3, dtype)
 
 
-def peak_bytes(K: Coefficients, count: int, dtype: np.dtype, U_degrees: list[int], is_dense: bool) -> int:
+def peak_bytes(
+    K: Coefficients, count: int, dtype: np.dtype, U_degrees: list[int], is_dense: bool, projects: bool = True
+) -> int:
     """Beside K itself, for runs in those splits. A leading subspace takes what this leaves of the limit."""
     m, n, grades = K.size, (K.degree + 2) * count, K.degree + 1
     U_width = (max(U_degrees) + 1) * count
@@ -57,7 +60,7 @@ def peak_bytes(K: Coefficients, count: int, dtype: np.dtype, U_degrees: list[int
     # products, and at first the probes of K.
     columns = 4 * n + 2 * U_width + products + 2 * grades
     numbers = m * columns
-    if max(U_degrees) > 0 and not is_dense:
+    if projects and max(U_degrees) > 0 and not is_dense:
         # A projection takes in two more columns of U and V. It holds its basis with turned copies, and over ℂ
         # their conjugates; and then a dense K of its own, with the arrays of L-BFGS.
         width = min(m, (K.degree + 2) * (count + 2))

@@ -6,8 +6,9 @@ it can stall at a pole of the factorization, so now and then it tries to jump ac
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -29,7 +30,7 @@ from .target import Target
 SHORTEST_ROUND = 24
 """Of a race: so many steps of L-BFGS show how fast a run converges."""
 
-_FAST_SWEEP = 0.1  # It leaves less than this share of the misfit.
+FAST_SWEEP = 0.1  # It leaves less than this share of the misfit.
 _LEAST_SPAN_MISFIT = 1e-5  # On the span the misfit is 1 − f, so a smaller one has too few digits for `tol`.
 _LONGEST_REFRESH = 60  # steps; making a preconditioner costs as much as several of them
 _POLE_RADIUS = 0.15  # as `across_poles` measures it; descent is not yet slow at a pole that is farther
@@ -41,7 +42,7 @@ class DenseIteration:
     def __init__(self, target: Target, settings: Settings, start: Iterate, rng: np.random.Generator) -> None:
         assert target.dense is not None
         self._target, self._K = target, target.dense
-        self._stage: Sweeps | _Descent = Sweeps(target, settings, start, rng)
+        self._stage: Sweeps | Descent = Sweeps(target, settings, start, rng)
         self._misfit_before_sweep = 1.0  # that of S = 0
         self._pole_radius = _POLE_RADIUS
         self._jump_steps = max(2 * SHORTEST_ROUND, target.K.size)
@@ -72,7 +73,7 @@ class DenseIteration:
         if self.misfit == math.inf:  # There has been no sweep yet.
             return
         factors = self.iterate().factors
-        if self.misfit < _FAST_SWEEP * self._misfit_before_sweep:
+        if self.misfit < FAST_SWEEP * self._misfit_before_sweep:
             self._misfit_before_sweep = self.misfit
         elif factors.has_constant_U and self.misfit > _LEAST_SPAN_MISFIT:
             self._stage = self._on_span(factors)
@@ -93,20 +94,30 @@ class DenseIteration:
         self._pole_radius /= 2  # The minimum may well lie beside a pole, which must not be tried for ever.
         return False
 
-    def _on_span(self, factors: Factors) -> "_Descent":
+    def _on_span(self, factors: Factors) -> "Descent":
         stacked = self._K.reshape(-1, self._target.K.size)
         f = Grassmann(times(stacked.conj().T, stacked), self._K)
-        return _Descent(self._target, f, f.at(np.linalg.qr(factors.U.block.conj())[0]))
+        return Descent(self._target, f, f.at(np.linalg.qr(factors.U.block.conj())[0]))
 
-    def _on_both_factors(self, factors: Factors) -> "_Descent":
+    def _on_both_factors(self, factors: Factors) -> "Descent":
         f = BothFactors(self._K, factors.split)
-        return _Descent(self._target, f, f.at(np.concatenate([factors.U.padded(), factors.V.padded()])))
+        return Descent(self._target, f, f.at(np.concatenate([factors.U.padded(), factors.V.padded()])))
 
 
-class _Descent:
+class Objective(Protocol):
+    """The misfit as a function for L-BFGS. Its points are those of `lbfgs.Evaluation`."""
+
+    def moved(self, point: Any, move: Array) -> Any: ...
+
+    def preconditioner(self, point: Any) -> Callable[[Array], Array]: ...
+
+    def iterate(self, point: Any) -> Iterate: ...
+
+
+class Descent:
     """L-BFGS on f, from one of its points. The preconditioner is renewed ever more seldom as that settles."""
 
-    def __init__(self, target: Target, f: BothFactors | Grassmann, start: Any) -> None:
+    def __init__(self, target: Target, f: Objective, start: Any) -> None:
         self._target, self.f = target, f
         self._lbfgs = LBFGS(start, self._moved, self._preconditioned, pairs=LBFGS_PAIRS, longest=LONGEST_MOVE)
         self.steps = self._next_refresh = 0

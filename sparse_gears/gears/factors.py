@@ -1,4 +1,4 @@
-"""The factors (U, V) of S = U∧V.
+"""The factors (U, V) of S = U∧V, which also serve as those of S = LRᵀ.
 
 Their *split* is the degree of each column of U; the partner in V has the rest of the grade d. The paper's
 split is ⌊d/2⌋ in every column, and that of GEARS-SVD is 0.
@@ -114,9 +114,14 @@ class Iterate(NamedTuple):
 
 def factors_from(U: Array, V: Array | None, split: Degrees, degree: int) -> Factors:
     """From arrays `(n, m, r)`; without V, it is zero."""
-    other = tuple(degree - low for low in split)
-    second = np.zeros((U.shape[1], layout(other).width), U.dtype) if V is None else layout(other).flat(V)
-    return Factors(Factor(layout(split).flat(U), split), Factor(second, other))
+    start = start_from(Factor(layout(split).flat(U), split), U.shape[1], degree)
+    return start if V is None else Factors(start.U, Factor(start.V.layout.flat(V), start.V.degrees))
+
+
+def start_from(U: Factor, V_rows: int, degree: int) -> Factors:
+    """U, and V = 0."""
+    other = tuple(degree - low for low in U.degrees)
+    return Factors(U, Factor(np.zeros((V_rows, layout(other).width), U.block.dtype), other))
 
 
 def constant_start(U: Array, degree: int) -> Factors:

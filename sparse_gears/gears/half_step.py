@@ -33,8 +33,8 @@ from .inner_solver import InnerSolver, closed_form
 from .target import Target
 
 _TINY_SIZE = 16  # Up to so many rows, finding Q costs more than it saves.
-_LARGEST_ONE_PASS_R = 30  # ‖R‖; applying RRᴴ as one matrix squares its rounding errors
-_GRAM_ERROR = 8 * EPSILON  # of a squared norm that is taken from Gram matrices, against the squares in them
+LARGEST_ONE_PASS_R = 30  # ‖R‖; applying RRᴴ as one matrix squares its rounding errors
+GRAM_ERROR = 8 * EPSILON  # of a squared norm that is taken from Gram matrices, against the squares in them
 
 
 class HalfStep(NamedTuple):
@@ -159,7 +159,7 @@ def assembled(small: Compressed, terms: Pairing, Y: Array, R: Array, X_scale: Ar
     to_GR = terms.spread_over_products(R) / small.product_scale[:, None]
     to_QQGR = Q.mixing @ small.projected @ to_GR  # This and the next multiply Q.tall.
     to_QY = Q.mixing @ Y / X_scale
-    if np.linalg.norm(R, axis=0).max(initial=0) < _LARGEST_ONE_PASS_R:
+    if np.linalg.norm(R, axis=0).max(initial=0) < LARGEST_ONE_PASS_R:
         return combine([(products, to_GR @ RH), (Q.tall, to_QY - to_QQGR @ RH)])
     outside = combine([(products, to_GR), (Q.tall, -to_QQGR)])
     return combine([(outside, RH), (Q.tall, to_QY)])
@@ -174,7 +174,7 @@ def _misfit(core: Array, inside: _CoreSolution, X_gram: Array, condition: float)
     T = side_by_side(inside.T)
     outside = np.vdot(T, X_gram @ T).real - _square(inside.Y @ T)
     value = 1 - (_square(core) - inside.misfit) - 2 * outside
-    error = _GRAM_ERROR * (1 + len(core) * X_gram.trace().real) * condition
+    error = GRAM_ERROR * (1 + len(core) * X_gram.trace().real) * condition
     return Misfit(float(value), float(error))
 
 

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from ..core.misfit import Misfit
 from ..linalg.jit import jit
 from ..linalg.tall import frobenius_norm, row_chunks
+from ..polynomials.polynomial import as_array
 from ..runtime.rounding import PRODUCT_ROUNDING
 from ..runtime.types import Array, Matrix
 from ..spectrum.subspace import block_width
@@ -17,12 +18,12 @@ from .factors import Factors, Iterate, factors_from
 from .grassmann import best_span
 from .target import Target
 
-_ROWS_PER_COLUMN = 20  # of U; near ties and the links between hubs reach well past the first few
-_STANDING_OUT = 2  # The heaviest row must have so many times the squared norm of the last that is taken.
+ROWS_PER_COLUMN = 20  # of U; near ties and the links between hubs reach well past the first few
+STANDING_OUT = 2  # The heaviest row must have so many times the squared norm of the last that is taken.
 _PROBES = 4  # for the rows of an operator; they find the hubs, though not in their order
 # A stronger part of K may be spread over light rows. With a random component of this size in each direction
 # it shows in the gains before they fall below `tol`, while the others die out in two or three sweeps.
-_NOISE = 0.01
+NOISE = 0.01
 
 
 def heavy_rows_start(target: Target, split: tuple[int, ...], tol: float, rng: np.random.Generator) -> Factors:
@@ -30,10 +31,10 @@ def heavy_rows_start(target: Target, split: tuple[int, ...], tol: float, rng: np
     K, count = target.K, len(split)
     U = target.random(rng, max(split) + 1, K.size, count)
     if K.has_entries:
-        weights = _row_weights(target, rng)
-        rows = _largest(weights, _ROWS_PER_COLUMN * count)
-        if weights[rows].max() > _STANDING_OUT * weights[rows].min():
-            U *= _NOISE
+        weights = row_weights(target, rng)
+        rows = largest(weights, ROWS_PER_COLUMN * count)
+        if weights[rows].max() > STANDING_OUT * weights[rows].min():
+            U *= NOISE
             U[:, rows] = 0
             U[0, rows] = _best_on_rows(target, rows, count, tol)
     return factors_from(U, None, split, K.degree)
@@ -42,7 +43,7 @@ def heavy_rows_start(target: Target, split: tuple[int, ...], tol: float, rng: np
 def heavy_rows_answer(target: Target, count: int, rng: np.random.Generator) -> Iterate:
     """The S that is K in its heaviest rows and their columns, and zero elsewhere. It takes two passes."""
     K = target.K
-    rows = _largest(_row_weights(target, rng), count)
+    rows = largest(row_weights(target, rng), count)
     U = np.zeros((K.size, count), target.dtype)
     U[rows, np.arange(count)] = 1
     V = -target.multiply(U)
@@ -57,9 +58,9 @@ def _best_on_rows(target: Target, rows: Array, count: int, tol: float) -> Array:
     crossings = []
     target.passes += 1
     for power in range(target.K.degree + 1):
-        entries = _rows_of(target, power, rows)
-        A += (entries.conj() @ entries.T).toarray()
-        crossings.append(entries[:, rows].toarray())
+        entries = rows_of(target, power, rows)
+        A += as_array(entries.conj() @ entries.T)
+        crossings.append(as_array(entries[:, rows]))
     width = block_width(2 * count)
     theta, vectors = np.linalg.eigh(A)
     theta, vectors = theta[::-1][:width], vectors[:, ::-1][:, :width]
@@ -68,17 +69,17 @@ def _best_on_rows(target: Target, rows: Array, count: int, tol: float) -> Array:
     return np.conj(vectors @ X)
 
 
-def _largest(weights: Array, count: int) -> Array:
+def largest(weights: Array, count: int) -> Array:
     """Their indices, ascending."""
     count = min(count, len(weights))
     return np.sort(np.argpartition(weights, -count)[-count:])
 
 
-def _row_weights(target: Target, rng: np.random.Generator) -> Array:
+def row_weights(target: Target, rng: np.random.Generator) -> Array:
     """The squared norms of the rows of [K₀ … K_d]; for an operator, an estimate of a multiple."""
     K = target.K
     if not K.has_entries:
-        return np.sum(abs(target.multiply(target.random(rng, K.size, _PROBES))) ** 2, axis=1)
+        return np.sum(abs(target.multiply(target.random(rng, K.shape[1], _PROBES))) ** 2, axis=1)
     weights = np.zeros(K.size)
     target.passes += 1
     for power in range(K.degree + 1):
@@ -102,11 +103,13 @@ def _add_row_squares(indptr: Array, data: Array, scale: float, weights: Array) -
             weights[row] += value.real**2 + value.imag**2
 
 
-def _rows_of(target: Target, power: int, rows: Array) -> Matrix:
-    """Those rows of Kₖ/‖K‖, as a CSR array."""
+def rows_of(target: Target, power: int, rows: Array) -> Matrix:
+    """Those rows of Kₖ/‖K‖, as a CSR array unless all of Kₖ is dense."""
     pieces = []
     for first, block in target.K.row_blocks(power):
         target.check()
         inside = rows[(first <= rows) & (rows < first + block.shape[0])]
-        pieces.append(sp.csr_array(block[inside - first]))
-    return target.K.scale * sp.vstack(pieces, format="csr")
+        pieces.append(block[inside - first])
+    if any(map(sp.issparse, pieces)):
+        return target.K.scale * sp.vstack(list(map(sp.csr_array, pieces)), format="csr")
+    return target.K.scale * np.vstack(pieces)

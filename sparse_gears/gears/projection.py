@@ -30,7 +30,7 @@ _WIDEST = 150  # columns of U and V; beyond it the small problem costs more than
 _MOST_STEPS = 150  # The subspace is not final, so neither need the minimum in it be.
 # Of `gain_scale`. On small graphs with hubs, a higher split often crawls a little past a constant U.
 # Following it there takes tens of times as long as the rest of the solve.
-_NOTABLE_GAIN = 1e-4
+NOTABLE_GAIN = 1e-4
 # With so many, a part of K stands out that would add a few percent to what S captures.
 _PROBE_COLUMNS, _PROBE_SWEEPS = 2, 3
 
@@ -39,8 +39,8 @@ class Projection:
     """K on the span of the blocks' columns."""
 
     def __init__(self, target: Target, blocks: Sequence[Array]) -> None:
-        self._B = B = _basis_of(blocks)
-        projected = B.mixing.conj().T @ target.projected(B.tall) @ B.mixing.conj()
+        self._B = B = basis_of(blocks)
+        projected = B.mixing.conj().T @ target.projected(B.tall, B.tall) @ B.mixing.conj()
         C = DenseCoefficients(list(projected), target.dtype)
         self.norm = C.norm
         """‖C‖/‖K‖."""
@@ -51,8 +51,7 @@ class Projection:
         return factors.mapped(lambda block: self._B.project(block) / np.sqrt(self.norm))
 
     def race(self, settings: Settings, rng: np.random.Generator) -> Race:
-        """Its steps are cheap, and a sweep follows, so it solves well below `tol`."""
-        small = Settings(settings.method, WindowRule(settings.rule.tol / 100, LBFGS_WINDOW), _MOST_STEPS)
+        small = small_settings(settings)
         begin = partial(DenseIteration, self.target, small, rng=rng)
         return Race(small, begin, SHORTEST_ROUND, longest_chase=LONGEST_CHASE)
 
@@ -62,7 +61,12 @@ class Projection:
         return balanced(factors).mapped(lambda block: combine([(self._B.tall, mixing @ block)]))
 
 
-def _basis_of(blocks: Sequence[Array]) -> Basis:
+def small_settings(settings: Settings) -> Settings:
+    """For a race on a projection. Its steps are cheap, and a sweep follows, so it solves well below `tol`."""
+    return Settings(settings.method, WindowRule(settings.rule.tol / 100, LBFGS_WINDOW), _MOST_STEPS)
+
+
+def basis_of(blocks: Sequence[Array]) -> Basis:
     columns = np.hstack(blocks)
     return orthonormal_basis(columns, gram(columns, columns))
 
@@ -96,7 +100,7 @@ def better_split(
     known = balanced(projection.restricted(best.factors)).heaviest_first()
     missed = balanced(projection.restricted(missed)).heaviest_first()
     race.run([known])
-    least_gain = _NOTABLE_GAIN * gain_scale(best.misfit.value) / projection.norm**2
+    least_gain = NOTABLE_GAIN * gain_scale(best.misfit.value) / projection.norm**2
     known_misfit = race.leader.misfit
 
     # The missed columns may be better than the lightest known ones. A few sweeps show that.
@@ -131,7 +135,7 @@ def _missed_part(target: Target, settings: Settings, factors: Factors, rng: np.r
     A part of K that needs a higher split shows only a share of its strength to a constant U. So it can lie
     outside that span altogether, and need not be among the leading singular vectors there either.
     """
-    Q = _basis_of([factors.U.block, factors.V.block])
+    Q = basis_of([factors.U.block, factors.V.block])
 
     def outside(block: Array) -> Array:
         return block - combine([(Q.tall, Q.mixing @ Q.project(block))])

@@ -11,8 +11,8 @@ from typing import Protocol
 
 from ..core.step import Step
 from ..runtime.rounding import SOLVED, WEDGE_ROUNDING
+from . import resplit
 from .factors import Factors, Iterate
-from .resplit import lowered
 from .settings import Settings
 from .stopping import gain_scale, is_hopeless
 
@@ -68,6 +68,8 @@ class Race:
     """Gets the run and the kind of each step."""
     longest_chase: float = math.inf
     """Steps that a run gets to take the lead."""
+    lowered: Callable[[Factors], Factors | None] = resplit.lowered
+    """Gives a start in the split that a run is crawling towards, if there is one."""
     runs: list[Run] = field(default_factory=list)
     """The leader, and the others that may still win."""
     entered: int = 0
@@ -139,7 +141,7 @@ class Race:
         if run.steps < max(_ROUNDS_BEFORE_LOWERING * self.shortest_round, 2 * run.steps_at_last_look):
             return
         run.steps_at_last_look = run.steps
-        start = lowered(run.iterate().factors)
+        start = self.lowered(run.iterate().factors)
         if start is None:
             return
         if run is not self.leader:  # The new run gets sooner to where this one is heading.

@@ -59,9 +59,8 @@ class Recorder:
             for index, split in enumerate(state.fields["splits"]):
                 U = Factor(state.arrays[f"U{index}"], tuple(split))
                 V = Factor(state.arrays[f"V{index}"], tuple(K.degree - low for low in split))
-                if any(
-                    factor.block.shape != (self.variant.input_size, factor.layout.width) for factor in (U, V)
-                ):
+                p, q = self.variant.input_shape
+                if (U.block.shape, V.block.shape) != ((p, U.layout.width), (q, V.layout.width)):
                     raise ValueError("its factors do not fit its size")
                 history = history_from(state.arrays[f"history{index}"])
                 if not history:  # Earlier releases also saved runs that had not begun.

@@ -1,7 +1,6 @@
-"""Which starts are tried. Each races against the best run so far, and counts as one with all its splits."""
+"""The starts that GEARS tries, each as a `running.Search`."""
 
 import math
-from abc import ABC, abstractmethod
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from .dense import SHORTEST_ROUND, DenseIteration, graded_starts
 from .factors import Factors, Iterate
 from .heavy_rows import heavy_rows_start
 from .projection import better_split
-from .race import LONGEST_CHASE, Iteration, Race
+from .race import LONGEST_CHASE, Iteration, Race, Run
 from .settings import Settings
 from .starts import random_start, spectral_starts
 from .stopping import SWEEP_WINDOW
@@ -22,13 +21,13 @@ from .tall import LeadingVectors, TallIteration
 from .target import Target
 
 # Further starts go on for about the blink of an eye, or for a short wait while no two have agreed.
-_START_LIMITS = StartLimits(seconds=0.1, starts=8, unconfirmed_seconds=3.0, unconfirmed_starts=24, repeats=1)
+START_LIMITS = StartLimits(seconds=0.1, starts=8, unconfirmed_seconds=3.0, unconfirmed_starts=24, repeats=1)
 _GRADED_EVERY = 6  # starts, beginning with the second; building one costs as much as several random starts
 _LEADERS_SPLIT_EVERY = 4  # The other random starts take the paper's split, which is dense in the set.
 _STANDING_OUT = 10  # times the mean eigenvalue of Σ KₖᴴKₖ; meshes and random inputs reach 2 to 5
 
 
-class Search(ABC):
+class _WedgeSearch:
     race: Race
 
     def __init__(self, target: Target, settings: Settings, count: int, rng: np.random.Generator) -> None:
@@ -37,16 +36,8 @@ class Search(ABC):
         self._degrees = settings.U_degrees(target.K.degree)
         self._has_local_minima = target.K.degree > 0
 
-    @abstractmethod
-    def first_start(self, start: Factors | str) -> None:
-        """From "spectral", "random", or factors of a lower rank. A resumed race has its runs already."""
-
-    @abstractmethod
-    def further_start(self, number: int) -> float:
-        """Returns the misfit that it has reached."""
-
     def start_limits(self) -> StartLimits:
-        return _START_LIMITS if self._has_local_minima else ONE_START
+        return START_LIMITS if self._has_local_minima else ONE_START
 
     def _keep_constant_if_separable(self) -> None:
         """For K = p(λ)K₀ a constant U is best, and has no local minima."""
@@ -60,7 +51,7 @@ class Search(ABC):
         return random_start(self._target, (degree,) * self.count, self._rng)
 
 
-class DenseSearch(Search):
+class DenseSearch(_WedgeSearch):
     """The first start is one run for each of several splits."""
 
     def __init__(self, target: Target, settings: Settings, count: int, rng: np.random.Generator) -> None:
@@ -90,7 +81,7 @@ class DenseSearch(Search):
         return self.race.run([self._random_start(self._degrees[0])])
 
 
-class TallSearch(Search):
+class TallSearch(_WedgeSearch):
     """Runs on tall factors are expensive, so the first has the lowest split, and the others need a reason.
 
     Where a few directions of K stand out, a projection on them shows whether another split is better. Where
@@ -98,10 +89,17 @@ class TallSearch(Search):
     """
 
     def __init__(
-        self, target: Target, settings: Settings, count: int, rng: np.random.Generator, spare_bytes: int
+        self,
+        target: Target,
+        settings: Settings,
+        count: int,
+        rng: np.random.Generator,
+        spare_bytes: int,
+        projects: bool,
     ) -> None:
-        """`spare_bytes` may go to a leading subspace."""
+        """`spare_bytes` may go to a leading subspace. `projects` is that of the `Variant`."""
         super().__init__(target, settings, count, rng)
+        self._projects = projects
         self._leading = LeadingVectors(target, count, spare_bytes, rng)
         self.race = Race(settings, self._begin, SWEEP_WINDOW.least + 1, longest_chase=LONGEST_CHASE)
 
@@ -111,7 +109,11 @@ class TallSearch(Search):
             self._keep_constant_if_separable()
         if len(self._degrees) == 1 or self.race.leader.misfit <= SOLVED:
             return
-        stands_out = self._columns_that_stand_out() if self._settings.accelerate else np.array([False])
+        if not self._projects:
+            for degree in self._degrees[:-1]:
+                self.race.run([self._random_start(degree)])
+            return
+        stands_out = columns_that_stand_out(self.race.leader, self._target) & self._settings.accelerate
         if stands_out.any():
             self._race_on_projections()
         if not stands_out.all() and self.race.leader.misfit > SOLVED:
@@ -126,7 +128,8 @@ class TallSearch(Search):
     def start_limits(self) -> StartLimits:
         # Another run would find the same directions that stand out, or restart from the same subspace.
         is_constant = self.race.leader.iterate().factors.has_constant_U
-        if self._columns_that_stand_out().all() or (is_constant and self._leading.subspace is not None):
+        stand_out = columns_that_stand_out(self.race.leader, self._target).all()
+        if stand_out or (is_constant and self._leading.subspace is not None):
             return ONE_START
         return super().start_limits()
 
@@ -144,7 +147,9 @@ class TallSearch(Search):
 
     def _begin(self, start: Iterate) -> Iteration:
         if self._settings.accelerate:
-            return TallIteration(self._target, self._settings, start, self._rng, self._leading)
+            return TallIteration(
+                self._target, self._settings, start, self._rng, self._leading, self._projects
+            )
         return Sweeps(self._target, self._settings, start, self._rng)
 
     def _first_factors(self, start: Factors | str) -> Factors:
@@ -156,8 +161,9 @@ class TallSearch(Search):
             return self._random_start(degree)
         return heavy_rows_start(self._target, (degree,) * self.count, self._settings.rule.tol, self._rng)
 
-    def _columns_that_stand_out(self) -> Array:
-        """For each of the leader's orthogonalized columns, whether it captures far more than a random one."""
-        factors = self.race.leader.iterate().factors
-        weights = np.linalg.eigvals(factors.U.column_gram @ factors.V.column_gram.conj()).real
-        return weights > _STANDING_OUT / self._target.K.size
+
+def columns_that_stand_out(run: Run, target: Target) -> Array:
+    """For each of the run's orthogonalized columns, whether it captures far more than a random one."""
+    factors = run.iterate().factors
+    weights = np.linalg.eigvals(factors.U.column_gram @ factors.V.column_gram.conj()).real
+    return weights > _STANDING_OUT / min(target.K.shape)

@@ -60,17 +60,20 @@ class Sweeps:
     def _sweep(self, U: Factor, V: Factor) -> bool:
         """Whether the result is better than the iterate, which it then replaces."""
         U, V = self._with_independent_columns(U, V)
-        V, _ = self._half_step(U, V, -1)  # U∧V = −V∧U
+        self._target.check(self._half_step_seconds)
+        V, _ = self._half_step(U, V, is_for_V=True)
         V, U = self._with_independent_columns(V, U)
-        U, misfit = self._half_step(V, U, 1)
+        self._target.check(self._half_step_seconds)
+        U, misfit = self._half_step(V, U, is_for_V=False)
         result = self._target.evaluated(Factors(U, V), misfit)
         if not result.misfit.value < self.misfit:
             return False
         self._iterate = result
         return True
 
-    def _half_step(self, fixed: Factor, previous: Factor, sign: int) -> HalfStep:
-        self._target.check(self._half_step_seconds)
+    def _half_step(self, fixed: Factor, previous: Factor, is_for_V: bool) -> HalfStep:
+        """That of S = U∧V. It is all that another factorization has to replace."""
+        sign = -1 if is_for_V else 1  # U∧V = −V∧U
         has_closed_form = self._settings.method != "gears" and not any(fixed.degrees)
         solver = None if has_closed_form else self._settings.solver
         return half_step(self._target, fixed, previous, sign, solver)

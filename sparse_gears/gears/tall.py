@@ -65,12 +65,14 @@ class TallIteration:
         start: Iterate,
         rng: np.random.Generator,
         leading: LeadingVectors,
+        projects: bool,
     ) -> None:
         self._target, self._settings, self._rng, self._leading = target, settings, rng, leading
         self._sweeps = Sweeps(target, settings, start, rng)
         self._misfits: list[float] = []
         self._has_used_subspace = False
-        self._pause = self._next_restart = _FIRST_PAUSE
+        self._pause = _FIRST_PAUSE
+        self._next_restart = _FIRST_PAUSE if projects else math.inf
 
     @property
     def misfit(self) -> float:
@@ -97,7 +99,7 @@ class TallIteration:
         subspace = self._leading.computed(tolerance)
         basis = subspace.vectors.conj()
         current = gram(basis, factors.U.block).conj()
-        C = target.projected(basis)
+        C = target.projected(basis, basis)
         X = best_span(subspace.values, C, len(factors.split), tolerance, target.check, current)
         U = combine([(basis, X.conj())])
         return self._sweeps.restart_from(constant_start(U, target.K.degree))

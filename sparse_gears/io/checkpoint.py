@@ -132,7 +132,7 @@ def _identity(problem: Problem) -> dict[str, Any]:
         structure += f" with {changes.kind} changes ({digest:08x}, of norm {norm:.6g})"
     return {
         "structure": structure,
-        "size": problem.size,
+        "size": problem.size if problem.shape[1] == problem.size else list(problem.shape),
         "degree": problem.degree,
         "rank": problem.rank,
         "field": "complex" if problem.dtype.kind == "c" else "real",

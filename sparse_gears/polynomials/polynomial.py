@@ -21,11 +21,16 @@ _UNIT_VECTOR_ENTRIES = 1 << 20  # 8 MB of them go to an operator at a time
 
 
 class Polynomial(ABC):
-    """S(λ) = Σ λᵏ Sₖ, m×m and of grade `degree`."""
+    """S(λ) = Σ λᵏ Sₖ, p×q and of grade `degree`. Most kinds are square, with p = q = m."""
 
-    size: int
+    shape: tuple[int, int]
     degree: int
     dtype: np.dtype[Any]
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return self.shape[0]
 
     def coefficient(self, power: int) -> LinearOperator:
         """Sₖ for k = `power`."""
@@ -47,12 +52,12 @@ class Polynomial(ABC):
         `rows` and `columns` are each an index, a slice, a list of indices or a mask. The cost is in
         proportion to the block, unless S holds an input that is not in memory, which is then read.
         """
-        return self._block(self._indices(rows, "rows"), self._indices(columns, "columns"), memory_limit)
+        p, q = self.shape
+        return self._block(_indices(rows, "rows", p), _indices(columns, "columns", q), memory_limit)
 
     def toarray(self, memory_limit: MemoryLimit = None) -> Array:
-        """All coefficients as one dense array `(d+1, m, m)`, unless it would exceed `memory_limit`."""
-        everything = np.arange(self.size)
-        return self._block(everything, everything, memory_limit)
+        """All coefficients as one dense array `(d+1, p, q)`, unless it would exceed `memory_limit`."""
+        return self.block(slice(None), slice(None), memory_limit)
 
     def __getitem__(self, _: Any) -> NoReturn:
         raise InputTypeError(
@@ -67,7 +72,7 @@ class Polynomial(ABC):
         )
 
     def __repr__(self) -> str:
-        return f"<{self.size}×{self.size} {type(self).__name__} of grade {self.degree}, {self.dtype}>"
+        return f"<{self.shape[0]}×{self.shape[1]} {type(self).__name__} of grade {self.degree}, {self.dtype}>"
 
     @abstractmethod
     def apply(self, weights: Array, block: Array) -> Array:
@@ -94,28 +99,16 @@ class Polynomial(ABC):
             block[power] = self._entries(power, rows, columns)
         return block
 
-    def _indices(self, selection: Any, name: str) -> Array:
-        if isinstance(selection, slice):
-            return np.arange(*selection.indices(self.size))
-        indices = np.atleast_1d(selection)
-        if indices.dtype == bool and indices.shape == (self.size,):
-            return np.flatnonzero(indices)
-        if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
-            raise InputTypeError(
-                f"{name} must be an index, a slice, a list of indices or a mask of {self.size}"
-            )
-        if indices.size and not -self.size <= int(indices.min()) <= int(indices.max()) < self.size:
-            raise InputError(f"{name} must lie between 0 and {self.size - 1}, or count from the end")
-        return indices.astype(np.intp) % self.size
-
-    def _check(self, block: Array) -> None:
+    def _check(self, block: Array, axis: int = 1) -> None:
         """Broadcasting would turn other shapes into wrong numbers."""
-        if block.ndim not in (1, 2) or len(block) != self.size:
-            raise InputError(f"expected a vector or matrix of {self.size} rows, not shape {block.shape}")
+        if block.ndim not in (1, 2) or len(block) != self.shape[axis]:
+            raise InputError(
+                f"expected a vector or matrix of {self.shape[axis]} rows, not shape {block.shape}"
+            )
 
     def _operator(self, weights: Array) -> LinearOperator:
         products = partial(self.apply, weights), partial(self.apply_transposed, weights)
-        return operator_from_products(self.size, np.result_type(self.dtype, weights), *products)
+        return operator_from_products(self.shape, np.result_type(self.dtype, weights), *products)
 
 
 class SkewPolynomial(Polynomial):
@@ -125,31 +118,67 @@ class SkewPolynomial(Polynomial):
         return -self.apply(weights, block)
 
 
-class WedgePolynomial(SkewPolynomial):
+class FactoredPolynomial(Polynomial):
+    """A product of tall polynomial factors, whose shapes bound its rank."""
+
+    @abstractmethod
+    def outer_terms(self, power: int, dtype: np.dtype) -> tuple[Array, Array]:
+        """New tall blocks A and B of `dtype` with Sₖ = ABᵀ, for k = `power`."""
+
+
+class ProductPolynomial(FactoredPolynomial):
+    """L(λ)R(λ)ᵀ, for arrays `(n, p, r)` and `(n′, q, r)` whose product has no power above `degree`."""
+
+    def __init__(self, L: Array, R: Array, degree: int) -> None:
+        self.L, self.R = L, R
+        self.shape, self.degree, self.dtype = (L.shape[1], R.shape[1]), degree, np.result_type(L, R)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the factors keep that promise. If a power were cut off, the rank could exceed r."""
+        return bool(np.all(column_degrees(self.L) + column_degrees(self.R) <= self.degree))
+
+    def apply(self, weights: Array, block: Array) -> Array:
+        self._check(block)
+        return _factors_times(self.L, self.R, weights, block)
+
+    def apply_transposed(self, weights: Array, block: Array) -> Array:
+        self._check(block, axis=0)
+        return _factors_times(self.R, self.L, weights, block)
+
+    def terms(self, power: int) -> tuple[Array, Array]:
+        """Tall blocks A and B with Sₖ = ABᵀ, for k = `power`."""
+        return _meeting(self.L, self.R, power)
+
+    def outer_terms(self, power: int, dtype: np.dtype) -> tuple[Array, Array]:
+        A, B = self.terms(power)
+        return A.astype(dtype, copy=False), B.astype(dtype, copy=False)
+
+    def _entries(self, power: int, rows: Array, columns: Array) -> Array:
+        A, B = _meeting(self.L[:, rows], self.R[:, columns], power)
+        return A @ B.T
+
+
+class WedgePolynomial(SkewPolynomial, FactoredPolynomial):
     """U(λ)V(λ)ᵀ − V(λ)U(λ)ᵀ, for arrays `(n, m, r)` whose product has no power above `degree`."""
 
     def __init__(self, U: Array, V: Array, degree: int) -> None:
         self.U, self.V = U, V
-        self.size, self.degree, self.dtype = U.shape[1], degree, np.result_type(U, V)
+        self.shape, self.degree, self.dtype = (U.shape[1], U.shape[1]), degree, np.result_type(U, V)
 
     def apply(self, weights: Array, block: Array) -> Array:
         self._check(block)
-        padded = np.concatenate([weights, np.zeros(len(self.U) + len(self.V))])
-        hankel = padded[np.add.outer(np.arange(len(self.U)), np.arange(len(self.V)))]
-        out = np.zeros(block.shape, np.result_type(self.dtype, weights, block))
-        for left, right, mixing in (self.U, self.V, hankel), (self.V, self.U, -hankel.T):
-            small = np.tensordot(mixing, right.transpose(0, 2, 1) @ block, axes=1)
-            for tall, piece in zip(left, small, strict=True):
-                out += tall @ piece
+        out = _factors_times(self.U, self.V, weights, block)
+        out -= _factors_times(self.V, self.U, weights, block)
         return out
 
     def terms(self, power: int, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
         """Tall blocks A and B with Sₖ = ABᵀ − BAᵀ, for k = `power`; or some rows of them."""
-        lows = range(max(0, power - len(self.V) + 1), min(power + 1, len(self.U)))
-        empty = np.zeros((self.size, 0), self.dtype)[rows]
-        A = np.hstack([empty, *(self.U[low, rows] for low in lows)])
-        B = np.hstack([empty, *(self.V[power - low, rows] for low in lows)])
-        return A, B
+        return _meeting(self.U[:, rows], self.V[:, rows], power)
+
+    def outer_terms(self, power: int, dtype: np.dtype) -> tuple[Array, Array]:
+        A, B = self.terms(power)
+        return np.hstack([A, -B], dtype=dtype), np.hstack([B, A], dtype=dtype)
 
     def _entries(self, power: int, rows: Array, columns: Array) -> Array:
         (A_rows, B_rows), (A_columns, B_columns) = self.terms(power, rows), self.terms(power, columns)
@@ -163,7 +192,7 @@ class CorrectedPolynomial(SkewPolynomial):
 
     def __init__(self, base: Sequence[Matrix], correction: WedgePolynomial) -> None:
         self.base, self.correction = list(base), correction
-        self.size, self.degree = correction.size, correction.degree
+        self.shape, self.degree = correction.shape, correction.degree
         self.dtype = np.result_type(correction.dtype, *(matrix.dtype for matrix in base))
 
     def apply(self, weights: Array, block: Array) -> Array:
@@ -178,20 +207,24 @@ class LowRankPolynomial(Polynomial):
 
     def __init__(self, left: Array, right: Array, degree: int) -> None:
         are_stacks = all(factor.ndim == 3 and len(factor) in (1, degree + 1) for factor in (left, right))
-        if not are_stacks or left.shape[1:] != right.shape[1:]:
+        if not are_stacks or left.shape[2] != right.shape[2]:
             raise InputError(
-                f"the factors must have shapes (n, m, r) with the same m and r, and n = 1 or {degree + 1}, "
+                f"the factors must have shapes (n, m, r) with the same r, and n = 1 or {degree + 1}, "
                 f"not {left.shape} and {right.shape}"
             )
         self.left, self.right = left, right
-        self.size, self.degree, self.dtype = left.shape[1], degree, np.result_type(left, right)
+        self.shape, self.degree, self.dtype = (
+            (left.shape[1], right.shape[1]),
+            degree,
+            np.result_type(left, right),
+        )
 
     def apply(self, weights: Array, block: Array) -> Array:
         self._check(block)
         return _low_rank_product(self.left, self.right, weights, block)
 
     def apply_transposed(self, weights: Array, block: Array) -> Array:
-        self._check(block)
+        self._check(block, axis=0)
         return _low_rank_product(self.right, self.left, weights, block)
 
     def terms(self, power: int) -> tuple[Array, Array]:
@@ -208,8 +241,8 @@ class GeneralPolynomial(Polynomial):
 
     def __init__(self, base: Sequence[Matrix], left: Array, right: Array) -> None:
         self.base, self.correction = list(base), LowRankPolynomial(left, right, len(base) - 1)
-        self.size, self.degree = self.correction.size, self.correction.degree
-        if wrong := {matrix.shape for matrix in base} - {(self.size, self.size)}:
+        self.shape, self.degree = self.correction.shape, self.correction.degree
+        if wrong := {matrix.shape for matrix in base} - {self.shape}:
             raise InputError(f"factors of {self.size} rows do not fit a coefficient of shape {wrong.pop()}")
         self.dtype = np.result_type(self.correction.dtype, *(matrix.dtype for matrix in base))
 
@@ -225,21 +258,23 @@ class GeneralPolynomial(Polynomial):
 
 
 class DensePolynomial(Polynomial):
-    """The coefficients in `array`, of shape `(d+1, m, m)`."""
+    """The coefficients in `array`, of shape `(d+1, p, q)`."""
 
     def __init__(self, array: Array) -> None:
-        if array.ndim != 3 or array.shape[1] != array.shape[2]:
-            raise InputError(f"the coefficients must have shape (d+1, m, m), not {array.shape}")
+        if array.ndim != 3:
+            raise InputError(f"the coefficients must have shape (d+1, p, q), not {array.shape}")
         self.array = array
-        self.size, self.degree, self.dtype = array.shape[1], len(array) - 1, array.dtype
+        self.shape, self.degree, self.dtype = array.shape[1:], len(array) - 1, array.dtype
 
     def apply(self, weights: Array, block: Array) -> Array:
         self._check(block)
-        return _plus_products(np.zeros(block.shape), weights, list(self.array), block)
+        return _plus_products(np.zeros((self.shape[0], *block.shape[1:])), weights, list(self.array), block)
 
     def apply_transposed(self, weights: Array, block: Array) -> Array:
-        self._check(block)
-        return _plus_products(np.zeros(block.shape), weights, list(self.array.mT), block)
+        self._check(block, axis=0)
+        return _plus_products(
+            np.zeros((self.shape[1], *block.shape[1:])), weights, list(self.array.mT), block
+        )
 
     def _entries(self, power: int, rows: Array, columns: Array) -> Array:
         return _cut(self.array[power], rows, columns)
@@ -250,7 +285,7 @@ class SparsePolynomial(Polynomial):
 
     def __init__(self, matrices: Sequence[Matrix]) -> None:
         self.matrices = [sp.csr_array(matrix) for matrix in matrices]
-        self.size, self.degree = self.matrices[0].shape[0], len(matrices) - 1
+        self.shape, self.degree = self.matrices[0].shape, len(matrices) - 1
         self.dtype = np.result_type(*(matrix.dtype for matrix in self.matrices))
 
     def tosparse(self) -> list[Matrix]:
@@ -261,7 +296,7 @@ class SparsePolynomial(Polynomial):
         return _plus_products(np.zeros(block.shape), weights, self.matrices, block)
 
     def apply_transposed(self, weights: Array, block: Array) -> Array:
-        self._check(block)
+        self._check(block, axis=0)
         return _plus_products(np.zeros(block.shape), weights, [matrix.T for matrix in self.matrices], block)
 
     def _entries(self, power: int, rows: Array, columns: Array) -> Array:
@@ -277,6 +312,43 @@ class PatchedPolynomial(SparsePolynomial):
         self.base, self.change = [sp.csr_array(matrix) for matrix in base], SparsePolynomial(change)
         self.parameters = parameters
         super().__init__([P + Delta for P, Delta in zip(self.base, self.change.matrices, strict=True)])
+
+
+def _indices(selection: Any, name: str, size: int) -> Array:
+    if isinstance(selection, slice):
+        return np.arange(*selection.indices(size))
+    indices = np.atleast_1d(selection)
+    if indices.dtype == bool and indices.shape == (size,):
+        return np.flatnonzero(indices)
+    if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
+        raise InputTypeError(f"{name} must be an index, a slice, a list of indices or a mask of {size}")
+    if indices.size and not -size <= int(indices.min()) <= int(indices.max()) < size:
+        raise InputError(f"{name} must lie between 0 and {size - 1}, or count from the end")
+    return indices.astype(np.intp) % size
+
+
+def column_degrees(factor: Array) -> Array:
+    """Of an array `(n, m, r)`. A zero column has degree 0."""
+    return (factor.any(axis=1) * np.arange(len(factor))[:, None]).max(axis=0)
+
+
+def _meeting(left: Array, right: Array, power: int) -> tuple[Array, Array]:
+    """The coefficients of two factors whose powers add up to `power`, side by side in two new blocks."""
+    lows = range(max(0, power - len(right) + 1), min(power + 1, len(left)))
+    A = np.hstack([left[0, :, :0], *(left[low] for low in lows)])
+    B = np.hstack([right[0, :, :0], *(right[power - low] for low in lows)])
+    return A, B
+
+
+def _factors_times(left: Array, right: Array, weights: Array, block: Array) -> Array:
+    """Σ weights[i + j] left[i] right[j]ᵀ @ block."""
+    padded = np.concatenate([weights, np.zeros(len(left) + len(right))])
+    hankel = padded[np.add.outer(np.arange(len(left)), np.arange(len(right)))]
+    small = np.tensordot(hankel, right.mT @ block, axes=1)
+    total = left[0] @ small[0]
+    for tall, piece in zip(left[1:], small[1:], strict=True):
+        total += tall @ piece
+    return total
 
 
 def _plus_products(start: Array, weights: Array, matrices: Sequence[Matrix], block: Array) -> Array:

@@ -17,7 +17,14 @@ from ..core.problem import Problem
 from ..core.solution import Solution
 from ..diagnosis.patched import is_singular
 from ..linalg.tall import frobenius_norm, householder_qr
-from ..polynomials.polynomial import DensePolynomial, PatchedPolynomial, Polynomial, WedgePolynomial, as_array
+from ..polynomials.polynomial import (
+    DensePolynomial,
+    FactoredPolynomial,
+    PatchedPolynomial,
+    Polynomial,
+    WedgePolynomial,
+    as_array,
+)
 from ..polynomials.protocol import Coefficients
 from ..polynomials.views import structured_part
 from ..runtime.rounding import FACTOR_ROUNDING, SOLVE_ROUNDING
@@ -52,7 +59,7 @@ class Claim(NamedTuple):
 
 def is_acceptable(problem: Problem, found: Solution, memory_limit: int) -> bool:
     S = found.polynomial
-    if isinstance(S, WedgePolynomial):  # Its rank is that of its shape.
+    if isinstance(S, FactoredPolynomial):  # Its rank is that of its shape.
         return True
     if isinstance(S, PatchedPolynomial):
         return bool(is_singular(S, found.kernel, found.kernel_side, Budget(memory_limit)))

@@ -7,6 +7,7 @@ from ..linalg.tall import frobenius_norm, householder_qr
 from ..polynomials.polynomial import (
     CorrectedPolynomial,
     DensePolynomial,
+    FactoredPolynomial,
     GeneralPolynomial,
     LowRankPolynomial,
     PatchedPolynomial,
@@ -34,7 +35,7 @@ def perturbation(problem: Problem, S: Polynomial) -> Polynomial | None:
     """S − K, unless it would be dense where S is not."""
     if (change := held_perturbation(S)) is not None:
         return change
-    if isinstance(S, WedgePolynomial) and (not problem.asks_singularity or not problem.K.norm):
+    if isinstance(S, FactoredPolynomial) and (not problem.asks_singularity or not problem.K.norm):
         return None
     difference = S.toarray(np.inf)
     for coefficient, part in zip(difference, structured_part(problem.K), strict=True):

@@ -1,0 +1,100 @@
+"""The race of the splits a = 0, …, rd on K itself.
+
+The least misfit changes gradually with the split. So a few evenly spaced splits race first, and then the
+leader's neighbours at half the spacing, and so on down to the next ones.
+"""
+
+import math
+
+import numpy as np
+
+from ...core.separable import dominant_combination
+from ...core.starts import ONE_START, StartLimits
+from ...runtime.rounding import SOLVED
+from ..dense import SHORTEST_ROUND
+from ..factors import Factors, Iterate
+from ..race import LONGEST_CHASE, Iteration, Race
+from ..resplit import lowered_product
+from ..search import START_LIMITS
+from ..settings import Settings
+from ..stopping import SWEEP_WINDOW
+from .descent import ProductIteration
+from .half_step import ProductSweeps
+from .starts import generic_degrees, random_start, spectral_start
+from .target import ProductTarget
+
+FIRST_SPLITS = 9
+"""At most so many race side by side."""
+
+
+class SplitSearch:
+    """Runs on a dense K race side by side. On tall factors they come one at a time, to hold few of those."""
+
+    def __init__(
+        self, target: ProductTarget, settings: Settings, count: int, rng: np.random.Generator
+    ) -> None:
+        self._target, self._settings, self.count, self._rng = target, settings, count, rng
+        self._is_dense = target.dense is not None
+        self._highest_split = count * target.K.degree
+        if self._is_dense:
+            self.race = Race(settings, self._begin, SHORTEST_ROUND, lowered=lowered_product)
+        else:
+            rounds = SWEEP_WINDOW.least + 1
+            self.race = Race(
+                settings, self._begin, rounds, lowered=lowered_product, longest_chase=LONGEST_CHASE
+            )
+
+    def first_start(self, start: Factors | str) -> None:
+        """Factors of a lower rank stay in each run, so the splits are then those of the missing columns."""
+        self.race.run([])
+        self._keep_constant_if_separable()
+        known = start if isinstance(start, Factors) else None
+        missing = self.count - len(known.split) if known else self.count
+        highest = min(self._highest_split, missing * self._target.K.degree)
+        known_split = sum(known.split) if known else 0
+
+        spacing = max(1, math.ceil(highest / (FIRST_SPLITS - 1)))
+        splits, tried = {*range(0, highest, spacing), highest}, set[int]()
+        while True:
+            self._race([generic_degrees(split, missing) for split in sorted(splits)], start)
+            tried |= splits
+            best = self._leaders_split() - known_split
+            spacing = math.ceil(spacing / 2)
+            splits = {split for split in (best - spacing, best + spacing) if 0 <= split <= highest} - tried
+            if not splits and spacing == 1:
+                return
+
+    def further_start(self, number: int) -> float:
+        """At random, in the leader's split or near it."""
+        self.race.longest_chase = math.inf
+        offset = round(self._rng.normal() * math.sqrt(self._highest_split) / 2)
+        split = min(max(self._leaders_split() + offset, 0), self._highest_split)
+        return self.race.run([random_start(self._target, generic_degrees(split, self.count), self._rng)])
+
+    def start_limits(self) -> StartLimits:
+        """With a constant factor there are no local minima."""
+        return START_LIMITS if self._is_dense and self._highest_split > 0 else ONE_START
+
+    def _race(self, candidates: list[tuple[int, ...]], start: Factors | str) -> None:
+        known = start if isinstance(start, Factors) else None
+        for batch in [candidates] if self._is_dense else [[degrees] for degrees in candidates]:
+            if self.race.runs and self.race.leader.misfit <= SOLVED:
+                return
+            if self._is_dense and start != "random":
+                self.race.run([spectral_start(self._target, degrees, known) for degrees in batch])
+            else:
+                self.race.run([random_start(self._target, degrees, self._rng, known) for degrees in batch])
+
+    def _begin(self, start: Iterate) -> Iteration:
+        iteration = ProductIteration if self._is_dense and self._settings.accelerate else ProductSweeps
+        return iteration(self._target, self._settings, start, self._rng)
+
+    def _leaders_split(self) -> int:
+        return sum(self.race.leader.iterate().factors.split)
+
+    def _keep_constant_if_separable(self) -> None:
+        """For K = p(λ)K₀ a constant L is best, since it attains the Eckart–Young bound at every λ."""
+        target = self._target
+        may_be = self._highest_split > 0 and np.allclose(target.v, 1)
+        if may_be and dominant_combination(target.K, self._rng, target.dtype).is_separable:
+            self._highest_split = 0
