@@ -91,7 +91,7 @@ def verify(
 ) -> Verification:
     """Recompute from P and S that S has its structure and rank, and lies at its distance.
 
-    It also checks the norms, the perturbation and what may not change, with no m×m storage beyond that of
+    It also checks the norms, the perturbation and what may not change, with no p×q storage beyond that of
     S. It does not show that S is nearest.
 
     Parameters
@@ -109,10 +109,9 @@ def verify(
     S, generator = result.polynomial, random_generator(rng)
     held_as = "general" if result.changes else result.structure
     with opened(P, structure=held_as, memory_limit=memory_limit, norm=norm) as K:
-        if (K.size, K.degree) != (S.size, S.degree):
-            raise InputError(
-                f"P has size {K.size} and degree {K.degree}, and the result has {S.size} and {S.degree}"
-            )
+        if (K.shape, K.degree) != (S.shape, S.degree):
+            given, held = (f"size {A.shape[0]}×{A.shape[1]} and degree {A.degree}" for A in (K, S))
+            raise InputError(f"P has {given}, and the result has {held}")
         check = _verify_sparse_change if result.changes else _verify_dense_change
         return check(K, result, generator, resolve_limit(memory_limit))
 

@@ -22,6 +22,7 @@ from ..polynomials.polynomial import (
     FactoredPolynomial,
     PatchedPolynomial,
     Polynomial,
+    ProductPolynomial,
     WedgePolynomial,
     as_array,
 )
@@ -54,7 +55,7 @@ class Claim(NamedTuple):
     @property
     def is_of_singularity(self) -> bool:
         """Whether the rank is the highest at which S is singular. A skew matrix has an even rank."""
-        return self.rank == self.S.size - (2 if self.structure == "skew" else 1)
+        return self.rank == min(self.S.shape) - (2 if self.structure == "skew" else 1)
 
 
 def is_acceptable(problem: Problem, found: Solution, memory_limit: int) -> bool:
@@ -98,7 +99,7 @@ def has_rank(
 
 def rank_tolerance(S: Polynomial, relative_change: float) -> float:
     """The share of ‖K‖ that a defect may have. Any S but factors could be a K that was hardly changed."""
-    if isinstance(S, WedgePolynomial):
+    if isinstance(S, FactoredPolynomial):
         return TOLERANCE
     return max(min(TOLERANCE, _SHARE_OF_CHANGE * relative_change), SOLVE_ROUNDING, STORAGE * relative_change)
 
@@ -114,7 +115,7 @@ def rank_defects(claim: Claim, rng: np.random.Generator) -> dict[range, float]:
         return {all_powers: 0.0}
     points = np.exp(2j * np.pi * rng.random(_SAMPLE_POINTS))
     if not isinstance(S, DensePolynomial):
-        by_kernel = claim.kernel is not None and not isinstance(S, WedgePolynomial)
+        by_kernel = claim.kernel is not None and not isinstance(S, FactoredPolynomial)
         found = [
             _kernel_defect(claim, point) if by_kernel else _range_defect(claim, point, rng)
             for point in points
@@ -131,18 +132,19 @@ def rank_defects(claim: Claim, rng: np.random.Generator) -> dict[range, float]:
 
 def _holds_by_construction(claim: Claim) -> bool:
     S = claim.S
-    if claim.structure == "skew" and claim.rank >= S.size - 1:
+    if claim.rank >= min(S.shape) - (1 if claim.structure == "skew" else 0):
         return True
+    if isinstance(S, ProductPolynomial):
+        return S.L.shape[2] <= claim.rank and S.is_whole
     if not isinstance(S, WedgePolynomial) or 2 * S.U.shape[2] > claim.rank:
         return False
     # S is U∧V only if no power of that product is cut off.
-    U_degrees, V_degrees = ((np.arange(len(F))[:, None] * F.any(axis=1)).max(axis=0) for F in (S.U, S.V))
-    return bool(np.all(U_degrees + V_degrees <= S.degree))
+    return ProductPolynomial(S.U, S.V, S.degree).is_whole
 
 
 def _range_defect(claim: Claim, point: complex, rng: np.random.Generator) -> float:
     """A random block of two more columns than the rank sees the whole range, and what lies beyond it."""
-    value, size = claim.S(point), claim.S.size
+    value, size = claim.S(point), claim.S.shape[1]
     basis = householder_qr(value @ rng.standard_normal((size, min(size, claim.rank + 2))))[0]
     return float(np.linalg.svdvals(householder_qr(value.H @ basis)[1])[claim.rank])
 

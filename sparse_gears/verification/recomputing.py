@@ -16,17 +16,18 @@ import numpy as np
 
 from ..core.misfit import accurate_misfit
 from ..linalg.tall import frobenius_norm
-from ..polynomials.polynomial import Polynomial, WedgePolynomial
+from ..polynomials.polynomial import Polynomial, ProductPolynomial, WedgePolynomial
 from ..polynomials.protocol import Coefficients
 from ..polynomials.streaming import slices
-from ..polynomials.views import structured_part
+from ..polynomials.views import structured_part, weighted
 from ..runtime.rounding import EPSILON, SOLVE_ROUNDING
 from ..runtime.types import Array, Matrix
-from .perturbation import held_perturbation
+from .perturbation import coefficient_terms, held_perturbation
 
-_ALL_ENTRIES = 1500  # rows, up to which that takes a second or two at any rank
+_ALL_ENTRIES = 1500  # rows and columns, up to which that takes a second or two at any rank
 _BLOCK_NUMBERS = 1 << 18  # worked on at a time, if memory allows: far above Python's cost for a block
 _BYTES_PER_NUMBER = 128  # of such a block: eight complex arrays of its size are alive at once
+_LIMIT_PER_PASS = 4  # The blocks of a pass get a quarter of the memory limit, since K may have the rest.
 _PROBES = 32  # estimate a norm to some tens of percent
 _ROUNDING_UNITS = 64  # in a term of that sum, which is itself a sum over m rows
 _CANCELLED = 1e-5  # of ‖K‖²; below it the sum keeps fewer than ten digits
@@ -59,20 +60,25 @@ def recomputed(
     if is_weighted:
         norms, symmetric_norms = K.coefficient_norms()
     defect = math.hypot(*_probed(parts, S, 2, rng, perturbation)) if perturbation else 0.0
-    changes, errors = _changes(K, parts, S, rng, min(_BLOCK_NUMBERS, memory_limit // _BYTES_PER_NUMBER))
+    block_numbers = min(_BLOCK_NUMBERS, memory_limit // _BYTES_PER_NUMBER)
+    if isinstance(S, ProductPolynomial) and max(S.shape) > _ALL_ENTRIES:
+        by_power = K.has_entries or is_weighted or perturbation is not None
+        changes, errors = _from_product(K, S, by_power, block_numbers, memory_limit // _LIMIT_PER_PASS)
+    else:
+        changes, errors = _changes(K, parts, S, rng, block_numbers)
     return Recomputed(changes, errors, K.norm, norms, symmetric_norms, defect)
 
 
 def _changes(
     K: Coefficients, parts: list[Matrix], S: Polynomial, rng: np.random.Generator, block_numbers: int
 ) -> tuple[Array, Array]:
-    size, no_errors = S.size, np.zeros(len(parts))
+    size, width, no_errors = max(S.shape), S.shape[1], np.zeros(len(parts))
     if size > _ALL_ENTRIES and isinstance(S, WedgePolynomial) and 4 * S.U.shape[2] <= size:
-        return _from_factors(K, S, block_numbers)
+        return _from_wedge(K, S, block_numbers)
     correction = held_perturbation(S)
     if size <= _ALL_ENTRIES or correction is None:
-        spans = slices(size, max(1, block_numbers // size))
-        identity = (np.eye(size, span.stop - span.start, -span.start) for span in spans)
+        spans = slices(width, max(1, block_numbers // size))
+        identity = (np.eye(width, span.stop - span.start, -span.start) for span in spans)
         return np.hypot.reduce([_differences(parts, S, columns) for columns in identity]), no_errors
     if math.hypot(*_probed(parts, S, 2, rng, correction)) <= SOLVE_ROUNDING * K.norm:
         return np.array([_low_rank_norm(correction, power) for power in range(len(parts))]), no_errors
@@ -83,7 +89,7 @@ def _probed(
     parts: list[Matrix], S: Polynomial, count: int, rng: np.random.Generator, plus: Polynomial | None = None
 ) -> Array:
     """Estimates of ‖Kₖ + plusₖ − Sₖ‖, from that many Gaussian vectors."""
-    samples = [_differences(parts, S, rng.standard_normal((S.size, 1)), plus) for _ in range(count)]
+    samples = [_differences(parts, S, rng.standard_normal((S.shape[1], 1)), plus) for _ in range(count)]
     return np.hypot.reduce(samples) / math.sqrt(count)
 
 
@@ -98,13 +104,55 @@ def _differences(parts: list[Matrix], S: Polynomial, block: Array, plus: Polynom
 
 def _low_rank_norm(polynomial: Polynomial, power: int) -> float:
     """‖Δₖ‖ = ‖ΔₖQ‖ for an orthonormal Q whose span holds that of Δₖᴴ."""
-    tall = np.hstack(polynomial.terms(power))  # type: ignore[attr-defined]
+    _, tall = coefficient_terms(polynomial, power)
     if not tall.size:
         return 0.0
     return frobenius_norm(polynomial.coefficient(power) @ np.linalg.qr(tall.conj())[0])
 
 
-def _from_factors(K: Coefficients, S: WedgePolynomial, block_numbers: int) -> tuple[Array, Array]:
+def _from_product(
+    K: Coefficients, S: ProductPolynomial, by_power: bool, block_numbers: int, pass_bytes: int
+) -> tuple[Array, Array]:
+    """By the sum at the head of this file, for each power or for all together. The factors are not copied."""
+    grades, length = S.degree + 1, frobenius_norm(S.L) or 1.0
+    # With L/‖L‖ and R‖L‖/‖K‖ no square overflows.
+    left, right = _gram(S.L, 1 / length, block_numbers), _gram(S.R, length * K.scale, block_numbers)
+    captured, magnitudes = np.zeros(grades), np.zeros(grades)
+    pairs = [(i, j) for i, j in np.ndindex(len(S.L), len(S.R)) if i + j <= S.degree]
+    batches = slices(S.L.shape[2], max(1, pass_bytes // (2 * sum(S.shape) * S.dtype.itemsize)))
+    for i, j in pairs:
+        for columns in batches:  # ⟨LᵢRⱼᵀ, K⟩ = tr(LᵢᴴK conj(Rⱼ))
+            block = S.R[j, :, columns].conj() * (length * K.scale)
+            captured[i + j] += 2 * np.vdot(S.L[i, :, columns], K.multiply_one(i + j, block)).real / length
+        captured[i + j] -= sum(
+            np.sum(left[i, :, a] * right[j, :, b]).real for a, b in pairs if a + b == i + j
+        )
+        magnitudes[i + j] += np.sqrt(abs(left[i, :, i].diagonal() * right[j, :, j].diagonal())).sum()
+
+    changes, errors = np.zeros(grades), np.zeros(grades)
+    for index, powers in enumerate(np.eye(grades) if by_power else [np.ones(grades)]):
+        part = weighted(K, powers)
+        whole = (part.norm * K.scale) ** 2
+        misfit = whole - powers @ captured
+        error = _ROUNDING_UNITS * EPSILON * (whole + powers @ magnitudes**2)
+        if whole and misfit < _CANCELLED * whole:
+            misfit, error = whole * np.array(accurate_misfit(part, S, powers * part.scale))
+        changes[index] = math.sqrt(abs(misfit)) / K.scale  # Rounding may have taken a zero below zero.
+        errors[index] = math.sqrt(abs(misfit) + error) / K.scale - changes[index]
+    return changes, errors
+
+
+def _gram(factor: Array, scale: float, block_numbers: int) -> Array:
+    """G with G[i, :, j] = FᵢᴴFⱼ for F = `scale`·`factor`, summed over bands of rows."""
+    grades, height, count = factor.shape
+    total = np.zeros((grades * count, grades * count), factor.dtype)
+    for rows in slices(height, max(1, block_numbers // max(1, grades * count))):
+        band = scale * np.hstack([*factor[:, rows]])
+        total += band.conj().T @ band
+    return total.reshape(grades, count, grades, count)
+
+
+def _from_wedge(K: Coefficients, S: WedgePolynomial, block_numbers: int) -> tuple[Array, Array]:
     """By the sum at the head of this file, for K/‖K‖ and S/‖K‖. The factors are not copied whole."""
     first = np.eye(S.degree + 1)[0]
     if not S.U.size:
