@@ -63,7 +63,7 @@ def lower_bound(
     P, rng, progress, norm
         As for `nearest`.
     rank : int
-        Of S; m − 1 for the distance to singularity. For the skew structure an odd rank rounds down.
+        Of S; min(p, q) − 1 for a p×q P's distance to singularity. For a skew S an odd rank rounds down.
     structure, weights, fixed, pattern, basis : optional
         As for `distance_to_singularity`.
     time_limit : float, optional

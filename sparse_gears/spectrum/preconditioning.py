@@ -83,7 +83,7 @@ class Preconditioner:
 
         matrices = F.matrices() or []
         nonzero = [matrix for matrix in matrices if (matrix.data if sp.issparse(matrix) else matrix).any()]
-        if nonzero:
+        if nonzero and F.K.shape[0] == F.K.shape[1]:  # Multigrid and the factors pair rows with columns.
             self._untried = self._factorizations(nonzero, columns)
         if shared or (self._normal and normal_factors.is_ruled_by_stiffness(nonzero)):
             at_once = LONGEST_FOR_SPEED
