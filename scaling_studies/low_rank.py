@@ -72,44 +72,44 @@ def _solve(make: Callable[..., Polynomial], arguments: tuple[int, ...], rank: in
 
 
 def _until(matrix: sp.csr_array, deadline: float) -> LinearOperator:
+    transpose = matrix.T
+
     def times(vector: np.ndarray) -> np.ndarray:
         if time.perf_counter() > deadline:
             raise TimeoutError
         return matrix @ vector
 
-    return LinearOperator(matrix.shape, times, lambda vector: -times(vector), dtype=matrix.dtype)
+    return LinearOperator(matrix.shape, times, transpose.dot, dtype=matrix.dtype)
 
 
 def _svds_seconds(
-    matrix: sp.csr_array, rank: int, truth: float, solver: str, to_beat: float
+    matrix: sp.csr_array, rank: int, truth: float, accuracy: float, solver: str, to_beat: float
 ) -> tuple[float, float]:
     """The time and the loosest tolerance that is accurate. The time is infinite if there is none, or it is
     over `to_beat`."""
-    size = matrix.shape[0]
     for tol in TOLERANCES:
         began = time.perf_counter()
         try:
             if solver == "propack":
-                steps = min(size, 2000, PROPACK_NUMBERS // size)
+                steps = min(*matrix.shape, 2000, PROPACK_NUMBERS // max(matrix.shape))
                 values = svds(matrix, rank, tol=tol, solver=solver, maxiter=steps, rng=0)[1]
             else:
                 values = svds(_until(matrix, began + to_beat), rank, tol=tol, solver=solver, rng=0)[1]
         except (TimeoutError, np.linalg.LinAlgError):
             break
-        if math.isclose(np.sum(values**2), truth, rel_tol=ACCURACY):
+        if math.isclose(np.sum(values**2), truth, rel_tol=accuracy):
             return time.perf_counter() - began, tol
     return math.inf, 0.0
 
 
-def _peer(P: Polynomial, rank: int) -> Row:
+def fastest_svds(P: Polynomial, rank: int, accuracy: float) -> Row:
     seconds, choices = 0.0, []
     for matrix in P:
-        truth = _captured(
-            sg.nearest(matrix, rank, tol=ACCURACY / 100)
-        )  # For one matrix, S is its truncated SVD.
+        # For one matrix, S is its truncated SVD.
+        truth = _captured(sg.nearest(matrix, rank, tol=accuracy / 100))
         best, choice = math.inf, ""
         for solver in "propack", "arpack":
-            taken, tol = _svds_seconds(matrix, rank, truth, solver, best)
+            taken, tol = _svds_seconds(matrix, rank, truth, accuracy, solver, best)
             if taken < best:
                 best, choice = taken, f"{solver} {tol:g}"
         require(choice, "svds agrees with us on a single matrix")
@@ -143,7 +143,7 @@ def against_svds(study: Study) -> None:
             )
             shortfall = 1 - ours["share"] * careful.skew_norm**2 / _captured(careful)
             require(shortfall < ACCURACY, "the default captures what a careful run does")
-            peer = _peer(P, rank)
+            peer = fastest_svds(P, rank, ACCURACY)
             name = f"{make.__name__}({', '.join(map(str, arguments))})"
             ratio = ours["seconds"] / peer["svds_seconds"]
             yield {"input": name, "rank": rank, **ours, "shortfall": shortfall, **peer, "of_svds": ratio}
