@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from .. import gallery, plots
 from ..api.bounds import Bound, bound_details
+from ..api.checks import even_rank
 from ..api.curve import distance_curve
 from ..api.diagnosis import diagnose
 from ..api.diagnosis_report import Diagnosis
@@ -88,7 +89,7 @@ def _solve(arguments: Namespace) -> Report:
         if arguments.command == "singular":
             result = distance_to_singularity(K, **_posed(arguments), **keywords)
         else:
-            result = nearest(K, arguments.rank, **keywords)
+            result = nearest(K, arguments.rank, structure=K.structure, weights=arguments.weights, **keywords)
         report.text += str(result)
         report.fields |= result.to_dict()
         if arguments.output is not None:
@@ -131,7 +132,9 @@ def _earlier_result(arguments: Namespace, K: Coefficients) -> Result:
 
 def _curve(arguments: Namespace) -> Report:
     with _problem(arguments) as (K, keywords, report):
-        results = distance_curve(K, arguments.ranks, **keywords)
+        results = distance_curve(
+            K, arguments.ranks, structure=K.structure, weights=arguments.weights, **keywords
+        )
         bounds = _bounds(arguments, K, results, keywords)
     rows = report.fields["results"] = [result.to_dict() for result in results]
     for row, result, bound in zip(rows, results, bounds, strict=False):
@@ -152,7 +155,8 @@ def _curve(arguments: Namespace) -> Report:
     if arguments.plot is not None:
         draw = partial(plots.distance_curve, results, [bound.distance for bound in bounds] or None)
         report.deliver(partial(save_plot, arguments.plot, draw))
-    is_whole = results[-1].rank >= min(max(arguments.ranks), K.size) // 2 * 2
+    highest = min(max(arguments.ranks), *K.shape)
+    is_whole = results[-1].rank >= (even_rank(highest) if K.structure == "skew" else highest)
     if not (is_whole and all(result.converged for result in results)):
         report.status = exit_codes.CUT_OFF
     return report
@@ -174,11 +178,11 @@ def _verify(arguments: Namespace) -> Report:
 def _convert(arguments: Namespace) -> Report:
     from ..io.store.building import convert
 
-    names = "variables", "decimal", "mirror", "memory_limit", "overwrite"
+    names = "variables", "decimal", "mirror", "rectangular", "memory_limit", "overwrite"
     store = convert(arguments.files, arguments.output, **{name: getattr(arguments, name) for name in names})
-    size, degree = store[0].shape[0], len(store) - 1
-    text = f"wrote {printable(arguments.output)}: {size}x{size}, degree {degree}"
-    return Report(text, {"store": arguments.output, "size": size, "degree": degree})
+    (p, q), degree = store[0].shape, len(store) - 1
+    text = f"wrote {printable(arguments.output)}: {p}x{q}, degree {degree}"
+    return Report(text, {"store": arguments.output, "size": p, "column_count": q, "degree": degree})
 
 
 @contextmanager
@@ -205,8 +209,9 @@ def _read(arguments: Namespace) -> Loaded:
 
 
 def _read_options(arguments: Namespace) -> ReadOptions:
-    rectangular = getattr(arguments, "rectangular", False)
-    return checked_read_options(arguments.variables, arguments.decimal, arguments.mirror, rectangular)
+    return checked_read_options(
+        arguments.variables, arguments.decimal, arguments.mirror, arguments.rectangular
+    )
 
 
 def _demo_problem(arguments: Namespace) -> Loaded:

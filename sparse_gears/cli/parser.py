@@ -13,6 +13,10 @@ _FILES = (
     "one file with all coefficients, one file for each in ascending powers, or a folder made by convert; "
     "Matrix Market, .mat, .npy, .npz, PETSc binary, CSV, text or triplet lists"
 )
+_STRUCTURE = (
+    "of the answer (default: skew if the input is skew to rounding or an option of GEARS is given, "
+    "else general)"
+)
 _EXAMPLES = {
     "check": [
         "model.mat",
@@ -21,7 +25,11 @@ _EXAMPLES = {
         "K.txt --mirror --precision 1e-6",
         "plant.mat --system",
     ],
-    "nearest": ["A0.mtx A1.mtx --rank 10", "model.mat --variables K,C,M --rank 20 --bound -o result.npz"],
+    "nearest": [
+        "A0.mtx A1.mtx --rank 10",
+        "model.mat --variables K,C,M --rank 20 --structure skew --bound -o result.npz",
+        "ratings0.mtx ratings1.mtx --rectangular --rank 10",
+    ],
     "singular": [
         "pencil.mat --bound",
         "A0.mtx A1.mtx --json",
@@ -90,6 +98,7 @@ def build_parser() -> argparse.ArgumentParser:
                 metavar="skew|false",
                 help="each matrix is one triangle of a symmetric one, or of a skew one, or is whole",
             )
+            sub.add_argument("--rectangular", action="store_true", help="allow matrices that are not square")
         return sub
 
     check = command("check", "tell whether a model is singular in any units, and what is at fault")
@@ -103,7 +112,6 @@ def build_parser() -> argparse.ArgumentParser:
     check.add_argument(
         "--index", action="store_true", help="find the index of a regular model, and its cause"
     )
-    check.add_argument("--rectangular", action="store_true", help="allow a model that is not square")
     check.add_argument(
         "--system",
         action="store_true",
@@ -111,15 +119,14 @@ def build_parser() -> argparse.ArgumentParser:
     )
     check.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop with what is known")
     check.add_argument("--rng", type=_whole, default=0, metavar="SEED", help="(default: %(default)s)")
-    nearest = command("nearest", "find the nearest skew-symmetric polynomial of a given rank")
+    nearest = command("nearest", "find the nearest polynomial of a given rank")
     nearest.add_argument("-r", "--rank", type=_whole, required=True, help="the rank is at most this")
     _add_solve_options(nearest)
     singular = command("singular", "find the distance to a singular polynomial")
     singular.add_argument(
         "--structure",
         choices=["skew", "general", "symmetric", "even", "odd", "palindromic"],
-        help="of the singular polynomial (default: skew if the input is skew to rounding or an option of "
-        "GEARS is given, else general)",
+        help=_STRUCTURE,
     )
     singular.add_argument("--fixed", type=_powers, metavar="POWERS", help="that may not change, such as 0,2")
     singular.add_argument(
@@ -146,8 +153,12 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("-r", "--rank", type=_whole, default=10, help="(default: %(default)s)")
     _add_solve_options(demo)
     for sub in nearest, curve, demo:
+        sub.add_argument("--structure", choices=["skew", "general"], help=_STRUCTURE)
         sub.add_argument(
-            "--structure", choices=["skew"], default="skew", help="of the answer (default: skew)"
+            "--weights",
+            type=_weights,
+            metavar="WEIGHTS",
+            help="one for each power, such as 1,10; or relative",
         )
     return parser
 

@@ -40,7 +40,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 def test_summary_says_what_was_read_and_found(run):
-    status, out, err = run("nearest A0.mtx A1.mtx --rank 2 --bound")
+    status, out, err = run("nearest A0.mtx A1.mtx --rank 2 --structure skew --bound")
     assert (status, err) == (0, "")
     for text in "power 1        A1.mtx", f"skew distance  {RANK_TWO:.6g}", "upper bound", "bracket":
         assert text in out
@@ -156,7 +156,7 @@ def test_no_name_reaches_the_terminal_raw(run, capsys):
 
 
 def test_json_is_alone_on_standard_output(run):
-    status, out, err = run("nearest pencil.mat --rank 3 --json --bound --progress")
+    status, out, err = run("nearest pencil.mat --rank 3 --structure skew --json --bound --progress")
     fields = json.loads(out)
     assert (status, fields["rank"], fields["converged"]) == (0, 2, True)
     assert fields["skew_distance"] == pytest.approx(RANK_TWO, rel=1e-6)
@@ -229,7 +229,8 @@ def test_structures_and_sparse_changes(run, flags, posed):
         ("singular pencil.mat --structure skew", "skew"),
         ("singular pencil.mat --method gears-svd", "skew"),
         ("singular pencil.mat --solver lsqr", "skew"),
-        ("nearest pencil.mat --rank 2", "skew"),
+        ("nearest pencil.mat --rank 2", "general"),
+        ("nearest pencil.mat --rank 2 --method paper", "skew"),
         ("nearest pencil.mat --rank 2 --structure skew", "skew"),
     ],
 )
@@ -265,7 +266,7 @@ def test_a_result_does_not_replace_a_checkpoint(run):
 
 
 def test_the_bracket_is_called_closed_or_given_in_plain_percent(run):
-    assert "closed: the minimum is global" in run("nearest pencil.mat --rank 2 --bound")[1]
+    assert "closed: the minimum is global" in run("nearest pencil.mat --rank 2 --structure skew --bound")[1]
     assert "(gap 100%)" in run("singular pencil.mat --variables A,A,B,B --bound --time-limit 0")[1]
 
 
@@ -288,7 +289,10 @@ def test_the_result_is_written_before_the_bound_is_sought_within_the_time_limit(
         return sg.bound_details(*arguments, **keywords)
 
     monkeypatch.setattr(commands, "bound_details", bound_details)
-    assert run("nearest pencil.mat --rank 2 --bound --time-limit 400 --progress -o out.npz")[0] == 0
+    assert (
+        run("nearest pencil.mat --rank 2 --structure skew --bound --time-limit 400 --progress -o out.npz")[0]
+        == 0
+    )
     ((was_written, time_limit, progress),) = seen
     assert (was_written, progress) == (True, True)
     assert 100 <= time_limit < 400
@@ -299,10 +303,10 @@ def test_a_full_disk_keeps_the_figures_and_leaves_no_json_for_a_script(run, monk
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(np, "savez", full)
-    status, out, err = run("nearest pencil.mat --rank 2 -o out.npz --json")
+    status, out, err = run("nearest pencil.mat --rank 2 --structure skew -o out.npz --json")
     assert (status, out) == (2, "")
     assert all(text in err for text in ("out.npz", "No space", '"skew_distance"'))
-    status, out, _ = run("nearest pencil.mat --rank 2 -o out.npz")
+    status, out, _ = run("nearest pencil.mat --rank 2 --structure skew -o out.npz")
     assert (status, f"{RANK_TWO:.6g}" in out) == (2, True)
 
 
@@ -319,18 +323,39 @@ def test_the_change_is_drawn_and_nothing_is_lost_if_there_is_none(run):
 
 
 def test_curve(run):
-    status, out, _ = run("curve pencil.mat --ranks 2:6,10 --bound --plot curve.png --json")
+    status, out, _ = run("curve pencil.mat --ranks 2:6,10 --structure skew --bound --plot curve.png --json")
     rows = json.loads(out)["results"]
     assert (status, [row["rank"] for row in rows]) == (0, [2, 4, 6, 10])
     assert all(row["lower_bound"] <= row["distance"] for row in rows)
     assert os.path.getsize("curve.png") > 1000
-    assert f"{RANK_TWO:.6g}" in run("curve pencil.mat --ranks 2,4")[1]
+    assert f"{RANK_TWO:.6g}" in run("curve pencil.mat --ranks 2,4 --structure skew")[1]
 
 
 def test_convert_and_solve_on_a_cluster(run, client):
     assert run("convert A0.mtx A1.mtx -o store")[0] == 0
-    _, out, _ = run(f"nearest store --rank 2 --json --scheduler {client.scheduler.address}")
+    _, out, _ = run(f"nearest store --rank 2 --structure skew --json --scheduler {client.scheduler.address}")
     assert json.loads(out)["skew_distance"] == pytest.approx(RANK_TWO, rel=1e-6)
+
+
+def test_a_rectangular_input_goes_through_every_command(run):
+    A = np.random.default_rng(0).standard_normal((7, 12))
+    scipy.io.mmwrite("wide.mtx", A)
+    tails = [np.linalg.norm(np.linalg.svdvals(A)[rank:]) for rank in range(8)]
+    assert "--rectangular" in run("nearest wide.mtx --rank 3")[2]
+    assert "needs a square P" in run("nearest wide.mtx --rectangular --rank 2 --structure skew")[2]
+
+    status, out, err = run("nearest wide.mtx --rectangular --rank 3 --weights 2 --bound --json -o S.npz")
+    fields = json.loads(out)
+    assert (status, err) == (0, "")
+    assert [fields[key] for key in ("structure", "size", "column_count", "rank")] == ["general", 7, 12, 3]
+    assert [fields["distance"], fields["lower_bound"]] == pytest.approx([2 * tails[3]] * 2)
+    assert run("verify wide.mtx S.npz --rectangular")[0] == 0
+
+    assert "7x12" in run("convert wide.mtx --rectangular -o store")[1]
+    assert json.loads(run("singular store --json")[1])["distance"] == pytest.approx(tails[6])
+    status, out, _ = run("curve store --ranks 1,5,9 --json --bound --plot curve.png")
+    assert status == 0
+    assert [row["distance"] for row in json.loads(out)["results"]] == pytest.approx([tails[1], tails[5], 0])
 
 
 def test_demo(run):
@@ -356,7 +381,8 @@ def test_a_cut_off_run_is_saved_and_has_its_own_status(run):
         ("nearest A0.mtx --rank 2 --memory-limit 1kB", "limit is 1 kB"),
         ("nearest pencil.mat --rank 2 -o ./pencil.mat", "that is an input"),
         ("nearest --rank 2 -o pencil.mat A1.mtx", "is no result"),
-        ("nearest A0.mtx --rank 2 --structure general", "invalid choice"),
+        ("nearest A0.mtx --rank 2 --structure even", "invalid choice"),
+        ("nearest A0.mtx --rank 2 --weights entrywise", "sparse-gears singular"),
         ("nearest pencil.mat --rank 2 --checkpoint pencil.mat", "that is an input"),
         ("nearest pencil.mat --rank 2 -o x.npz --checkpoint x.npz", "that is the result"),
         ("nearest missing.mtx --rank 2 -o nowhere/out.npz", "nowhere"),
