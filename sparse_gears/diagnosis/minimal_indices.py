@@ -24,10 +24,10 @@ from .limits import UndecidedError
 from .terms import Terms
 from .units import Point, evaluated, fitted_units, given_units
 
-# A singular value is zero under the error δ of the entries, and not zero above δ^⅔. One that only decays with
-# the degree then has to pass through the band between, where it is noticed.
-_CLEAR = 2 / 3
-_DECADES = (0, 0.5, -0.5)  # of λ against its unit; further off, a null vector's coefficients decay too fast
+# A singular value is zero under the error δ of the entries, and clearly not zero above δ^⅚. One that decays
+# with the degree could jump over that band and pass for a null vector, so its extrapolation counts too.
+_CLEAR = 5 / 6
+_DECADES = (0, 1, -1, 2, -2, 3, -3, 4, -4)  # of λ against its unit, which a few far eigenvalues can mislead
 _TOEPLITZ_COPIES = 3  # it, its moduli or the copy that LAPACK takes, and the workspace
 
 
@@ -35,6 +35,8 @@ def right_and_left_indices(
     terms: Terms, shape: tuple[int, int], rank: int, budget: Budget
 ) -> tuple[list[int], list[int]]:
     """For a p×q polynomial of that normal rank. Raises UndecidedError if no units give a clear gap."""
+    if not rank:
+        return [0] * shape[1], [0] * shape[0]
     error = SOLVE_ROUNDING + float(np.max(terms.precision, initial=0))
     right = left = None
     for P in _rescaled(terms, shape, budget):
@@ -63,21 +65,23 @@ def _left_indices(P: Array, rank: int, error: float, budget: Budget) -> list[int
     """None if a nullity is unclear, or if the nullities fit no polynomial of this rank."""
     count, largest_sum = P.shape[1] - rank, rank * (len(P) - 1)  # by the index sum theorem
     indices: list[int] = []
-    degree = 0
+    degree, least, expected = 0, 1.0, 1.0
     while len(indices) < count:
         if sum(indices) + degree * (count - len(indices)) > largest_sum:
             return None
-        nullity = _nullity(P, degree, error, budget)
-        multiples = sum(degree - index + 1 for index in indices)
-        if nullity is None or not 0 <= nullity - multiples <= count - len(indices):
+        values = _nonzero_singular_values(P, degree, error, budget)
+        nullity = (degree + 1) * P.shape[1] - len(values)
+        new = nullity - sum(degree - index + 1 for index in indices)
+        gap = min(values[-1], expected) if new else values[-1]
+        if gap < error**_CLEAR or not 0 <= new <= count - len(indices):
             return None
-        indices += [degree] * (nullity - multiples)
-        degree += 1
+        indices += [degree] * new
+        degree, least, expected = degree + 1, values[-1], values[-1] ** 2 / least
     return indices
 
 
-def _nullity(P: Array, degree: int, error: float, budget: Budget) -> int | None:
-    """nₑ for e = `degree`, or None if there is no clear gap."""
+def _nonzero_singular_values(P: Array, degree: int, error: float, budget: Budget) -> Array:
+    """Of the block Toeplitz matrix for that degree, over the largest."""
     grades, p, q = P.shape
     height, width = (degree + 1) * p, (degree + grades) * q
     needed = _TOEPLITZ_COPIES * height * width * P.itemsize
@@ -86,7 +90,4 @@ def _nullity(P: Array, degree: int, error: float, budget: Budget) -> int | None:
     peaks = abs(T).max(axis=0)
     T /= np.where(peaks > 0, peaks, 1)  # Each column is an equation, which counts however small it is.
     values = scipy.linalg.svdvals(T, overwrite_a=True, check_finite=False)
-    nonzero = values[values > error * values[0]]
-    if np.any(nonzero < error**_CLEAR * values[0]):
-        return None
-    return height - len(nonzero)
+    return values[values > error * values[0]] / values[0]

@@ -39,6 +39,15 @@ def test_planted_blocks_are_found(seed):
     assert (found.right, found.left) == (right, left)
 
 
+@pytest.mark.filterwarnings("ignore:P loses rank without")
+@pytest.mark.parametrize("far", [1e3, 1e4, 3e4, 1e5])
+def test_a_far_eigenvalue_that_misleads_the_unit_of_lambda_lowers_no_index(far):
+    rng = np.random.default_rng(0)
+    A, B = kronecker(rng, [7], [2], [2, 2])
+    P = np.array([scipy.linalg.block_diag(A, far), scipy.linalg.block_diag(B, 1)])
+    assert sg.minimal_indices(disguised(rng, "real", P, decades=5)) == ([7], [2])
+
+
 def test_a_power_of_lambda_multiplies_the_indices():
     rng = np.random.default_rng(0)
     A, B = disguised(rng, "real", kronecker(rng, [0, 2], [1], [2]), decades=5)
@@ -77,9 +86,9 @@ def test_without_a_clear_gap_nothing_is_guessed():
         return [[[1, 1]], [[1, 1 + gap]]]
 
     assert sg.minimal_indices(row(0)).right == [0]
-    assert sg.minimal_indices(row(np.pi * 1e-6)).right == [1]
+    assert sg.minimal_indices(row(np.pi * 1e-4)).right == [1]
     with pytest.raises(sg.InputError, match="right indices have no clear gap"):
-        sg.minimal_indices(row(np.pi * 1e-10))
+        sg.minimal_indices(row(np.pi * 1e-11))
 
 
 def test_a_small_coefficient_is_not_taken_for_zero():
