@@ -10,6 +10,7 @@ from ..core.problem import Problem
 from ..driver.conclusion import Conclusion
 from ..polynomials.polynomial import FactoredPolynomial
 from ..polynomials.sketch import sketch
+from ..verification.factor_rounding import factor_rounding
 from ..verification.perturbation import coefficient_norms, perturbation
 from .allowed import given_mask
 from .locating import leading_places
@@ -22,13 +23,15 @@ def result_from(
     solution, changes = conclusion.solution, problem.changes
     misfit, norm = max(solution.misfit.value, 0.0), problem.norm
     skew_distance = norm * math.sqrt(misfit)
+    misfit_error = norm * (math.sqrt(misfit + solution.misfit.error) - math.sqrt(misfit))
+    rounding = math.hypot(*problem.free_weights * factor_rounding(solution.polynomial))
     change = perturbation(problem, solution.polynomial)
     # Such an S is saved without the input that it is a correction of.
     needs_input = problem.K.matrices() is None and not isinstance(solution.polynomial, FactoredPolynomial)
     return Result(
         distance=math.hypot(skew_distance, problem.symmetric_norm),
         skew_distance=skew_distance,
-        distance_error=norm * (math.sqrt(misfit + solution.misfit.error) - math.sqrt(misfit)),
+        distance_error=misfit_error + rounding,
         skew_norm=problem.K.norm,
         upper_bound=not conclusion.is_global,
         rank=problem.rank,

@@ -22,11 +22,12 @@ from ..polynomials.polynomial import (
     WedgePolynomial,
 )
 from ..polynomials.protocol import Coefficients
-from ..runtime.errors import InputError, InputTypeError
+from ..runtime.errors import InputError, InputTypeError, printable
 from ..runtime.memory import MemoryLimit, resolve_limit
 from ..runtime.rounding import SOLVE_ROUNDING
 from ..runtime.types import Array
 from ..verification.acceptance import STORAGE, TOLERANCE, Claim, has_rank, rank_defects
+from ..verification.factor_rounding import factor_rounding
 from ..verification.recomputing import Recomputed, recomputed
 from .checks import random_generator
 from .posing import opened
@@ -83,7 +84,7 @@ class Verification:
         rows += [("FAILED", fault) for fault in self.faults]
         if self.ok:
             rows.append(("verified", "of its structure and rank, and at its distance"))
-        return "\n".join(f"{name:<15}{text}" for name, text in rows)
+        return "\n".join(f"{name:<15}{printable(text)}" for name, text in rows)
 
 
 def verify(
@@ -208,7 +209,7 @@ def _is_input_singular(claim: Claim, limit: int) -> bool:
 def _wrong_figures(
     result: Result, found: Recomputed, weights: Array, skew_distance: float, distance: float
 ) -> list[str]:
-    errors = 2 * found.errors + SOLVE_ROUNDING * found.norms
+    errors = 2 * found.errors + SOLVE_ROUNDING * found.norms + factor_rounding(result.polynomial)
     error, whole = math.hypot(*weights * errors), math.hypot(found.norm, *found.symmetric_norms)
     norm_name = "norm of the skew part" if result.structure == "skew" else "norm of P"
     # An older file gives the symmetric part only to half the digits.
