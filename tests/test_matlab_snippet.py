@@ -21,7 +21,7 @@ for file = dir('saved*.mat')'
   r = load(file.name);
   S = [];
   for k = 0:r.degree
-    S(:, :, k + 1) = times_S(r, k, eye(r.matrix_size));
+    S(:, :, k + 1) = times_S(r, k, eye(r.column_count));
   end
   shadowed = sum(cellfun(@(name) any(exist(name) == [2 3 5]), fieldnames(r)));
   save('-v7', ['rebuilt_' file.name], 'S', 'shadowed');
@@ -40,9 +40,10 @@ def octave(script, folder):
 def results_of_every_kind(field):
     rng = np.random.default_rng(0)
     dense, sparse = gaussian(rng, field, 3, 6, 6), sparse_polynomial(rng, field, 70, 1)
-    yield from (sg.nearest(dense, rank, n_starts=1) for rank in (0, 2, 6))
-    yield sg.nearest(dense, 4, method="kernel", max_kernel_degree=1)
-    yield sg.nearest(sparse, 68, method="kernel", max_kernel_degree=0)
+    yield from (sg.nearest(dense, rank, structure="skew", n_starts=1) for rank in (0, 2, 6))
+    yield from (sg.nearest(dense[:, :, :4], rank, n_starts=1) for rank in (0, 1, 3, 4))
+    yield sg.nearest(dense, 4, structure="skew", method="kernel", max_kernel_degree=1)
+    yield sg.nearest(sparse, 68, structure="skew", method="kernel", max_kernel_degree=0)
     yield sg.distance_to_singularity(dense, structure="general", method="newton", n_starts=1)
     yield sg.distance_to_singularity(dense, structure="general", pattern=True, max_kernel_degree=0)
     for P in dense, dense.mT, sparse:  # a kernel on either side
@@ -54,7 +55,7 @@ def test_octave_rebuilds_every_kind_of_result(tmp_path):
     for index, result in enumerate(results):
         result.save(tmp_path / f"saved{index}.mat")
     names = {name for path in tmp_path.glob("*.mat") for name, *_ in scipy.io.whosmat(path)}
-    assert {"S", "U", "correction_U", "correction_left", "change0"} <= names
+    assert {"S", "L", "U", "correction_U", "correction_left", "change0"} <= names
     octave(REBUILD_ALL, tmp_path)
     for index, result in enumerate(results):
         rebuilt = scipy.io.loadmat(tmp_path / f"rebuilt_saved{index}.mat")

@@ -43,9 +43,7 @@ def distance_curve(P: Any, ranks: Iterable[int], **options: Any) -> list[Result]
         raise InputError("a checkpoint belongs to one rank, so a curve cannot have one")
     results: list[Result] = []
     require_any_rank(options.get("structure"), options.get("weights"))
-    if options.get("structure") is None and (
-        asks_for_factors(checked_options(with_defaults(options))) or True
-    ):
+    if options.get("structure") is None and asks_for_factors(checked_options(with_defaults(options))):
         options["structure"] = "skew"
     with opened(P, **options) as K:
         options["structure"], step = K.structure, 2 if K.structure == "skew" else 1

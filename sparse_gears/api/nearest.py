@@ -177,7 +177,6 @@ def nearest(
     keywords = dict(locals())
     posed = {name: keywords.pop(name) for name in ("structure", "weights")}
     require_any_rank(**posed)
-    posed["structure"] = posed["structure"] or "skew"
     return _answer(keywords.pop("P"), whole_number("rank", keywords.pop("rank"), 0), keywords, posed)
 
 

@@ -48,9 +48,20 @@ def test_what_exists_only_for_a_skew_s_names_that_structure(keywords):
     assert result.symmetric_norm == pytest.approx(np.linalg.norm(GENERAL + GENERAL.mT) / 2)
 
 
-def test_every_rank_is_served_for_the_skew_structure_alone():
-    assert sg.nearest(GENERAL, 2, structure="skew").distance == sg.nearest(GENERAL, 2).distance
-    assert [result.rank for result in sg.distance_curve(GENERAL, [0, 2], structure="skew")] == [0, 2]
+@pytest.mark.parametrize(("P", "structure", "ranks"), [(SKEW, "skew", [0, 2]), (GENERAL, "general", [1, 2])])
+def test_nearest_and_its_curve_follow_the_same_rule(P, structure, ranks):
+    curve = sg.distance_curve(P, [1, 2], n_starts=1)
+    assert [result.rank for result in curve] == ranks
+    assert sg.nearest(P, 2, n_starts=1).structure == curve[1].structure == structure
+    assert sg.distance_curve(P, [2], method="gears", n_starts=1)[0].structure == "skew"
+
+
+def test_weights_at_a_low_skew_rank_are_refused_with_what_to_use():
+    with pytest.raises(sg.InputError, match="structure='general' takes them"):
+        sg.nearest(sg.gallery.random_skew(12, 1), 2, weights=[1, 2])
+
+
+def test_other_structures_are_served_at_the_singular_rank_alone():
     for call in (
         lambda: sg.nearest(GENERAL, 2, structure="even"),
         lambda: sg.distance_curve(GENERAL, [2], structure="even"),

@@ -43,7 +43,7 @@ def test_scalar_polynomial_times_a_matrix(field, spectrum, m, p):
 def test_pencil_at_rank_two(field, method, m):
     P = sparse_polynomial(np.random.default_rng(m), field, m, 1)
     K = skew(P)
-    result = sg.nearest(P, 2, method=method)
+    result = sg.nearest(P, 2, method=method, structure="skew")
     captured = np.linalg.norm(K) ** 2 - result.skew_distance**2
     assert captured == pytest.approx(2 * np.linalg.norm(np.hstack(K), 2) ** 2, rel=1e-6)
     assert_honest(P, result)
@@ -97,19 +97,21 @@ def test_invariances(seed):
     m, degree = rng.integers(4, 9), 1 + seed % 4
     rank = 2 * rng.integers(1, m // 2)
     P, Q = gaussian(rng, field, degree + 1, m, m), np.linalg.qr(gaussian(rng, field, m, m))[0]
-    result = sg.nearest(P, rank)
+    result = sg.nearest(P, rank, structure="skew")
     assert_honest(P, result)
-    assert sg.lower_bound(P, rank) <= result.distance
+    assert sg.lower_bound(P, rank, structure="skew") <= result.distance
     alternating = (-1) ** np.arange(degree + 1)[:, None, None]
     for scale, other in (1, Q @ P @ Q.T), (1, P[::-1]), (1, alternating * P), (1e-200, P), (1e150, P):
-        changed = sg.nearest(scale * other, rank, rng=seed)
+        changed = sg.nearest(scale * other, rank, rng=seed, structure="skew")
         assert changed.skew_distance / scale == pytest.approx(result.skew_distance, rel=2e-6)
         assert changed.distance / scale == pytest.approx(result.distance, rel=2e-6)
 
 
 def test_a_dominant_symmetric_part_does_not_stop_the_run():
     K = np.array(sg.gallery.random_skew(8, 2))
-    assert sg.nearest(K + 1e6, 6).skew_distance == pytest.approx(sg.nearest(K, 6).skew_distance, rel=1e-6)
+    assert sg.nearest(K + 1e6, 6, structure="skew").skew_distance == pytest.approx(
+        sg.nearest(K, 6).skew_distance, rel=1e-6
+    )
 
 
 def test_every_start_passes_the_poles_to_the_same_minimum():

@@ -163,7 +163,7 @@ def test_field():
 )
 def test_ranks_that_need_no_iteration(m, rank, used):
     problem = gaussian(np.random.default_rng(0), "real", 2, m, m)
-    result = sg.nearest(problem, rank)
+    result = sg.nearest(problem, rank, structure="skew")
     assert (result.rank, result.iterations, result.converged, result.upper_bound) == (used, 0, True, False)
     np.testing.assert_array_equal(result.polynomial.toarray(), skew(problem) * bool(used))
     assert_honest(problem, result)
@@ -173,10 +173,10 @@ def test_ordinary_but_odd_inputs():
     A = np.arange(36).reshape(6, 6) ** 2 % 11
     zero = sp.csr_array((6, 6))
     for problem in [zero], [A + A.T], [zero, A, zero], [A, A.T.astype(np.float32), zero], [zero, zero, A]:
-        assert_honest(problem, sg.nearest(problem, 3))
+        assert_honest(problem, sg.nearest(problem, 3, structure="skew"))
     tail = np.linalg.norm(np.linalg.svd(skew([A])[0], compute_uv=False)[2:])
     for problem in A, A.tolist(), [zero, A.astype(np.uint8), zero]:
-        assert sg.nearest(problem, 2.0).skew_distance == pytest.approx(tail, rel=1e-9)
+        assert sg.nearest(problem, 2.0, structure="skew").skew_distance == pytest.approx(tail, rel=1e-9)
 
 
 def test_distance_to_singularity_chooses_the_rank():

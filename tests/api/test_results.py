@@ -24,7 +24,7 @@ ROUTES = {"factors": (2, "auto"), "kernel": (68, "kernel"), "zero": (0, "auto"),
 
 def solved(route, field="real"):
     P, (rank, method) = sparse_polynomial(np.random.default_rng(0), field, 70, 1, per_row=8), ROUTES[route]
-    return P, sg.nearest(P, rank, method=method, max_kernel_degree=1, n_starts=1)
+    return P, sg.nearest(P, rank, method=method, max_kernel_degree=1, n_starts=1, structure="skew")
 
 
 @pytest.mark.parametrize("field", FIELDS)
@@ -81,7 +81,7 @@ def test_verify_recomputes_large_results_without_their_entries(field, route, mon
     P, result = solved("kernel" if "kernel" in route else "factors", field)
     if route == "nearly exact":
         P = result.polynomial.toarray() + 1e-9 * dense(P)
-        result = sg.nearest(P, 2, start=result)
+        result = sg.nearest(P, 2, start=result, structure="skew")
     elif route == "general kernel":
         result = sg.distance_to_singularity(P, structure="general", method="kernel", weights=[1, 3])
     found, weights = sg.verify(P, result), np.reshape(result.weights or [1, 1], (2, 1, 1))
@@ -145,11 +145,15 @@ def test_a_stored_sparse_change_still_opens(ending):
 def test_stored_checkpoints_still_resume(name, method, tmp_path):
     (path := tmp_path / name).write_bytes((SAMPLES / name).read_bytes())
     steps = []
-    result = sg.nearest(SAMPLE_INPUT, 4, method=method, checkpoint=path, callback=steps.append)
+    result = sg.nearest(
+        SAMPLE_INPUT, 4, method=method, checkpoint=path, callback=steps.append, structure="skew"
+    )
     # The search for a kernel, which is cheap, may come before the method that wrote the file.
     resumed = [step for step in steps if (step.kind == "kernel") == (method == "kernel")]
     assert resumed[0].iteration > 1
-    assert result.distance == pytest.approx(sg.nearest(SAMPLE_INPUT, 4, method=method).distance, rel=1e-5)
+    assert result.distance == pytest.approx(
+        sg.nearest(SAMPLE_INPUT, 4, method=method, structure="skew").distance, rel=1e-5
+    )
 
 
 def test_a_kernel_result_of_a_store_is_reunited_with_it(tmp_path):

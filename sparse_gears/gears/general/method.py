@@ -27,15 +27,16 @@ from .target import ProductTarget, weighting_for
 NAME, TITLE = "product", "ALS"
 
 _OWN_KEYWORDS = "accelerate", "stopping"  # The other keywords of ALS act on the inner solver of GEARS.
+_KERNEL_RANKS = "rank m − 1 of a square P, or high ranks with structure='skew'"
 
 
 def objection(problem: Problem, options: Options) -> str:
     if options.method != "auto":
-        served = "a skew-symmetric S" if "gears" in options.method else "rank m − 1 of a square P"
+        served = "structure='skew'" if "gears" in options.method else _KERNEL_RANKS
         return f"method={options.method!r} is for {served}; use method='auto'"
     if options.max_kernel_degree is not None or options.kernel_preconditioner:
         keyword = "kernel_preconditioner" if options.kernel_preconditioner else "max_kernel_degree"
-        return f"{keyword} is for the kernel route, at rank m − 1 of a square P; leave it out"
+        return f"{keyword} is for the kernel route, at {_KERNEL_RANKS}; leave it out"
     for keyword in options.als_keywords:
         if keyword not in _OWN_KEYWORDS:
             return f"{keyword} is for the inner solver of structure='skew', and these half-steps need none"

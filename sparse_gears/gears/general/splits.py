@@ -53,6 +53,12 @@ class SplitSearch:
         highest = min(self._highest_split, missing * self._target.K.degree)
         known_split = sum(known.split) if known else 0
 
+        if self._is_dense and start == "spectral" and highest > 0:
+            # If K nearly has the rank, the highest split's L nearly has its range, which shows the degrees.
+            widest = spectral_start(self._target, generic_degrees(highest, missing))
+            if from_range := lowered_product(widest):
+                self.race.run([from_range])
+
         spacing = max(1, math.ceil(highest / (FIRST_SPLITS - 1)))
         splits, tried = {*range(0, highest, spacing), highest}, set[int]()
         while True:

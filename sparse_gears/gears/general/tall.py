@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...linalg.tall import combine
+from ...linalg.tall import combine, row_chunks
 from ...polynomials.dense import DenseCoefficients
 from ...polynomials.views import transposed
 from ...runtime.rounding import SOLVED
@@ -35,8 +35,9 @@ from .target import ProductTarget
 SPARE_VECTORS = 2
 """In X and in Y beyond the rank, since sweeps are slow to settle a near tie at the last column."""
 
-# Of `gain_scale`. Splits differ by more, so if sweeps add less to a projection, it has ranked them rightly.
-_FAITHFUL = 1e-3
+# Of `gain_scale`. On graphs with hubs sweeps add about 1% to any split, since X lacks the light rows. If they
+# add much more, the projection has missed a part of K.
+_FAITHFUL = 0.03
 
 
 class Projection:
@@ -163,5 +164,6 @@ class ProjectedSearch(SplitSearch):
 
 def _add_noise(block: Array, spared_rows: Array, rng: np.random.Generator) -> None:
     spared = block[spared_rows]
-    block += NOISE * rng.standard_normal(block.shape)
+    for rows in row_chunks(*block.shape):
+        block[rows] += NOISE * rng.standard_normal(block[rows].shape)
     block[spared_rows] = spared
