@@ -96,6 +96,7 @@ def test_the_map_of_a_singular_polynomial_has_no_eigenvalues():
     [
         (sg.gallery.hub_graph(LARGEST_SIZE + 1, 0), {"resolution": 4}, "serves up to 400 rows"),
         (np.zeros((2, 2)), {}, "P is zero"),
+        (np.ones((2, 3)), {}, "least singular value needs a square P"),
         (np.eye(2), {"fixed": 0}, "every coefficient is fixed"),
         (np.eye(2), {"resolution": 1}, "resolution must be at least 4"),
     ],
@@ -113,8 +114,21 @@ def test_the_map_of_a_change_has_its_shares_and_its_labels(converged):
     axes = drawn(sg.plots.perturbation, replace(result, leading_entries=labelled))
     np.testing.assert_allclose(axes.collections[0].get_array(), squares / squares.sum(), atol=1e-4)
     assert "[$heat_$, T]" in axes.get_title()
-    with pytest.raises(sg.InputError, match="rank under m − 2"):
+    with pytest.raises(sg.InputError, match="highest singular rank"):
         drawn(sg.plots.perturbation, converged)
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (200, 2)])
+def test_rectangular_results_are_drawn(shape):
+    P = gaussian(np.random.default_rng(0), "real", 2, *shape)
+    results = sg.distance_curve(P, range(min(shape)), n_starts=1)
+    squares = np.sum((results[-1].polynomial.toarray() - P) ** 2, axis=0)
+    squares = squares.reshape(min(shape[0], 100), -1, shape[1]).sum(axis=1)
+    cells = drawn(sg.plots.perturbation, results[-1]).collections[0].get_array()
+    np.testing.assert_allclose(cells, squares / squares.sum(), atol=1e-4)
+    assert "skew" not in drawn(sg.plots.convergence, results[-1]).get_title()
+    line = drawn(sg.plots.distance_curve, results).lines[0]
+    assert list(line.get_ydata()) == [result.distance for result in results]
 
 
 def test_a_curve_needs_results_and_a_bound_for_each(converged):

@@ -104,19 +104,22 @@ def _likely_entries(
     return np.repeat(rows, len(columns)), np.tile(columns, len(rows)), moduli.ravel()
 
 
-def block_shares(change: Polynomial, weights: Array, edges: Array) -> Array:
-    """For the rows and the columns cut at these `edges`, from 0 to m."""
-    shares = np.zeros((len(edges) - 1,) * 2)
+def block_shares(change: Polynomial, weights: Array, row_edges: Array, column_edges: Array) -> Array:
+    """For the rows cut at these edges from 0 to p, and the columns from 0 to q."""
+    shares = np.zeros((len(row_edges) - 1, len(column_edges) - 1))
     for _, _, left, right in _coefficients(change, weights):
         if sp.issparse(left):
             entries = sp.coo_array(left)
-            shares += np.histogram2d(entries.row, entries.col, edges - 0.5, weights=abs(entries.data) ** 2)[0]
+            bins = row_edges - 0.5, column_edges - 0.5
+            shares += np.histogram2d(entries.row, entries.col, bins, weights=abs(entries.data) ** 2)[0]
         elif right is None:
-            shares += np.add.reduceat(np.add.reduceat(abs(left) ** 2, edges[:-1], 0), edges[:-1], 1)
+            shares += np.add.reduceat(
+                np.add.reduceat(abs(left) ** 2, row_edges[:-1], 0), column_edges[:-1], 1
+            )
         else:
             rows, columns = (
                 np.array([(part.conj().T @ part).ravel() for part in np.split(factor, edges[1:-1])])
-                for factor in (left, right)
+                for factor, edges in ((left, row_edges), (right, column_edges))
             )
             shares += (rows @ columns.T).real
     return np.maximum(shares, 0)

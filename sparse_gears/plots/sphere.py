@@ -40,7 +40,7 @@ def least_singular_value(
     Raises
     ------
     InputError
-        If P has more than 400 rows.
+        If P is not square, or has more than 400 rows.
     """
     from .sphere_map import sphere_map  # the command imports this module, and starts without SciPy
 

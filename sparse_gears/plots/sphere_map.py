@@ -17,7 +17,7 @@ import scipy.linalg
 
 from ..api.checks import whole_number
 from ..api.posing import opened, pose
-from ..polynomials.checks import checked_matrices
+from ..polynomials.checks import checked_matrices, require_square
 from ..polynomials.polynomial import as_array
 from ..polynomials.views import structured_part
 from ..runtime.errors import InputError
@@ -47,7 +47,9 @@ class SphereMap(NamedTuple):
 
 
 def sphere_map(P: Any, weights: Any, fixed: Any, resolution: int | None) -> SphereMap:
-    size = checked_matrices(P)[0].shape[0]
+    shape = checked_matrices(P, square=False)[0].shape
+    require_square(shape, "the map of the least singular value")
+    size = shape[0]
     if size > LARGEST_SIZE:
         raise InputError(
             f"the map takes a dense SVD at each point, and serves up to {LARGEST_SIZE} rows; P has {size}. "

@@ -36,7 +36,8 @@ def test_the_leading_places_are_those_of_the_dense_change(field, structure, rout
         at = entry["power"], entry["row"], entry["column"]
         assert (entry["share"], each[at], entry["change"]) == pytest.approx((share, share, change[at]))
     blocks = shares.sum(0).reshape(3, 4, 3, 4).sum((1, 3))
-    np.testing.assert_allclose(block_shares(result.perturbation, weights, np.arange(0, 13, 4)), blocks)
+    edges = np.arange(0, 13, 4)
+    np.testing.assert_allclose(block_shares(result.perturbation, weights, edges, edges), blocks)
     assert json.loads(json.dumps(result.to_dict()))["leading_entries"] == result.leading_entries
 
 
@@ -53,7 +54,8 @@ def test_a_large_change_is_located_without_forming_it():
     result = sg.distance_to_singularity(P, **keywords)
     tracemalloc.start()
     sg.distance_to_singularity(P, **keywords)
-    shares = block_shares(result.perturbation, np.ones(2), np.array([0, 5000, 10_001]))
+    edges = np.array([0, 5000, 10_001])
+    shares = block_shares(result.perturbation, np.ones(2), edges, edges)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     entry, unit = result.leading_entries[0], np.zeros(10_001)
