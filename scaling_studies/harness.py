@@ -8,6 +8,7 @@ import statistics
 import sys
 import tempfile
 import time
+import tracemalloc
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -26,6 +27,10 @@ class Study:
     quick: bool
     """Tiny sizes, to check that the study runs and that its answers are right."""
     output: Path
+
+    def isolated(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        """The value of a module-level function from a fresh process, which a quick run does without."""
+        return work(*arguments) if self.quick else in_fresh_process(work, *arguments)[0]
 
     def write(self, name: str, rows: Iterable[Row], quiet: bool = False) -> None:
         """Print the rows as they come, and save them as `name`.csv."""
@@ -105,6 +110,15 @@ def peak_memory() -> int:
     if status.exists():  # on Linux, getrusage inherits the parent's peak
         return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def with_allocation(work: Callable[[], Any]) -> tuple[Any, int]:
+    """The value of `work`, and the most bytes that it has allocated at once."""
+    tracemalloc.start()
+    try:
+        return work(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def require(condition: Any, claim: str) -> None:
