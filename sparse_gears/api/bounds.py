@@ -142,7 +142,7 @@ def bound_details(
     limit = math.inf if time_limit is None else non_negative("time_limit", time_limit)
     flag("progress", progress)
     posed = {"structure": structure, "weights": weights, "fixed": fixed, "pattern": pattern, "basis": basis}
-    with opened(P, **posed, memory_limit=memory_limit, norm=norm) as K:
+    with opened(P, copy=False, **posed, memory_limit=memory_limit, norm=norm) as K:
         problem = pose(K, rank, **posed, memory_limit=memory_limit)
         warn_of_discarded_part(problem, "the bound is on the distance to a")
         budget = Budget(resolve_limit(memory_limit), limit, clock)

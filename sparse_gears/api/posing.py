@@ -31,10 +31,11 @@ STRUCTURES = "general", *MIRRORS
 
 
 @contextmanager
-def opened(P: Any, **options: Any) -> Iterator[Coefficients]:
+def opened(P: Any, copy: bool = True, **options: Any) -> Iterator[Coefficients]:
     """The back end for P under the keywords of `distance_to_singularity`, closed afterwards unless passed in.
 
-    It holds the skew part, if that is all that the problem needs, and otherwise all of P.
+    It holds the skew part, if that is all that the problem needs, and otherwise all of P. A caller that keeps
+    nothing of the back end needs no `copy` of P.
     """
     if (structure := options.get("structure")) is not None:
         one_of("structure", structure, STRUCTURES)
@@ -49,7 +50,7 @@ def opened(P: Any, **options: Any) -> Iterator[Coefficients]:
             held_as = "skew" if is_skew_polynomial(P, memory_limit, client) else "general"
         else:
             held_as = structure
-        copy = structure not in MIRRORS  # A result holds only the part of P that has such a structure.
+        copy &= structure not in MIRRORS  # A result holds only the part of P that has such a structure.
         K = as_coefficients(
             P, structure=held_as, memory_limit=memory_limit, norm=norm, client=client, copy=copy, square=False
         )

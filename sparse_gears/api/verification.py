@@ -109,7 +109,7 @@ def verify(
         raise InputTypeError(f"result must be a Result, not {type(result).__name__}")
     S, generator = result.polynomial, random_generator(rng)
     held_as = "general" if result.changes else result.structure
-    with opened(P, structure=held_as, memory_limit=memory_limit, norm=norm) as K:
+    with opened(P, copy=False, structure=held_as, memory_limit=memory_limit, norm=norm) as K:
         if (K.shape, K.degree) != (S.shape, S.degree):
             given, held = (f"size {A.shape[0]}×{A.shape[1]} and degree {A.degree}" for A in (K, S))
             raise InputError(f"P has {given}, and the result has {held}")

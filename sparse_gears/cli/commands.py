@@ -169,7 +169,7 @@ def _verify(arguments: Namespace) -> Report:
     loaded, limit = _read(arguments), arguments.memory_limit
     saved = load_result(path, memory_limit=limit)
     structure = "general" if saved.changes else saved.structure
-    with opened(loaded.coefficients, structure=structure, memory_limit=limit) as K:
+    with opened(loaded.coefficients, copy=False, structure=structure, memory_limit=limit) as K:
         outcome = verify(K, load_result(path, K, memory_limit=limit))
     status = exit_codes.DONE if outcome else exit_codes.NOT_VERIFIED
     return Report(_sources(loaded) + str(outcome), outcome.to_dict(), status)
@@ -199,7 +199,7 @@ def _problem(arguments: Namespace) -> Iterator[tuple[Coefficients, dict[str, Any
     with ExitStack() as stack:
         if arguments.scheduler is not None:
             keywords["client"] = stack.enter_context(_connect(arguments.scheduler))
-        K = stack.enter_context(opened(loaded.coefficients, **_posed(arguments), **keywords))
+        K = stack.enter_context(opened(loaded.coefficients, copy=False, **_posed(arguments), **keywords))
         del loaded
         yield K, keywords, report
 
