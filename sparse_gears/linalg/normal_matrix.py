@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from ..runtime.memory import format_bytes
+from ..runtime.memory import format_bytes, require_memory
 from ..runtime.threads import thread_map
 from ..runtime.types import Array, Matrix
 from .errors import UnsuitableError
@@ -25,6 +25,24 @@ _MESH_GROWTH = 12  # doubling a ball's radius multiplies its size by at most 8 i
 _SAMPLES = 9  # balls, of which the majority decides
 _COPIES = 3  # of A while it is summed: the total, a term, and the new total
 _LARGEST_INDEX = 2**31 - 1
+
+
+def whole_normal_matrix(matrices: Sequence[Matrix], scale: float, memory_limit: int) -> Matrix:
+    """A as positive definite CSR, with its hubs, for the Fₖ that are the matrices times `scale`."""
+    size, is_sparse = matrices[0].shape[1], sp.issparse(matrices[0])
+    entry_count = float(size**2)
+    if is_sparse:
+        entry_count = min(entry_count, sum(np.sum(np.diff(matrix.indptr) ** 2.0) for matrix in matrices))
+    needed = _COPIES * entry_count * (matrices[0].dtype.itemsize + 4)
+    advice = "coefficients that are passed as LinearOperators give it as an operator"
+    require_memory(needed, memory_limit, "the matrix for kernel_preconditioner", advice)
+
+    A = sp.csr_array(sum(F.conj().T @ F for F in (scale * matrix for matrix in matrices)))
+    diagonal = A.diagonal().real
+    A = A + sp.diags_array(SHIFT * np.where(diagonal > 0, diagonal, diagonal.max()))
+    A.sort_indices()
+    A.indices, A.indptr = sp.safely_cast_index_arrays(A, np.int32)  # as PyAMG needs
+    return A
 
 
 class SparseNormalMatrix:

@@ -3,13 +3,13 @@
 It starts as multigrid if F is a mesh in memory, else as the diagonal if F has entries, else as the identity.
 The factorizations of `linalg/normal_factors.py` can follow, from the cheapest up.
 
-Every iteration on A gets its preconditioner from here, so another kind needs only one more call of `_use`.
+The caller's own preconditioner replaces all of these.
 """
 
 from collections.abc import Callable
 from enum import Enum, auto
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,9 +25,11 @@ from ..linalg.sparse_lu import SOLVE_SECONDS, ordering_seconds
 from ..runtime.rounding import EPSILON
 from ..runtime.types import Array, Matrix
 from .side import OneSide
+from .user_preconditioner import users_inverse
 
 _LONGEST_FOR_ACCURACY = 3 * LONGEST_FOR_SPEED  # where no number of steps can replace the factors
 _ORDERING_SHARE = 0.25  # of the seconds allowed, since the factors cost several times their ordering
+_ORDERING_COPIES = 4  # of a matrix while it is ordered: by rows, by columns, permuted, and its graph
 
 
 class _Source(Enum):
@@ -54,7 +56,7 @@ class Preconditioner:
     one where multigrid is known to be slow. The budget must admit every factorization.
 
     `shared` is the `for_other_side` of the other side's preconditioner. On a large unsymmetric mesh, that
-    saves a third of the time.
+    saves a third of the time. `own` is the caller's `kernel_preconditioner`.
     """
 
     name: str
@@ -70,7 +72,13 @@ class Preconditioner:
     _solve: BlockMap
 
     def __init__(
-        self, F: OneSide, columns: int, budget: Budget, at_once: float = 0.0, shared: Plan | None = None
+        self,
+        F: OneSide,
+        columns: int,
+        budget: Budget,
+        at_once: float = 0.0,
+        shared: Plan | None = None,
+        own: Callable[[Any], Any] | None = None,
     ) -> None:
         self.F, self._budget = F, budget
         # Half of the memory, since SuperLU copies its arrays as they grow. An index takes four bytes.
@@ -80,6 +88,9 @@ class Preconditioner:
         self._untried: list[_Factorization] = []
         self._next_plan = shared  # The largest coefficient is the first to be tried.
         self._use("", _Source.NOTHING, np.copy)
+        if own:
+            self._use("the caller's own", _Source.NORMAL_MATRIX, users_inverse(own, F, budget.memory_limit))
+            return
 
         matrices = F.matrices() or []
         nonzero = [matrix for matrix in matrices if (matrix.data if sp.issparse(matrix) else matrix).any()]
@@ -212,6 +223,8 @@ class Preconditioner:
     def _plan_within(self, seconds: float) -> Plan | None:
         """That of the next factorization, if it fits. One that is too slow is kept for a later call."""
         if self._next_plan is None:
+            if _ORDERING_COPIES * self._untried[0].ordered_entries > self._most_entries:
+                raise UnsuitableError("there is no room to order the matrix")
             ordering = ordering_seconds(self._untried[0].ordered_entries)
             if ordering > _ORDERING_SHARE * seconds or not self._budget.admits(ordering):
                 return None

@@ -1,5 +1,6 @@
 """The count of the fill, each inverse against a dense one, and the limits on using them."""
 
+import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -143,3 +144,17 @@ def test_factors_must_fit_the_budget(budget, fits):
 
     assert not M.strengthen(1e-3)
     assert M.strengthen(100) == M.is_exact == fits
+
+
+def test_a_matrix_is_not_ordered_without_room_for_its_copies():
+    band = sp.diags_array([1.0] * 5 + [20] + [1.0] * 5, offsets=range(-5, 6), shape=(20_000, 20_000))
+    limit = 6_000_000  # under three copies of the matrix
+    M = Preconditioner(OneSide(as_coefficients([band], structure="general"), "right"), 1, Budget(limit))
+
+    tracemalloc.start()
+    has_factors = M.strengthen(10)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+
+    assert peak < limit
+    assert not has_factors

@@ -10,6 +10,7 @@ from itertools import count
 
 import numpy as np
 
+from ...core.options import Options
 from ...core.problem import Problem
 from ...linalg.least_singular import dense_least_vectors
 from ...linalg.lobpcg import RitzPairs
@@ -48,8 +49,8 @@ class LeastEigenvectors:
     iteration has levelled off.
     """
 
-    def __init__(self, best: BestKernel, to_beat: Callable[[], float]) -> None:
-        self._best, self._to_beat = best, to_beat
+    def __init__(self, best: BestKernel, to_beat: Callable[[], float], options: Options) -> None:
+        self._best, self._to_beat, self._own = best, to_beat, options.kernel_preconditioner
         self._problem, self._columns = best.problem, kernel_columns(best.problem)
         self._shared_factors: Plan | None = None
 
@@ -78,10 +79,9 @@ class LeastEigenvectors:
         spare_memory = best.budget.memory_limit - search_memory(problem, self._columns)
         budget = replace(best.strict_budget, memory_limit=spare_memory)
         if null_space is not None:
-            return self._iterate(
-                Preconditioner(null_space.confined(F), self._columns, budget), None, rng, tol, offer
-            )
-        M = Preconditioner(F, self._columns, budget, shared=self._shared_factors)
+            M = Preconditioner(null_space.confined(F), self._columns, budget, own=self._own)
+            return self._iterate(M, None, rng, tol, offer)
+        M = Preconditioner(F, self._columns, budget, shared=self._shared_factors, own=self._own)
         self._shared_factors = None  # If they do not serve, other factors need their memory.
         found = self._iterate(M, self._earlier_kernel(side), rng, tol, offer)
         self._shared_factors = M.for_other_side

@@ -113,7 +113,7 @@ def _with_dense_changes(problem: Problem, options: Options, start: Start, best: 
                 search.try_windows(min(_highest_degree(problem, options), MECHANISM_DEGREE))
         return best.to_beat
 
-    has_converged = done is not None or _try_constants(searches, best, seconds, misfit_after_windows)
+    has_converged = done is not None or _try_constants(searches, best, options, seconds, misfit_after_windows)
     if best.is_at_rounding:
         return Ending(AT_ROUNDING, True)
     misfit_after_windows()
@@ -127,10 +127,14 @@ def _with_dense_changes(problem: Problem, options: Options, start: Start, best: 
 
 
 def _try_constants(
-    searches: Sequence[DenseKernelSearch], best: BestKernel, seconds: float, to_beat: Callable[[], float]
+    searches: Sequence[DenseKernelSearch],
+    best: BestKernel,
+    options: Options,
+    seconds: float,
+    to_beat: Callable[[], float],
 ) -> bool:
     """Return whether those of all sides converged."""
-    eigenvectors, has_converged = LeastEigenvectors(best, to_beat), True
+    eigenvectors, has_converged = LeastEigenvectors(best, to_beat, options), True
     for search in searches:
         if not best.is_at_rounding:
             has_converged &= search.try_constant(eigenvectors, seconds)
@@ -173,6 +177,8 @@ def _with_sparse_changes(problem: Problem, options: Options, start: Start, best:
     take_given_kernels(searches, best, options, start)
     seconds = _seconds_for_each_degree(problem, best.budget)
     ending = raise_degree(searches, best, 0, options.max_kernel_degree, seconds)
+    if best.is_first_answer:
+        return ending
     too_expensive = searches[0].too_expensive_degree
     if too_expensive <= MECHANISM_DEGREE:
         where = f" past degree {too_expensive - 1}" if too_expensive > 0 else ""

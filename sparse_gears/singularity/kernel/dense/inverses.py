@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ....core.options import Options
 from ....linalg.gaussian import random_block
 from ....linalg.lobpcg import BlockMap
 from ....linalg.normal_factors import dense_inverse
@@ -29,8 +30,14 @@ _DAMPING = 1 / 8  # of a column's mean ‖Fx‖², added to A so that the least 
 
 class NormalInverses:
     def __init__(
-        self, F: OneSide, scaling: KernelScaling, null_spaces: FixedNullSpaces, best: BestKernel
+        self,
+        F: OneSide,
+        scaling: KernelScaling,
+        null_spaces: FixedNullSpaces,
+        best: BestKernel,
+        options: Options,
     ) -> None:
+        self._own = options.kernel_preconditioner
         self._F, self._scaling, self._null_spaces, self._best = F, scaling, null_spaces, best
         self._known: dict[tuple[int, ...], BlockMap] = {}
         self.column_seconds = 0.0
@@ -59,7 +66,7 @@ class NormalInverses:
             return lambda block: N @ inverse(N.conj().T @ block)
         if null_space is None and is_dense_problem(self._F.size, self._scaling.columns):
             return self._exact_inverse(np.eye(self._F.size))
-        if not self._F.K.has_entries:
+        if not (self._F.K.has_entries or self._own):
             return self._estimated_diagonal_inverse()
         return self._approximate_inverse(null_space, degree)
 
@@ -83,7 +90,8 @@ class NormalInverses:
         spare_memory = self._best.budget.memory_limit - search_memory(problem, (degree + 1) * columns)
         held_at_once = len(sides_of(problem)) * (1 + len(problem.fixed_powers))
         budget = replace(self._best.strict_budget, memory_limit=spare_memory // held_at_once)
-        M = Preconditioner(null_space.confined(F) if null_space else F, columns, budget, _QUICK_FACTORS)
+        confined = null_space.confined(F) if null_space else F
+        M = Preconditioner(confined, columns, budget, _QUICK_FACTORS, own=self._own)
         M.strengthen(_QUICK_FACTORS)  # The first factors may be those of the largest coefficient alone.
         self._best.preconditioner = M.name
         self.column_seconds = max(self.column_seconds, M.column_seconds)

@@ -76,7 +76,7 @@ class DenseKernelSearch:
         self.side, self._best, self._null_spaces, self._options = side, best, null_spaces, options
         self._problem, self._scaling = best.problem, scaling_for(best.problem)
         self._F = OneSide(self._scaling.K, side)
-        self._inverses = NormalInverses(self._F, self._scaling, null_spaces, best)
+        self._inverses = NormalInverses(self._F, self._scaling, null_spaces, best, options)
         self._seed = int(options.rng.integers(2**63))
 
     def allows(self, degree: int) -> bool:

@@ -68,9 +68,10 @@ class SparseKernelSearch:
     def try_degree(self, degree: int, seconds: float) -> float:
         solve_in = partial(self._solve_in_window, seconds=seconds)
         taken = search_windows(self._first_windows(), degree, solve_in, self._best)
-        is_repetition = (
-            self.side == "left" and self._problem.degree == 0
-        )  # A singular matrix has both kernels.
+        if self._best.is_first_answer and self._best.candidate:  # The whole search follows later.
+            return taken
+        # A singular matrix has a kernel on both sides.
+        is_repetition = self.side == "left" and self._problem.degree == 0
         if degree < self.too_expensive_degree and not is_repetition:
             try:
                 return taken + self._try_all_of_P(degree, seconds)
@@ -172,7 +173,8 @@ class SparseKernelSearch:
         # A dense change is never larger than one within a pattern. The other kinds have other norms.
         to_beat = best.misfit if self._changes.kind == "pattern" else math.inf
         rng = np.random.default_rng(self._seed)
-        x, _ = LeastEigenvectors(best, lambda: to_beat).on_side(self.side, None, rng, ROUGH_EIGENVECTORS)
+        eigenvectors = LeastEigenvectors(best, lambda: to_beat, self._options)
+        x, _ = eigenvectors.on_side(self.side, None, rng, ROUGH_EIGENVECTORS)
         self._try_peaks(x, 0, seconds)
         if self._columns.least_misfit_for(x[:, 0]) < best.misfit:
             with suppress(TooExpensiveError):
