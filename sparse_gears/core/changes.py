@@ -68,6 +68,8 @@ class Changes:
     parameters: Array
     """The p of each entry."""
     count: int
+    is_full: bool = False
+    """Whether it is a pattern that leaves every entry free, and so poses the same problem as no pattern."""
 
     def combined(self, delta: Array) -> Entries:
         """Δ."""
@@ -83,11 +85,15 @@ class Changes:
 def pattern_changes(kind: str, freedom: Entries, mirror: Mirror | None, grades: int, size: int) -> Changes:
     """Each entry that is listed may move. Its mirror image, if that is listed too, has the same freedom."""
     if mirror is None:
-        return Changes(kind, freedom, np.arange(len(freedom.rows), dtype=np.int32), len(freedom.rows))
+        count = len(freedom.rows)
+        is_full = kind == "pattern" and count == grades * size**2
+        return Changes(kind, freedom, np.arange(count, dtype=np.int32), count, is_full)
     images = freedom.mirrored(mirror, grades)
     own, other, signs = freedom.places(size), images.places(size), mirror.signs(grades)[freedom.powers]
     shares = np.where(own == other, (1 + signs) / 2, np.where(own < other, 1, signs) / np.sqrt(2))
     is_free = shares != 0  # a skew diagonal is not
     distinct, parameters = np.unique(np.minimum(own, other)[is_free], return_inverse=True)
     entries = freedom._replace(values=freedom.values * shares).at(is_free)
-    return Changes(kind, entries, parameters.astype(np.int32), len(distinct))
+    skew_diagonals = int(np.count_nonzero(mirror.signs(grades) < 0))
+    is_full = kind == "pattern" and len(parameters) == grades * size**2 - skew_diagonals * size
+    return Changes(kind, entries, parameters.astype(np.int32), len(distinct), is_full)

@@ -28,6 +28,7 @@ METHODS: dict[str, Method] = {"gears": gears, "gears-svd": gears, "kernel": kern
 LONGEST_DESCENT = 800
 """Modelled seconds for a descent that the kernel route can stand in for: Newton's at 1,000 to 2,500 rows."""
 
+_LONGEST_SPARSE_NEWTON = 10  # modelled seconds, if all entries are free; the kernel route then takes as long
 _SLOW_GEARS = 300  # modelled seconds, which GEARS takes near full rank at about 400 rows and degree 2
 _NEAR_FULL_RANK = 0.9  # of the size; only from here does GEARS need as many steps as its model says
 # Rows from which Newton's method is faster than GEARS, by m − rank rounded up to an even number.
@@ -58,7 +59,7 @@ def methods_for(problem: Problem, options: Options, time_limit: float) -> list[M
     methods: list[Method] = []
     if has_newton:
         cost = newton.cost(problem, options)
-        if cost.seconds <= LONGEST_DESCENT and (cost.first_seconds <= wait or not has_kernel):
+        if cost.seconds <= _longest_newton(problem) and (cost.first_seconds <= wait or not has_kernel):
             methods.append(newton)
     if has_gears and _GEARS_FIRST_STEPS * gears.cost(problem, options).first_seconds <= wait:
         methods.append(gears)
@@ -94,6 +95,14 @@ def can_run(method: Method, problem: Problem, options: Options) -> bool:
 def _suits_kernel(problem: Problem) -> bool:
     """A kernel of more columns than S has rank says little about S. But only it makes sparse changes."""
     return problem.changes is not None or problem.size - problem.rank - 1 <= problem.rank
+
+
+def _longest_newton(problem: Problem) -> float:
+    """In modelled seconds. The sparser a change is, the less Newton's method gains on the kernel route."""
+    if problem.changes is None or problem.changes.is_full:
+        return LONGEST_DESCENT
+    fill = len(problem.changes.parameters) / ((problem.degree + 1) * problem.size**2)
+    return _LONGEST_SPARSE_NEWTON * fill
 
 
 def _is_gears_slow(problem: Problem, options: Options) -> bool:

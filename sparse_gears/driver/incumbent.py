@@ -57,7 +57,9 @@ class Incumbent:
         is_nearer = found.misfit.value <= (1 + tie) * self.misfit
         if is_nearer and is_acceptable(self.problem, found, self.budget.memory_limit):
             self.solution = replace(found, least=self.least)
-        if found.converged and found.kernel is None:
+        # A sparse change has minima that only the kernel route finds, so a descent confirms nothing there.
+        is_dense = self.problem.changes is None or self.problem.changes.is_full
+        if found.converged and found.kernel is None and is_dense:
             self.is_confirmed |= math.isclose(found.misfit.value, self.misfit, rel_tol=_SAME_MINIMUM)
 
     def can_improve(self, seconds: float) -> bool:

@@ -111,7 +111,7 @@ def _first_answer(problem: Problem, options: Options, descent: Method) -> tuple[
     seconds = descent.cost(problem, options).seconds
     # With fixed coefficients, every start of Newton's method can fail.
     needs_degrees = seconds >= _QUICK_NEWTON or problem.fixed_powers
-    rises = problem.structure != "skew" and options.method == "auto" and needs_degrees
+    rises = problem.structure != "skew" and options.method == "auto" and needs_degrees and not problem.changes
     first = replace(
         options, start="spectral", n_starts=None, max_iter=None, max_kernel_degree=_LOW_DEGREE if rises else 0
     )

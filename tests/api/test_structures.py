@@ -122,6 +122,38 @@ def test_a_full_pattern_is_no_pattern(structure):
     assert masked.distance == pytest.approx(solved(P, structure, n_starts=20).distance, rel=1e-5)
 
 
+def test_a_larger_full_pattern_ends_where_no_pattern_does():
+    """Kernels of low degree end a tenth further."""
+    P = structured(0, "general", 14, 2)
+    assert solved(P, pattern=True, n_starts=4).distance == pytest.approx(solved(P).distance, rel=0.02)
+
+
+def test_newtons_method_reaches_a_planted_entrywise_change():
+    """S has a kernel of degree 6 on each side, and is in mixed units."""
+    rng = np.random.default_rng(0)
+    S, (left, right) = rng.standard_normal((2, 13, 13)), rng.standard_normal((2, 13, 13))
+    S[:, 6:, 6:] = 0
+    S = left @ S @ right * np.outer(*10 ** rng.uniform(-4, 4, (2, 13)))
+    P = S * (1 + 1e-4 * rng.standard_normal(S.shape))
+
+    result = sg.distance_to_singularity(P, weights="entrywise", method="newton", n_starts=1)
+
+    assert sg.verify(P, result)
+    assert result.distance == pytest.approx(np.linalg.norm(result.polynomial.toarray() / P - 1), rel=1e-6)
+    assert result.distance < 0.4 * np.linalg.norm(S / P - 1)  # only 14 of 338 directions leave the set
+
+
+def test_a_skew_pencil_of_two_rows_is_cleared():
+    J = np.array([[0, 1.0], [-1, 0]])
+    assert solved(np.array([J, 2 * J]), "skew", pattern=True).distance == pytest.approx(10**0.5)
+
+
+def test_a_shift_is_found_within_a_cluster_of_eigenvalues():
+    line = sp.diags_array([-1.0, 2.5, -1], offsets=[-1, 0, 1], shape=(1500, 1500))
+    result = sg.distance_to_singularity([line], basis=[[sp.eye_array(1500)]])
+    assert result.distance == pytest.approx(2.5 - 2 * np.cos(np.pi / 1501), rel=1e-9)
+
+
 @pytest.mark.parametrize(
     ("structure", "field"), [("general", "real"), ("general", "complex"), ("even", "real")]
 )
@@ -332,7 +364,7 @@ def test_a_checkpoint_belongs_to_its_changes(tmp_path):
         ({"pattern": [np.eye(3)] * 3}, "one mask, or 2 masks"),
         ({"pattern": np.zeros((3, 3))}, "no entry may change"),
         ({"pattern": np.eye(3), "structure": "symmetric"}, "neither may change"),
-        ({"pattern": True, "method": "newton"}, "always dense"),
+        ({"basis": [np.eye(3)], "method": "newton"}, "no basis"),
         ({"pattern": True, "fixed": 1}, "fixed and has rank 3"),
         ({"structure": "even", "fixed": 0}, "lacks the structure"),
         ({"structure": "hermitian"}, "unknown structure"),

@@ -21,9 +21,9 @@ _EIGENVALUES = 6, 4e-7, 8
 _USUAL_RUN = 35, 3  # linearizations and sets of nodes, at any size
 _HELD_COPIES = 26  # of the coefficients: ten in the L-BFGS memory, and X, D, S, gradients, steps and vectors
 _COMPANION_COPIES = 9  # n×n arrays: C, H, Q and the solutions for all nodes
-_LEAST_THREADED_ORDER = (
-    1000  # Below it, LAPACK gains little from its threads, and loses much on a busy machine.
-)
+_JACOBIAN_COPIES = 5  # J, its mirror image, and the factors of one of them
+# Below this order, LAPACK gains little from its threads, and loses much on a busy machine.
+_LEAST_THREADED_ORDER = 1000
 
 
 def lapack_threads(order: int) -> AbstractContextManager[None]:
@@ -37,6 +37,8 @@ class CostModel:
     degree: int
     structure: Structure
     dtype: np.dtype
+    free_entries: int = 0
+    """Of a sparse change, for which J is formed."""
 
     def seconds(self, linearizations: int, node_sets: int) -> float:
         return linearizations * self.linearization_seconds + node_sets * self._companion_seconds(_EIGENVALUES)
@@ -61,6 +63,8 @@ class CostModel:
         products = _PRODUCTS * (self.degree + 1) * self.size**2 * self._points * (structure.vector_count - 1)
         algebra = flop_seconds(products + constraints**3 / 2, self.dtype)
         gram = streaming_seconds(_GRAM_PASSES * constraints**2, self.dtype)
+        jacobian = self._points * self.free_entries
+        gram += streaming_seconds(jacobian, self.dtype) + flop_seconds(4 * constraints * jacobian, self.dtype)
         return _LINEARIZATION_CALLS * CALL_SECONDS + vectors + algebra + gram
 
     @property
@@ -68,7 +72,8 @@ class CostModel:
         """Peak bytes beside the input."""
         coefficients = _HELD_COPIES * (self.degree + 1) * self.size**2
         companions = _COMPANION_COPIES * self.structure.vector_count // 2 * (self.degree * self.size) ** 2
-        return (coefficients + companions + 5 * self._constraints**2) * self.dtype.itemsize
+        jacobians = _JACOBIAN_COPIES * self._points * self.free_entries
+        return (coefficients + companions + jacobians + 5 * self._constraints**2) * self.dtype.itemsize
 
     def prefers_hessenberg(self, nodes: int) -> bool:
         """Whether one Hessenberg form is faster than an LU at each of so many nodes."""

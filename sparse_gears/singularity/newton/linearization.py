@@ -9,6 +9,9 @@ J is never formed: each of the three is a few matrix products. The Newton step o
 E − JᴴG⁻¹J(E) is the part of E along the set. For a real problem each constraint is two real ones, its real
 and its imaginary part, and these stand for the conjugate node as well.
 
+With a pattern or entrywise weights, each column of J is multiplied by the freedom W of its entry. G is then
+no product of three small matrices, so it is computed from the columns of J that remain.
+
 There are more constraints than the set has codimensions. Cholesky's factorization with pivoting chooses the
 most independent ones, and the others only enter `least_gap`.
 """
@@ -19,6 +22,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
+from ...core.changes import Entries
 from ...linalg.products import times
 from ...runtime.types import Array
 from .scaled import ScaledProblem
@@ -53,7 +57,8 @@ class Linearization:
         return self._least_change(-self._sigma)
 
     def tangent_part(self, E: Array) -> Array:
-        part = self._least_change(-forms(self._scaled, E, self.nodes.vectors, self._powers))
+        scaled = self._scaled
+        part = self._least_change(-forms(scaled, scaled.times_freedom(E), self.nodes.vectors, self._powers))
         part += E
         return part
 
@@ -78,7 +83,7 @@ class Linearization:
             return times(left, conjugates[b].T)
 
         change = reduce(np.add, map(along, range(1, len(w))))
-        return scaled.structure.project(change.reshape(scaled.X.shape))
+        return scaled.times_freedom(scaled.structure.project(change.reshape(scaled.X.shape)))
 
     def _unit_scales(self, G: Array) -> Array:
         """What gives the rows of J length 1 before projection, so one that nearly vanishes stays small."""
@@ -100,6 +105,11 @@ class Linearization:
 
     def _gram(self) -> Array:
         """For a real problem, the rows of a constraint's real and imaginary part follow each other."""
+        if self._scaled.freedom is not None:
+            J = self._jacobian()
+            if self._scaled.is_real:
+                J = np.stack([J.real, J.imag], axis=1).reshape(2 * len(J), -1)
+            return J @ J.conj().T
         G = self._products(conjugated=True)
         if not self._scaled.is_real:
             return G
@@ -108,6 +118,23 @@ class Linearization:
         real[:, 1, :, 0], real[:, 1, :, 1] = H.imag + G.imag, G.real - H.real
         real *= 0.5
         return real.reshape(2 * len(G), -1)
+
+    def _jacobian(self) -> Array:
+        """J, with a column for each free entry. There is one pair of vectors at each node."""
+        entries, mirror = self._scaled.free_entries, self._scaled.structure.mirror
+        (u, v), grades = self.nodes.vectors, len(self._scaled.X)
+
+        def derivatives(at: Entries) -> Array:
+            return self._powers.T[at.powers] * u[at.rows] * v[at.columns]
+
+        columns = derivatives(entries)
+        if mirror:
+            columns += (
+                derivatives(entries.mirrored(mirror, grades)) * mirror.signs(grades)[entries.powers, None]
+            )
+            columns /= 2
+        columns *= entries.values[:, None]
+        return columns.T
 
     def _products(self, conjugated: bool) -> Array:
         """JJᴴ over the complex numbers, or JJᵀ."""

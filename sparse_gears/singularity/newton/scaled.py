@@ -5,6 +5,9 @@
 X is the input, of norm about 1, in a variable λ/γ for which the first and last coefficients of S are alike in
 size. D is the weighted change of the input, over `Problem.norm`. The *inverse weight* cₖ is what a unit of
 Dₖ does to Sₖ: it is small for a heavy weight, and zero for a fixed coefficient.
+
+With a pattern or entrywise weights, S = X + c·W∘D. The *freedom* W of an entry lies between 0 and 1, and is 0
+if the entry may not change. The rows and columns of X are then rescaled too, which leaves D as it is.
 """
 
 import math
@@ -13,13 +16,16 @@ from functools import cached_property
 
 import numpy as np
 
+from ...core.changes import Entries, entries_of
 from ...core.problem import Problem
 from ...core.variable import levelling
 from ...linalg.gaussian import random_block
+from ...linalg.scaling import fitted_scaling
 from ...polynomials.polynomial import as_array
 from ...polynomials.toeplitz import block_toeplitz
 from ...polynomials.views import structured_part
 from ...runtime.types import Array
+from .companion import equilibration
 from .cost import CostModel
 from .structures import Structure
 
@@ -36,6 +42,10 @@ class ScaledProblem:
     structure: Structure
     typical_distance: float
     """A guess at ‖D‖, which sets the length of the first steps."""
+    freedom: Array | None = None
+    """W, of the shape of X. None if it is 1 everywhere."""
+    units: Array | float = 1.0
+    """The m×m factors of the entries of X, from the rescaling of its rows and columns."""
 
     @property
     def size(self) -> int:
@@ -51,7 +61,22 @@ class ScaledProblem:
 
     @cached_property
     def cost(self) -> CostModel:
-        return CostModel(self.size, self.degree, self.structure, self.X.dtype)
+        free_entries = 0 if self.freedom is None else np.count_nonzero(self.freedom)
+        return CostModel(self.size, self.degree, self.structure, self.X.dtype, int(free_entries))
+
+    @cached_property
+    def free_entries(self) -> Entries:
+        """Those of W that are not zero."""
+        assert self.freedom is not None
+        return entries_of(list(self.freedom))
+
+    @cached_property
+    def unit_changes(self) -> Array:
+        """c·W, which multiplies D."""
+        return self.times_freedom(self.inverse_weights[:, None, None])
+
+    def times_freedom(self, E: Array) -> Array:
+        return E if self.freedom is None else E * self.freedom
 
     @cached_property
     def norms(self) -> Array:
@@ -97,28 +122,33 @@ class ScaledProblem:
         return self.norms + np.minimum(self.typical_distance * self.inverse_weights, whole * scales)
 
     def polynomial(self, D: Array) -> Array:
-        S = D * self.inverse_weights[:, None, None]
+        S = D * self.unit_changes
         S += self.X
         return S
 
     def unscaled(self, D: Array) -> Array:
         """S in the variable and scale of the input."""
-        return self.polynomial(D) / self.scales[:, None, None]
+        return self.polynomial(D) / self._factors
+
+    def unscaled_change(self, D: Array) -> Array:
+        return D * self.unit_changes / self._factors
 
     def change_to(self, unscaled: Array) -> Array:
-        """The inverse of `unscaled`, on the coefficients that are free. Missing entries count as zero."""
+        """The inverse of `unscaled`, on the entries that are free. Missing entries count as zero."""
         S = np.pad(unscaled, [(0, missing) for missing in np.subtract(self.X.shape, unscaled.shape)])
-        inverse = np.divide(
-            1, self.inverse_weights, out=np.zeros(len(self.X)), where=self.inverse_weights > 0
-        )
-        return (S * self.scales[:, None, None] - self.X) * inverse[:, None, None]
+        change = S * self._factors - self.X
+        return np.divide(change, self.unit_changes, out=np.zeros_like(change), where=self.unit_changes > 0)
+
+    @property
+    def _factors(self) -> Array:
+        return self.scales[:, None, None] * self.units
 
     def random(self, rng: np.random.Generator, *shape: int) -> Array:
         return random_block(rng, shape, self.X.dtype)
 
     def random_change(self, rng: np.random.Generator, length: float) -> Array:
         D = self.structure.project(self.random(rng, *self.X.shape))
-        D[self.inverse_weights == 0] = 0
+        D *= self.unit_changes > 0
         D *= length / np.linalg.norm(D)
         return D
 
@@ -136,10 +166,35 @@ def scaled_problem(problem: Problem, typical_distance: float) -> ScaledProblem:
     X = np.zeros((len(parts), size, size), problem.dtype)
     for coefficient, part in zip(X, parts, strict=True):
         coefficient[: problem.size, : problem.size] = as_array(part)
+    if problem.changes and not problem.changes.is_full:
+        return _with_freedom(problem, X, typical_distance)
     unit_changes = problem.norm / (np.ones(len(X)) if problem.weights is None else problem.weights)
     scales = balancing_scales(np.hypot(problem.coefficient_norms, typical_distance * unit_changes))
     X *= scales[:, None, None]
     return ScaledProblem(X, scales * unit_changes, scales, structure, typical_distance)
+
+
+def _with_freedom(problem: Problem, X: Array, typical_distance: float) -> ScaledProblem:
+    assert problem.changes is not None
+    W = np.array([as_array(W_k) for W_k in problem.changes.freedom(len(X), problem.size)]) * problem.norm
+    units = _levelling_units(np.where(W > 0, W, abs(X)), is_mirrored=problem.mirror is not None)
+    X, W = X * units, W * units
+    largest = W.max(axis=(1, 2))
+    scales = balancing_scales(np.hypot(np.linalg.norm(X, axis=(1, 2)), typical_distance * largest))
+    X *= scales[:, None, None]
+    W /= np.where(largest > 0, largest, 1)[:, None, None]
+    return ScaledProblem(X, scales * largest, scales, structure_for(problem), typical_distance, W, units)
+
+
+def _levelling_units(sizes: Array, is_mirrored: bool) -> Array:
+    """Factors rᵢcⱼ that bring the sizes near 1, to the same values whatever units they came in."""
+    powers, rows, columns = np.nonzero(sizes)
+    logarithms = np.log(sizes[powers, rows, columns])
+    fit = fitted_scaling(rows, columns, powers, logarithms, (sizes.shape[1], sizes.shape[2]))
+    units = np.exp(np.add.outer(fit.rows, fit.columns))
+    gammas = np.exp(fit.unit_of_lambda * np.arange(len(sizes)))
+    units *= np.outer(*equilibration(sizes * units * gammas[:, None, None]))
+    return np.sqrt(units) * np.sqrt(units.T) if is_mirrored else units
 
 
 def balancing_scales(norms: Array) -> Array:

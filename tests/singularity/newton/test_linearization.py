@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from dense_truth import FIELDS, gaussian, low_rank, skew
+from dense_truth import FIELDS, MIRRORED, gaussian, low_rank, mirror_image, skew
 
 from sparse_gears.api.posing import opened, pose
 from sparse_gears.singularity.newton.cost import CostModel
@@ -19,8 +19,8 @@ SETS = [("general", 1), ("skew", 2), ("skew", 4)]
 
 
 def problem_for(P, structure, nullity, **keywords):
-    with opened(P, structure=structure) as K:
-        return scaled_problem(pose(K, P.shape[1] - nullity, **keywords), 0.1)
+    with opened(P, structure=structure, **keywords) as K:
+        return scaled_problem(pose(K, P.shape[1] - nullity, structure=structure, **keywords), 0.1)
 
 
 def singular(rng, field, structure, nullity, m=8, degree=2):
@@ -70,8 +70,11 @@ def test_null_vectors_are_found_whatever_the_last_panel_holds(size, zero_rows):
 
 
 @pytest.mark.parametrize("field", FIELDS)
-@pytest.mark.parametrize(("structure", "nullity"), SETS)
-@pytest.mark.parametrize("weights", [None, [1, 3, 0.5]])
+@pytest.mark.parametrize(
+    ("structure", "nullity", "weights"),
+    [(*kind, weights) for kind in SETS for weights in (None, [1, 3, 0.5])]
+    + [(*kind, "entrywise") for kind in SETS[:2]],
+)
 def test_the_tangent_space_is_where_the_rank_stays_low_to_first_order(field, structure, nullity, weights):
     """The truth is the explicit Jacobian at forty other points, from their SVDs."""
     rng = np.random.default_rng(1)
@@ -83,7 +86,7 @@ def test_the_tangent_space_is_where_the_rank_stays_low_to_first_order(field, str
         left, _, right = np.linalg.svd(np.tensordot(powers, scaled.X, 1))
         for u, v in ((u, v) for u in left.T[-nullity:].conj() for v in right[-nullity:].conj()):
             term = np.outer(u, v) - (structure == "skew") * np.outer(v, u)
-            rows.append(np.multiply.outer(powers * scaled.inverse_weights, term).ravel())
+            rows.append((np.multiply.outer(powers, term) * scaled.unit_changes).ravel())
     J = np.array(rows) if field == "complex" else np.vstack([np.real(rows), np.imag(rows)])
     normals = scipy.linalg.orth(J.conj().T, 1e-10)
     assert normals.shape[1] == scaled.codimension
@@ -94,6 +97,21 @@ def test_the_tangent_space_is_where_the_rank_stays_low_to_first_order(field, str
     S = scaled.polynomial(1e-7 * E)
     step = Linearization(scaled, S, iterated(scaled, S, at.nodes, rng)).newton_step()
     assert np.linalg.norm(step + 1e-7 * normal_part) < 1e-11
+
+
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize("structure", MIRRORED)
+def test_a_mirrored_pattern_gives_an_orthogonal_projection_within_it(field, structure):
+    rng = np.random.default_rng(0)
+    P = gaussian(rng, field, 3, 6, 6) * (rng.random((3, 6, 6)) < 0.6)
+    P += mirror_image(P, structure)
+    scaled = problem_for(P, structure, 1, weights="entrywise")
+    E = scaled.random_change(rng, 1.0)
+    part = SingularSet(scaled, rng, lambda: None, 0.0).at_new_nodes(0.1 * E).tangent_part(E)
+
+    assert not part[P == 0].any()
+    np.testing.assert_allclose(part, mirror_image(part, structure), atol=1e-14)
+    assert abs(np.vdot(part, E - part).real) < 1e-6 < np.linalg.norm(E - part)
 
 
 @pytest.mark.parametrize("field", FIELDS)

@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from ....core.problem import Problem
 from ....polynomials.polynomial import PatchedPolynomial
 from ....polynomials.views import structured_part
-from ....runtime.rounding import FACTOR_ROUNDING
-from ....runtime.types import Array, Matrix
+from ....runtime.types import Array
 from ....spectrum.side import Side
+from ...patching import patched
 from ..shape import sides_of
 from ..windows import support_of
 
@@ -56,19 +55,9 @@ class SparseChange:
         delta = np.zeros(changes.count, problem.dtype)
         delta[self.parameters] = self.delta
         change = changes.combined(delta).matrices(problem.degree + 1, problem.size)
-        K = [sp.csr_array(matrix) for matrix in structured_part(problem.K)]
         if changes.kind == "basis":
-            return PatchedPolynomial(K, change, delta)
-        return PatchedPolynomial(K, list(map(_clearing_exactly, K, change)))
+            return PatchedPolynomial(structured_part(problem.K), change, delta)
+        return patched(problem.K, change)
 
     def size_of_terms(self) -> float:
         return self.misfit**0.5
-
-
-def _clearing_exactly(K: Matrix, change: Matrix) -> Matrix:
-    """Rounding error in the place of a cleared entry would make S regular, to one who does not know P."""
-    if change.nnz:
-        entries = K[np.repeat(np.arange(K.shape[0]), np.diff(change.indptr)), change.indices]
-        is_cleared = abs(entries + change.data) <= FACTOR_ROUNDING / 2 * abs(entries)
-        change.data[is_cleared] = -entries[is_cleared]
-    return change
