@@ -10,6 +10,7 @@ from sparse_gears.io.loading import load
 from sparse_gears.io.store.building import convert
 from sparse_gears.polynomials.intake import as_coefficients
 from sparse_gears.runtime.errors import InputError
+from tests.io.store.test_to_disk import LEAST_LIMIT, assert_stores_sparse
 from tests.io.writers import petsc_matrix, petsc_script, r_summary
 from tests.polynomials.truth import assert_represents, peak_allocation, random_polynomial
 
@@ -37,31 +38,36 @@ def assert_holds(folder, P):
     assert_represents(as_coefficients(store), P)
 
 
-@pytest.mark.usefixtures("_tiny_units")
 class TestMatrixMarket:
     @pytest.mark.parametrize("symmetry", MIRRORS)
     @pytest.mark.parametrize("listed", ["lower", "upper", "both", "either"])
     def test_any_triangle_may_be_listed(self, tmp_path, symmetry, listed):
-        half, coins = random_polynomial(40, 1, complex, fill=0.1)
+        half, coins = random_polynomial(150, 1, complex, fill=0.1)
         A = half + MIRRORS[symmetry](half.T)
         either = np.tril(coins == 0) | np.tril(coins != 0).T
         stored = {"lower": np.tril(A), "upper": np.triu(A), "both": A, "either": A * either}[listed]
-        convert(
-            write_market(tmp_path / "A.mtx", 40, shuffled_entries(stored), "complex", symmetry),
-            tmp_path / "s",
-        )
+        path = write_market(tmp_path / "A.mtx", 150, shuffled_entries(stored), "complex", symmetry)
+        convert(path, tmp_path / "s", memory_limit=LEAST_LIMIT)
         assert_holds(tmp_path / "s", [A])
 
     @pytest.mark.parametrize("symmetry", ["general", "skew-symmetric"])
     @pytest.mark.parametrize("field", ["real", "pattern"])
-    @pytest.mark.parametrize("repeats", [2, 300])
+    @pytest.mark.parametrize("repeats", [2, 4000])
     def test_duplicates_add_up_except_in_a_pattern(self, tmp_path, recwarn, symmetry, field, repeats):
         entries = [(5, 2, 0.5)] * repeats + [(row, 0, 1.0) for row in range(1, 300, 9)]
-        convert(write_market(tmp_path / "A.mtx", 300, entries, field, symmetry), tmp_path / "s")
+        path = write_market(tmp_path / "A.mtx", 300, entries, field, symmetry)
+        convert(path, tmp_path / "s", memory_limit=LEAST_LIMIT)
         A = np.zeros((300, 300))
         A[1::9, 0], A[5, 2] = 1, 1 if field == "pattern" else repeats / 2
         assert_holds(tmp_path / "s", [A if symmetry == "general" else A - A.T])
         assert any("listed more than once" in str(w.message) for w in recwarn) == (field == "real")
+
+    def test_a_triangle_whose_entries_lie_many_rows_apart(self, tmp_path):
+        size, rows = 30_000, np.arange(1, 30_000, 700)
+        entries = zip(rows, rows // 2, rows / 8, strict=True)
+        store = convert(write_market(tmp_path / "A.mtx", size, entries, symmetry="symmetric"), tmp_path / "s")
+        lower = sp.coo_array((rows / 8, (rows, rows // 2)), shape=(size, size))
+        assert_stores_sparse(store, lower + lower.T)
 
     def test_formats_may_be_mixed_and_packed(self, tmp_path):
         P = random_polynomial(20, 3, fill=0.3)
@@ -92,7 +98,6 @@ class TestMatrixMarket:
         assert list(tmp_path.iterdir()) == [path]
 
 
-@pytest.mark.usefixtures("_tiny_units")
 def test_lists_of_entries_and_petsc_and_level_4_files(tmp_path):
     P = random_polynomial(20, 5, complex, fill=0.3)
     P[1], P[2], P[5] = (P[1] + P[1].T).real, P[2].real, np.diag(np.arange(20) == 19)

@@ -20,13 +20,25 @@ from sparse_gears.polynomials.intake import as_coefficients
 from sparse_gears.runtime.errors import InputError, MemoryLimitError
 from tests.polynomials.truth import assert_represents, peak_allocation, random_polynomial, skew_part
 
+LEAST_LIMIT = "1MB"
+"""The sort then takes about 1,500 entries at a time, so that modest inputs take the paths of huge ones."""
+
+
+def assert_stores_sparse(store, A):
+    """For a matrix that is too large to be made dense."""
+    A, x = sp.csr_array(A), np.random.default_rng(0).standard_normal((A.shape[0], 2))
+    assert (store[0].tocsr() != A).nnz == 0
+    for structure, expected in ("skew", (A - A.T) / 2), ("general", A):
+        K = as_coefficients(store, structure=structure)
+        np.testing.assert_allclose(K.norm * K.multiply(x), expected @ x, atol=1e-13 * K.norm)
+        np.testing.assert_allclose(K.norm * K.multiply_transposed(x), expected.T @ x, atol=1e-13 * K.norm)
+
 
 def assert_stores(store, P):
     np.testing.assert_array_equal([matrix.toarray() for matrix in store], P)
     assert_represents(as_coefficients(store), P)
 
 
-@pytest.mark.usefixtures("_tiny_units")
 class TestRoundTrip:
     @pytest.mark.parametrize("seed", range(16))
     def test_random_polynomials_in_any_form(self, tmp_path, seed):
@@ -40,19 +52,18 @@ class TestRoundTrip:
         assert_stores(open_store(tmp_path), P)
 
     def test_a_hub_and_a_position_that_each_exceed_a_batch(self, tmp_path):
-        rng, size = np.random.default_rng(0), 400
-        rows = np.r_[np.full(size, 5), np.full(300, 9), rng.integers(size, size=200)]
-        columns = np.r_[np.arange(size), np.full(300, 2), rng.integers(size, size=200)]
+        rng, size = np.random.default_rng(0), 5000
+        rows = np.r_[np.full(size, 5), np.full(size, 9), rng.integers(size, size=200)]
+        columns = np.r_[np.arange(size), np.full(size, 2), rng.integers(size, size=200)]
         order, values = rng.permutation(len(rows)), rng.integers(1, 100, len(rows))
         A = sp.coo_array((values.astype(np.int8), (rows[order], columns[order])), shape=(size, size))
-        P = np.zeros((1, size, size))
-        np.add.at(P[0], A.coords, values)
-        assert_stores(to_disk(A, tmp_path), P)
+        summed = sp.coo_array((1.0 * values, A.coords), shape=A.shape)
+        assert_stores_sparse(to_disk(A, tmp_path, memory_limit=LEAST_LIMIT), summed)
 
     def test_a_matrix_that_is_skew_until_its_last_entry(self, tmp_path):
-        P = skew_part(random_polynomial(30, 1))
+        P = skew_part(random_polynomial(80, 1))
         P[1, -1, -1] = 1
-        assert_stores(to_disk(P, tmp_path), P)
+        assert_stores(to_disk(P, tmp_path, memory_limit=LEAST_LIMIT), P)
         assert sorted(path.name for path in tmp_path.glob("*/*.data")) == ["K0.data", "K1.data", "P1.data"]
 
     @pytest.mark.parametrize("is_skew", [False, True])
@@ -105,7 +116,7 @@ def test_conversion_stays_within_the_limit_despite_a_hub(tmp_path):
     rows = np.r_[np.zeros(size, int), rng.integers(size, size=size)]
     A = sp.coo_array((rng.random(2 * size), (rows, np.tile(rng.permutation(size), 2))))
     assert peak_allocation(lambda: to_disk(A, tmp_path, memory_limit=limit, overwrite=True)) < limit
-    assert (open_store(tmp_path)[0].tocsr() != A).nnz == 0
+    assert_stores_sparse(open_store(tmp_path), A)
 
 
 def test_reading_in_is_refused_beyond_the_limit(tmp_path):
@@ -219,11 +230,10 @@ class TestOverwriting:
         assert_stores(open_store(tmp_path), [np.eye(2)])
 
 
-@pytest.mark.usefixtures("small_store_blocks")
 @pytest.mark.parametrize(("shape", "dtype"), [((1, 9), float), ((300, 40), complex), ((40, 300), float)])
 def test_a_rectangular_polynomial_is_stored_with_its_transpose(tmp_path, shape, dtype):
     P = random_polynomial(shape, 1, dtype, fill=0.6)
-    to_disk([sp.csc_array(P[0]), P[1]], tmp_path, memory_limit="1MB")
+    to_disk([sp.csc_array(P[0]), P[1]], tmp_path, memory_limit=LEAST_LIMIT)
     store = sg.load(tmp_path)
     assert f"<{shape[0]}×{shape[1]} polynomial" in repr(store)
     np.testing.assert_array_equal([matrix.tocsr().toarray() for matrix in store], P)
