@@ -16,6 +16,9 @@ from .streaming import Outcome, Task, in_waves, read_tile, release_pages, slices
 from .tiled import TILE_COPIES, Tiling, dense_bands
 
 _DENSE_TILE_ENTRIES = 1 << 20  # 8 MB: far above Python's cost for a tile, so larger ones only take memory
+_PAGE_ENTRIES = (
+    512  # A band across the stored rows reads a page of each, so it is that wide if memory allows.
+)
 _MOST_SPARSE_BANDS = 32  # cutting out a sparse tile scans its whole band
 
 
@@ -49,9 +52,13 @@ class LocalTiling(Tiling):
             bands = _sparse_bands(self._stored, entries)
             self.bands = self.sides = bands[::-1] if self.by_columns else bands
         else:
-            self.entry_count, entries = matrix.size, min(entries, _DENSE_TILE_ENTRIES)
-            (p, q), side = self.shape, math.isqrt(entries)
-            self.bands, self.sides = dense_bands(self.shape, entries), (slices(p, side), slices(q, side))
+            tile_entries = min(entries, _DENSE_TILE_ENTRIES)
+            (p, q), side = self.shape, math.isqrt(tile_entries)
+            self.entry_count, self.sides = matrix.size, (slices(p, side), slices(q, side))
+            along, _ = dense_bands(self._stored.shape, tile_entries)
+            paged_entries = min(entries, _PAGE_ENTRIES * len(self._stored))
+            _, across = dense_bands(self._stored.shape, max(tile_entries, paged_entries))
+            self.bands = (across, along) if self.by_columns else (along, across)
 
     def tile(self, rows: slice, columns: slice) -> Matrix:
         piece = self._stored[columns, rows] if self.by_columns else self._stored[rows, columns]
