@@ -52,7 +52,7 @@ def opened(P: Any, copy: bool = True, **options: Any) -> Iterator[Coefficients]:
             held_as = structure
         copy &= structure not in MIRRORS  # A result holds only the part of P that has such a structure.
         K = as_coefficients(
-            P, structure=held_as, memory_limit=memory_limit, norm=norm, client=client, copy=copy, square=False
+            P, structure=held_as, memory_limit=memory_limit, norm=norm, client=client, copy=copy
         )
     if K is not P:
         K.labels = labels_of(P)

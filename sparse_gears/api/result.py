@@ -216,9 +216,7 @@ def load_result(
         elif P is None:
             base = [LinearOperator(shape, _refuse, _refuse, _refuse, float, _refuse)] * grades
         else:
-            K = as_coefficients(
-                P, structure=scalars["structure"], memory_limit=memory_limit, norm=norm, square=False
-            )
+            K = as_coefficients(P, structure=scalars["structure"], memory_limit=memory_limit, norm=norm)
             _require_same_input((K.shape, K.degree + 1) == (shape, grades))
             base = structured_part(K)
         S = _polynomial_from(arrays, scalars, base)

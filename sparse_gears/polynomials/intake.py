@@ -47,13 +47,11 @@ def as_coefficients(
     norm: Any = None,
     client: Any = None,
     copy: bool = True,
-    square: bool = True,
 ) -> Coefficients:
     """The back end for `polynomial`, in any of the forms that `nearest` takes. Call `close` when done.
 
     It holds the skew part K = (P − Pᵀ)/2, or for `structure="general"` P itself. None means "skew", or
-    whichever structure `polynomial` has if it is a back end already. A general P may be rectangular if
-    `square` is false.
+    whichever structure `polynomial` has if it is a back end already. A general P may be rectangular.
 
     `norm` saves an operator m products; see `supplied_norm.py`. With `client`, a `distributed.Client`, its
     workers do the products.
@@ -69,7 +67,7 @@ def as_coefficients(
         if structure not in (None, polynomial.structure):
             raise InputError(f"P was prepared for the structure {polynomial.structure!r}, not {structure!r}")
         return polynomial
-    matrices = checked_matrices(polynomial, square)
+    matrices = checked_matrices(polynomial, square=False)
     if structure != "general":
         require_square(matrices[0].shape, "the skew structure")
     K = _local(

@@ -197,7 +197,7 @@ def test_a_curve_has_every_rank(p):
 
 @pytest.mark.parametrize("shape", [(6000, 2500), (2500, 6000)])
 def test_less_memory_gives_the_same_answer_within_the_limit(shape):
-    K = as_coefficients(hubs(np.random.default_rng(11), "real", *shape, 1), structure="general", square=False)
+    K = as_coefficients(hubs(np.random.default_rng(11), "real", *shape, 1), structure="general")
     free = sg.nearest(K, 2)
     for limit in 4_000_000, 2_000_000:
         tracemalloc.start()

@@ -20,7 +20,7 @@ RECTANGULAR_KINDS = KINDS | {"store": lambda P, folder: (P, sg.to_disk(P, folder
 
 
 def held(P, **options):
-    return as_coefficients(P, structure="general", square=False, **options)
+    return as_coefficients(P, structure="general", **options)
 
 
 @pytest.mark.parametrize(("shape", "dtype"), [(TALL, float), (WIDE, complex)])
@@ -49,7 +49,7 @@ def test_its_views(kind, tmp_path):
 
 def test_the_skew_structure_refuses_it():
     with pytest.raises(sg.InputError, match="skew structure needs a square P, and this one is 2×3"):
-        as_coefficients(np.ones((2, 3)), structure="skew", square=False)
+        as_coefficients(np.ones((2, 3)), structure="skew")
 
 
 def test_a_nan_in_a_mapped_file_is_found(tmp_path):

@@ -193,4 +193,4 @@ def test_a_rectangular_file_is_converted_only_on_request(tmp_path, header):
     with pytest.warns(UserWarning, match=r"entry \(2, 5\) is listed more than once"):
         store = convert(path, tmp_path / "s", rectangular=True)
     A = [[0, 2, 0, 0, 0], [3, 0, 0, 0, 2.5]]
-    assert_represents(as_coefficients(store, structure="general", square=False), [A])
+    assert_represents(as_coefficients(store, structure="general"), [A])

@@ -56,9 +56,7 @@ def test_a_store_of_version_2_opens_with_its_labels():
 
 def test_a_rectangular_store_of_version_2_opens():
     store = open_store(SAMPLE.with_name("version_2_rectangular"))
-    assert_represents(
-        as_coefficients(store, structure="general", square=False), np.array(SAMPLE_HOLDS)[:, :2]
-    )
+    assert_represents(as_coefficients(store, structure="general"), np.array(SAMPLE_HOLDS)[:, :2])
     assert store.labels == (["mass", "Δp"], ["x", "y", "z"])
 
 

@@ -238,4 +238,4 @@ def test_a_rectangular_polynomial_is_stored_with_its_transpose(tmp_path, shape, 
     assert f"<{shape[0]}×{shape[1]} polynomial" in repr(store)
     np.testing.assert_array_equal([matrix.tocsr().toarray() for matrix in store], P)
     np.testing.assert_array_equal(store[1].H @ np.eye(shape[0]), P[1].conj().T)
-    assert_represents(as_coefficients(store, structure="general", square=False), P)
+    assert_represents(as_coefficients(store, structure="general"), P)
