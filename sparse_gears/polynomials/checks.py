@@ -53,7 +53,10 @@ def checked_matrices(polynomial: Any, square: bool = True) -> list[Matrix]:
 
 def require_square(shape: tuple[int, int], subject: str) -> None:
     if shape[0] != shape[1]:
-        raise InputError(f"{subject} needs a square P, and this one is {shape[0]}×{shape[1]}, not square")
+        raise InputError(
+            f"{subject} needs a square P, and this one is {shape[0]}×{shape[1]}, not square; "
+            "structure='general' (--structure general) serves any shape, if every entry may change"
+        )
 
 
 def working_dtype(matrices: list[Matrix]) -> np.dtype:

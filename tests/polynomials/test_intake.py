@@ -123,7 +123,7 @@ def _damaged(form, array, value):
         (np.zeros((0, 3, 3)), "P is empty"),
         (np.zeros((0, 0)), "size must be from 1"),
         ([np.eye(2), np.eye(3)], "shapes differ: coefficient 1 is 3×3, coefficient 0 is 2×2"),
-        ([np.eye(2), sp.csr_array((2, 3))], "coefficient 1 is 2×3, not square"),
+        ([np.eye(2), sp.csr_array((2, 3))], "shapes differ: coefficient 1 is 2×3"),
         (np.ones(3), "coefficient 0 is not a matrix"),
         (np.ones((2, 2, 2, 2)), "coefficient 0 is not a matrix"),
         ([[1, 2], [3]], "rows differ in length"),
