@@ -4,10 +4,14 @@ Each connected component is examined by itself, the smallest first, so that a lo
 the rest does not fit the budget. The rank at a point is a lower bound on the normal rank. It is the normal
 rank if the pattern allows no more, or if the null vectors of one side are constant. Otherwise the greatest
 rank at several points is taken.
+
+A rectangular P is first searched for a regular submatrix of full size. That settles its rank without null
+vectors, of which it may have very many, and which a singular value that is merely tiny can mimic.
 """
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import NamedTuple
@@ -23,11 +27,9 @@ from .limits import Solver, UndecidedError
 from .matching import pattern
 from .terms import BlockForm, Terms, block_form
 from .units import Evaluation, Point, evaluated, fitted_points, given_units, real_points
-from .verdict import faulty_places
+from .verdict import faulty_places, verdict_on
 
-_LARGE = (
-    1 / 16
-)  # of all terms; the smaller components are first tested together, since there may be very many
+_LARGE = 1 / 16  # of all terms; smaller components are first tested together, since there may be very many
 
 
 @dataclass
@@ -73,9 +75,18 @@ class Faults:
             empty = np.flatnonzero(np.bincount(indices, minlength=len(side.sizes)) == 0)
             side.sizes[empty], side.groups = 1, empty[:, None].tolist()
             self.has_null_vector |= len(empty) > 0
+        with suppress(UndecidedError):  # The small components may still fit the budget.
+            if self._shape[0] != self._shape[1] and self._has_regular_minor(terms, budget):
+                self.rank = min(self._shape)
         for component in self._suspect_components(terms, budget):
             self._examine(_part(component), budget)
         self.rank = self._shape[1] - len(self.variables.groups)
+
+    def _has_regular_minor(self, terms: Terms, budget: Budget) -> bool:
+        """Whether a maximum matching picks a regular submatrix of full size."""
+        form = block_form(terms, budget)
+        minor = form.terms.among(~form.is_unmatched)
+        return minor.size == min(self._shape) and not verdict_on(minor, self._rng, budget).singular
 
     def _suspect_components(self, terms: Terms, budget: Budget) -> Iterator[Terms]:
         """The small ones that are singular or not square, and then all the large ones."""
@@ -96,7 +107,10 @@ class Faults:
 
     def _examine(self, part: _Part, budget: Budget) -> None:
         form, rng = block_form(part.terms, budget), self._rng
-        search = _RankSearch(form, rng, budget.share(self._group_seconds))
+        most = form.terms.size if self.rank is None else int(form.is_unmatched.sum())
+        if not most:
+            return
+        search = _RankSearch(form, most, rng, budget.share(self._group_seconds))
         if form.is_unmatched.any():
             self.has_null_vector = True
             point = next(real_points(given_units(form.terms), rng))
@@ -115,7 +129,7 @@ class Faults:
             if not search.is_done:
                 search.try_all_points(*form.reach(is_faulty))
         if search.best is None:
-            raise UndecidedError("no factorization was accurate enough to count the lost directions")
+            raise UndecidedError("no factorization was accurate enough to find the null vectors")
         self.equations.add(search.best.left, part.rows[form.equations])
         self.variables.add(search.best.right, part.columns)
 
@@ -123,9 +137,9 @@ class Faults:
 class _RankSearch:
     """Keeps the null spaces at the first point with the fewest lost directions."""
 
-    def __init__(self, form: BlockForm, rng: np.random.Generator, budget: Budget) -> None:
+    def __init__(self, form: BlockForm, most: int, rng: np.random.Generator, budget: Budget) -> None:
         self._terms, self._rng, self._budget = form.terms, rng, budget
-        self._least, self._most = max(1, int(form.is_unmatched.sum())), form.terms.size
+        self._least, self._most = max(1, int(form.is_unmatched.sum())), most
         """What is known of the lost directions, and how many a further point may have to be of use."""
         self.best: NullSpaces | None = None
         self.is_done = False

@@ -24,8 +24,10 @@ def matched_rows(graph: Matrix, budget: Budget) -> Array:
     source through the rows and the columns to a sink. In a banded order its greedy first round does most.
     """
     size, count = graph.shape[0], graph.nnz
-    if graph.diagonal().all():
-        return np.arange(size)
+    on_diagonal = graph.diagonal()
+    largest = min(np.count_nonzero(np.diff(graph.indptr)), np.count_nonzero(np.bincount(graph.indices)))
+    if on_diagonal.sum() == largest:  # Each row, or each column, that is not empty has its diagonal entry.
+        return np.where(on_diagonal, np.arange(size), -1)
     require_time(budget, ordering_seconds(count + size), "matching equations with variables")
     if size <= _FEW_ROWS:
         return maximum_bipartite_matching(graph)

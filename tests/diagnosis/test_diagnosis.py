@@ -55,9 +55,19 @@ def test_a_regular_block_that_is_ill_conditioned_costs_no_rank():
     assert (found.rank, sorted(found.variables)) == (301, [0, 1])
 
 
-def test_a_singular_value_that_is_merely_small_is_not_counted_as_a_lost_direction():
-    upwind = band([1, -6, 1, 2], -2, 150).tocsr()
-    assert sg.diagnose(sp.vstack([upwind, upwind[[75]]])).rank in (150, None)
+@pytest.mark.parametrize(("values", "lowest"), [([1, -6, 1, 2], -2), ([1, -2, -3], 0)])
+@pytest.mark.parametrize("repeated", [0, 75, 149])
+def test_a_singular_value_that_is_merely_small_is_not_counted_as_a_lost_direction(values, lowest, repeated):
+    toeplitz = band(values, lowest, 150).tocsr()
+    tall = sp.vstack([toeplitz, toeplitz[[repeated]]])
+    for found in sg.diagnose(tall), sg.diagnose(tall.T):
+        assert (found.singular, found.rank) == (False, 150)
+
+
+def test_a_very_tall_polynomial_has_a_rank_also_if_its_groups_do_not_fit():
+    found = sg.diagnose(np.random.default_rng(0).normal(size=(2, 5000, 3)), memory_limit="10MB")
+    assert (found.singular, found.rank) == (False, 3)
+    assert "the rest is undecided" in found.reason
 
 
 def test_entries_of_any_size():
