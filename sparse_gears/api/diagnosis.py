@@ -93,12 +93,7 @@ def diagnose(
         found.notes.append(report.STATE_SPACE_NOTE)
     # SuperLU makes many short calls of BLAS, which threads slow down.
     with _noting_a_limit(found, (UndecidedError, MemoryError, KeyboardInterrupt)), blas_threads(1):
-        matrices, budget = in_memory(given, budget)
-        if zero_below is not None:
-            matrices = doubts.without_small_entries(matrices, zero_below)
-        errors = [
-            entry_errors(matrix, own.dtype, precision) for matrix, own in zip(matrices, given, strict=True)
-        ]
+        matrices, errors, budget = entries_and_errors(given, precision, zero_below, budget)
         examination = _Examination(found, matrices, errors, generator, budget)
         examination.find_rank()
         if precision is None:
@@ -186,9 +181,8 @@ class _Examination:
     def examine_at_zero(self, doubts_digits: bool) -> None:
         at_zero = Diagnosis(self._found.shape, 0)
         budget = self._budget
-        if self._is_dominant(
-            self._matrices, self._errors
-        ):  # P took no factorization, so P₀ gets no long one.
+        # If P took no factorization, P₀ gets no long one.
+        if self._is_dominant(self._matrices, self._errors):
             budget = budget.share(_AT_ZERO_SECONDS)
         examination = _Examination(at_zero, self._matrices[:1], self._errors[:1], self._rng, budget)
         with _noting_a_limit(at_zero):
@@ -240,14 +234,25 @@ def _noting_a_limit(
         found.reason = f"{found.reason}; the rest is undecided: {cause}" if found.reason else cause
 
 
-def entry_errors(matrix: Matrix, dtype: np.dtype, precision: float | None) -> Array:
+def entries_and_errors(
+    given: list[Matrix], precision: float | None, zero_below: float | None, budget: Budget
+) -> tuple[list[Matrix], list[Array], Budget]:
+    """The coefficients as they are examined, the relative errors of their entries, and the budget left."""
+    matrices, budget = _in_memory(given, budget)
+    if zero_below is not None:
+        matrices = doubts.without_small_entries(matrices, zero_below)
+    errors = [_errors(matrix, own.dtype, precision) for matrix, own in zip(matrices, given, strict=True)]
+    return matrices, errors, budget
+
+
+def _errors(matrix: Matrix, dtype: np.dtype, precision: float | None) -> Array:
     """The relative error of each entry beyond that of doubles, for a matrix that came as `dtype`."""
     if precision is None and dtype.kind in "fc" and np.finfo(dtype).eps > np.finfo(float).eps:
         return doubts.binary_errors(matrix, dtype)
     return np.broadcast_to(precision or 0.0, matrix.nnz)
 
 
-def in_memory(matrices: list[Matrix], budget: Budget) -> tuple[list[Matrix], Budget]:
+def _in_memory(matrices: list[Matrix], budget: Budget) -> tuple[list[Matrix], Budget]:
     """As canonical CSR arrays of doubles with checked entries; and the budget that is left beside them."""
     dtype, held = working_dtype(matrices), []
     for power, matrix in enumerate(matrices):

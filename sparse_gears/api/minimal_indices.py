@@ -7,7 +7,6 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from ..core.budget import Budget
-from ..diagnosis.doubts import without_small_entries
 from ..diagnosis.limits import UndecidedError
 from ..diagnosis.minimal_indices import right_and_left_indices
 from ..diagnosis.terms import listed
@@ -17,7 +16,7 @@ from ..polynomials.stored import StoredMatrix
 from ..runtime.errors import InputError, warn
 from ..runtime.memory import MemoryLimit, require_memory, resolve_limit
 from ..runtime.types import Matrix
-from .diagnosis import diagnose, entry_errors, in_memory
+from .diagnosis import diagnose, entries_and_errors
 
 _DENSE_COPIES = 30  # numbers for each entry of P: the list of terms, and P at a point with its factors
 
@@ -69,20 +68,16 @@ def minimal_indices(
         needed, limit, "finding the minimal indices densely", "diagnose gives the rank of a large sparse P"
     )
     given = [_with_entries(matrix) for matrix in given]
-    budget = Budget(limit)
+    found = diagnose(
+        given, margin=False, precision=precision, zero_below=zero_below, rng=rng, memory_limit=limit
+    )
+    doubts = [found.doubts[kind] for kind in ("digits", "residue") if kind in found.doubts]
     try:
-        matrices, budget = in_memory(given, budget)
-        found = diagnose(
-            given, margin=False, precision=precision, zero_below=zero_below, rng=rng, memory_limit=limit
-        )
-        doubts = [sentence for kind, sentence in found.doubts.items() if kind != "triangle"]
         if found.rank is None:
             raise UndecidedError("; ".join(doubts or [found.reason]))
         for sentence in doubts:
             warn(sentence)
-        if zero_below is not None:
-            matrices = without_small_entries(matrices, zero_below)
-        errors = [entry_errors(own, old.dtype, precision) for own, old in zip(matrices, given, strict=True)]
+        matrices, errors, budget = entries_and_errors(given, precision, zero_below, Budget(limit))
         terms, budget = listed(matrices, budget, errors)
         return MinimalIndices(*right_and_left_indices(terms, found.shape, found.rank, budget))
     except UndecidedError as reason:
