@@ -15,12 +15,13 @@ import numpy as np
 import scipy.linalg
 
 from ..core.budget import Budget
+from ..linalg.cost import flop_seconds
 from ..polynomials.polynomial import as_array
 from ..polynomials.toeplitz import block_toeplitz
 from ..runtime.memory import require_memory
 from ..runtime.rounding import SOLVE_ROUNDING
 from ..runtime.types import Array
-from .limits import UndecidedError
+from .limits import UndecidedError, require_time
 from .terms import Terms
 from .units import Point, evaluated, fitted_units, given_units
 
@@ -28,6 +29,7 @@ from .units import Point, evaluated, fitted_units, given_units
 # with the degree could jump over that band and pass for a null vector, so its extrapolation counts too.
 _CLEAR = 5 / 6
 _DECADES = (0, 1, -1, 2, -2, 3, -3, 4, -4)  # of λ against its unit, which a few far eigenvalues can mislead
+_SVD_FLOPS = 12  # times n³: its 8/3, of which half are in slow products with vectors
 _TOEPLITZ_COPIES = 3  # it, its moduli or the copy that LAPACK takes, and the workspace
 
 
@@ -85,7 +87,9 @@ def _nonzero_singular_values(P: Array, degree: int, error: float, budget: Budget
     grades, p, q = P.shape
     height, width = (degree + 1) * p, (degree + grades) * q
     needed = _TOEPLITZ_COPIES * height * width * P.itemsize
-    require_memory(needed, budget.memory_limit, f"the dense test for minimal indices of {degree}")
+    purpose = f"the dense test for minimal indices of {degree}"
+    require_memory(needed, budget.memory_limit, purpose)
+    require_time(budget, flop_seconds(_SVD_FLOPS * height * width * min(height, width), P.dtype), purpose)
     T = block_toeplitz(P, degree + 1).reshape(height, width)
     peaks = abs(T).max(axis=0)
     T /= np.where(peaks > 0, peaks, 1)  # Each column is an equation, which counts however small it is.

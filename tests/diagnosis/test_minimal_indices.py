@@ -101,3 +101,5 @@ def test_what_does_not_fit_is_refused():
         sg.minimal_indices(sp.eye_array(10**6))
     with pytest.raises(sg.MemoryLimitError, match="test for minimal indices of"):
         sg.minimal_indices(kronecker(None, [30], []), memory_limit="1MB")
+    with pytest.raises(sg.InputError, match="no time is left"):
+        sg.minimal_indices(kronecker(None, [30], []), time_limit=0)
