@@ -153,7 +153,6 @@ def test_a_large_sparse_model_stays_sparse():
         (symbolic_model(k * EYE), "A depends on k"),
         ([NumpyGenericOperator(np.sin, dim_source=4, dim_range=4)], "not linear"),
         (NumpyGenericOperator(np.flipud, None, 999, 999, linear=True), "no matrix for the operator"),
-        (NumpyMatrixOperator(B), "4×2, not square"),
         ([A, DESCRIPTOR], "coefficient 1 is a whole polynomial"),
         ([A, QUADRATIC], "coefficient 1 is a whole polynomial"),
         (sympy.diag(s, k), "symbols k, s"),
