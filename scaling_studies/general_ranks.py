@@ -4,10 +4,9 @@
 
 The peer solves an easier problem: the leading singular vectors of each coefficient alone, as in `low_rank`.
 Both sides are timed at two accuracies. The *shortfall* is the share by which a run captures less of ‖P‖² than
-a long one does.
+a long one does. The largest size of `growth` needs about 15 GB.
 """
 
-import math
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -49,17 +48,20 @@ def _megabytes(P: list[sp.csr_array]) -> float:
     return sum(A.data.nbytes + A.indices.nbytes + A.indptr.nbytes for A in P) / 1e6
 
 
+def _load_compiled_code() -> None:
+    sg.nearest(ratings(5000), RANK)
+
+
 def against_svds(study: Study) -> None:
+    _load_compiled_code()
     P = ratings(1000 if study.quick else 10**6)
-    default = sg.nearest(P, RANK)  # This also loads the compiled code.
-    require(sg.verify(P, default), "the result verifies")
-    best = max(_share(default), _share(sg.nearest(P, RANK, tol=LONG_RUN_TOL)))
+    best = _share(sg.nearest(P, RANK, tol=LONG_RUN_TOL))
 
     def rows() -> Iterator[Row]:
         for accuracy, tol in (1e-3, 1e-4), (1e-6, None):
-            seconds, result = timed(
-                lambda tol=tol: sg.nearest(P, RANK, tol=tol), repeats=1 if study.quick else 2
-            )
+            seconds, result = timed(lambda tol=tol: sg.nearest(P, RANK, tol=tol))
+            require(sg.verify(P, result), "the result verifies")
+            require(_share(result) > (1 - 1e-3) * best, "it captures what a long run does")
             peer = fastest_svds(P, RANK, accuracy)
             yield {
                 "rows": result.size,
@@ -72,13 +74,12 @@ def against_svds(study: Study) -> None:
                 "of_svds": seconds / peer["svds_seconds"],
             }
 
-    require(_share(default) > (1 - 1e-3) * best, "the default captures what a long run does")
     study.write("general_ranks", rows())
 
 
 def _solve(users: int) -> Row:
     """For a fresh process."""
-    sg.nearest(ratings(min(users, 10**4)), RANK)  # loads the compiled code
+    _load_compiled_code()
     P = ratings(users)
     seconds, result = timed(lambda: sg.nearest(P, RANK))
     require(result.converged, "the solve converges")
@@ -96,24 +97,25 @@ def growth(study: Study) -> None:
     study.write("general_ranks_growth", (study.isolated(_solve, users) for users in sizes))
 
 
-def _solve_from(folder: Path, is_streamed: bool) -> Row:
-    """For a fresh process. `allocated_mb` has the input, but not the interpreter and its libraries."""
-    sg.nearest(ratings(1000), RANK)  # loads the compiled code
-
-    def solve() -> Row:
-        store = sg.load(folder)
-        P = store if is_streamed else [matrix.tocsr() for matrix in store]
-        seconds, result = timed(lambda: sg.nearest(P, RANK))
-        answer_mb = (result.L.nbytes + result.R.nbytes) / 1e6
-        return {"answer_mb": answer_mb, "share": _share(result), "seconds": seconds}
-
-    row, allocated = with_allocation(solve)
-    return row | {"allocated_mb": allocated / 1e6, "peak_mb": peak_memory() / 1e6}
+def _solve_from(folder: Path) -> Row:
+    """For a fresh process. Unlike `peak_mb`, `allocated_mb` leaves out the interpreter and its libraries."""
+    _load_compiled_code()
+    store = sg.load(folder)
+    (seconds, result), allocated = with_allocation(lambda: timed(lambda: sg.nearest(store, RANK)))
+    peak = peak_memory()
+    require(result.converged and sg.verify(store, result), "the solve converges, and verifies")
+    return {
+        "answer_mb": (result.L.nbytes + result.R.nbytes) / 1e6,
+        "share": _share(result),
+        "seconds": seconds,
+        "allocated_mb": allocated / 1e6,
+        "peak_mb": peak / 1e6,
+    }
 
 
 def from_a_store(study: Study) -> None:
     """With five ratings a user the answer is larger than the input, so a second input has longer rows."""
-    inputs = [(1000, 5)] if study.quick else [(10**6, RATINGS_PER_USER), (100_000, 200)]
+    inputs = [(1000, RATINGS_PER_USER)] if study.quick else [(10**6, RATINGS_PER_USER), (100_000, 200)]
 
     def rows() -> Iterator[Row]:
         for users, per_user in inputs:
@@ -122,10 +124,7 @@ def from_a_store(study: Study) -> None:
                 described = {"rows": users, "per_row": per_user, "input_mb": _megabytes(P)}
                 folder = sg.to_disk(P, scratch).folder
                 del P
-                held, streamed = (study.isolated(_solve_from, folder, flag) for flag in (False, True))
-            require(math.isclose(held["share"], streamed["share"], rel_tol=1e-6), "both give the same answer")
-            yield described | {"source": "memory"} | held
-            yield described | {"source": "store"} | streamed
+                yield described | study.isolated(_solve_from, folder)
 
     study.write("general_ranks_store", rows())
 
