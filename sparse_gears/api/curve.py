@@ -1,14 +1,14 @@
 """`distance_curve`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 from ..core.budget import Stop
 from ..runtime.errors import ConvergenceWarning, InputError, InputTypeError, warn
 from .checks import whole_number
-from .nearest import nearest, with_defaults
-from .options import asks_for_factors, checked_options, require_any_rank
+from .nearest import implied_structure, nearest, with_defaults
+from .options import checked_options, require_any_rank
 from .posing import opened
 from .result import Result
 
@@ -43,8 +43,9 @@ def distance_curve(P: Any, ranks: Iterable[int], **options: Any) -> list[Result]
         raise InputError("a checkpoint belongs to one rank, so a curve cannot have one")
     results: list[Result] = []
     require_any_rank(options.get("structure"), options.get("weights"))
-    if options.get("structure") is None and asks_for_factors(checked_options(with_defaults(options))):
-        options["structure"] = "skew"
+    P = list(P) if isinstance(P, Iterator) else P
+    if options.get("structure") is None:
+        options["structure"] = implied_structure(P, checked_options(with_defaults(options)))
     with opened(P, **options) as K:
         options["structure"], step = K.structure, 2 if K.structure == "skew" else 1
         for rank in sorted({min(rank, *K.shape) // step * step for rank in wanted}):

@@ -1,7 +1,7 @@
 """`nearest` and `distance_to_singularity`."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, Literal
@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..core.budget import Budget, Stop, stopwatch
-from ..core.options import LeastSquares, PreconditionerMaker
+from ..core.options import LeastSquares, Options, PreconditionerMaker
 from ..core.step import Step
 from ..driver.observers import observed, terminating_afterwards
 from ..driver.solve import solve
@@ -21,7 +21,7 @@ from ..runtime.types import FilePath
 from .checks import flag, non_negative, whole_number
 from .option_use import OptionUse
 from .options import asks_for_factors, checked_options, checked_time_limit, require_any_rank
-from .posing import opened, pose, warn_of_discarded_part
+from .posing import opened, pose, shape_of, warn_of_discarded_part
 from .reporting import result_from
 from .result import Result
 from .user_start import with_checked_start
@@ -240,6 +240,14 @@ def distance_to_singularity(
     return _answer(P, None, keywords, posed)
 
 
+def implied_structure(P: Any, options: Options) -> str | None:
+    """What only GEARS has asks for a skew S, if P can have one. Otherwise P decides."""
+    if not asks_for_factors(options):
+        return None
+    rows, columns = shape_of(P)
+    return "skew" if rows == columns else None
+
+
 def with_defaults(options: dict[str, Any]) -> dict[str, Any]:
     """All keywords of `nearest`."""
     call = inspect.signature(nearest).bind(None, 0, **options)
@@ -256,10 +264,12 @@ def _answer(P: Any, rank: int | None, keywords: dict[str, Any], posed: dict[str,
     callback, path, memory_limit = keywords["callback"], keywords["checkpoint"], keywords["memory_limit"]
     if callback is not None and not callable(callback):
         raise InputTypeError(f"callback must be a function of one step, not {callback!r}")
-    if posed["structure"] is None and posed.get("basis") is None and asks_for_factors(options):
-        posed["structure"] = "skew"
+    P = list(P) if isinstance(P, Iterator) else P
+    if posed["structure"] is None and posed.get("basis") is None:
+        posed["structure"] = implied_structure(P, options)
+    may_hold_input = rank is None or rank >= min(shape_of(P)) - 1  # Factors of a lower rank do not.
 
-    with use_threads(threads), opened(P, **keywords, **posed) as K:
+    with use_threads(threads), opened(P, copy=may_hold_input, **keywords, **posed) as K:
         rank = min(K.shape) - 1 if rank is None else rank
         problem = pose(K, rank, field=keywords["field"], memory_limit=memory_limit, **posed)
         warn_of_discarded_part(problem, "the answer is the nearest singular")

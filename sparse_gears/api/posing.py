@@ -12,7 +12,7 @@ from ..core.changes import Changes, entries_of, pattern_changes
 from ..core.mirror import MIRRORS, SKEW, Mirror
 from ..core.problem import Outside, Problem
 from ..core.structuring import held, matrices_in, shared_weights, split_by_coefficients, split_by_entries
-from ..polynomials.checks import LARGEST_NORM, LEAST_NORM, require_square
+from ..polynomials.checks import LARGEST_NORM, LEAST_NORM, checked_matrices, require_square
 from ..polynomials.intake import as_coefficients, is_skew_polynomial
 from ..polynomials.labels import labels_of
 from ..polynomials.protocol import Coefficients
@@ -58,6 +58,11 @@ def opened(P: Any, copy: bool = True, **options: Any) -> Iterator[Coefficients]:
         K.labels = labels_of(P)
     with nullcontext() if K is P else closing(K):
         yield K
+
+
+def shape_of(P: Any) -> tuple[int, int]:
+    """Of the coefficients, for any input but an iterator."""
+    return P.shape if isinstance(P, Coefficients) else checked_matrices(P, square=False)[0].shape
 
 
 def pose(
@@ -206,7 +211,8 @@ def _checked_weights(K: Coefficients, weights: Any) -> Array:
             raise InputError(f"weights must be {grades} numbers, one for each coefficient, not {weights!r}")
         if not np.all(np.isfinite(numbers) & (numbers > 0)):
             raise InputError(
-                f"weights must be positive and finite, not {weights!r}; fixed= holds a coefficient as it is"
+                f"weights must be positive and finite, not {weights!r}; "
+                "in distance_to_singularity, fixed= holds a coefficient as it is"
             )
     finite = numbers[np.isfinite(numbers)]
     if finite.size and finite.max() / _WIDEST_WEIGHTS > finite.min():

@@ -118,8 +118,10 @@ class Descent:
     """L-BFGS on f, from one of its points. The preconditioner is renewed ever more seldom as that settles."""
 
     def __init__(self, target: Target, f: Objective, start: Any) -> None:
-        self._target, self.f = target, f
-        self._lbfgs = LBFGS(start, self._moved, self._preconditioned, pairs=LBFGS_PAIRS, longest=LONGEST_MOVE)
+        self.f = f
+        # L-BFGS must not refer back to this object, or a run that has lost would wait for the collector.
+        self._model = model = _Model(target, f)
+        self._lbfgs = LBFGS(start, model.moved, model.preconditioned, pairs=LBFGS_PAIRS, longest=LONGEST_MOVE)
         self.steps = self._next_refresh = 0
 
     @property
@@ -131,18 +133,27 @@ class Descent:
 
     def step(self) -> str | None:
         if self.steps == self._next_refresh:
-            self._preconditioner = self.f.preconditioner(self._lbfgs.point)
+            self._model.preconditioner = self.f.preconditioner(self._lbfgs.point)
             self._next_refresh += min(2 + self.steps // 3, _LONGEST_REFRESH)
         self.steps += 1
         return "quasi-newton" if self._lbfgs.step() else None
 
-    def _moved(self, point: Any, move: Array) -> Any:
+
+class _Model:
+    """f with its passes counted, and its latest preconditioner."""
+
+    preconditioner: Callable[[Array], Array]
+
+    def __init__(self, target: Target, f: Objective) -> None:
+        self._target, self._f = target, f
+
+    def moved(self, point: Any, move: Array) -> Any:
         self._target.check()
         self._target.passes += 1
-        return self.f.moved(point, move)
+        return self._f.moved(point, move)
 
-    def _preconditioned(self, _: Any, gradient: Array) -> Array:
-        return self._preconditioner(gradient)
+    def preconditioned(self, _: Any, gradient: Array) -> Array:
+        return self.preconditioner(gradient)
 
 
 def graded_starts(target: Target, race: Race, rng: np.random.Generator) -> list[Factors]:

@@ -39,7 +39,7 @@ class Projection:
     """K on the span of the blocks' columns."""
 
     def __init__(self, target: Target, blocks: Sequence[Array]) -> None:
-        self._B = B = basis_of(blocks)
+        self._B = B = _basis_of(blocks)
         projected = B.mixing.conj().T @ target.projected(B.tall, B.tall) @ B.mixing.conj()
         C = DenseCoefficients(list(projected), target.dtype)
         self.norm = C.norm
@@ -66,7 +66,7 @@ def small_settings(settings: Settings) -> Settings:
     return Settings(settings.method, WindowRule(settings.rule.tol / 100, LBFGS_WINDOW), _MOST_STEPS)
 
 
-def basis_of(blocks: Sequence[Array]) -> Basis:
+def _basis_of(blocks: Sequence[Array]) -> Basis:
     columns = np.hstack(blocks)
     return orthonormal_basis(columns, gram(columns, columns))
 
@@ -135,7 +135,7 @@ def _missed_part(target: Target, settings: Settings, factors: Factors, rng: np.r
     A part of K that needs a higher split shows only a share of its strength to a constant U. So it can lie
     outside that span altogether, and need not be among the leading singular vectors there either.
     """
-    Q = basis_of([factors.U.block, factors.V.block])
+    Q = _basis_of([factors.U.block, factors.V.block])
 
     def outside(block: Array) -> Array:
         return block - combine([(Q.tall, Q.mixing @ Q.project(block))])

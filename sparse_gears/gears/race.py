@@ -102,6 +102,11 @@ class Race:
                     self._try_lower_split(run)
         return least
 
+    def challenge(self, starts: list[Factors]) -> float:
+        """`run`, against the leader alone. Runs that `max_iter` has stopped would otherwise pile up."""
+        self.runs = [self.leader] if self.runs else []
+        return self.run(starts)
+
     def _racing(self) -> list[Run]:
         return [run for run in self.runs if not run.stop_reason]
 

@@ -43,6 +43,12 @@ def lowered_product(factors: Factors) -> Factors | None:
     return _lowered(factors, [factors.U], factors.degree, has_pairs_at_top=False)
 
 
+def lowering_numbers(size: int, degree: int) -> int:
+    """At most the small arrays of a look, in a span of that size: its quadratic form, and the projectors."""
+    size = min(size, int(_LARGEST_WORK ** (1 / 3)) // (degree + 1))
+    return (6 * (degree + 1) ** 2 + 6 * _POINTS_AT_ONCE) * size**2
+
+
 def _lowered(factors: Factors, spanning: list[Factor], top: int, has_pairs_at_top: bool) -> Factors | None:
     """The range of S(λ) is that of the `spanning` factors. No column gets a degree above `top`."""
     if factors.has_constant_U:

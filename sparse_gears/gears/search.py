@@ -111,7 +111,7 @@ class TallSearch(_WedgeSearch):
             return
         if not self._projects:
             for degree in self._degrees[:-1]:
-                self.race.run([self._random_start(degree)])
+                self.race.challenge([self._random_start(degree)])
             return
         stands_out = columns_that_stand_out(self.race.leader, self._target) & self._settings.accelerate
         if stands_out.any():

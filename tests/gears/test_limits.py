@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from dense_truth import assert_honest
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsmr
 
@@ -48,6 +49,30 @@ def test_the_memory_estimate_holds_at_any_degree(m, degree, rank, method, U_degr
 
     solve(2)  # loads the compiled code
     assert estimate / 6 < peak_of(lambda: solve(8)) < estimate
+
+
+def test_splits_that_do_not_fit_a_projection_run_in_turn_and_none_is_left_out_silently():
+    rng, m = np.random.default_rng(0), 2000
+    U, V = (sp.random_array((m, 2), density=0.05, rng=rng, format="csc") for _ in range(2))
+    halves = [U[:, :1] @ V[:, :1].T, U[:, :1] @ V[:, 1:].T + U[:, 1:] @ V[:, :1].T, U[:, 1:] @ V[:, 1:].T]
+    K = as_coefficients(
+        [half - half.T + 1e-3 * hubs for half, hubs in zip(halves, sg.gallery.hub_graph(m, 2), strict=True)]
+    )
+    free = sg.nearest(K, 2)
+    in_turn = sg.nearest(K, 2, memory_limit=peak_bytes(K, 1, K.dtype, [1, 0], False, projects=False))
+    assert in_turn.converged
+    assert in_turn.distance == pytest.approx(free.distance, rel=1e-6)
+    with pytest.warns(sg.ConvergenceWarning, match="room only for a constant U"):
+        constant = sg.nearest(K, 2, memory_limit=peak_bytes(K, 1, K.dtype, [0], False))
+    assert constant.distance > 10 * free.distance
+    assert constant.stopped_by == "effort"
+
+
+def test_a_solve_without_room_for_its_descent_has_not_converged():
+    P = np.random.default_rng(0).normal(size=(3, 40, 40))
+    with pytest.warns(sg.ConvergenceWarning, match="no room for Newton"):
+        result = sg.distance_to_singularity(P, memory_limit="1MB", n_starts=1)
+    assert (result.method, result.converged) == ("kernel", False)
 
 
 def test_the_memory_of_a_sparse_solve_grows_like_m():

@@ -103,7 +103,7 @@ def test_a_sweep_is_two_dense_least_squares_solutions(field, p, weights):
     P, start = gaussian(rng, field, 4, p, 6), gaussian(rng, field, 2, p, 2)
     R = best_right_factor(P, start, 2, np.array(weights))
     L = best_right_factor(P.mT, R, 1, np.array(weights))
-    result = sg.nearest(P, 2, structure="general", weights=weights, start=start, max_iter=1)
+    result = sg.nearest(P, 2, weights=weights, start=start, max_iter=1)
     np.testing.assert_allclose(result.polynomial.toarray(), product(L, R), atol=1e-11)
     assert_honest(P, result, weights)
 
@@ -112,7 +112,7 @@ def test_a_sweep_is_two_dense_least_squares_solutions(field, p, weights):
 @pytest.mark.parametrize("is_sparse", [False, True])
 def test_the_transpose_has_the_transposed_answer(field, is_sparse):
     rng = np.random.default_rng(3)
-    P = hubs(rng, field, 900, 500, 1) if is_sparse else list(gaussian(rng, field, 2, 9, 6))
+    P = hubs(rng, field, 400, 320, 1) if is_sparse else list(gaussian(rng, field, 2, 9, 6))
     result, other = sg.nearest(P, 3, tol=1e-10), sg.nearest([matrix.T for matrix in P], 3, tol=1e-10)
     assert other.distance == pytest.approx(result.distance, rel=1e-8)
     np.testing.assert_allclose(other.polynomial.toarray().mT, result.polynomial.toarray(), atol=1e-3)
@@ -127,12 +127,20 @@ def test_weights_that_undo_a_unit_of_lambda_give_the_same_distance():
 
 def test_a_strong_part_on_light_rows_and_columns_is_found_beside_hubs():
     rng = np.random.default_rng(5)
-    P = dense(hubs(rng, "real", 1500, 700, 1))
-    spread = planted(rng, "real", 1500, 700, [1], 1)
-    P += 20 / np.linalg.norm(spread) * spread
+    P = dense(hubs(rng, "real", 500, 320, 1))
+    spread = planted(rng, "real", 500, 320, [1], 1)
+    P += 14 / np.linalg.norm(spread) * spread
     captured = np.sum(P**2) - sg.nearest(P, 2).distance ** 2
     stacked = np.linalg.svdvals(np.vstack(P))[:2]
     assert captured >= (1 - 1e-6) * np.sum(stacked**2)
+
+
+def test_full_rows_and_full_columns_get_the_extreme_degrees():
+    """P₀ + λ²P₁ is as near as the pencil P₀ + λP₁, with degrees 0 and 2 that no family holds together."""
+    first, last = hubs(np.random.default_rng(7), "real", 800, 400, 1)
+    pencil, result = sg.nearest([first, last], 3), sg.nearest([first, 0 * first, last], 3)
+    assert len(pencil.L) == len(pencil.R) == 2
+    assert result.distance <= (1 + 1e-7) * pencil.distance
 
 
 def test_the_highest_singular_rank_is_the_distance_to_singularity():
@@ -218,7 +226,7 @@ def test_less_memory_gives_the_same_answer_within_the_limit(shape):
         ({"solver": "lsqr"}, "solver is for the inner solver"),
         ({"max_kernel_degree": 1}, "max_kernel_degree is for the kernel route"),
         ({"weights": "entrywise"}, "distance_to_singularity"),
-        ({"weights": "relative"}, "give it a large weight"),
+        ({"weights": "relative"}, "pass a list of weights"),
         ({"start": (np.ones((5, 1)), np.ones((5, 1)))}, r"\(n, 5, r\) and \(n, 4, r\)"),
         ({"structure": "skew"}, "square"),
     ],

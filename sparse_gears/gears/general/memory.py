@@ -8,6 +8,7 @@ import numpy as np
 
 from ...polynomials.protocol import Coefficients
 from ..cost import LBFGS_PAIRS
+from ..resplit import lowering_numbers
 from .splits import FIRST_SPLITS
 from .tall import SPARE_VECTORS
 
@@ -20,18 +21,21 @@ def sweep_bytes(K: Coefficients, count: int, dtype: np.dtype) -> int:
     products = long_side * count * ((grades + 1) ** 2 // 4 + K.degree)
     # The leader, the iterate and the new one; the earlier L, the extrapolated one and a turned copy.
     numbers = 3 * factors + 3 * K.shape[0] * n + products
-    return (numbers + 8 * grades * n * min(n, long_side)) * dtype.itemsize  # The last are T and its SVD.
+    numbers += 8 * grades * n * min(n, long_side)  # T and its SVD
+    return (numbers + lowering_numbers(min(n, K.shape[0]), K.degree)) * dtype.itemsize
 
 
 def dense_bytes(K: Coefficients, count: int, dtype: np.dtype) -> int:
     return _dense_numbers(K.shape, K.degree, count) * dtype.itemsize + sweep_bytes(K, count, dtype)
 
 
-def projection_bytes(K: Coefficients, count: int, dtype: np.dtype) -> int:
+def projection_bytes(K: Coefficients, count: int, dtype: np.dtype, has_start: bool) -> int:
     """A projection holds its bases with two turned copies of one, beside the leader, and a dense problem."""
     n = (K.degree + 1) * count
-    width = (K.degree + 2) * (count + SPARE_VECTORS) + n
-    numbers = sum(K.shape) * (width + n) + 2 * max(K.shape) * width
+    first_width = (K.degree + 2) * (count + SPARE_VECTORS) + (n if has_start else 0)
+    width = max(first_width, 2 * n)
+    leader = max(K.shape) * n + min(K.shape) * count + K.shape[0] * n
+    numbers = leader + (3 * max(K.shape) + min(K.shape)) * width
     small_shape = min(K.shape[0], width), min(K.shape[1], width)
     numbers += _dense_numbers(small_shape, K.degree, count)
     return max(numbers * dtype.itemsize, sweep_bytes(K, count, dtype))

@@ -43,7 +43,7 @@ def objection(problem: Problem, options: Options) -> str:
     if problem.has_fixed:
         return (
             "no coefficient can be fixed, as fixed= asks and as weights='relative' does for a zero one; "
-            "give it a large weight in a list of weights"
+            "pass a list of weights instead"
         )
     return ""
 
@@ -94,7 +94,8 @@ def _variant_for(problem: Problem, options: Options) -> Variant:
     K = weighted(K, problem.free_weights)
     shape = K, problem.rank, problem.dtype
     is_dense = suits_dense(K, problem.rank)
-    projects, memory = not is_dense, dense_bytes(*shape) if is_dense else projection_bytes(*shape)
+    projects = not is_dense
+    memory = projection_bytes(*shape, isinstance(options.start, Guess)) if projects else dense_bytes(*shape)
     if memory > options.memory_limit:
         is_dense, projects, memory = False, False, sweep_bytes(*shape)
     settings = settings_for(problem, options, "auto", is_dense)

@@ -2,6 +2,10 @@
 
 The least misfit changes gradually with the split. So a few evenly spaced splits race first, and then the
 leader's neighbours at half the spacing, and so on down to the next ones.
+
+The minimum may lie on a family's boundary, where the degrees differ by more than 1, and runs only crawl
+there. A very full row of K wants a column of degree 0, and a very full column one of degree d. So mixtures
+of those two race in the same way. Last, the leader's lightest column is replaced by one of any degree.
 """
 
 import math
@@ -10,14 +14,17 @@ import numpy as np
 
 from ...core.separable import dominant_combination
 from ...core.starts import ONE_START, StartLimits
+from ...polynomials.layout import Degrees
 from ...runtime.rounding import SOLVED
+from ..balance import equalized
 from ..dense import SHORTEST_ROUND
 from ..factors import Factors, Iterate
+from ..projection import NOTABLE_GAIN
 from ..race import LONGEST_CHASE, Iteration, Race
 from ..resplit import lowered_product
 from ..search import START_LIMITS
 from ..settings import Settings
-from ..stopping import SWEEP_WINDOW
+from ..stopping import SWEEP_WINDOW, gain_scale
 from .descent import ProductIteration
 from .half_step import ProductSweeps
 from .starts import generic_degrees, random_start, spectral_start
@@ -25,6 +32,8 @@ from .target import ProductTarget
 
 FIRST_SPLITS = 9
 """At most so many race side by side."""
+
+_EXCHANGED_DEGREES = 5  # evenly spaced, which up to d = 4 is all of them
 
 
 class SplitSearch:
@@ -50,25 +59,18 @@ class SplitSearch:
         self._keep_constant_if_separable()
         known = start if isinstance(start, Factors) else None
         missing = self.count - len(known.split) if known else self.count
-        highest = min(self._highest_split, missing * self._target.K.degree)
-        known_split = sum(known.split) if known else 0
+        degree = self._target.K.degree if self._highest_split else 0
 
-        if self._is_dense and start == "spectral" and highest > 0:
+        if self._is_dense and start == "spectral" and degree > 0:
             # If K nearly has the rank, the highest split's L nearly has its range, which shows the degrees.
-            widest = spectral_start(self._target, generic_degrees(highest, missing))
-            if from_range := lowered_product(widest):
-                self.race.run([from_range])
-
-        spacing = max(1, math.ceil(highest / (FIRST_SPLITS - 1)))
-        splits, tried = {*range(0, highest, spacing), highest}, set[int]()
-        while True:
-            self._race([generic_degrees(split, missing) for split in sorted(splits)], start)
-            tried |= splits
-            best = self._leaders_split() - known_split
-            spacing = math.ceil(spacing / 2)
-            splits = {split for split in (best - spacing, best + spacing) if 0 <= split <= highest} - tried
-            if not splits and spacing == 1:
-                return
+            from_range = lowered_product(spectral_start(self._target, (degree,) * missing))
+            self.race.run([from_range] if from_range else [])
+        tried: set[Degrees] = set()
+        self._scan(1, missing * degree, start, tried)
+        if degree > 1:
+            self._scan(degree, missing, start, tried)
+        if self._is_dense and degree > 0 and self.count > 1 and not known:
+            self._exchange_columns()
 
     def further_start(self, number: int) -> float:
         """At random, in the leader's split or near it."""
@@ -81,15 +83,40 @@ class SplitSearch:
         """With a constant factor there are no local minima."""
         return START_LIMITS if self._is_dense and self._highest_split > 0 else ONE_START
 
-    def _race(self, candidates: list[tuple[int, ...]], start: Factors | str) -> None:
+    def _scan(self, unit: int, highest: int, start: Factors | str, tried: set[Degrees]) -> None:
+        """Race the splits 0, …, `highest`, with degrees that count in that `unit`."""
+        known = start.split if isinstance(start, Factors) else ()
+        spacing = max(1, math.ceil(highest / (FIRST_SPLITS - 1)))
+        splits = [*range(0, highest, spacing), highest]
+        while True:
+            counted = (generic_degrees(split, self.count - len(known)) for split in splits)
+            candidates = {tuple(unit * degree for degree in degrees) for degrees in counted} - tried
+            if not candidates and spacing == 1:
+                return
+            self._race(sorted(candidates), start)
+            tried |= candidates
+            best, spacing = round((self._leaders_split() - sum(known)) / unit), math.ceil(spacing / 2)
+            splits = [split for split in (best - spacing, best, best + spacing) if 0 <= split <= highest]
+
+    def _exchange_columns(self) -> None:
+        """While that gains, replace the leader's lightest column by the best one of some degree."""
+        degrees = np.unique(np.linspace(0, self._target.K.degree, _EXCHANGED_DEGREES).round()).astype(int)
+        for _ in range(self.count):
+            factors, misfit = self.race.leader.iterate()
+            kept = Factors(*equalized(factors.U, factors.V)).heaviest_first().first_columns(self.count - 1)
+            self._race([(degree,) for degree in degrees.tolist()], kept)
+            if self.race.leader.misfit >= misfit.value - NOTABLE_GAIN * gain_scale(misfit.value):
+                return
+
+    def _race(self, candidates: list[Degrees], start: Factors | str) -> None:
         known = start if isinstance(start, Factors) else None
         for batch in [candidates] if self._is_dense else [[degrees] for degrees in candidates]:
             if self.race.runs and self.race.leader.misfit <= SOLVED:
                 return
             if self._is_dense and start != "random":
-                self.race.run([spectral_start(self._target, degrees, known) for degrees in batch])
+                self.race.challenge([spectral_start(self._target, degrees, known) for degrees in batch])
             else:
-                self.race.run([random_start(self._target, degrees, self._rng, known) for degrees in batch])
+                self.race.challenge([random_start(self._target, each, self._rng, known) for each in batch])
 
     def _begin(self, start: Iterate) -> Iteration:
         iteration = ProductIteration if self._is_dense and self._settings.accelerate else ProductSweeps

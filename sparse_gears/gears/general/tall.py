@@ -9,21 +9,23 @@ spans X and the Kₖ conj(Y), and B spans Y and the Kₖᵀ conj(X). So the proj
 lowest and the highest split, and nearly those between them if some directions of K stand out.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from ...linalg.tall import combine, row_chunks
+from ...core.starts import ONE_START, StartLimits
+from ...linalg.tall import combine, gram, row_chunks
 from ...polynomials.dense import DenseCoefficients
 from ...polynomials.views import transposed
 from ...runtime.rounding import SOLVED
 from ...runtime.types import Array
 from ..balance import equalized
+from ..basis import Basis, orthonormal_basis
 from ..factors import Factor, Factors
 from ..heavy_rows import NOISE
-from ..projection import NOTABLE_GAIN, basis_of, small_settings
-from ..race import LONGEST_CHASE
-from ..search import columns_that_stand_out
+from ..projection import NOTABLE_GAIN, small_settings
+from ..search import START_LIMITS, columns_that_stand_out
 from ..settings import Settings
 from ..stopping import gain_scale
 from ..target import Target
@@ -38,6 +40,7 @@ SPARE_VECTORS = 2
 # Of `gain_scale`. On graphs with hubs sweeps add about 1% to any split, since X lacks the light rows. If they
 # add much more, the projection has missed a part of K.
 _FAITHFUL = 0.03
+_ONE_MORE = StartLimits(seconds=1.0, starts=2, unconfirmed_seconds=0, unconfirmed_starts=0, repeats=0)
 
 
 class Projection:
@@ -45,10 +48,7 @@ class Projection:
 
     def __init__(self, target: ProductTarget, left: list[Array], right: list[Array]) -> None:
         self._target = target
-        self._A = A = basis_of(left)
-        left.clear()
-        self._B = B = basis_of(right)
-        right.clear()
+        self._A, self._B = A, B = _consumed_basis(left), _consumed_basis(right)
         projected = A.mixing.conj().T @ target.projected(A.tall, B.tall) @ B.mixing.conj()
         C = DenseCoefficients(list(projected), target.dtype, "general")
         self._norm = C.norm
@@ -57,11 +57,10 @@ class Projection:
     def best_start(
         self, settings: Settings, count: int, known: Factors | None, rng: np.random.Generator
     ) -> tuple[Factors, float]:
-        """The winner of a race of the splits, and its misfit. The `known` factors must lie in the spans."""
+        """The winner of a race of the splits, and its misfit. A `known` L must lie in the left span."""
         if min(self._small.K.shape) <= count:  # K has no more directions than that.
             return random_start(self._target, (0,) * count, rng), 0.0
         search = SplitSearch(self._small, small_settings(settings), count, rng)
-        search.race.longest_chase = LONGEST_CHASE
         if known:
             start = start_with(self._small, Factor(self._A.project(known.U.block), known.split))
             if len(known.split) == count:
@@ -109,6 +108,19 @@ class ProjectedSearch(SplitSearch):
             if self.race.leader is not leader:
                 self._race_on_projections(1.0)
 
+    def further_start(self, number: int) -> float:
+        """The first is another projection, since the leader's factors hold more of K than X and Y did."""
+        if number > 1:
+            return super().further_start(number)
+        self._race_on_projections(1.0)
+        return math.inf  # It confirms no minimum.
+
+    def start_limits(self) -> StartLimits:
+        if self._highest_split == 0:
+            return ONE_START
+        # Random starts would find the same directions that stand out.
+        return _ONE_MORE if columns_that_stand_out(self.race.leader, self._target).all() else START_LIMITS
+
     def _from_leading_vectors(self, known: Factors | None) -> float:
         """Run the winner on the first projection. Returns the misfit that it had there."""
         target = self._target
@@ -116,7 +128,8 @@ class ProjectedSearch(SplitSearch):
         X, Y = self._leading(target), self._leading(mirrored)
         target.passes += mirrored.passes
         rows = None if Y.rows is None else X.rows
-        left, right = self._with_images(X.vectors, Y.vectors, known)
+        left = [X.vectors, target.multiply(Y.vectors.conj()), *([known.U.block] if known else [])]
+        right = [Y.vectors, target.multiply_transposed(X.vectors.conj())]
         del X, Y
         *starts, promised = Projection(target, left, right).best_start(
             self._settings, self.count, known, self._rng
@@ -133,7 +146,8 @@ class ProjectedSearch(SplitSearch):
             scale, factors = gain_scale(leader.misfit), leader.iterate().factors
             if promised - leader.misfit < _FAITHFUL * scale:
                 return
-            left, right = self._with_images(self._mixed(factors.U), self._mixed(factors.V), factors)
+            left = [factors.U.block, self._target.multiply(self._mixed(factors.V).conj())]
+            right = [factors.V.block, self._target.multiply_transposed(self._mixed(factors.U).conj())]
             *starts, promised = Projection(self._target, left, right).best_start(
                 self._settings, self.count, factors, self._rng
             )
@@ -151,15 +165,16 @@ class ProjectedSearch(SplitSearch):
         width, tol = self.count + SPARE_VECTORS, self._settings.rule.tol
         return leading_vectors(side, self.count, width, tol, self._spare_bytes, self._rng)
 
-    def _with_images(self, X: Array, Y: Array, known: Factors | None) -> tuple[list[Array], list[Array]]:
-        """The blocks that span A, and those that span B."""
-        left, right = [X, self._target.multiply(Y.conj())], [Y, self._target.multiply_transposed(X.conj())]
-        return ([*left, known.U.block], [*right, known.V.block]) if known else (left, right)
-
     def _mixed(self, factor: Factor) -> Array:
         """For each column, a random combination of its coefficients."""
         is_own = np.equal.outer(factor.layout.column, np.arange(self.count))
         return combine([(factor.block, is_own * self._target.random(self._rng, factor.layout.width, 1))])
+
+
+def _consumed_basis(blocks: list[Array]) -> Basis:
+    columns = np.hstack(blocks)
+    blocks.clear()
+    return orthonormal_basis(columns, gram(columns, columns))
 
 
 def _add_noise(block: Array, spared_rows: Array, rng: np.random.Generator) -> None:

@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.misfit import Misfit, accurate_misfit
+from ...linalg.tall import combine
 from ...polynomials.layout import Pairing
 from ...polynomials.polynomial import ProductPolynomial
 from ...runtime.types import Array
-from ..factors import Factors
+from ..factors import Factor, Factors
 from ..half_step import side_by_side
 from ..target import Target
 
@@ -33,8 +34,7 @@ class Weighting(NamedTuple):
     def unscaled(self, factors: Factors, norm: float) -> ProductPolynomial:
         """S, from factors that fit the target of a weighted K with that norm."""
         root = math.sqrt(norm) / math.sqrt(self.w0)
-        L, R = factors.U.padded(), factors.V.padded()
-        L, R = (stack * (root / self._powers(len(stack))) for stack in (L, R))
+        L, R = (_padded(W, root / self.gamma**W.layout.power) for W in (factors.U, factors.V))
         return ProductPolynomial(L, R, factors.degree)
 
     def _powers(self, count: int) -> Array:
@@ -67,6 +67,18 @@ class ProductTarget(Target):
 
     def _accurate_misfit(self, factors: Factors) -> Misfit:
         return accurate_misfit(self.K, _product(factors), self.v)
+
+
+def _padded(factor: Factor, scales: Array) -> Array:
+    """`factor.padded()`, with the columns of its block scaled. It writes the tall array only once."""
+    layout = factor.layout
+    stack = np.empty((max(layout.degrees) + 1, len(factor.block), len(layout.degrees)), factor.block.dtype)
+    for power, coefficient in enumerate(stack):
+        picks = (
+            np.equal.outer(layout.column, np.arange(len(layout.degrees))) & (layout.power == power)[:, None]
+        )
+        combine([(factor.block, picks * scales[:, None])], out=coefficient)
+    return stack
 
 
 def _product(factors: Factors) -> ProductPolynomial:
