@@ -5,10 +5,11 @@ generic member the degrees of L's columns add up to a and differ by at most 1, a
 rest of d. So ALS runs in the families, and they race. The sweeps, the race and the loop over starts are those
 of GEARS, whose `Factors` hold L as U and R as V. To follow a solve, read in this order:
 
-    method.py         the solve, and what it costs
+    method.py         the solve; `memory.py` has what it needs
     target.py         K with its weights
-    splits.py         the race of the splits, from the starts of `starts.py`
+    splits.py         the race of the splits, from the starts of `starts.py` and `neighbours.py`
     half_step.py      one least-squares problem: a product with K, and a small solve
     descent.py        for a small K or a high rank: L-BFGS once sweeps are slow
     tall.py           for a large K at low rank: the splits race on a projection, and the winner is refined
+    leading.py        the vectors that this projection is built on
 """

@@ -5,7 +5,8 @@ leader's neighbours at half the spacing, and so on down to the next ones.
 
 The minimum may lie on a family's boundary, where the degrees differ by more than 1, and runs only crawl
 there. A very full row of K wants a column of degree 0, and a very full column one of degree d. So mixtures
-of those two race in the same way. Last, the leader's lightest column is replaced by one of any degree.
+of those two race in the same way. Last, the leader's lightest column is replaced by one of any degree, and
+the leader is carried into the neighbouring splits (`neighbours.py`).
 """
 
 import math
@@ -27,6 +28,7 @@ from ..settings import Settings
 from ..stopping import SWEEP_WINDOW, gain_scale
 from .descent import ProductIteration
 from .half_step import ProductSweeps
+from .neighbours import neighbours
 from .starts import generic_degrees, random_start, spectral_start
 from .target import ProductTarget
 
@@ -71,13 +73,18 @@ class SplitSearch:
             self._scan(degree, missing, start, tried)
         if self._is_dense and degree > 0 and self.count > 1 and not known:
             self._exchange_columns()
+        if degree > 0:
+            self._walk()
 
     def further_start(self, number: int) -> float:
         """At random, in the leader's split or near it."""
         self.race.longest_chase = math.inf
         offset = round(self._rng.normal() * math.sqrt(self._highest_split) / 2)
         split = min(max(self._leaders_split() + offset, 0), self._highest_split)
-        return self.race.run([random_start(self._target, generic_degrees(split, self.count), self._rng)])
+        start = random_start(self._target, generic_degrees(split, self.count), self._rng)
+        before, misfit = self.race.leader.misfit, self.race.run([start])
+        self._walk()
+        return self.race.leader.misfit if self._has_gained_on(before) else misfit
 
     def start_limits(self) -> StartLimits:
         """With a constant factor there are no local minima."""
@@ -98,6 +105,17 @@ class SplitSearch:
             best, spacing = round((self._leaders_split() - sum(known)) / unit), math.ceil(spacing / 2)
             splits = [split for split in (best - spacing, best, best + spacing) if 0 <= split <= highest]
 
+    def _walk(self) -> None:
+        """On a dense K, carry the leader into the neighbouring splits, for as long as that gains."""
+        while self._is_dense and self.race.leader.converged and self.race.leader.misfit > SOLVED:
+            factors, misfit = self.race.leader.iterate()
+            self.race.challenge(neighbours(self._target, factors, self._rng))
+            if not self._has_gained_on(misfit.value):
+                return
+
+    def _has_gained_on(self, misfit: float) -> bool:
+        return self.race.leader.misfit < misfit - NOTABLE_GAIN * gain_scale(misfit)
+
     def _exchange_columns(self) -> None:
         """While that gains, replace the leader's lightest column by the best one of some degree."""
         degrees = np.unique(np.linspace(0, self._target.K.degree, _EXCHANGED_DEGREES).round()).astype(int)
@@ -105,7 +123,7 @@ class SplitSearch:
             factors, misfit = self.race.leader.iterate()
             kept = Factors(*equalized(factors.U, factors.V)).heaviest_first().first_columns(self.count - 1)
             self._race([(degree,) for degree in degrees.tolist()], kept)
-            if self.race.leader.misfit >= misfit.value - NOTABLE_GAIN * gain_scale(misfit.value):
+            if not self._has_gained_on(misfit.value):
                 return
 
     def _race(self, candidates: list[Degrees], start: Factors | str) -> None:
