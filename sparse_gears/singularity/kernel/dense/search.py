@@ -50,6 +50,7 @@ _START_STEPS = 50  # of LOBPCG, which only has to find the right region
 _NOISE = 0.01  # of a start; it takes that off a saddle point, and keeps it in its region
 _MOST_PAIRS = 12  # of L-BFGS; more save too few steps to repay their arithmetic
 _LOCAL_GAIN = 1e-4  # No kernel in a window is expected under this share of the misfit of clearing a column.
+_QUICK_FACTORIZATION = 0.25  # modelled seconds, which nobody waits for
 
 
 def step_seconds(problem: Problem, degree: int) -> float:
@@ -151,7 +152,9 @@ class DenseKernelSearch:
         assert isinstance(self._best.candidate, LeastChange)
         x = self._best.candidate.x
         toeplitz = self._toeplitz_inverses(self._degree_of(x), seconds)
-        return self._descend(x, tol, seconds, toeplitz, most_steps=math.inf).converged
+        # Without the factors, the first steps can gain so little that they pass for convergence.
+        at_once = toeplitz.seconds <= _QUICK_FACTORIZATION
+        return self._descend(x, tol, seconds, toeplitz, at_once, most_steps=math.inf).converged
 
     # The windows.
 
@@ -292,8 +295,12 @@ class DenseKernelSearch:
         return int(np.clip(spare_memory / 2 / pair_bytes, 1, _MOST_PAIRS))
 
     def _toeplitz_inverses(self, degree: int, seconds: float) -> ToeplitzInverses:
-        """A factorization may take a quarter of the seconds, so that it can be renewed."""
-        return ToeplitzInverses(self._F, self._spaces(degree), self._best.strict_budget.share(seconds / 4))
+        """A factorization may take a quarter of the seconds, so that it can be renewed.
+
+        A quick one is always allowed. Without it, a first answer misses the kernel of degree 1 of a circuit.
+        """
+        budget = self._best.strict_budget.share(max(seconds / 4, _QUICK_FACTORIZATION))
+        return ToeplitzInverses(self._F, self._spaces(degree), budget)
 
     # The candidates.
 
