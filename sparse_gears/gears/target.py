@@ -46,8 +46,8 @@ class Target:
         self.check()
         self.passes += 1
         conjugate = right.conj()
-        products = (self.K.multiply_one(power, conjugate) for power in range(self.K.degree + 1))
-        return np.array([gram(left, product) for product in products], self.dtype)
+        powers = range(self.K.degree + 1)
+        return np.array([gram(left, self.K.multiply_one(power, conjugate)) for power in powers], self.dtype)
 
     def evaluated(self, factors: Factors, estimate: Misfit, trusted_error: float = _TRUSTED_ERROR) -> Iterate:
         """The factors with that misfit, which is recomputed if cancellation has cost it too many digits."""

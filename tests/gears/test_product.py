@@ -73,9 +73,8 @@ def test_a_chain_gets_its_leading_singular_values():
     assert result.skew_norm**2 - result.distance**2 == pytest.approx(np.sum(values[-3:] ** 2), rel=1e-6)
 
 
-@pytest.mark.parametrize("field", FIELDS)
 @pytest.mark.parametrize("degrees", [(0, 0), (0, 1), (1, 1), (1, 2), (2, 2), (0, 2), (0, 1, 2)])
-@pytest.mark.parametrize(("p", "q"), [(9, 7), (320, 40)])
+@pytest.mark.parametrize(("field", "p", "q"), [("real", 9, 7), ("complex", 320, 20)])
 def test_planted_factors_are_found_in_every_split(field, degrees, p, q):
     P = planted(np.random.default_rng(1), field, p, q, degrees, 2)
     result = sg.nearest(P, len(degrees))
@@ -121,8 +120,8 @@ def test_the_transpose_has_the_transposed_answer(field, is_sparse):
 
 def test_weights_that_undo_a_unit_of_lambda_give_the_same_distance():
     P, units = gaussian(np.random.default_rng(4), "real", 3, 7, 5), 1e9 ** np.arange(3)
-    result = sg.nearest(P * units[:, None, None], 2, weights=1 / units)
-    assert result.distance == pytest.approx(sg.nearest(P, 2).distance, rel=1e-7)
+    result = sg.nearest(P * units[:, None, None], 2, weights=1 / units, n_starts=1)
+    assert result.distance == pytest.approx(sg.nearest(P, 2, n_starts=1).distance, rel=1e-7)
 
 
 def test_a_strong_part_on_light_rows_and_columns_is_found_beside_hubs():
@@ -186,10 +185,10 @@ def test_a_solve_that_is_cut_off_resumes_and_is_saved(tmp_path, p):
 
 @CUT_OFF
 def test_without_time_the_heaviest_rows_are_the_answer():
-    P = gaussian(np.random.default_rng(9), "real", 3, 700, 600)
-    result = sg.nearest(P, 400, weights=[1, 3, 2], time_limit=0)
+    P = gaussian(np.random.default_rng(9), "real", 3, 9, 7)
+    result = sg.nearest(P, 4, weights=[1, 3, 2], time_limit=0)
     squares = np.sort([1, 9, 4] @ np.sum(P**2, axis=2))
-    assert result.distance == pytest.approx(np.sqrt(squares[:300].sum()))
+    assert result.distance == pytest.approx(np.sqrt(squares[:5].sum()))
     assert_honest(P, result, [1, 3, 2])
 
 

@@ -67,6 +67,8 @@ def solve(problem: Problem, options: Options, budget: Budget, start: Start) -> S
     target = ProductTarget(variant.K, problem.dtype, v=weighting.v)
     if variant.is_dense:
         target = target.densified()
+    if isinstance(first, str) or len(first.split) < count:
+        target.check = budget.check  # Finding a start is much work, so the limits hold before any sweep.
     search: SplitSearch
     if variant.projects:
         search = ProjectedSearch(target, running.settings, count, running.rng, options.memory_limit)

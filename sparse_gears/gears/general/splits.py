@@ -63,11 +63,13 @@ class SplitSearch:
         missing = self.count - len(known.split) if known else self.count
         degree = self._target.K.degree if self._highest_split else 0
 
+        constant = (0,) * missing
+        self._race([constant], start)  # It is quick, and a fair answer if time runs out.
         if self._is_dense and start == "spectral" and degree > 0:
             # If K nearly has the rank, the highest split's L nearly has its range, which shows the degrees.
             from_range = lowered_product(spectral_start(self._target, (degree,) * missing))
             self.race.run([from_range] if from_range else [])
-        tried: set[Degrees] = set()
+        tried = {constant}
         self._scan(1, missing * degree, start, tried)
         if degree > 1:
             self._scan(degree, missing, start, tried)

@@ -3,7 +3,9 @@
 import numpy as np
 
 from ...core.misfit import Misfit
+from ...linalg.cost import flop_seconds
 from ...linalg.tall import frobenius_norm
+from ...linalg.truncated_svd import truncated_svd
 from ...polynomials.layout import Degrees, layout
 from ...runtime.rounding import PRODUCT_ROUNDING
 from ...runtime.types import Array
@@ -12,6 +14,8 @@ from ..half_step import side_by_side
 from ..heavy_rows import largest, row_weights
 from .half_step import completed
 from .target import ProductTarget
+
+_SVD_FLOPS = 8  # for each entry and each singular value, with the vectors
 
 
 def generic_degrees(split: int, count: int) -> Degrees:
@@ -46,6 +50,7 @@ def spectral_start(target: ProductTarget, degrees: Degrees, known: Factors | Non
     for degree in dict.fromkeys(degrees):
         residual = target.residual(completed(target, known.U)) if known else target.dense
         count = degrees.count(degree)
+        target.check(flop_seconds(_SVD_FLOPS * residual.size * min(target.K.shape), target.dtype))
         columns = _leading_columns(residual, target.v, degree, count)
         L = Factor(layout((degree,) * count).flat(columns), (degree,) * count)
         known = start_with(target, known.U.joined(L) if known else L)
@@ -56,14 +61,19 @@ def spectral_start(target: ProductTarget, degrees: Degrees, known: Factors | Non
 def _leading_columns(K: Array, v: Array, degree: int, count: int) -> Array:
     """As an array `(degree + 1, p, count)`."""
     if degree == 0:
-        return np.linalg.svd(side_by_side(K), full_matrices=False)[0][None, :, :count]
+        return _first(truncated_svd(side_by_side(K)).left, count)[None]
     stacked = K.reshape(-1, K.shape[2])
-    whole = np.linalg.svd(stacked, full_matrices=False)[0][:, :count].reshape(len(K), -1, count)
+    whole = _first(truncated_svd(stacked.T).right.T, count).reshape(len(K), -1, count)
     # Of these columns of degree d, each keeps the consecutive powers that hold most of it.
     squares = np.sum(abs(whole) ** 2, axis=1)
     first = np.argmax([squares[low : low + degree + 1].sum(axis=0) for low in range(len(K) - degree)], axis=0)
     powers = first + np.arange(degree + 1)[:, None]
     return np.take_along_axis(whole / v[:, None, None], powers[:, None, :], axis=0)
+
+
+def _first(vectors: Array, count: int) -> Array:
+    """That many columns. Missing ones are zero, and the first sweep gives them a direction."""
+    return np.pad(vectors[:, :count], [(0, 0), (0, max(0, count - vectors.shape[1]))])
 
 
 def heavy_rows_answer(target: ProductTarget, count: int, rng: np.random.Generator) -> Iterate:

@@ -16,6 +16,7 @@ from ...core.misfit import Misfit, accurate_misfit
 from ...linalg.tall import combine
 from ...polynomials.layout import Pairing
 from ...polynomials.polynomial import ProductPolynomial
+from ...polynomials.views import transposed
 from ...runtime.types import Array
 from ..factors import Factor, Factors
 from ..half_step import side_by_side
@@ -55,6 +56,13 @@ class ProductTarget(Target):
         self.check()
         self.passes += 1
         return self.K.multiply_transposed(block, spans)
+
+    def projected(self, left: Array, right: Array) -> Array:
+        """The products are made on the shorter side, which takes less time and memory."""
+        if len(left) <= len(right):
+            return super().projected(left, right)
+        self.passes += 1
+        return Target(transposed(self.K), self.dtype, self.check).projected(right, left).mT
 
     def toeplitz(self, terms: Pairing, fixed: Array) -> Array:
         """The matrix T for which XT holds the vₖ(X(λ)W(λ)ᵀ)ₖ side by side, for the block `fixed` of W."""
