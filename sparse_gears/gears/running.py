@@ -73,6 +73,7 @@ class Running:
             with budget.closing().until_stopped():
                 target.check = go_on
                 recorder.record(race.enter(quick_answer()), "als")
+        race.observer = None  # It refers back to the race, which would keep the factors and K alive.
         return race.leader if recorder.has_answer else None
 
     def _try_starts(self, search: Search, first: Factors | str) -> None:

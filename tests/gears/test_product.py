@@ -1,5 +1,6 @@
 """The general structure at any rank: S = LRᵀ, for square and rectangular P."""
 
+import gc
 import tracemalloc
 
 import numpy as np
@@ -215,6 +216,18 @@ def test_less_memory_gives_the_same_answer_within_the_limit(shape):
         assert result.distance == pytest.approx(free.distance, rel=1e-6)
     with pytest.raises(sg.MemoryLimitError, match="lower the rank"):
         sg.nearest(K, 2, memory_limit=500_000)
+
+
+def test_a_solve_leaves_nothing_large_for_the_garbage_collector():
+    P = hubs(np.random.default_rng(11), "real", 6000, 2500, 1)
+    sg.nearest(P, 2)  # loads the compiled code
+    gc.disable()
+    tracemalloc.start()
+    sg.nearest(P, 2)
+    left, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    gc.enable()
+    assert left < peak / 20
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,8 @@ the leader is carried into the neighbouring splits (`neighbours.py`).
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -47,13 +49,12 @@ class SplitSearch:
         self._target, self._settings, self.count, self._rng = target, settings, count, rng
         self._is_dense = target.dense is not None
         self._highest_split = count * target.K.degree
-        if self._is_dense:
-            self.race = Race(settings, self._begin, SHORTEST_ROUND, lowered=lowered_product)
-        else:
-            rounds = SWEEP_WINDOW.least + 1
-            self.race = Race(
-                settings, self._begin, rounds, lowered=lowered_product, longest_chase=LONGEST_CHASE
-            )
+        iteration = ProductIteration if self._is_dense and settings.accelerate else ProductSweeps
+        begin: Callable[[Iterate], Iteration] = partial(iteration, target, settings, rng=rng)
+        rounds, chase = (
+            (SHORTEST_ROUND, math.inf) if self._is_dense else (SWEEP_WINDOW.least + 1, LONGEST_CHASE)
+        )
+        self.race = Race(settings, begin, rounds, longest_chase=chase, lowered=lowered_product)
 
     def first_start(self, start: Factors | str) -> None:
         """Factors of a lower rank stay in each run, so the splits are then those of the missing columns."""
@@ -137,10 +138,6 @@ class SplitSearch:
                 self.race.challenge([spectral_start(self._target, degrees, known) for degrees in batch])
             else:
                 self.race.challenge([random_start(self._target, each, self._rng, known) for each in batch])
-
-    def _begin(self, start: Iterate) -> Iteration:
-        iteration = ProductIteration if self._is_dense and self._settings.accelerate else ProductSweeps
-        return iteration(self._target, self._settings, start, self._rng)
 
     def _leaders_split(self) -> int:
         return sum(self.race.leader.iterate().factors.split)
