@@ -133,7 +133,7 @@ def test_newtons_method_reaches_a_planted_entrywise_change():
     rng = np.random.default_rng(0)
     S, (left, right) = rng.standard_normal((2, 13, 13)), rng.standard_normal((2, 13, 13))
     S[:, 6:, 6:] = 0
-    S = left @ S @ right * np.outer(*10 ** rng.uniform(-4, 4, (2, 13)))
+    S = left @ S @ right * np.outer(*10 ** rng.uniform(-4, 4, (2, 13))) * [[[1e-30]], [[1e30]]]
     P = S * (1 + 1e-4 * rng.standard_normal(S.shape))
 
     result = sg.distance_to_singularity(P, weights="entrywise", method="newton", n_starts=1)
@@ -399,3 +399,9 @@ def test_the_perron_bound_is_exact_for_a_diagonal():
     )
     for posed, expected in zip(kinds, [5**0.5 * 1e-9, 2**0.5], strict=True):
         assert sg.lower_bound(P, 2, structure="general", **posed) == pytest.approx(expected, rel=5e-3)
+
+
+def test_coefficients_of_very_different_sizes_overflow_nowhere():
+    P = structured(0, "general", 3, 2) * [[[1e-100]], [[1]], [[1e100]]]
+    result = sg.distance_to_singularity(P, weights="entrywise", method="newton", n_starts=1)
+    assert result.distance == pytest.approx(np.linalg.norm(result.polynomial.toarray() / P - 1))

@@ -7,7 +7,7 @@ size. D is the weighted change of the input, over `Problem.norm`. The *inverse w
 Dₖ does to Sₖ: it is small for a heavy weight, and zero for a fixed coefficient.
 
 With a pattern or entrywise weights, S = X + c·W∘D. The *freedom* W of an entry lies between 0 and 1, and is 0
-if the entry may not change. The rows and columns of X are then rescaled too, which leaves D as it is.
+if the entry may not change. The units of the rows, the columns and λ are then fitted too. They leave D alone.
 """
 
 import math
@@ -17,10 +17,12 @@ from functools import cached_property
 import numpy as np
 
 from ...core.changes import Entries, entries_of
+from ...core.mirror import Mirror
 from ...core.problem import Problem
 from ...core.variable import levelling
 from ...linalg.gaussian import random_block
 from ...linalg.scaling import fitted_scaling
+from ...linalg.tall import frobenius_norm
 from ...polynomials.polynomial import as_array
 from ...polynomials.toeplitz import block_toeplitz
 from ...polynomials.views import structured_part
@@ -45,7 +47,7 @@ class ScaledProblem:
     freedom: Array | None = None
     """W, of the shape of X. None if it is 1 everywhere."""
     units: Array | float = 1.0
-    """The m×m factors of the entries of X, from the rescaling of its rows and columns."""
+    """A further factor for each entry of X, from those fitted units."""
 
     @property
     def size(self) -> int:
@@ -177,24 +179,24 @@ def scaled_problem(problem: Problem, typical_distance: float) -> ScaledProblem:
 def _with_freedom(problem: Problem, X: Array, typical_distance: float) -> ScaledProblem:
     assert problem.changes is not None
     W = np.array([as_array(W_k) for W_k in problem.changes.freedom(len(X), problem.size)]) * problem.norm
-    units = _levelling_units(np.where(W > 0, W, abs(X)), is_mirrored=problem.mirror is not None)
+    units = _levelling_units(np.where(W > 0, W, abs(X)), problem.mirror)
     X, W = X * units, W * units
-    largest = W.max(axis=(1, 2))
-    scales = balancing_scales(np.hypot(np.linalg.norm(X, axis=(1, 2)), typical_distance * largest))
+    largest, norms = W.max(axis=(1, 2)), [frobenius_norm(coefficient) for coefficient in X]
+    scales = balancing_scales(np.hypot(norms, typical_distance * largest))
     X *= scales[:, None, None]
     W /= np.where(largest > 0, largest, 1)[:, None, None]
     return ScaledProblem(X, scales * largest, scales, structure_for(problem), typical_distance, W, units)
 
 
-def _levelling_units(sizes: Array, is_mirrored: bool) -> Array:
-    """Factors rᵢcⱼ that bring the sizes near 1, to the same values whatever units they came in."""
+def _levelling_units(sizes: Array, mirror: Mirror | None) -> Array:
+    """Factors γᵏrᵢcⱼ that bring the sizes near 1, to the same values whatever units they came in."""
     powers, rows, columns = np.nonzero(sizes)
     logarithms = np.log(sizes[powers, rows, columns])
     fit = fitted_scaling(rows, columns, powers, logarithms, (sizes.shape[1], sizes.shape[2]))
-    units = np.exp(np.add.outer(fit.rows, fit.columns))
-    gammas = np.exp(fit.unit_of_lambda * np.arange(len(sizes)))
-    units *= np.outer(*equilibration(sizes * units * gammas[:, None, None]))
-    return np.sqrt(units) * np.sqrt(units.T) if is_mirrored else units
+    exponents = np.add.outer(fit.unit_of_lambda * np.arange(len(sizes)), np.add.outer(fit.rows, fit.columns))
+    units = np.exp(exponents, out=np.ones(sizes.shape), where=sizes > 0)  # Elsewhere they might overflow.
+    units *= np.outer(*equilibration(sizes * units))
+    return np.sqrt(units) * np.sqrt(units[:: mirror.step].mT) if mirror else units
 
 
 def balancing_scales(norms: Array) -> Array:
