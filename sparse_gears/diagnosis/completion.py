@@ -18,9 +18,9 @@ import scipy.linalg
 from ..core.budget import Budget
 from ..linalg.cost import flop_seconds
 from ..runtime.types import Array, Matrix
-from .limits import Factorizer, Solver, require_space, require_time, solve_seconds
+from .limits import PatternFactorizer, Solver, require_space, require_time, solve_seconds
 from .refinement import SOLVES_WITH_ERRORS, nearby_factors, refinement_converges
-from .units import Evaluation
+from .units import ValueAtPoint
 
 _FIRST_WIDTH, _GROWTH = 4, 4  # of the block; a few columns take little longer to solve for than one
 WIDEST = 256  # columns, beyond which a QR of the block takes longer than new factors
@@ -57,7 +57,7 @@ class _Updated:
 
 
 def completed(
-    at: Evaluation, most: int, rng: np.random.Generator, budget: Budget, factors: Solver | None
+    at: ValueAtPoint, most: int, rng: np.random.Generator, budget: Budget, factors: Solver | None
 ) -> Completion | None:
     """None if that takes over `most` pivots, or fails. `factors` are those of A, if they are at hand."""
     terms = at.terms
@@ -99,13 +99,13 @@ def completed(
 
 
 def factorized(
-    at: Evaluation, rows: Array, columns: Array, rng: np.random.Generator, budget: Budget
+    at: ValueAtPoint, rows: Array, columns: Array, rng: np.random.Generator, budget: Budget
 ) -> Solver | None:
     """C for these pivots, with a random diagonal at the level of rounding, since it may still be singular."""
     terms, places = at.terms, np.arange(at.terms.size)
     C = at.A + terms.assembled(rows, columns, np.ones(len(rows)))
     shift = terms.assembled(places, places, rng.uniform(-1, 1, terms.size))
-    return nearby_factors(C, shift, terms, Factorizer(budget))
+    return nearby_factors(C, shift, terms, PatternFactorizer(budget))
 
 
 def _null_bases(

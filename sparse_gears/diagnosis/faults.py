@@ -26,7 +26,7 @@ from .groups import NullSpace, NullSpaces, by_size, null_space, null_spaces
 from .limits import Solver, UndecidedError
 from .matching import pattern
 from .terms import BlockForm, Terms, block_form
-from .units import Evaluation, Point, evaluated, fitted_points, given_units, real_points
+from .units import Point, ValueAtPoint, evaluated, fitted_points, given_units, real_points
 from .verdict import faulty_places, verdict_on
 
 _LARGE = 1 / 16  # of all terms; smaller components are first tested together, since there may be very many
@@ -144,7 +144,7 @@ class _RankSearch:
         self.best: NullSpaces | None = None
         self.is_done = False
 
-    def try_given_units(self, at: Evaluation, factors: Solver | None = None) -> None:
+    def try_given_units(self, at: ValueAtPoint, factors: Solver | None = None) -> None:
         """Poor units can hide members of a group, unless it is constant or has all that it can have."""
         self.best = self._null_spaces(at, factors)
         if self.best:
@@ -195,7 +195,7 @@ class _RankSearch:
         sizes[places] = space.sizes
         return space._replace(groups=[places[group] for group in space.groups], sizes=sizes)
 
-    def _null_spaces(self, at: Evaluation, factors: Solver | None = None) -> NullSpaces | None:
+    def _null_spaces(self, at: ValueAtPoint, factors: Solver | None = None) -> NullSpaces | None:
         completion = completed(at, self._most, self._rng, self._budget, factors)
         if completion is None or len(completion.rows) < self._least:
             return None

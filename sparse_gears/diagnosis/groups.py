@@ -14,7 +14,7 @@ from ..runtime.types import Array
 from .completion import BLOCK_COPIES, WIDEST, Completion
 from .limits import require_space, require_time, solve_seconds
 from .refinement import SOLVES_WITH_ERRORS, solve_with_errors
-from .units import Evaluation
+from .units import ValueAtPoint
 from .verdict import BY_COEFFICIENT, has_residual
 
 _SIGNIFICANT = 10  # times its estimated error, for an entry of a null vector
@@ -40,7 +40,7 @@ class NullSpaces(NamedTuple):
 
 
 def null_spaces(
-    at: Evaluation, completion: Completion, rng: np.random.Generator, budget: Budget
+    at: ValueAtPoint, completion: Completion, rng: np.random.Generator, budget: Budget
 ) -> NullSpaces | None:
     """None if A does not annul them, because a pivot stood for a singular value that is merely small."""
     right = null_space(at, completion, False, rng, budget)
@@ -49,7 +49,7 @@ def null_spaces(
 
 
 def null_space(
-    at: Evaluation,
+    at: ValueAtPoint,
     completion: Completion,
     adjoint: bool,
     rng: np.random.Generator,

@@ -13,7 +13,7 @@ import numpy as np
 from ..core.budget import Budget
 from ..runtime.rounding import STEP_ROUNDING
 from ..runtime.types import Array
-from .limits import Factorizer, UndecidedError, require_time, solve_seconds
+from .limits import PatternFactorizer, UndecidedError, require_time, solve_seconds
 from .refinement import SOLVES_WITH_ERRORS, solve_with_errors
 from .terms import Terms
 from .units import Point, Units, evaluated, fitted_units
@@ -52,7 +52,7 @@ def _last_slopes(
     terms: Terms, units: Units, ratio: float, direction: complex, rng: np.random.Generator, budget: Budget
 ) -> Array:
     """The last but one and the last, for each variable."""
-    factorize = Factorizer(budget)
+    factorize = PatternFactorizer(budget)
     B, start = rng.standard_normal((terms.size, _SIDES)), rng.uniform(-0.1, 0.1)
     previous, slopes, earlier = np.full((3, terms.size), np.nan)
     is_followed = np.ones(terms.size, bool)

@@ -60,7 +60,7 @@ def solve_seconds(factors: Solver, columns: int) -> float:
     return SOLVE_SECONDS * factors.entry_count * columns
 
 
-class Factorizer:
+class PatternFactorizer:
     """LU factors of matrices that share a pattern, so that only the first is ordered."""
 
     def __init__(self, budget: Budget, on_diagonal: bool = False) -> None:

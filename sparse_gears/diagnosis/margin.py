@@ -23,7 +23,7 @@ from ..linalg.cost import flop_seconds
 from ..linalg.sparse_lu import ordering_seconds
 from ..runtime.rounding import PRODUCT_ROUNDING
 from ..runtime.types import Array, Matrix
-from .limits import Factorizer, Solver, UndecidedError, require_space, require_time, solve_seconds
+from .limits import PatternFactorizer, Solver, UndecidedError, require_space, require_time, solve_seconds
 from .refinement import trial
 from .terms import BlockForm, Terms, block_form, known_against, listed, over_sizes
 from .units import Point, evaluation_seconds, fitted_units, real_points, trial_points
@@ -96,7 +96,7 @@ def margin_of(terms: Terms, rng: np.random.Generator, budget: Budget, is_thoroug
 class _Search:
     def __init__(self, form: BlockForm, rng: np.random.Generator, budget: Budget) -> None:
         self._form, self._terms, self._rng, self._budget = form, form.diagonal_blocks(), rng, budget
-        self._factorize, self._is_rigorous = Factorizer(budget), form.terms.size <= _INVERTED
+        self._factorize, self._is_rigorous = PatternFactorizer(budget), form.terms.size <= _INVERTED
         self.seconds = ordering_seconds(3 * len(self._terms.values))
         """Modelled, so far. It starts with ordering P, and twice as many entries for fitting the units."""
         self.margins = np.zeros(form.blocks.max() + 1)

@@ -21,9 +21,9 @@ import numpy as np
 
 from ..core.budget import Budget
 from ..runtime.types import Array, Matrix
-from .limits import LU, Factorizer, Solver, require_time, solve_seconds
+from .limits import LU, PatternFactorizer, Solver, require_time, solve_seconds
 from .terms import Terms
-from .units import Evaluation, Point, evaluated
+from .units import Point, ValueAtPoint, evaluated
 
 _GAIN = 0.1  # of each step but the first, in which poor units can make x grow
 _DIED_AWAY = 1e-8  # the chance that a random x has so little of a null vector is of this order
@@ -36,14 +36,19 @@ SOLVES_WITH_ERRORS = 3 + _ERROR_PROBES
 
 class Trial(NamedTuple):
     point: Point
-    at: Evaluation
+    at: ValueAtPoint
     factors: LU | None
     is_regular: Array
     """For each block."""
 
 
 def trial(
-    terms: Terms, blocks: Array, point: Point, factorize: Factorizer, rng: np.random.Generator, budget: Budget
+    terms: Terms,
+    blocks: Array,
+    point: Point,
+    factorize: PatternFactorizer,
+    rng: np.random.Generator,
+    budget: Budget,
 ) -> Trial:
     """`terms` lie within the diagonal blocks, and `blocks` gives each place's."""
     at = evaluated(terms, point, budget)
@@ -59,7 +64,7 @@ def trial(
     return Trial(point, at, factors, is_regular)
 
 
-def nearby_factors(A: Matrix, change: Matrix, terms: Terms, factorize: Factorizer) -> LU | None:
+def nearby_factors(A: Matrix, change: Matrix, terms: Terms, factorize: PatternFactorizer) -> LU | None:
     """Of A plus a multiple of the change that is within rounding, since SuperLU stops at a zero pivot.
 
     A real change of a few units in the last place can cancel exactly. An imaginary one to a real A cannot.
@@ -139,7 +144,7 @@ def has_steady_determinant(
 ) -> Array:
     """For each block, with the arguments of `trial`."""
     values, is_steady = evaluated(terms, point, budget).values, np.bincount(blocks) > 0
-    factorize = Factorizer(budget, on_diagonal=True)
+    factorize = PatternFactorizer(budget, on_diagonal=True)
     logarithms: list[Array] = []
     while is_steady.any() and len(logarithms) < 3:
         scales = rng.uniform(1, 2, terms.size)  # a pivot that is one unit of rounding would else repeat

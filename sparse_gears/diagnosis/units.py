@@ -18,7 +18,7 @@ from ..core.budget import Budget
 from ..linalg.cost import CALL_SECONDS, streaming_seconds
 from ..linalg.scaling import fitted_scaling
 from ..runtime.types import Array, Matrix
-from .limits import Factorizer, UndecidedError, require_time
+from .limits import PatternFactorizer, UndecidedError, require_time
 from .matching import column_prices
 from .terms import Terms
 
@@ -55,7 +55,7 @@ class Point(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class ValueAtPoint:
     """P at a point, in units where the rows and columns of E sum to about 1."""
 
     terms: Terms
@@ -97,7 +97,7 @@ def fitted_units(terms: Terms, budget: Budget) -> Units:
 
     def solve(laplacian: Matrix, right: Array) -> Array:
         """Exactly: along a chain the scales may drift by hundreds of decades, which CG would not find."""
-        factorize = Factorizer(budget, on_diagonal=not terms.is_held_dense)
+        factorize = PatternFactorizer(budget, on_diagonal=not terms.is_held_dense)
         factors = factorize(laplacian.toarray() if terms.is_held_dense else laplacian)
         if factors is None:
             raise UndecidedError("the units could not be fitted")
@@ -150,7 +150,7 @@ def evaluation_seconds(terms: Terms, dtype: np.dtype) -> float:
     return CALL_SECONDS + streaming_seconds(_PASSES * len(terms.rows), dtype)
 
 
-def evaluated(terms: Terms, point: Point, budget: Budget) -> Evaluation:
+def evaluated(terms: Terms, point: Point, budget: Budget) -> ValueAtPoint:
     """P at the point.
 
     Scales may lie far outside the range of doubles. So they are found as logarithms, and their whole parts
@@ -177,7 +177,9 @@ def evaluated(terms: Terms, point: Point, budget: Budget) -> Evaluation:
         column_scales = _reciprocals(transposed @ row_scales)
     values *= row_scales[rows] * column_scales[columns]
     A, E = terms.matrix(values * terms.fractions), terms.matrix(abs(values))
-    return Evaluation(terms, values, A, E, whole[0] + np.log2(row_scales), whole[1] + np.log2(column_scales))
+    return ValueAtPoint(
+        terms, values, A, E, whole[0] + np.log2(row_scales), whole[1] + np.log2(column_scales)
+    )
 
 
 def largest(values: Array, groups: Array, size: int) -> Array:

@@ -17,7 +17,7 @@ from ..core.budget import Budget
 from ..linalg.cost import streaming_seconds
 from ..runtime.rounding import SOLVE_ROUNDING
 from ..runtime.types import Array, Matrix
-from .limits import Factorizer, UndecidedError, require_space, require_time
+from .limits import PatternFactorizer, UndecidedError, require_space, require_time
 from .refinement import Trial, has_steady_determinant, trial, weakest_directions
 from .terms import BlockForm, Terms, block_form, listed
 from .units import largest, trial_points
@@ -76,7 +76,7 @@ def faulty_places(form: BlockForm, rng: np.random.Generator, budget: Budget) -> 
     is_open, diagonal_blocks = ~is_faulty, form.diagonal_blocks()
     if not is_open.any():
         return is_faulty, None
-    terms, factorize = diagonal_blocks.among(is_open), Factorizer(budget)
+    terms, factorize = diagonal_blocks.among(is_open), PatternFactorizer(budget)
     for count, point in enumerate(trial_points(diagonal_blocks, rng, budget)):
         blocks = form.blocks[is_open]
         tried = trial(terms, blocks, point.among(is_open), factorize, rng, budget)
@@ -89,7 +89,7 @@ def faulty_places(form: BlockForm, rng: np.random.Generator, budget: Budget) -> 
             return is_faulty, tried if count == 0 else None
         if is_settled.any():
             is_open[is_open] = ~is_settled
-            terms, factorize = terms.among(~is_settled), Factorizer(budget)
+            terms, factorize = terms.among(~is_settled), PatternFactorizer(budget)
         if count == 1:
             central_point = point
         del tried  # The next factors need the memory.

@@ -27,7 +27,7 @@ _FACTOR_COPIES = 6  # of L: L and U, SuperLU's room to grow, and the copies that
 _WORK_BYTES = 400  # SuperLU's work arrays, for each row
 
 
-class Inverse(NamedTuple):
+class Resolvent(NamedTuple):
     """(σI − A)⁻¹."""
 
     shift: float
@@ -64,7 +64,7 @@ class Factorizer:
             self.factor_seconds = _FACTOR_ROW_SECONDS * size + _FACTOR_SLOWNESS * flop_seconds(flops, A.dtype)
             self.column_seconds = doubles * (_SOLVE_ROW_SECONDS * size + _SOLVE_ENTRY_SECONDS * counts.sum())
 
-    def inverse(self, shift: float) -> Inverse | None:
+    def inverse(self, shift: float) -> Resolvent | None:
         """None if a pivot is zero, or SuperLU fails."""
         shifted = sp.csc_array(shift * sp.eye_array(len(self._order)) - self._A)
         try:
@@ -74,4 +74,4 @@ class Factorizer:
             return None
         if not np.array_equal(factors.perm_r, factors.perm_c):
             return None
-        return Inverse(shift, int(np.count_nonzero(pivots < 0)), factors, self._order)
+        return Resolvent(shift, int(np.count_nonzero(pivots < 0)), factors, self._order)

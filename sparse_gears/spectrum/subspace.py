@@ -31,7 +31,7 @@ from ..polynomials.protocol import Coefficients
 from ..runtime.rounding import PRODUCT_ROUNDING
 from ..runtime.types import Array
 from .normal import forming_bytes, normal_operator, recur_seconds
-from .shift_invert import Factorizer, Inverse
+from .shift_invert import Factorizer, Resolvent
 
 _PANEL = 8  # widths are multiples of it, since the product is compiled anew for each width
 _LEAST_ROWS = 4  # for each column of the subspace; with fewer it is no reduction
@@ -189,7 +189,7 @@ class LeadingSubspace:
     def _factorizer(self) -> Factorizer:
         return Factorizer(self._A.matrix, self._factor_bytes)
 
-    def _inverse_above(self, locked: int) -> Inverse | None:
+    def _inverse_above(self, locked: int) -> Resolvent | None:
         """With σ just above all the eigenvalues that are not locked."""
         top = self.values[locked]
         distance = max(

@@ -1,7 +1,8 @@
 """Files that list entries, as a stream in bounded memory: Matrix Market files and plain lists.
 
-They differ only in how their `Layout` is found. SciPy's `mmread` is not used. In SciPy 1.17 it reads 1.5D+03
-as 1.5 and 1,5 as 1, fills a cut array with zeros, and crashes the process on a line that ends in a space.
+They differ only in how their `FileLayout` is found. SciPy's `mmread` is not used. In SciPy 1.17 it reads
+1.5D+03 as 1.5 and 1,5 as 1, fills a cut array with zeros, and crashes the process on a line that ends in a
+space.
 """
 
 import cmath
@@ -20,7 +21,7 @@ from .dialect import BLANKS, Dialect, Number, is_mostly_numbers
 from .input_file import InputFile
 from .options import IF_RECTANGULAR
 from .spelling import is_number, number_fault
-from .text import Block, quoted, read_blocks, refuse_endless_filler
+from .text import TextBlock, quoted, read_blocks, refuse_endless_filler
 
 CHUNK_BYTES = 1 << 23  # of text parsed at a time: enough to share among threads
 LONGEST_LINE = 1 << 20  # far over any entry or comment, and small beside any memory limit
@@ -29,7 +30,7 @@ _COMPILED_FROM = 100_000  # Fewer entries are parsed in Python sooner than the c
 
 
 @dataclass(frozen=True)
-class Layout:
+class FileLayout:
     """How the entries are written, from `first_line` on, with `width` cells on a line."""
 
     dialect: Dialect
@@ -48,10 +49,10 @@ class Layout:
     is_market: bool = False
 
 
-class Entries(NamedTuple):
-    """Those of one block. `indices` count from 0, and have a row for each of the layout's index cells."""
+class ParsedBlock(NamedTuple):
+    """`indices` count from 0, and have a row for each of the layout's index cells."""
 
-    block: Block
+    block: TextBlock
     indices: Array
     values: Array
 
@@ -64,7 +65,7 @@ class EntryFile:
     """
 
     def __init__(
-        self, file: InputFile, layout: Layout, chunk_bytes: int, symmetry: str | None = None
+        self, file: InputFile, layout: FileLayout, chunk_bytes: int, symmetry: str | None = None
     ) -> None:
         self.file, self.layout, self.chunk_bytes = file, layout, chunk_bytes
         self.symmetry = symmetry if symmetry and layout.symmetry == "general" else layout.symmetry
@@ -79,7 +80,7 @@ class EntryFile:
             kept = self._kept(entries.values)
             yield rows[kept], columns[kept], entries.values[kept].astype(self.dtype, copy=False)
 
-    def entries(self) -> Iterator[Entries]:
+    def entries(self) -> Iterator[ParsedBlock]:
         """The parsed blocks. The last one is followed by a check that their total is the declared one."""
         counts = self._possible_counts()
         found, bytes_read, last_line = 0, 0, self.layout.first_line
@@ -128,7 +129,7 @@ class EntryFile:
         count = self.count if is_known else sum(len(entries.values) for entries in self.entries())
         return array_column_starts(self.layout.shape, count)
 
-    def _placed_entries(self) -> Iterator[tuple[Entries, Array, Array]]:
+    def _placed_entries(self) -> Iterator[tuple[ParsedBlock, Array, Array]]:
         done = 0
         for entries in self.entries():
             if self.layout.index_cells:
@@ -140,7 +141,7 @@ class EntryFile:
             done += len(entries.values)
             yield entries, rows.astype(np.int32, copy=False), columns.astype(np.int32, copy=False)
 
-    def _parsed_blocks(self) -> Iterator[Entries]:
+    def _parsed_blocks(self) -> Iterator[ParsedBlock]:
         block_bytes = min(self.chunk_bytes, _BLOCK_BYTES)
         blocks = read_blocks(self.file, block_bytes, LONGEST_LINE, self.layout.first_line)
         # A list is parsed twice, and before its count is known. Its length bounds the numbers in it.
@@ -151,7 +152,7 @@ class EntryFile:
             for block, entries in zip(batch, parsed, strict=True):
                 yield entries if entries and not words else self._parse_in_python(block, words)
 
-    def _parse_compiled(self, block: Block) -> Entries | None:
+    def _parse_compiled(self, block: TextBlock) -> ParsedBlock | None:
         """None unless each line is plain real numbers."""
         from .text_numbers import POWERS_OF_FIVE, parse_lines
 
@@ -170,7 +171,7 @@ class EntryFile:
         has_empty_cells = dialect.separator != BLANKS and separators != (width - 1) * count
         return None if count < 0 or has_empty_cells else self._entries(block, cells[:, :count])
 
-    def _parse_in_python(self, block: Block, words: list[tuple[int, str]]) -> Entries:
+    def _parse_in_python(self, block: TextBlock, words: list[tuple[int, str]]) -> ParsedBlock:
         """This defines what is accepted, and words every refusal.
 
         Lines of words are skipped if the entries are counted. Otherwise they end the list, since a second
@@ -207,7 +208,7 @@ class EntryFile:
             )
         return numbers
 
-    def _entries(self, block: Block, cells: Array) -> Entries:
+    def _entries(self, block: TextBlock, cells: Array) -> ParsedBlock:
         """`cells` has a row for each cell of a line."""
         layout = self.layout
         indices = np.empty((len(layout.index_cells), cells.shape[1]), np.int32)
@@ -221,12 +222,12 @@ class EntryFile:
                 self._line_in(block, int(np.argmax(cells.imag.any(axis=0)))),
             )
         if len(parts) < 2:
-            return Entries(block, indices, parts[0] if parts else np.ones(cells.shape[1]))
+            return ParsedBlock(block, indices, parts[0] if parts else np.ones(cells.shape[1]))
         values = np.empty(cells.shape[1], np.complex128)
         values.real, values.imag = parts
-        return Entries(block, indices, values)
+        return ParsedBlock(block, indices, values)
 
-    def _convert_indices(self, block: Block, written: Array, length: int, out: Array) -> None:
+    def _convert_indices(self, block: TextBlock, written: Array, length: int, out: Array) -> None:
         lowest, highest = self.layout.first_index, self.layout.first_index + length - 1
         with np.errstate(invalid="ignore"):
             out[:] = written.real
@@ -240,7 +241,7 @@ class EntryFile:
             )
         out -= lowest
 
-    def _line_in(self, block: Block, ordinal: int) -> int:
+    def _line_in(self, block: TextBlock, ordinal: int) -> int:
         lines = (line for line, text in block.lines() if _is_entry(self.layout.dialect.cells(text)))
         return next(islice(lines, ordinal, None), block.first_line)
 

@@ -7,7 +7,7 @@ from itertools import compress
 from typing import NamedTuple
 
 from .dialect import SAMPLE_LINES, Dialect, is_mostly_numbers, without_comment
-from .entry_file import Layout, require_shape
+from .entry_file import FileLayout, require_shape
 from .input_file import InputFile
 from .options import ReadOptions
 from .spelling import is_spelt_whole, whole_number
@@ -29,7 +29,7 @@ _R_TITLE = re.compile(r'(\d{1,18}) x (\d{1,18}) sparse Matrix of class "\w(\w)\w
 
 
 class ListHeader(NamedTuple):
-    layout: Layout
+    layout: FileLayout
     is_named: bool
     """Whether a header or title says what each cell of a line is."""
     declares_symmetry: bool = False
@@ -61,7 +61,7 @@ def list_header(file: InputFile, options: ReadOptions) -> ListHeader | None:
     if len(roles.cells) not in (3, 4):
         return None
 
-    layout = Layout(dialect, first_line, width, roles.cells[:2], roles.cells[2:])
+    layout = FileLayout(dialect, first_line, width, roles.cells[:2], roles.cells[2:])
     header = _with_declaration(file, ListHeader(layout, roles.is_named), "\n".join(above), options)
     if not header.is_named:
         has_header = any(len(starts[line]) in (width - 1, width) for line in starts if line < first_line)

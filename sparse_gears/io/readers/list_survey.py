@@ -10,7 +10,7 @@ import numpy as np
 
 from ...runtime.types import Array
 from .allowance import Allowance
-from .entry_file import EntryFile, Layout
+from .entry_file import EntryFile, FileLayout
 from .input_file import InputFile
 from .list_header import ADD_A_HEADER, ListHeader
 from .options import IF_RECTANGULAR, ReadOptions
@@ -47,7 +47,7 @@ class _Survey:
 
 def surveyed_layout(
     file: InputFile, header: ListHeader, options: ReadOptions, chunk_bytes: int, allowance: Allowance | None
-) -> Layout:
+) -> FileLayout:
     """With an `allowance`, the pass stops at a list too long to be loaded."""
     layout, survey = header.layout, _Survey()
     for block, (rows, columns), values in EntryFile(file, layout, chunk_bytes).entries():
@@ -89,7 +89,7 @@ def surveyed_layout(
     )
 
 
-def _refuse_other_meanings(file: InputFile, layout: Layout, survey: _Survey) -> None:
+def _refuse_other_meanings(file: InputFile, layout: FileLayout, survey: _Survey) -> None:
     """For a list without a header that names its cells."""
     row, column, value = survey.first_entry
     spans_the_rest = survey.count > 1 and (row, column) == (survey.last_row, survey.last_column)

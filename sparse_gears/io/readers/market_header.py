@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from .dialect import SAMPLE_LINES, Dialect
-from .entry_file import LONGEST_LINE, Layout, require_shape
+from .entry_file import LONGEST_LINE, FileLayout, require_shape
 from .input_file import HEAD_BYTES, InputFile
 from .options import ReadOptions
 from .spelling import whole_number
@@ -29,7 +29,7 @@ def has_banner(file: InputFile) -> bool:
     return bool(_BANNER.search(text) or re.match(r"(?i)\s*%%\s*matrixm", text))
 
 
-def market_layout(file: InputFile, options: ReadOptions) -> Layout:
+def market_layout(file: InputFile, options: ReadOptions) -> FileLayout:
     lines = _lines_without_comments(file)
     form, field, symmetry = _read_banner(file, lines)
     # Column titles may stand above the size line.
@@ -58,7 +58,7 @@ def market_layout(file: InputFile, options: ReadOptions) -> Layout:
         )
     dialect = Dialect(file, list(islice(lines, SAMPLE_LINES)), options.decimal, width)
     dialect.settle_mark()
-    return Layout(
+    return FileLayout(
         dialect,
         first_line=size_line + 1,
         width=width,

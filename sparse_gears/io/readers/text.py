@@ -25,7 +25,7 @@ _BYTES_PER_ENTRY = 1 << 10
 _LONGEST_QUOTE = 60  # so that a message fits a line or two
 
 
-class Block(NamedTuple):
+class TextBlock(NamedTuple):
     """Whole lines, each ending in a line feed, in UTF-8."""
 
     content: bytes
@@ -52,7 +52,9 @@ def head_lines(file: InputFile) -> list[tuple[int, str]]:
     return list(_numbered(lines[:-1] if len(file.head) == HEAD_BYTES else lines, 1))
 
 
-def read_blocks(file: InputFile, block_bytes: int, longest_line: int, first_line: int = 1) -> Iterator[Block]:
+def read_blocks(
+    file: InputFile, block_bytes: int, longest_line: int, first_line: int = 1
+) -> Iterator[TextBlock]:
     with file.open() as stream:
         text, line = _as_text(file, stream), 1
         while start := text.read(block_bytes):
@@ -66,7 +68,7 @@ def read_blocks(file: InputFile, block_bytes: int, longest_line: int, first_line
             count = int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")))
             skipped = max(0, first_line - line)
             if skipped < count:
-                yield Block(content.split(b"\n", skipped)[-1], line + skipped, count - skipped)
+                yield TextBlock(content.split(b"\n", skipped)[-1], line + skipped, count - skipped)
             line += count
 
 

@@ -21,7 +21,7 @@ from ..readers.options import checked_read_options
 from .file_sources import file_sources
 from .manifest import new_store
 from .opening import Store, folder_path, open_store
-from .sort import Entries, map_in_row_order, scratch_bytes
+from .sort import Triplets, map_in_row_order, scratch_bytes
 from .sources import Source, matrix_source
 from .split import split, summed
 from .writer import pointer_bytes, require_room, write_rectangular, write_square
@@ -155,14 +155,14 @@ def _write_coefficient(
         leave=False,
     )
 
-    def chunks() -> Iterator[Entries]:
+    def chunks() -> Iterator[Triplets]:
         for chunk in source.chunks:
             bar.update(len(chunk.rows))
             yield chunk
 
     is_square = source.shape[0] == source.shape[1]
 
-    def prepare(entries: Entries, transposed: Entries) -> Any:
+    def prepare(entries: Triplets, transposed: Triplets) -> Any:
         bar.update(len(entries.rows))
         if source.complete:
             entries, transposed = source.complete(entries, transposed)

@@ -34,17 +34,17 @@ _MOST_FILE_BITS = 9  # with over 512, opening them outweighs the passes saved
 _DIGIT_BITS = 11  # the 2,048 counters of a radix pass stay in the first-level cache
 
 
-class Entries(NamedTuple):
+class Triplets(NamedTuple):
     rows: Array
     columns: Array
     values: Array
 
     @classmethod
-    def empty(cls, count: int, dtype: np.dtype) -> "Entries":
+    def empty(cls, count: int, dtype: np.dtype) -> "Triplets":
         return cls(np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count, dtype))
 
-    def part(self, first: int, last: int) -> "Entries":
-        return Entries(self.rows[first:last], self.columns[first:last], self.values[first:last])
+    def part(self, first: int, last: int) -> "Triplets":
+        return Triplets(self.rows[first:last], self.columns[first:last], self.values[first:last])
 
 
 def scratch_bytes(entry_count: int, dtype: np.dtype) -> int:
@@ -57,8 +57,8 @@ def _record_type(dtype: np.dtype) -> np.dtype:
 
 
 def map_in_row_order(
-    work: Callable[[Entries, Entries], Output],
-    chunks: Iterable[Entries],
+    work: Callable[[Triplets, Triplets], Output],
+    chunks: Iterable[Triplets],
     size: int,
     dtype: np.dtype,
     limit: int,
@@ -89,7 +89,7 @@ def _drained(batches: list[Array]) -> Iterator[Array]:
 
 
 def _keyed_batches(
-    chunks: Iterable[Entries], record: np.dtype, column_bits: int, capacity: int
+    chunks: Iterable[Triplets], record: np.dtype, column_bits: int, capacity: int
 ) -> Iterator[Array]:
     batch, filled = np.empty(capacity - capacity % 2, record), 0
     for chunk in chunks:
@@ -97,7 +97,7 @@ def _keyed_batches(
         while count := min(len(chunk.rows) - done, (len(batch) - filled) // 2):
             # Copies of one type and layout, so that the kernel is compiled once.
             rows, columns, values = chunk.part(done, done + count)
-            part = Entries(rows.astype(np.int32), columns.astype(np.int32), values.astype(record["value"]))
+            part = Triplets(rows.astype(np.int32), columns.astype(np.int32), values.astype(record["value"]))
             _fill_records(part, column_bits, batch[filled:])
             done, filled = done + count, filled + 2 * count
             if filled == len(batch):
@@ -192,7 +192,7 @@ class _Buckets:
         return len(kept)
 
 
-def _sorted_entries(records: Array, column_bits: int) -> tuple[Entries, Entries]:
+def _sorted_entries(records: Array, column_bits: int) -> tuple[Triplets, Triplets]:
     """A radix sort, which uses up `records`. NumPy's stable sort takes six times as long."""
     low, spare = int(records["key"].min()) & ~1, np.empty_like(records)
     bits = ((int(records["key"].max()) - low) >> 1).bit_length()
@@ -201,13 +201,13 @@ def _sorted_entries(records: Array, column_bits: int) -> tuple[Entries, Entries]
         digit_bits = math.ceil(bits / passes)
         _sort_by_digit(records, low, 1 + done * digit_bits, digit_bits, spare)
         records, spare = spare, records
-    both = Entries.empty(len(records), records.dtype["value"])
+    both = Triplets.empty(len(records), records.dtype["value"])
     count = _separate(records, column_bits, both)
     return both.part(0, count), both.part(count, len(records))
 
 
 @jit
-def _fill_records(entries: Entries, column_bits: int, records: Array) -> None:
+def _fill_records(entries: Triplets, column_bits: int, records: Array) -> None:
     for entry in range(len(entries.rows)):
         row, column = np.int64(entries.rows[entry]), np.int64(entries.columns[entry])
         given, mirrored = records[2 * entry], records[2 * entry + 1]
@@ -234,7 +234,7 @@ def _sort_by_digit(records: Array, low: int, shift: int, digit_bits: int, ordere
 
 
 @jit
-def _separate(records: Array, column_bits: int, out: Entries) -> int:
+def _separate(records: Array, column_bits: int, out: Triplets) -> int:
     """The given entries, then the mirrored ones. Returns how many were given."""
     given = mirrored = 0
     for record in records:  # the mirrored entries begin where the given ones will end

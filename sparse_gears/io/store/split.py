@@ -7,7 +7,7 @@ import numpy as np
 from ...linalg.jit import jit, jit_helper
 from ...linalg.tall import frobenius_norm
 from ...runtime.types import Array
-from .sort import Entries
+from .sort import Triplets
 
 _PAST_THE_END = 1 << 62  # above every position
 
@@ -15,23 +15,23 @@ _PAST_THE_END = 1 << 62  # above every position
 class SplitRange(NamedTuple):
     """The nonzero entries of P and of K in one range of positions, in row order."""
 
-    given: Entries
-    skew: Entries
+    given: Triplets
+    skew: Triplets
     skew_norm: float
     symmetric_norm: float
 
 
-def split(entries: Entries, transposed: Entries) -> SplitRange:
+def split(entries: Triplets, transposed: Triplets) -> SplitRange:
     """Both are in row order. Duplicates are summed."""
     count, dtype = len(entries.rows) + len(transposed.rows), entries.values.dtype
-    given, skew = Entries.empty(len(entries.rows) + 1, dtype), Entries.empty(count, dtype)
+    given, skew = Triplets.empty(len(entries.rows) + 1, dtype), Triplets.empty(count, dtype)
     symmetric = np.empty(count, dtype)
     given_count, skew_count, symmetric_count = _merge(entries, transposed, given, skew, symmetric)
     norms = frobenius_norm(skew.values[:skew_count]), frobenius_norm(symmetric[:symmetric_count])
     return SplitRange(given.part(0, given_count), skew.part(0, skew_count), *norms)
 
 
-def summed(entries: Entries, transposed: Entries) -> tuple[Entries, Entries]:
+def summed(entries: Triplets, transposed: Triplets) -> tuple[Triplets, Triplets]:
     """Each without its duplicates and zeros. This is all that a rectangular matrix needs."""
     nothing = entries.part(0, 0)
     return split(entries, nothing).given, split(transposed, nothing).given
@@ -45,7 +45,7 @@ def _position(rows: Array, columns: Array, at: int) -> int:
 
 @jit
 def _merge(
-    entries: Entries, transposed: Entries, given: Entries, skew: Entries, symmetric: Array
+    entries: Triplets, transposed: Triplets, given: Triplets, skew: Triplets, symmetric: Array
 ) -> tuple[int, int, int]:
     """Fill in the nonzero entries of P, K and P − K, and count them."""
     rows, columns, values = entries

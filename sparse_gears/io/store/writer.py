@@ -24,7 +24,7 @@ from ...polynomials.stored import (
 )
 from ...runtime.memory import format_bytes_apart
 from ...runtime.threads import thread_map
-from .sort import Entries
+from .sort import Triplets
 from .split import SplitRange
 
 _BLOCK_WORK = 1 << 20  # in entries: about 12 MB, long beside handing it to a thread
@@ -48,7 +48,11 @@ def require_room(folder: Path, needed: int) -> None:
 
 
 def write_rectangular(
-    ranges: Iterable[tuple[Entries, Entries]], shape: tuple[int, int], dtype: np.dtype, data: Path, power: int
+    ranges: Iterable[tuple[Triplets, Triplets]],
+    shape: tuple[int, int],
+    dtype: np.dtype,
+    data: Path,
+    power: int,
 ) -> StoredMatrix:
     """Write P and Pᵀ into the folder `data`."""
     norm = 0.0
@@ -103,7 +107,7 @@ class _CsrWriter:
             shutil.copyfileobj(source, target)
         self._pointers, self._entries, self._cuts = other._pointers, other._entries, list(other._cuts)
 
-    def append(self, entries: Entries) -> None:
+    def append(self, entries: Triplets) -> None:
         if len(entries.rows):
             self._write_pointers(int(entries.rows[-1]), entries.rows)
             self._files[1].write(entries.columns.astype(INDEX, copy=False).data)

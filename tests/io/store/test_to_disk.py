@@ -86,7 +86,7 @@ def test_entries_far_apart_in_size_are_kept_exactly(tmp_path):
 def test_the_sort_holds_at_the_largest_size(tmp_path):
     size, rng = 2**31 - 1, np.random.default_rng(0)
     rows, columns = rng.choice([0, 1, 2**30, size - 2, size - 1], (2, 200))
-    entries = sort.Entries(rows, columns, np.arange(200.0))
+    entries = sort.Triplets(rows, columns, np.arange(200.0))
     parts = list(sort.map_in_row_order(lambda *sides: sides, [entries], size, float, 1, tmp_path))
     for side, (major, minor) in enumerate([(rows, columns), (columns, rows)]):
         found = np.hstack([part[side] for part in parts])
