@@ -401,6 +401,17 @@ def test_the_perron_bound_is_exact_for_a_diagonal():
         assert sg.lower_bound(P, 2, structure="general", **posed) == pytest.approx(expected, rel=5e-3)
 
 
+@pytest.mark.parametrize(("spread", "slack"), [(1e10, 1.02), (1e100, 5)])
+def test_a_pattern_has_an_answer_where_one_coefficient_dwarfs_the_others(spread, slack):
+    """Only the change of that coefficient counts then."""
+    rng = np.random.default_rng(0)
+    P = rng.standard_normal((3, 5, 5)) * (rng.random((3, 5, 5)) < 0.8)
+    posed = {"pattern": True, "max_kernel_degree": 0, "rng": 1}
+    alone = sg.distance_to_singularity(P[2:], **posed).distance
+    graded = sg.distance_to_singularity(P * [[[1 / spread]], [[1]], [[spread]]], **posed).distance
+    assert 0.999 * alone <= graded / spread <= slack * alone
+
+
 def test_coefficients_of_very_different_sizes_overflow_nowhere():
     P = structured(0, "general", 3, 2) * [[[1e-100]], [[1]], [[1e100]]]
     result = sg.distance_to_singularity(P, weights="entrywise", method="newton", n_starts=1)

@@ -36,23 +36,34 @@ def feasible_points(constraint: Constraint, x: Array, delta: Array) -> Iterator[
     shares = abs(x) / abs(x).max()
     distinct_cuts = {np.count_nonzero(shares > cut): cut for cut in _CUTS}.values()
     for cut in distinct_cuts:
-        if found := _restored(constraint, np.where(shares > cut, x, 0), delta, is_relative=True):
+        if found := _restored_in_either_unit(constraint, np.where(shares > cut, x, 0), delta, True):
             yield found
-    if found := _restored(constraint, x, delta, is_relative=False):
+    if found := _restored_in_either_unit(constraint, x, delta, False):
         yield found
 
 
 def least_for(constraint: Constraint, x: Array) -> Feasible | None:
     """The least δ for this very x."""
-    return _restored(constraint, x, np.zeros(constraint.count), is_relative=True, moves_x=False)
+    return _restored(constraint, x, np.zeros(constraint.count), 1.0, is_relative=True, moves_x=False)
+
+
+def _restored_in_either_unit(
+    constraint: Constraint, x: Array, delta: Array, is_relative: bool
+) -> Feasible | None:
+    """Steps of δ are measured against δ itself, and if that fails against the window's guess at it.
+
+    A guess that is far too large keeps x from moving, and a δ that is far too small keeps δ from it.
+    """
+    own_unit = float(np.linalg.norm(delta))
+    found = _restored(constraint, x, delta, own_unit, is_relative) if own_unit else None
+    return found or _restored(constraint, x, delta, 1.0, is_relative)
 
 
 def _restored(
-    constraint: Constraint, x: Array, delta: Array, is_relative: bool, moves_x: bool = True
+    constraint: Constraint, x: Array, delta: Array, delta_unit: float, is_relative: bool, moves_x: bool = True
 ) -> Feasible | None:
     """Residuals are measured against each entry of x if `is_relative`, and else against the largest."""
     goal, previous = PRODUCT_ROUNDING if is_relative else STEP_ROUNDING, np.inf
-    delta_unit = np.linalg.norm(delta) or 1.0
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):  # What overflows is not accepted.
         for step in range(_MOST_STEPS):
             S = constraint.S(delta)
