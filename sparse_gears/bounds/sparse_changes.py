@@ -20,7 +20,7 @@ def perron_bound(problem: Problem, rng: np.random.Generator, budget: Budget) -> 
     assert problem.changes is not None
     P = [sp.csr_array(matrix) for matrix in structured_part(problem.K)]
     # How far a unit of δ can change each entry, on the scale of the misfit.
-    W = [W_k * problem.norm for W_k in problem.changes.freedom(len(P), problem.size)]
+    W = [W_k * problem.norm for W_k in problem.changes.inverse_weights(len(P), problem.size)]
     margin = margin_for_changes(P, W, rng, budget)
     if margin is None:
         return NO_BOUND

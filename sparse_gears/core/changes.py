@@ -1,7 +1,7 @@
 """Sparse changes: Δ(λ) = Σ δₚEₚ(λ), at the distance ‖δ‖.
 
 A pattern has an Eₚ for each entry that may move, or for each mirrored pair of them. Its value there is the
-entry's *freedom* W, so that ‖δ‖ = ‖Δ ⊘ W‖. W is 1/wₖ, or for entrywise weights the modulus of the entry.
+entry's *inverse weight* W, so that ‖δ‖ = ‖Δ ⊘ W‖. W is 1/wₖ, or for entrywise weights the entry's modulus.
 """
 
 from collections.abc import Sequence
@@ -75,25 +75,25 @@ class Changes:
         """Δ."""
         return self.entries._replace(values=self.entries.values * delta[self.parameters])
 
-    def freedom(self, grades: int, size: int) -> list[Matrix]:
+    def inverse_weights(self, grades: int, size: int) -> list[Matrix]:
         """A W with ‖Δ ⊘ W‖ ≤ ‖δ‖: by Cauchy and Schwarz, W² = Σ nₚ|Eₚ|² if Eₚ has nₚ entries."""
         largest = abs(self.entries.values).max(initial=0) or 1.0  # so that no square overflows
         squares = np.bincount(self.parameters)[self.parameters] * abs(self.entries.values / largest) ** 2
         return [W.sqrt() * largest for W in self.entries._replace(values=squares).matrices(grades, size)]
 
 
-def pattern_changes(kind: str, freedom: Entries, mirror: Mirror | None, grades: int, size: int) -> Changes:
-    """Each entry that is listed may move. Its mirror image, if that is listed too, has the same freedom."""
+def pattern_changes(kind: str, W: Entries, mirror: Mirror | None, grades: int, size: int) -> Changes:
+    """Each entry that is listed may move. Its mirror image, if that is listed too, has the same weight."""
     if mirror is None:
-        count = len(freedom.rows)
+        count = len(W.rows)
         is_full = kind == "pattern" and count == grades * size**2
-        return Changes(kind, freedom, np.arange(count, dtype=np.int32), count, is_full)
-    images = freedom.mirrored(mirror, grades)
-    own, other, signs = freedom.places(size), images.places(size), mirror.signs(grades)[freedom.powers]
+        return Changes(kind, W, np.arange(count, dtype=np.int32), count, is_full)
+    images = W.mirrored(mirror, grades)
+    own, other, signs = W.places(size), images.places(size), mirror.signs(grades)[W.powers]
     shares = np.where(own == other, (1 + signs) / 2, np.where(own < other, 1, signs) / np.sqrt(2))
     is_free = shares != 0  # a skew diagonal is not
     distinct, parameters = np.unique(np.minimum(own, other)[is_free], return_inverse=True)
-    entries = freedom._replace(values=freedom.values * shares).at(is_free)
+    entries = W._replace(values=W.values * shares).at(is_free)
     skew_diagonals = int(np.count_nonzero(mirror.signs(grades) < 0))
     is_full = kind == "pattern" and len(parameters) == grades * size**2 - skew_diagonals * size
     return Changes(kind, entries, parameters.astype(np.int32), len(distinct), is_full)

@@ -24,7 +24,7 @@ from .factors import Factors, Iterate, factors_from
 from .half_step import side_by_side
 
 
-class Point(NamedTuple):
+class FlatFactors(NamedTuple):
     x: Array
     """The coefficients of U and then of V, as an array `(n, m, r)`. Columns of lower degree end in zeros."""
     value: float
@@ -36,7 +36,7 @@ class BothFactors:
         self._K, self._split = K, split
         self._U_grades = max(split) + 1
 
-    def at(self, x: Array) -> Point:
+    def at(self, x: Array) -> FlatFactors:
         U, V = x[: self._U_grades], x[self._U_grades :]
         grades, size, count = V.shape
         stacked_V = V.reshape(-1, count)
@@ -52,12 +52,12 @@ class BothFactors:
             stacked_R = R[i : i + grades].reshape(-1, size)
             descent[i] = times(stacked_R.T, stacked_V.conj())  # Rₖᵀ = −Rₖ
             descent[len(U) :] += times(stacked_R, Ui.conj()).reshape(V.shape)
-        return Point(x, float(np.vdot(R, R).real), -4 * descent)
+        return FlatFactors(x, float(np.vdot(R, R).real), -4 * descent)
 
-    def moved(self, point: Point, move: Array) -> Point:
+    def moved(self, point: FlatFactors, move: Array) -> FlatFactors:
         return self.at(point.x + move)
 
-    def preconditioner(self, point: Point) -> Callable[[Array], Array]:
+    def preconditioner(self, point: FlatFactors) -> Callable[[Array], Array]:
         factors = self._factors(point)
         U, V = factors.U, factors.V
         T_V = pairing(U.degrees, V.degrees).toeplitz(V.block)
@@ -77,9 +77,9 @@ class BothFactors:
 
         return apply
 
-    def iterate(self, point: Point) -> Iterate:
+    def iterate(self, point: FlatFactors) -> Iterate:
         return Iterate(self._factors(point), Misfit(point.value, EPSILON))
 
-    def _factors(self, point: Point) -> Factors:
+    def _factors(self, point: FlatFactors) -> Factors:
         U, V = point.x[: self._U_grades], point.x[self._U_grades :]
         return factors_from(U, V, self._split, len(self._K) - 1)

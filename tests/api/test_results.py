@@ -140,6 +140,9 @@ def test_a_stored_sparse_change_still_opens(ending):
         ("als_checkpoint_v2.npz", "auto"),
         ("kernel_checkpoint_v2.npz", "kernel"),
         ("newton_checkpoint_v2.npz", "newton"),
+        ("als_checkpoint_v3.npz", "auto"),
+        ("kernel_checkpoint_v3.npz", "kernel"),
+        ("newton_checkpoint_v3.npz", "newton"),
     ],
 )
 def test_stored_checkpoints_still_resume(name, method, tmp_path):
@@ -154,6 +157,19 @@ def test_stored_checkpoints_still_resume(name, method, tmp_path):
     assert result.distance == pytest.approx(
         sg.nearest(SAMPLE_INPUT, 4, method=method, structure="skew").distance, rel=1e-5
     )
+
+
+@pytest.mark.parametrize("ending", ["npz", "mat"])
+def test_a_stored_product_and_its_checkpoint_still_open(ending, tmp_path):
+    P, result = np.array(SAMPLE_INPUT)[:, :, :5], sg.load_result(SAMPLES / f"product_v4.{ending}")
+    assert (result.shape, result.L.shape[1:], result.R.shape[1:]) == ((6, 5), (6, 2), (5, 2))
+    assert result.distance == pytest.approx(np.linalg.norm(P - result.polynomial.toarray()))
+
+    (path := tmp_path / "state.npz").write_bytes((SAMPLES / "product_checkpoint_v3.npz").read_bytes())
+    steps = []
+    resumed = sg.nearest(P, 2, checkpoint=path, callback=steps.append)
+    assert steps[0].iteration == 3
+    assert resumed.distance == pytest.approx(result.distance, rel=1e-6)
 
 
 def test_a_kernel_result_of_a_store_is_reunited_with_it(tmp_path):

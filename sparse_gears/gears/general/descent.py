@@ -16,7 +16,7 @@ from ...polynomials.layout import pairing
 from ...runtime.rounding import EPSILON
 from ...runtime.types import Array
 from ..balance import equalized
-from ..both_factors import Point
+from ..both_factors import FlatFactors
 from ..dense import FAST_SWEEP, Descent
 from ..factors import Factor, Factors, Iterate
 from ..half_step import side_by_side
@@ -65,7 +65,7 @@ class ProductMisfit:
         self._in_R, self._v = in_R, target.v[self._power]
         self._sums = np.eye(R.layout.width)[:, in_R] * self._v
 
-    def at(self, x: Array) -> Point:
+    def at(self, x: Array) -> FlatFactors:
         L, R = self._blocks(x)
         T = np.zeros((L.shape[1], len(self._target.v), len(R)), x.dtype)
         T[self._in_L, self._power] = (R[:, self._in_R] * self._v).T
@@ -73,19 +73,19 @@ class ProductMisfit:
         for_L = times(E, T.reshape(len(T), -1).conj().T)
         for_T = times(L.conj().T, E).reshape(T.shape)
         for_R = times(self._sums, for_T[self._in_L, self._power]).T
-        return Point(x, float(np.vdot(E, E).real), 2 * _flat(for_L, for_R))
+        return FlatFactors(x, float(np.vdot(E, E).real), 2 * _flat(for_L, for_R))
 
-    def moved(self, point: Point, move: Array) -> Point:
+    def moved(self, point: FlatFactors, move: Array) -> FlatFactors:
         return self.at(point.x + move)
 
-    def preconditioner(self, point: Point) -> Callable[[Array], Array]:
+    def preconditioner(self, point: FlatFactors) -> Callable[[Array], Array]:
         L, R = self._blocks(point.x)
         T_R = self._target.toeplitz(pairing(self._L_degrees, self._R_degrees), R)
         T_L = self._target.toeplitz(pairing(self._R_degrees, self._L_degrees), L)
         inverses = [definite_inverse(2 * times(T, T.conj().T)) for T in (T_R, T_L)]
         return lambda gradient: _flat(*map(times, self._blocks(gradient), inverses))
 
-    def iterate(self, point: Point) -> Iterate:
+    def iterate(self, point: FlatFactors) -> Iterate:
         L, R = self._blocks(point.x)
         factors = Factors(Factor(L, self._L_degrees), Factor(R, self._R_degrees))
         return Iterate(factors, Misfit(point.value, EPSILON))

@@ -135,7 +135,10 @@ class Columns:
         """The W of `core/changes.py`, laid out like `_as_rows`."""
         problem = self._problem
         assert problem.changes is not None
-        return [self._columns_as_rows(W) for W in problem.changes.freedom(problem.degree + 1, problem.size)]
+        return [
+            self._columns_as_rows(W)
+            for W in problem.changes.inverse_weights(problem.degree + 1, problem.size)
+        ]
 
     def _columns_as_rows(self, matrix: Matrix) -> Matrix:
         return sp.csr_array(matrix if self._side == "left" else matrix.T)

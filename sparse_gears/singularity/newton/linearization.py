@@ -9,7 +9,7 @@ J is never formed: each of the three is a few matrix products. The Newton step o
 E − JᴴG⁻¹J(E) is the part of E along the set. For a real problem each constraint is two real ones, its real
 and its imaginary part, and these stand for the conjugate node as well.
 
-With a pattern or entrywise weights, each column of J is multiplied by the freedom W of its entry. G is then
+With a pattern or entrywise weights, each column of J is multiplied by its entry's inverse weight. G is then
 no product of three small matrices, so it is computed from the columns of J that remain.
 
 There are more constraints than the set has codimensions. Cholesky's factorization with pivoting chooses the
@@ -105,7 +105,7 @@ class Linearization:
 
     def _gram(self) -> Array:
         """For a real problem, the rows of a constraint's real and imaginary part follow each other."""
-        if self._scaled.freedom is not None:
+        if self._scaled.W is not None:
             J = self._jacobian()
             if self._scaled.is_real:
                 J = np.stack([J.real, J.imag], axis=1).reshape(2 * len(J), -1)

@@ -6,7 +6,7 @@ X is the input, of norm about 1, in a variable λ/γ for which the first and las
 size. D is the weighted change of the input, over `Problem.norm`. The *inverse weight* cₖ is what a unit of
 Dₖ does to Sₖ: it is small for a heavy weight, and zero for a fixed coefficient.
 
-With a pattern or entrywise weights, S = X + c·W∘D. The *freedom* W of an entry lies between 0 and 1, and is 0
+With a pattern or entrywise weights, S = X + c·W∘D. An entry's inverse weight W is at most 1, and is 0
 if the entry may not change. The units of the rows, the columns and λ are then fitted too. They leave D alone.
 """
 
@@ -44,7 +44,7 @@ class ScaledProblem:
     structure: Structure
     typical_distance: float
     """A guess at ‖D‖, which sets the length of the first steps."""
-    freedom: Array | None = None
+    W: Array | None = None
     """W, of the shape of X. None if it is 1 everywhere."""
     units: Array | float = 1.0
     """A further factor for each entry of X, from those fitted units."""
@@ -63,14 +63,14 @@ class ScaledProblem:
 
     @cached_property
     def cost(self) -> CostModel:
-        free_entries = 0 if self.freedom is None else np.count_nonzero(self.freedom)
+        free_entries = 0 if self.W is None else np.count_nonzero(self.W)
         return CostModel(self.size, self.degree, self.structure, self.X.dtype, int(free_entries))
 
     @cached_property
     def free_entries(self) -> Entries:
         """Those of W that are not zero."""
-        assert self.freedom is not None
-        return entries_of(list(self.freedom))
+        assert self.W is not None
+        return entries_of(list(self.W))
 
     @cached_property
     def unit_changes(self) -> Array:
@@ -78,7 +78,7 @@ class ScaledProblem:
         return self.times_freedom(self.inverse_weights[:, None, None])
 
     def times_freedom(self, E: Array) -> Array:
-        return E if self.freedom is None else E * self.freedom
+        return E if self.W is None else E * self.W
 
     @cached_property
     def norms(self) -> Array:
@@ -178,7 +178,10 @@ def scaled_problem(problem: Problem, typical_distance: float) -> ScaledProblem:
 
 def _with_freedom(problem: Problem, X: Array, typical_distance: float) -> ScaledProblem:
     assert problem.changes is not None
-    W = np.array([as_array(W_k) for W_k in problem.changes.freedom(len(X), problem.size)]) * problem.norm
+    W = (
+        np.array([as_array(W_k) for W_k in problem.changes.inverse_weights(len(X), problem.size)])
+        * problem.norm
+    )
     units = _levelling_units(np.where(W > 0, W, abs(X)), problem.mirror)
     X, W = X * units, W * units
     largest, norms = W.max(axis=(1, 2)), [frobenius_norm(coefficient) for coefficient in X]

@@ -27,7 +27,7 @@ _DIFFICULT = StartLimits(seconds=2.5, starts=160, unconfirmed_seconds=10.0, unco
 def start_limits(scaled: ScaledProblem, has_answer: bool) -> StartLimits:
     if scaled.structure.is_skew:
         return _SKEW
-    if scaled.freedom is not None:  # The kernel route follows, and is better at the difficult minima.
+    if scaled.W is not None:  # The kernel route follows, and is better at the difficult minima.
         return _GENERAL
     return _GENERAL if has_answer and not scaled.structure.mirror else _DIFFICULT
 
