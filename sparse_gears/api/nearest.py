@@ -20,7 +20,7 @@ from ..runtime.threads import use_threads
 from ..runtime.types import FilePath
 from .checks import flag, non_negative, whole_number
 from .option_use import OptionUse
-from .options import asks_for_factors, checked_options, checked_time_limit, require_any_rank
+from .options import asks_for_skew, checked_options, checked_time_limit, require_any_rank
 from .posing import opened, pose, shape_of, warn_of_discarded_part
 from .reporting import result_from
 from .result import Result
@@ -81,7 +81,7 @@ def nearest(
     structure : {"skew", "general"}, optional
         Of S. A skew S is UVᵀ − VUᵀ. A general one is LRᵀ, and P may then be rectangular; at rank m − 1 of a
         square P it is that of `distance_to_singularity`, which has other structures too. The default is
-        "skew" if P is, or if a method, keyword or start of GEARS is given, and otherwise "general".
+        "skew" if P is, or if GEARS or a keyword of its inner solver is named, and otherwise "general".
     weights : sequence of float or "relative", optional
         Minimize Σ wₖ²‖Pₖ − Sₖ‖², for these positive wₖ or for 1/‖Pₖ‖. A skew S takes them only at high ranks.
     method : {"auto", "gears", "gears-svd", "paper", "kernel", "newton"}
@@ -165,7 +165,7 @@ def nearest(
     ConvergenceWarning
         If the solve was cut off, unless by the callback.
     InputWarning
-        If no step used a keyword for ALS, or a checkpoint could not be written.
+        If no step used a keyword for ALS or `kernel_preconditioner`, or a checkpoint could not be written.
 
     Examples
     --------
@@ -240,9 +240,9 @@ def distance_to_singularity(
     return _answer(P, None, keywords, posed)
 
 
-def implied_structure(P: Any, options: Options) -> str | None:
-    """What only GEARS has asks for a skew S, if P can have one. Otherwise P decides."""
-    if not asks_for_factors(options):
+def implied_structure(P: Any, options: Options, asks_singularity: bool = False) -> str | None:
+    """What exists only for a skew S names that structure, if P is square. Otherwise P decides."""
+    if not asks_for_skew(options, asks_singularity):
         return None
     rows, columns = shape_of(P)
     return "skew" if rows == columns else None
@@ -266,7 +266,7 @@ def _answer(P: Any, rank: int | None, keywords: dict[str, Any], posed: dict[str,
         raise InputTypeError(f"callback must be a function of one step, not {callback!r}")
     P = list(P) if isinstance(P, Iterator) else P
     if posed["structure"] is None and posed.get("basis") is None:
-        posed["structure"] = implied_structure(P, options)
+        posed["structure"] = implied_structure(P, options, asks_singularity=rank is None)
     may_hold_input = rank is None or rank >= min(shape_of(P)) - 1  # Factors of a lower rank do not.
 
     with use_threads(threads), opened(P, copy=may_hold_input, **keywords, **posed) as K:
@@ -276,12 +276,12 @@ def _answer(P: Any, rank: int | None, keywords: dict[str, Any], posed: dict[str,
         if memory_limit is None:  # The default is what is free now that K has taken its share.
             options = replace(options, memory_limit=resolve_limit(None))
         options = with_checked_start(options, problem)
-        budget, use = Budget(options.memory_limit, time_limit, clock), OptionUse(options.als_keywords)
+        budget, use = Budget(options.memory_limit, time_limit, clock), OptionUse(options)
         with (
             nullcontext() if path is None else terminating_afterwards(),
             observed(budget, problem, use.watching(callback), progress) as budget,
         ):
-            conclusion = solve(problem, options, budget, Checkpoint(path, interval, problem))
+            conclusion = solve(problem, use.watched_options(), budget, Checkpoint(path, interval, problem))
         result = result_from(problem, conclusion, clock, posed.get("pattern"))
 
     if problem.rank:  # Rank 0 needs no solver, and opens many a `distance_curve`.

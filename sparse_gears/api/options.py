@@ -117,7 +117,10 @@ def require_any_rank(structure: Any, weights: Any = None) -> None:
         )
 
 
-def asks_for_factors(options: Options) -> bool:
-    """Whether the caller has named a method, a keyword or a start that exists only for S = U∧V."""
-    starts_from_factors = not isinstance(options.start, str | Result)
-    return options.method in ("gears", "gears-svd") or bool(options.als_keywords) or starts_from_factors
+def asks_for_skew(options: Options, asks_singularity: bool) -> bool:
+    """Whether the caller has named a method, a keyword or a start that exists only for a skew S."""
+    if options.method in ("gears", "gears-svd") or options.inner_keywords:
+        return True
+    # The nearest general singular S is not found by ALS, and has no factors.
+    asks_for_als = bool(options.als_keywords) or not isinstance(options.start, str | Result)
+    return asks_singularity and asks_for_als

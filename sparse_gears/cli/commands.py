@@ -17,7 +17,7 @@ from ..api.curve import distance_curve
 from ..api.diagnosis import diagnose
 from ..api.diagnosis_report import Diagnosis
 from ..api.nearest import distance_to_singularity, nearest
-from ..api.options import asks_for_factors, checked_options
+from ..api.options import asks_for_skew, checked_options
 from ..api.posing import opened
 from ..api.result import Result, load_result
 from ..api.summary import percent
@@ -118,7 +118,7 @@ def _posed(arguments: Namespace) -> dict[str, Any]:
     """The keywords that define the problem. Without a structure, P decides it."""
     posed = {name: getattr(arguments, name, None) for name in ("structure", "fixed", "weights", "pattern")}
     options = checked_options((nearest.__kwdefaults__ or {}) | solver_keywords(arguments))
-    if posed["structure"] is None and asks_for_factors(options):
+    if posed["structure"] is None and asks_for_skew(options, arguments.command == "singular"):
         posed["structure"] = "skew"
     return posed
 

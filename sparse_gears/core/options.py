@@ -59,3 +59,8 @@ class Options:
     @property
     def tolerance(self) -> float:
         return DEFAULT_TOL if self.tol is None else self.tol
+
+    @property
+    def inner_keywords(self) -> list[str]:
+        """Those of `als_keywords` that act on the inner solver, which only a skew S needs."""
+        return [name for name in self.als_keywords if name not in ("accelerate", "stopping")]

@@ -56,6 +56,14 @@ def test_nearest_and_its_curve_follow_the_same_rule(P, structure, ranks):
     assert sg.distance_curve(P, [2], method="gears", n_starts=1)[0].structure == "skew"
 
 
+def test_what_both_structures_have_leaves_the_choice_to_p():
+    first = sg.nearest(GENERAL, 2, n_starts=1)
+    for keywords in {"start": (first.L, first.R)}, {"accelerate": True, "start": first}:
+        again = sg.nearest(GENERAL, 2, **keywords)
+        assert again.structure == "general"
+        assert again.distance == pytest.approx(first.distance, rel=1e-6)
+
+
 def test_weights_at_a_low_skew_rank_are_refused_with_what_to_use():
     with pytest.raises(sg.InputError, match="structure='general' takes them"):
         sg.nearest(sg.gallery.random_skew(12, 1), 2, weights=[1, 2])

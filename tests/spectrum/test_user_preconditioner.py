@@ -82,3 +82,8 @@ def test_a_normal_matrix_that_would_fill_in_is_refused():
         sg.distance_to_singularity(
             [arrow], kernel_preconditioner=lambda A: None, memory_limit="50MB", **CONSTANT
         )
+
+
+def test_a_preconditioner_that_was_never_asked_for_is_warned_of():
+    with pytest.warns(sg.InputWarning, match="kernel_preconditioner= had no effect"):
+        sg.distance_to_singularity(np.diag([1.0, 2, 3]), kernel_preconditioner=lambda A: None)

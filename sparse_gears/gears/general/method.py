@@ -26,7 +26,6 @@ from .target import ProductTarget, weighting_for
 
 NAME, TITLE = "product", "ALS"
 
-_OWN_KEYWORDS = "accelerate", "stopping"  # The other keywords of ALS act on the inner solver of GEARS.
 _KERNEL_RANKS = "rank m − 1 of a square P, or high ranks with structure='skew'"
 
 
@@ -37,9 +36,9 @@ def objection(problem: Problem, options: Options) -> str:
     if options.max_kernel_degree is not None or options.kernel_preconditioner:
         keyword = "kernel_preconditioner" if options.kernel_preconditioner else "max_kernel_degree"
         return f"{keyword} is for the kernel route, at {_KERNEL_RANKS}; leave it out"
-    for keyword in options.als_keywords:
-        if keyword not in _OWN_KEYWORDS:
-            return f"{keyword} is for the inner solver of structure='skew', and these half-steps need none"
+    if options.inner_keywords:
+        keyword = options.inner_keywords[0]
+        return f"{keyword} is for the inner solver of structure='skew', and these half-steps need none"
     if problem.has_fixed:
         return (
             "no coefficient can be fixed, as fixed= asks and as weights='relative' does for a zero one; "
