@@ -1,4 +1,4 @@
-"""Whether a matrix polynomial is singular, and the nearest one that is, or that has a given rank.
+"""The nearest matrix polynomial of bounded rank, and whether, how nearly and where one is singular.
 
 Everything public is an attribute of `sparse_gears`, or of its modules `plots` and `gallery`. The other
 modules are internal.
@@ -11,7 +11,8 @@ modules are internal.
 Notation
 --------
 P(λ) = P₀ + λP₁ + … + λᵈP_d has m×m coefficients. Its *grade* d is the highest power that has a coefficient,
-also a zero one; `degree` always means the grade. Norms are Frobenius norms over all coefficients.
+also a zero one; `degree` always means the grade. Norms are Frobenius norms over all coefficients. Where S is
+*general*, which means that it has no structure, the coefficients may be p×q.
 
 K = (P − Pᵀ)/2 is the skew part, with a plain transpose also over ℂ. The *wedge* U∧V = U(λ)V(λ)ᵀ − V(λ)U(λ)ᵀ
 of two m×r polynomials is skew, of rank at most 2r. GEARS seeks S = U∧V by alternating least squares (ALS).
