@@ -24,6 +24,7 @@ from .harness import Row, Study, require, run_study, timed
 _RANK = 8
 _LARGEST_DENSE = 3000  # rows, up to which the input is also passed as arrays
 _BLINK = 0.01  # seconds, added to both sides of a ratio, since nobody waits for less
+_MAY_BE_COMPILING = 5  # seconds; a shorter first call is made again
 
 Comparison = tuple[str, Callable[[], Any], str, float]
 """A feature, its call, the name of its baseline, and the baseline's seconds."""
@@ -136,8 +137,9 @@ def _rows(
         for field in ["real"] if quick else ["real", "complex"]:
             with tempfile.TemporaryDirectory() as folder:
                 for feature, call, baseline, baseline_seconds in compare(make(size, field), Path(folder)):
-                    # The small input has loaded all that the large one needs.
-                    seconds = _seconds(call) if size == sizes[0] and not quick else timed(call)[0]
+                    seconds = timed(call)[0]
+                    if seconds < _MAY_BE_COMPILING and not quick:
+                        seconds = timed(call)[0]
                     yield {
                         "rows": size,
                         "field": field,
