@@ -43,6 +43,7 @@ _BETA = STEP_ROUNDING  # keeps a singular F from giving a zero pivot
 _OUTWEIGHS = 4  # ‖FB⁻¹r‖/‖r‖ for a random r, up to which B stands for F; it is 1 at best
 _EXACT_RESIDUAL = 1e-3  # factors count as exact if a solve leaves this, or a backward error of rounding
 _SWAMPING = 1e10  # ‖B⁻¹r‖/‖r‖ past which the rounding in a solve hides every vector but the least
+_LARGEST_GROWTH = 1e250  # of the same ratio; the second solve gets a vector of 1/β, or √m times that
 _QR_PANEL = 32  # LAPACK's usual block size
 
 
@@ -115,6 +116,8 @@ def largest_matrix_plan(
             is_exact = len(matrices) == 1 and frobenius_norm(images - r) < allowed_residual < np.inf
             if not (is_exact or frobenius_norm(images) <= _OUTWEIGHS):
                 raise UnsuitableError("no coefficient outweighs the others")
+        if growth > _LARGEST_GROWTH:
+            raise UnsuitableError("its solves could overflow")
         if columns > 1 and growth > _SWAMPING:
             raise UnsuitableError("a null vector would swamp all others")
         damping = max(1.0, _BETA * growth)  # convection can make B so singular that two solves overflow

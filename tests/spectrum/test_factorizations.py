@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 from dense_truth import FIELDS, gaussian
 
+import sparse_gears as sg
 from sparse_gears.core.budget import Budget
 from sparse_gears.linalg import normal_factors, sparse_lu
 from sparse_gears.linalg.errors import UnsuitableError
@@ -158,3 +159,10 @@ def test_a_matrix_is_not_ordered_without_room_for_its_copies():
 
     assert peak < limit
     assert not has_factors
+
+
+@pytest.mark.parametrize("size", [800, 990, 1100])
+def test_an_inverse_at_the_edge_of_overflow_is_not_used(size):
+    """The inverse of this matrix has the norm 2ᵐ, so it is singular to rounding."""
+    A = sp.diags_array([1.0, -2.0], offsets=[0, 1], shape=(size, size), format="csr")
+    assert sg.distance_to_singularity([A], method="kernel").distance < 1e-13
