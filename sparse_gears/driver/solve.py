@@ -27,12 +27,14 @@ _WIDEST_KERNEL = 8  # columns; with more, a constant kernel is no longer a cheap
 # Mechanisms and circuits have a nearest kernel of degree 1 or 2. Trying 3 as well tells them from the rest.
 _LOW_DEGREE = 3
 # In modelled seconds:
-_QUICK_NEWTON = (
-    0.25  # Under this, Newton's method has so many starts that they find what such a kernel would.
-)
-_LONG_NEWTON = 4.0  # Over this, it is not run behind such a kernel, which it would only approach from above.
+_QUICK_NEWTON = 0.25  # Under this, its many starts find what such a kernel would.
+_LONG_NEWTON = 4.0  # Over this, it is seldom run behind such a kernel, which it mostly approaches from above.
+_LONGEST_NEWTON = 30.0  # Over this, it never is.
 _LEAST_FIRST_ANSWER = 1.0  # At a hundred rows, this allows every start of the kernel route.
 _FIRST_ANSWER_SHARE = 0.05  # of the descent that follows, if that is more; on random input it is all lost
+# Of that kernel's distance. A lower bound in this range leaves much to gain, such as a third on a beam. A
+# lower one shows tiny singular values at every λ, where Newton's steps fail.
+_PROMISING_BOUNDS = 0.01, 0.4
 
 
 def solve(problem: Problem, options: Options, budget: Budget, checkpoint: Checkpoint) -> Conclusion:
@@ -42,9 +44,8 @@ def solve(problem: Problem, options: Options, budget: Budget, checkpoint: Checkp
     saved = saved_methods(checkpoint, options)
     descents = [method for method in methods if method is not kernel]
 
-    may_use_kernel = options.method in ("auto", "newton") and not (
-        options.als_keywords or problem.asks_product
-    )
+    needs_als = bool(options.als_keywords) or problem.asks_product
+    may_use_kernel = options.method in ("auto", "newton") and not needs_als
     is_near_full_rank = may_use_kernel and problem.size - problem.rank <= _WIDEST_KERNEL
     verdict = quick_verdict(problem, budget) if is_near_full_rank else UNDECIDED
     problem = replace(problem, is_regular=verdict.singular is False)
@@ -119,6 +120,11 @@ def _first_answer(problem: Problem, options: Options, descent: Method) -> tuple[
 
 
 def _is_behind_kernel(best: Incumbent, newton_seconds: float) -> bool:
-    """Whether the first answer has gained from a low degree and from no higher one, and Newton is slow."""
+    """Whether Newton is slow, and unlikely to beat a first answer that has stagnated at a low degree."""
     degree = best.solution.kernel_degree if best.solution else None
-    return newton_seconds > _LONG_NEWTON and degree is not None and 0 < degree < _LOW_DEGREE
+    if newton_seconds <= _LONG_NEWTON or degree is None or not 0 < degree < _LOW_DEGREE:
+        return False
+    if newton_seconds > _LONGEST_NEWTON or not best.can_improve(newton_seconds):
+        return True
+    lowest, highest = _PROMISING_BOUNDS
+    return not lowest < math.sqrt(best.least.estimated / best.misfit) < highest

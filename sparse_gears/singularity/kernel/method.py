@@ -160,8 +160,9 @@ def _raise_degree_if_worthwhile(
     if degree_one_seconds > seconds and may_be_left:
         return Ending(f"{found}, and max_kernel_degree would try higher degrees in all of P", True)
 
-    # A small input stagnates long before its budget ends, after some twenty times the work of degree 1.
-    expected_seconds = min(seconds, 20 * degree_one_seconds)
+    # A small input stagnates long before its budget ends, after some twenty times the work of degree 1. For a
+    # large one, degree 1 alone takes longer than the budget.
+    expected_seconds = min(max(seconds, degree_one_seconds), 20 * degree_one_seconds)
     goal = misfit_worth_seeking(best.to_beat, expected_seconds)
     least = start.incumbent.least if start.incumbent else LeastMisfit()
     if least.estimated == 0:
