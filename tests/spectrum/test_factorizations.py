@@ -8,7 +8,6 @@ import pytest
 import scipy.sparse as sp
 from dense_truth import FIELDS, gaussian
 
-import sparse_gears as sg
 from sparse_gears.core.budget import Budget
 from sparse_gears.linalg import normal_factors, sparse_lu
 from sparse_gears.linalg.errors import UnsuitableError
@@ -161,8 +160,13 @@ def test_a_matrix_is_not_ordered_without_room_for_its_copies():
     assert not has_factors
 
 
-@pytest.mark.parametrize("size", [800, 990, 1100])
-def test_an_inverse_at_the_edge_of_overflow_is_not_used(size):
-    """The inverse of this matrix has the norm 2ᵐ, so it is singular to rounding."""
-    A = sp.diags_array([1.0, -2.0], offsets=[0, 1], shape=(size, size), format="csr")
-    assert sg.distance_to_singularity([A], method="kernel").distance < 1e-13
+def test_an_inverse_at_the_edge_of_overflow_is_not_used():
+    """The inverse of this matrix has the norm 2ᵐ. At 990 rows one solve is finite, and a second is not."""
+
+    def inverse(size):
+        A = sp.diags_array([1.0, -2.0], offsets=[0, 1], shape=(size, size), format="csr")
+        return normal_factors.largest_matrix_plan([A], (5 * size) ** -0.5, 1, 1e9, False).factorize()
+
+    assert np.isfinite(inverse(800)(np.ones((800, 1)))).all()
+    with pytest.raises(UnsuitableError, match="overflow"):
+        inverse(990)
