@@ -205,7 +205,9 @@ def _convert(paths: list[Path], folder: Path) -> float:
 
 
 def _solve(folder: Path) -> Row:
-    seconds, result = timed(lambda: sg.nearest(sg.load(folder), RANK, memory_limit=MEMORY_LIMIT))
+    seconds, result = timed(
+        lambda: sg.nearest(sg.load(folder), RANK, structure="skew", memory_limit=MEMORY_LIMIT)
+    )
     figures = {name: getattr(result, name) for name in ("rank", "converged", "distance", "skew_distance")}
     return {**figures, "sweeps": len(result.history), "seconds": seconds}
 
