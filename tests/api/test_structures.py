@@ -119,7 +119,7 @@ def test_a_planted_answer_is_found(structure, field, posed):
 def test_a_full_pattern_is_no_pattern(structure):
     P = structured(0, structure, 4, 1)
     masked = solved(P, structure, pattern=np.ones((4, 4), bool))
-    assert masked.distance == pytest.approx(solved(P, structure, n_starts=20).distance, rel=1e-5)
+    assert masked.distance == pytest.approx(solved(P, structure).distance, rel=1e-5)
 
 
 def test_a_larger_full_pattern_ends_where_no_pattern_does():

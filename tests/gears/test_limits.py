@@ -47,7 +47,7 @@ def test_the_memory_estimate_holds_at_any_degree(m, degree, rank, method, U_degr
     def solve(steps):
         sg.nearest(K, rank, method=method, n_starts=1, max_iter=steps, memory_limit=estimate, threads=1)
 
-    solve(2)  # loads the compiled code
+    solve(8)  # loads all the code, also that of a restart
     assert estimate / 6 < peak_of(lambda: solve(8)) < estimate
 
 
