@@ -16,7 +16,7 @@ from ..api.checks import even_rank
 from ..api.curve import distance_curve
 from ..api.diagnosis import diagnose
 from ..api.diagnosis_report import Diagnosis
-from ..api.nearest import distance_to_singularity, nearest
+from ..api.nearest import distance_to_singularity, nearest, with_defaults
 from ..api.options import asks_for_skew, checked_options
 from ..api.posing import opened
 from ..api.result import Result, load_result
@@ -117,7 +117,7 @@ def _solve(arguments: Namespace) -> Report:
 def _posed(arguments: Namespace) -> dict[str, Any]:
     """The keywords that define the problem. Without a structure, P decides it."""
     posed = {name: getattr(arguments, name, None) for name in ("structure", "fixed", "weights", "pattern")}
-    options = checked_options((nearest.__kwdefaults__ or {}) | solver_keywords(arguments))
+    options = checked_options(with_defaults(solver_keywords(arguments)))
     if posed["structure"] is None and asks_for_skew(options, arguments.command == "singular"):
         posed["structure"] = "skew"
     return posed

@@ -29,7 +29,7 @@ _LOW_DEGREE = 3
 # In modelled seconds:
 _QUICK_NEWTON = 0.25  # Under this, its many starts find what such a kernel would.
 _LONG_NEWTON = 4.0  # Over this, it is seldom run behind such a kernel, which it mostly approaches from above.
-_LONGEST_NEWTON = 30.0  # Over this, it never is.
+_VERY_LONG_NEWTON = 30.0  # Over this, it never is.
 _LEAST_FIRST_ANSWER = 1.0  # At a hundred rows, this allows every start of the kernel route.
 _FIRST_ANSWER_SHARE = 0.05  # of the descent that follows, if that is more; on random input it is all lost
 # Of that kernel's distance. A lower bound in this range leaves much to gain, such as a third on a beam. A
@@ -124,7 +124,7 @@ def _is_behind_kernel(best: Incumbent, newton_seconds: float) -> bool:
     degree = best.solution.kernel_degree if best.solution else None
     if newton_seconds <= _LONG_NEWTON or degree is None or not 0 < degree < _LOW_DEGREE:
         return False
-    if newton_seconds > _LONGEST_NEWTON or not best.can_improve(newton_seconds):
+    if newton_seconds > _VERY_LONG_NEWTON or not best.can_improve(newton_seconds):
         return True
     lowest, highest = _PROMISING_BOUNDS
     return not lowest < math.sqrt(best.least.estimated / best.misfit) < highest
